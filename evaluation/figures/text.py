@@ -1,0 +1,27 @@
+"""Users' text and numbers, made fit for a figure."""
+
+import math
+import textwrap
+
+
+def literal(text: object, width: int = 32, lines: int = 2) -> str:
+    """Wrap text and escape it, so that matplotlib shows it and never reads it as mathematics.
+
+    Text that is too long loses its middle: series often differ only in their last option.
+    """
+    flat = " ".join(str(text).split())
+    room = width * lines
+    if len(flat) > room:
+        flat = f"{flat[: room // 2 - 1]}…{flat[-(room // 2) :]}"
+    wrapped = textwrap.wrap(flat, width)
+    if len(wrapped) > lines:
+        wrapped = [flat[start : start + width] for start in range(0, len(flat), width)]
+    return "\n".join(wrapped).replace("$", r"\$")
+
+
+def number(value: float, digits: int = 3) -> str:
+    """Write a value to a few significant digits, or as a dash if it is missing."""
+    if math.isnan(value):
+        return "–"
+    text = f"{value:,.0f}" if 10**digits - 1 < abs(value) < 1e12 else f"{value + 0:.{digits}g}"
+    return f"−{text[1:]}" if value < 0 else text
