@@ -25,3 +25,10 @@ def number(value: float, digits: int = 3) -> str:
         return "–"
     text = f"{value:,.0f}" if 10**digits - 1 < abs(value) < 1e12 else f"{value + 0:.{digits}g}"
     return f"−{text[1:]}" if value < 0 else text
+
+
+def duration(seconds: float) -> str:
+    """Write a time in milliseconds or seconds, or as a dash if it is missing."""
+    if math.isnan(seconds):
+        return "–"
+    return f"{number(1000 * seconds)} ms" if seconds < 0.9995 else f"{number(seconds)} s"

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 class Findings:
     """An experiment's tables, with what a reader must know to interpret them.
 
-    In both tables `series` names a label together with its varied options: the thing that is ranked.
+    In both tables `series` names a label with its varied options: the thing that is ranked.
     """
 
     name: str
@@ -31,4 +31,7 @@ class Findings:
     variant_columns: tuple[str, ...]
     """The problem's parameters that tell its variants apart, such as `risk_weight`."""
     plot: Callable[[pd.DataFrame, pd.DataFrame, str], "Figure | None"]
-    """The problem's own figure of some `results` beside their `optima`, under a title."""
+    """The problem's own figure of some `results` beside their `optima`, under a title.
+
+    The figure's label (`Figure.set_label`), if any, joins its caption.
+    """

@@ -1,0 +1,85 @@
+"""How the discretization errors of each series are distributed.
+
+`results` needs `series` and a finite `discretization_error`.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+from evaluation.figures.layout import POINTS, SeriesStyle, error_limits, row_panels
+from evaluation.figures.text import number
+
+Array = NDArray[np.float64]
+
+_QUANTITY = "Discretization error"
+
+
+def plot_violins(
+    results: pd.DataFrame, styles: Sequence[SeriesStyle], *, zoom: bool = False
+) -> Figure:
+    """Draw a violin per series, with its quartile box and median: figures 2 and 3 of Kaut (2021).
+
+    `zoom` ends the axis just past the boxes of the better half of the series.
+    """
+    samples = _errors_by_row(results, styles)
+    limit = max(errors.max() for errors in samples.values())
+    if zoom:
+        better = list(samples.values())[: (len(samples) + 1) // 2]
+        limit = min(1.15 * max(np.quantile(errors, 0.75) for errors in better), limit) or limit
+    figure, (axes,) = row_panels(styles, [""], _QUANTITY, right=0.85)
+    axes.set_xlim(error_limits(limit))
+    margin = axes.get_yaxis_transform()
+    axes.text(1.02, 1.02, "median", transform=axes.transAxes, size=POINTS, color="0.35")
+    for row, errors in samples.items():
+        _draw_violin(axes, row, errors, styles[row].colour)
+        axes.text(1.02, row, number(np.median(errors)), transform=margin, va="center", size=POINTS)
+    _draw_boxes(axes, samples, ["0.15"] * len(styles), thickness=4)
+    return figure
+
+
+def plot_split(results: pd.DataFrame, styles: Sequence[SeriesStyle], column: str) -> Figure:
+    """Draw each series' quartile box and median in a panel per value of `column`."""
+    groups = list(results.groupby(column, dropna=False))
+    titles = [
+        f"{column} = {v:g}" if isinstance(v, float) else f"{column} = {v!s}" for v, _ in groups
+    ]
+    figure, grid = row_panels(styles, titles, _QUANTITY)
+    samples = [_errors_by_row(group, styles) for _, group in groups]
+    limit = max(np.quantile(errors, 0.75) for panel in samples for errors in panel.values())
+    for axes, panel in zip(grid, samples, strict=True):
+        axes.set_xlim(error_limits(limit))
+        _draw_boxes(axes, panel, [style.colour for style in styles], thickness=9)
+    return figure
+
+
+def _errors_by_row(results: pd.DataFrame, styles: Sequence[SeriesStyle]) -> dict[int, Array]:
+    errors = results["discretization_error"].to_numpy(float)
+    found = results.groupby("series").indices
+    return {row: errors[found[s.name]] for row, s in enumerate(styles) if s.name in found}
+
+
+def _draw_violin(axes: Axes, row: int, errors: Array, colour: str) -> None:
+    low, high = errors.min(), min(errors.max(), axes.get_xlim()[1])
+    if not high > low:
+        return
+    at = np.linspace(low, high, 200)
+    # Silverman's rule, on the quartiles where they differ: a long tail inflates the deviation.
+    spread = np.ptp(np.quantile(errors, [0.25, 0.75])) / 1.34 or errors.std()
+    bandwidth = max(0.9 * spread * len(errors) ** -0.2, (high - low) / len(at))
+    density = np.exp(-0.5 * ((at[:, None] - errors) / bandwidth) ** 2).sum(axis=1)
+    half = 0.44 * density / density.max()
+    axes.fill_between(at, row - half, row + half, color=colour, alpha=0.75, linewidth=0.7)
+
+
+def _draw_boxes(
+    axes: Axes, samples: dict[int, Array], colours: Sequence[str], thickness: float
+) -> None:
+    rows = list(samples)
+    low, median, high = np.transpose([np.quantile(samples[r], [0.25, 0.5, 0.75]) for r in rows])
+    axes.hlines(rows, low, high, colors=[colours[row] for row in rows], linewidth=thickness)
+    axes.scatter(median, rows, s=22, color="white", edgecolors="0.15", linewidths=0.8, zorder=3)

@@ -1,0 +1,1 @@
+"""The ranking of an experiment's series, and the page that presents it."""

@@ -1,0 +1,121 @@
+"""Which series is best, overall and at each size.
+
+A *cell* is one dimension, size and variant. Series are compared fairly in two ways: every cell
+weighs the same however many seeds reached it, and a series that lacks a cell which another has is
+*incomplete*, and ranks behind those that have more.
+"""
+
+import numpy as np
+import pandas as pd
+
+from runner.report.findings import Findings
+
+_SUMMARY = {
+    "median_error": float,
+    "mean_error": float,
+    "worst_error": float,
+    "seed_low": float,
+    "seed_high": float,
+    "seeds": int,
+    "cells": int,
+}
+_RANKING = ["series", "sets", "median_error", "mean_error", "worst_error", "mean_seconds"]
+
+
+def rank(findings: Findings) -> pd.DataFrame:
+    """Give a row per series, best first: complete before incomplete, then by median error.
+
+    The columns are `series, sets, median_error, mean_error, worst_error, mean_seconds, complete`.
+    `sets` counts those generated. A series with no measured error comes last, with NaN errors.
+    """
+    return standings(findings)[[*_RANKING, "complete"]]
+
+
+def standings(findings: Findings) -> pd.DataFrame:
+    """Give `rank`'s table with the spread over seeds.
+
+    Each seed that reached all of its series' cells has a median error over them. `seed_low` and
+    `seed_high` are the least and greatest of these `seeds` medians, and NaN for fewer than two.
+    """
+    seconds = generated_sets(findings).groupby("series")["seconds"]
+    table = _compare(_scores(findings)).set_index("series")
+    table = table.reindex(pd.Index(findings.sets["series"].unique(), name="series"))
+    table["sets"], table["mean_seconds"] = seconds.size(), seconds.mean()
+    counts = ["sets", "seeds", "cells"]
+    table[counts] = table[counts].fillna(0).astype(int)
+    table["complete"] = table["complete"].eq(True)
+    return _best_first(table.reset_index())
+
+
+def standings_by_size(findings: Findings) -> pd.DataFrame:
+    """Give the errors and spreads of `standings` within each `size`, best first."""
+    scores = _scores(findings)
+    tables = [
+        _best_first(_compare(part)).assign(size=size) for size, part in scores.groupby("size")
+    ]
+    return pd.concat(tables or [_compare(scores).assign(size=0)], ignore_index=True)
+
+
+def best_by_size(findings: Findings) -> pd.DataFrame:
+    """Give a row per `size`: the best series there, in the form of `leader`."""
+    table = standings_by_size(findings)
+    leaders = [leader(group) for _, group in table.groupby("size")] or [leader(table)]
+    return pd.concat(leaders, ignore_index=True)
+
+
+def leader(table: pd.DataFrame) -> pd.DataFrame:
+    """Give the first row of some standings, with the next series that has as many cells.
+
+    That is the `runner_up`, with its `runner_up_error`, `runner_up_low` and `runner_up_high`.
+    `within_spread` says that either's median error lies within the other's spread over seeds.
+    """
+    rival = table.shift(-1).where(table["cells"].shift(-1) == table["cells"])
+    return table.assign(
+        runner_up=rival["series"],
+        runner_up_error=rival["median_error"],
+        runner_up_low=rival["seed_low"],
+        runner_up_high=rival["seed_high"],
+        within_spread=(table["median_error"] >= rival["seed_low"])
+        | (table["seed_high"] >= rival["median_error"]),
+    ).head(1)
+
+
+def generated_sets(findings: Findings) -> pd.DataFrame:
+    """Give the rows of `sets` for which there is a selection."""
+    return findings.sets[findings.sets["status"].isin(["ok", "time_limit"])]
+
+
+def _scores(findings: Findings) -> pd.DataFrame:
+    """Give each measured `error` with its `series`, `size`, `seed` and the number of its `cell`."""
+    if findings.results.empty:
+        return pd.DataFrame(columns=["series", "size", "seed", "error", "cell"])
+    results = findings.results.dropna(subset="discretization_error")
+    cells = results.groupby(["dimension", "size", *findings.variant_columns], dropna=False)
+    return results[["series", "size", "seed"]].assign(
+        error=results["discretization_error"].astype(float), cell=cells.ngroup()
+    )
+
+
+def _compare(scores: pd.DataFrame) -> pd.DataFrame:
+    rows = [(name, *_summarise(group)) for name, group in scores.groupby("series")]
+    table = pd.DataFrame(rows, columns=["series", *_SUMMARY]).astype(_SUMMARY)
+    return table.assign(complete=table["cells"] == scores["cell"].nunique())
+
+
+def _summarise(scores: pd.DataFrame) -> tuple[float, ...]:
+    """Give the values of `_SUMMARY` for one series."""
+    scores = scores.sort_values("error")
+    errors = scores["error"].to_numpy()
+    _, cell, counts = np.unique(scores["cell"], return_inverse=True, return_counts=True)
+    weights = 1 / counts[cell] / len(counts)
+    # Averaging the two sides of one half gives the ordinary median when the weights are equal.
+    median = errors[np.searchsorted(weights.cumsum(), [0.5 - 1e-9, 0.5 + 1e-9])].mean()
+    by_seed = scores.groupby("seed")["error"]
+    medians = by_seed.median()[by_seed.size() == len(counts)]
+    spread = (medians.min(), medians.max()) if len(medians) > 1 else (np.nan, np.nan)
+    return median, float(weights @ errors), errors[-1], *spread, len(medians), len(counts)
+
+
+def _best_first(table: pd.DataFrame) -> pd.DataFrame:
+    keys = ["cells", "median_error", "mean_error", "series"]
+    return table.sort_values(keys, ascending=[False, True, True, True], ignore_index=True)
