@@ -16,6 +16,7 @@ from evaluation.figures.layout import (
     name_panel,
     panels,
 )
+from evaluation.figures.text import thin_out
 
 
 def plot_error_by_size(summary: pd.DataFrame, styles: Sequence[SeriesStyle]) -> Figure:
@@ -24,7 +25,7 @@ def plot_error_by_size(summary: pd.DataFrame, styles: Sequence[SeriesStyle]) -> 
     `summary` has a row per `series` and `size`, with `median_error`, `seed_low` and `seed_high`.
     """
     sizes = np.unique(summary["size"])
-    ticks = sizes[:: (len(sizes) + 3) // 4]
+    ticks = thin_out(sizes, (sizes[-1] / sizes[0]) ** 0.24)
     curves = [summary[summary["series"] == style.name].sort_values("size") for style in styles]
     backdrop = [np.column_stack([np.log(c["size"]), c["median_error"]]) for c in curves]
     errors = summary[["median_error", "seed_high"]].to_numpy(float)

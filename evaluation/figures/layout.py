@@ -86,11 +86,16 @@ def panels(
 
 
 def row_panels(
-    styles: Sequence[SeriesStyle], titles: Sequence[object], quantity: str, right: float = 0.3
+    styles: Sequence[SeriesStyle],
+    titles: Sequence[object],
+    quantity: str,
+    *,
+    right: float = 0.3,
+    narrowest: float = 1.5,
 ) -> tuple[Figure, list[Axes]]:
     """Lay out a panel per title, with series i at height i and `quantity` along the bottom."""
     left = label_width(styles) + 0.25
-    most_columns = max(int((WIDTH - left - right) / 1.5), 1)
+    most_columns = max(int((WIDTH - left - right) / narrowest), 1)
     height = ROW_HEIGHT * max(len(styles), 2)
     figure, grid = panels(len(titles), most_columns, height, left=left, right=right)
     for axes, title in zip(grid, titles, strict=True):

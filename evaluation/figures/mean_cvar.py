@@ -12,11 +12,11 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 from numpy.typing import NDArray
 
 from evaluation.figures.lettering import outline, stamp
-from evaluation.figures.text import literal, number
+from evaluation.figures.text import literal, number, thin_out
 
 Array = NDArray[np.float64]
 
@@ -80,9 +80,9 @@ def _draw_axes(axes: Axes, losses: Array) -> None:
     axes.set_title("", y=1)  # A fixed place saves measuring the hidden ticks.
     left, right = axes.get_xlim()
     xs, ys = _round_values(left, right), _round_values(*axes.get_ylim())
-    if logarithmic and losses.max() > 4 * losses.min():
-        xs = [float(f"{x:.1g}") for x in np.geomspace(left, right, 11)[1::2]]
-        xs = [x for x in sorted(set(xs)) if left <= x <= right]
+    if logarithmic and right > 3 * left:
+        ticks = LogLocator(subs=(1, 1.5, 2, 3, 5, 7), numticks=99).tick_values(left, right)
+        xs = thin_out((x for x in ticks if left <= x <= right), (right / left) ** 0.12)
     along_x, along_y = axes.get_xaxis_transform(), axes.get_yaxis_transform()
     for lines, transform in (
         ([[(x, 0), (x, 1)] for x in xs], along_x),

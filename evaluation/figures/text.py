@@ -1,7 +1,8 @@
-"""Users' text and numbers, made fit for a figure."""
+"""Users' text and numbers, made fit to be labels."""
 
 import math
 import textwrap
+from collections.abc import Iterable
 
 
 def literal(text: object, width: int = 32, lines: int = 2) -> str:
@@ -32,3 +33,12 @@ def duration(seconds: float) -> str:
     if math.isnan(seconds):
         return "–"
     return f"{number(1000 * seconds)} ms" if seconds < 0.9995 else f"{number(seconds)} s"
+
+
+def thin_out(ticks: Iterable[float], ratio: float) -> list[float]:
+    """Keep the ascending ticks of a log axis that are at least `ratio` times the last one kept."""
+    kept: list[float] = []
+    for tick in ticks:
+        if not kept or tick >= ratio * kept[-1]:
+            kept.append(tick)
+    return kept

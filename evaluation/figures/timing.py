@@ -34,7 +34,7 @@ def plot_times(sets: pd.DataFrame, styles: Sequence[SeriesStyle]) -> Figure:
     diameters = np.linspace(3.5, 13, len(sizes)) if len(sizes) > 1 else np.array([7.0])
     groups = list(means.groupby("dimension"))
     titles = [f"dimension = {dimension}" for dimension, _ in groups]
-    figure, grid = row_panels(styles, titles, _QUANTITY, right=0.95)
+    figure, grid = row_panels(styles, titles, _QUANTITY, right=0.95, narrowest=4)
     for axes, (_, panel) in zip(grid, groups, strict=True):
         axes.scatter(
             panel["x"],

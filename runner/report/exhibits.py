@@ -51,8 +51,8 @@ def draw_exhibits(findings: Findings, ranking: pd.DataFrame) -> Iterator[Exhibit
             "time limit. Failed and skipped sets are left out.",
             plot_times(sets, styles),
         )
-    if not findings.results.empty:
-        yield from _solutions(findings, list(ranking["series"]))
+    if ranking["median_error"].notna().any():
+        yield from _solutions(findings, ranking)
 
 
 def _errors(findings: Findings, styles: Sequence[SeriesStyle]) -> Iterator[Exhibit]:
@@ -93,20 +93,21 @@ def _errors(findings: Findings, styles: Sequence[SeriesStyle]) -> Iterator[Exhib
             )
 
 
-def _solutions(findings: Findings, ranked: Sequence[str]) -> Iterator[Exhibit]:
-    """Draw the problem's own figure for the best, the best seeded and the last series."""
-    dimension = findings.results["dimension"].max()
-    results = findings.results[findings.results["dimension"] == dimension]
+def _solutions(findings: Findings, ranking: pd.DataFrame) -> Iterator[Exhibit]:
+    """Draw the problem's own figure for the best, the best seeded and the worst series."""
+    results = findings.results.dropna(subset="discretization_error")
+    dimension = results["dimension"].max()
+    results = results[results["dimension"] == dimension]
     optima = findings.optima
     if not optima.empty:
         optima = optima[optima["dimension"] == dimension]
     has_seed = results.groupby("series")["seed"].count() > 0
-    present = [name for name in ranked if name in has_seed]
-    seeded = [name for name in present if has_seed[name]]
-    roles = {present[0]: ("best", "the highest-ranked method")}
+    errors = ranking.set_index("series")["median_error"].loc[lambda e: e.index.isin(has_seed.index)]
+    seeded = [name for name in errors.index if has_seed[name]]
+    roles = {errors.index[0]: ("best", "the highest-ranked method")}
     if seeded:
         roles.setdefault(seeded[0], ("best-seeded", "the highest-ranked method that uses a seed"))
-    roles.setdefault(present[-1], ("worst", "the lowest-ranked method, for contrast"))
+    roles.setdefault(errors.idxmax(), ("worst", "the method with the largest median error"))
     for series, (name, role) in roles.items():
         title = f"Dimension {dimension}: {series}"
         figure = findings.plot(results[results["series"] == series], optima, title)

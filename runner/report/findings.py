@@ -27,7 +27,7 @@ class Findings:
     results: pd.DataFrame
     """The rows of `results.csv`."""
     optima: pd.DataFrame
-    """A row per dimension and variant: `dimension`, the variant, `optimum`, the problem's metrics."""
+    """A row per dimension and variant: `dimension`, the variant, `optimum` and its metrics."""
     variant_columns: tuple[str, ...]
     """The problem's parameters that tell its variants apart, such as `risk_weight`."""
     plot: Callable[[pd.DataFrame, pd.DataFrame, str], "Figure | None"]

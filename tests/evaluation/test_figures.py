@@ -1,0 +1,98 @@
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from evaluation.figures import render
+from evaluation.figures.errors import plot_split, plot_violins
+from evaluation.figures.layout import style_series
+from evaluation.figures.mean_cvar import plot_mean_cvar
+from evaluation.figures.text import duration, literal, number, thin_out
+from evaluation.figures.timing import plot_error_against_time
+
+RESULTS = pd.DataFrame(
+    {"size": [10, 20], "risk_weight": [0, 0.5], "expected_profit": [4, 2], "cvar": [-90, -50]}
+)
+OPTIMA = pd.DataFrame({"risk_weight": [0.5, 0], "expected_profit": [3, 5], "cvar": [-40, -80]})
+
+
+def errors(**by_series):
+    rows = [(name, error) for name, values in by_series.items() for error in values]
+    return pd.DataFrame(rows, columns=["series", "discretization_error"])
+
+
+def test_portfolios_stand_at_their_loss_and_the_frontier_follows_the_risk_weight():
+    (axes,) = plot_mean_cvar(RESULTS, OPTIMA, "title").axes
+    assert axes.get_xscale() == "log"
+    assert axes.collections[0].get_offsets().tolist() == [[90, 4], [50, 2]]
+    assert axes.lines[0].get_xydata().tolist() == [[80, 5], [40, 3]]
+
+
+def test_a_loss_that_is_not_positive_makes_the_axis_linear():
+    (axes,) = plot_mean_cvar(RESULTS.assign(cvar=[-90, 0]), OPTIMA, "title").axes
+    assert axes.get_xscale() == "linear"
+
+
+@pytest.mark.parametrize("results", [RESULTS, RESULTS.head(1), RESULTS.head(0)])
+def test_mean_cvar_needs_no_optima_and_takes_any_title(results):
+    assert render(plot_mean_cvar(results, pd.DataFrame(), r"$\bad{$"), "png").startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("suffix", ["png", "svg", "pdf"])
+def test_equal_figures_give_equal_bytes_with_no_date(suffix):
+    first, second = (render(plot_mean_cvar(RESULTS, OPTIMA, "title"), suffix) for _ in range(2))
+    assert first == second
+    assert b"CreationDate" not in first
+    assert b"dc:date" not in first
+
+
+def test_violins_mark_each_median_in_its_own_row():
+    styles = style_series(["b", "absent", "a"])
+    (axes,) = plot_violins(errors(a=[0, 1, 8], b=[2, 2]), styles).axes
+    assert axes.collections[-1].get_offsets().tolist() == [[2, 0], [1, 2]]
+
+
+def test_zooming_keeps_the_better_box_and_cuts_the_tails():
+    results = errors(good=[0, 1, 2, 3, 50], bad=[20, 30, 40])
+    (axes,) = plot_violins(results, style_series(["good", "bad"]), zoom=True).axes
+    assert 3 < axes.get_xlim()[1] < 5
+
+
+def test_a_split_has_a_panel_per_value_on_one_scale():
+    results = errors(a=[1, 9]).assign(tail=["thin", "fat"])
+    fat, thin = plot_split(results, style_series(["a"]), "tail").axes
+    assert (fat.get_title("left"), thin.get_title("left")) == ("tail = fat", "tail = thin")
+    assert fat.get_xlim() == thin.get_xlim()
+
+
+def test_labels_of_thirty_coinciding_series_neither_overlap_nor_leave_the_figure():
+    names = [f"{'a long label ' * 9}order={n}" for n in range(30)]
+    ranking = pd.DataFrame({"series": names, "median_error": 1.0, "mean_seconds": 0.0})
+    figure = plot_error_against_time(ranking, style_series(names))
+    figure.draw_without_rendering()
+    boxes = [text.get_window_extent() for text in figure.axes[0].texts]
+    assert len(boxes) == 30
+    assert not any(a.overlaps(b) for a, b in combinations(boxes, 2))
+    assert max(box.x1 for box in boxes) <= figure.bbox.x1
+
+
+def test_labels_escape_mathematics_and_keep_both_ends():
+    assert literal("$x$") == r"\$x\$"
+    assert literal("abcdefghijklmnop", width=4) == "abc…\nmnop"
+
+
+def test_crowded_ticks_are_dropped():
+    assert thin_out([10, 12, 20, 39, 40], ratio=2) == [10, 20, 40]
+
+
+@pytest.mark.parametrize(
+    ("value", "text"),
+    [(0.90649, "0.906"), (-0.0, "0"), (-2.5, "−2.5"), (999.7, "1,000"), (np.nan, "–")],
+)
+def test_numbers_have_three_digits(value, text):
+    assert number(value) == text
+
+
+def test_durations_choose_their_unit():
+    assert [duration(s) for s in (0.0012, 0.9999, 1800)] == ["1.2 ms", "1 s", "1,800 s"]
