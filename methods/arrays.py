@@ -1,0 +1,31 @@
+"""Array types, and the way that loops over them are compiled."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Vector = NDArray[np.float64]
+Matrix = NDArray[np.float64]
+Indices = NDArray[np.int64]
+
+TIE = 1e-12
+"""Values this close, relatively, count as equal, so that rounding does not break ties."""
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile a loop whose sums may be reordered, which lets them use vector instructions."""
+    return _compile(function, {"contract", "reassoc", "nsz", "nnan"})
+
+
+def ordered_kernel(function: _Function) -> _Function:
+    """Compile a loop whose results must not depend on how its input is cut into blocks."""
+    return _compile(function, {"contract"})
+
+
+def _compile(function: _Function, fastmath: set[str]) -> _Function:
+    return numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=fastmath)(function)

@@ -1,0 +1,1 @@
+"""How far a selection is from the data."""

@@ -1,0 +1,113 @@
+"""The cost of moving weight between two rows: their Euclidean distance to the power `order`.
+
+Differences are squared directly. Expanding the square for a matrix product would leave twins
+slightly apart, and make results depend on the BLAS and its threads.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+
+import numba
+import numpy as np
+
+from methods.arrays import Indices, Matrix, ordered_kernel
+from methods.method import MEMORY_BUDGET
+
+_UNROLLED = 4  # columns per sweep of the inner loop
+_TILE_TARGETS, _TILE_SOURCES = 768, 32  # so that a tile's columns and costs stay in cache
+_BLOCK_BYTES = 2**24
+_WORK_PER_THREAD = 3 * 10**7  # squares; fewer do not repay starting a thread
+
+
+class Costs:
+    """Costs between the rows of `points`, held as a matrix or computed block by block.
+
+    Both ways give the same bits. Costs are in units that keep them near 1; see `distance`.
+    """
+
+    def __init__(self, points: Matrix, order: float, *, hold: bool = False) -> None:
+        """With `hold`, compute all costs now, unless they would exceed the memory budget."""
+        self.order = float(order)
+        self.count, width = points.shape
+        # A power of two rescales without rounding.
+        self._unit = 2.0 ** math.frexp(float(np.ptp(points, axis=0).max()))[1]
+        self.columns = np.zeros((-(-width // _UNROLLED) * _UNROLLED, self.count))
+        np.divide(points.T, self._unit, out=self.columns[:width])
+        self.matrix: Matrix | None = None
+        if hold and 8 * self.count**2 <= MEMORY_BUDGET:
+            self.matrix = self.of(np.arange(self.count))
+
+    def distance(self, total: float) -> float:
+        """A total cost as a Wasserstein distance in the points' own units."""
+        return self._unit * max(total, 0.0) ** (1 / self.order)
+
+    def of(self, rows: Indices) -> Matrix:
+        """(len(rows), all rows): the cost between each of `rows` and every row."""
+        if self.matrix is not None:
+            return self.matrix[rows]
+        return self.of_points(self.columns.T[rows])
+
+    def of_points(self, sources: Matrix) -> Matrix:
+        """The same for any points with the layout and units of `columns.T`."""
+        sources = np.ascontiguousarray(sources)
+        out = np.empty((len(sources), self.count))
+        _share_out(
+            lambda part: fill_costs(sources[part], self.columns, self.order, out[part]),
+            len(sources),
+            work=out.size * len(self.columns),
+        )
+        return out
+
+    def blocks(self, rows: Indices) -> Iterator[tuple[Indices, Matrix, Indices]]:
+        """Yield `(some, block, at)` until `rows` run out: `block[at[k]]` are `some[k]`'s costs."""
+        if self.matrix is not None:
+            yield rows, self.matrix, rows
+            return
+        step = max(_BLOCK_BYTES // (8 * self.count), 2 * _TILE_SOURCES)
+        for start in range(0, len(rows), step):
+            some = rows[start : start + step]
+            yield some, self.of(some), np.arange(len(some))
+
+
+def _share_out(task: Callable[[slice], None], count: int, work: int) -> None:
+    threads = min(numba.config.NUMBA_NUM_THREADS, count, work // _WORK_PER_THREAD)
+    if threads <= 1:
+        task(slice(None))
+        return
+    edges = np.linspace(0, count, threads + 1).astype(int)
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(task, map(slice, edges[:-1], edges[1:])))
+
+
+@ordered_kernel
+def fill_costs(sources: Matrix, columns: Matrix, order: float, out: Matrix) -> None:
+    """Set `out[i, j]` to the cost between `sources[i]` and `columns[:, j]`, for all of `out`."""
+    count, targets = out.shape
+    for first in range(0, count, _TILE_SOURCES):
+        last = min(first + _TILE_SOURCES, count)
+        for start in range(0, targets, _TILE_TARGETS):
+            stop = min(start + _TILE_TARGETS, targets)
+            out[first:last, start:stop] = 0.0
+            for a in range(0, len(columns), _UNROLLED):
+                c0, c1 = columns[a, start:stop], columns[a + 1, start:stop]
+                c2, c3 = columns[a + 2, start:stop], columns[a + 3, start:stop]
+                for i in range(first, last):
+                    s0, s1 = sources[i, a], sources[i, a + 1]
+                    s2, s3 = sources[i, a + 2], sources[i, a + 3]
+                    total = out[i, start:stop]
+                    for j in range(stop - start):
+                        d0, d1, d2, d3 = c0[j] - s0, c1[j] - s1, c2[j] - s2, c3[j] - s3
+                        total[j] = total[j] + d0 * d0 + d1 * d1 + d2 * d2 + d3 * d3
+            for i in range(first, last):
+                _raise_squares(out[i, start:stop], order)
+
+
+@ordered_kernel
+def _raise_squares(squares: Matrix, order: float) -> None:
+    if order == 1:
+        for j in range(len(squares)):
+            squares[j] = math.sqrt(squares[j])
+    elif order != 2:
+        for j in range(len(squares)):
+            squares[j] = squares[j] ** (order / 2)

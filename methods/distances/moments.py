@@ -1,0 +1,122 @@
+"""The moment distance: how far a selection's first four moments and correlations are off.
+
+The data's own mean and deviation standardise every selection, which makes the distance the L1
+norm of something linear in the probabilities.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from pydantic import NonNegativeFloat
+
+from methods.arrays import Indices, Matrix, Vector
+from methods.matching import mean_and_deviation
+from methods.method import MEMORY_BUDGET, Options
+from methods.probabilities import Limits
+
+_MOST_FEATURES = 6000  # about 100 columns; beyond, the LP for the probabilities takes minutes
+
+
+class MomentOptions(Options, frozen=True):
+    """How much each kind of moment counts."""
+
+    mean_weight: NonNegativeFloat = 10.0
+    variance_weight: NonNegativeFloat = 5.0
+    skewness_weight: NonNegativeFloat = 2.0
+    kurtosis_weight: NonNegativeFloat = 1.0
+    correlation_weight: NonNegativeFloat = 3.0
+
+    @property
+    def importance(self) -> Vector:
+        marginal = self.mean_weight, self.variance_weight, self.skewness_weight
+        return np.array([*marginal, self.kurtosis_weight, self.correlation_weight])
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """The data's moments, and each row's share in them."""
+
+    scores: Matrix
+    """The columns that vary, divided by their deviation, and centred unless raw."""
+    importance: Vector
+    """The weight of each feature: four powers of every column, then every pair of columns."""
+    target: Vector
+
+    @classmethod
+    def of(
+        cls,
+        points: Matrix,
+        weights: Vector,
+        options: MomentOptions,
+        emphasis: Vector | None = None,
+        *,
+        raw: bool = False,
+    ) -> "Moments":
+        varies = np.ptp(points[weights > 0], axis=0) > 0
+        points = points[:, varies]
+        emphasis = np.ones(points.shape[1]) if emphasis is None else emphasis[varies]
+        mean, deviation = mean_and_deviation(points, weights)
+        scores = np.ascontiguousarray((points if raw else points - mean) / deviation)
+        *marginal, joint = options.importance
+        pairs = np.sqrt(np.outer(emphasis, emphasis))[np.triu_indices(len(emphasis), 1)]
+        importance = np.concatenate([np.outer(marginal, emphasis).ravel(), joint * pairs])
+        return cls(scores, importance, _mean_features(scores, weights))
+
+    def distance(self, chosen: Indices, probabilities: Vector) -> float:
+        """The moment distance of a selection. It stores no row's products."""
+        gaps = _mean_features(self.scores[chosen], probabilities) - self.target
+        return float(np.abs(self.importance * gaps).sum())
+
+    def deviations(self, rows: Indices) -> Matrix:
+        """(rows, features): weighted features less the data's. A perfect mix of them is zero."""
+        scores = self.scores[rows]
+        first, second = np.triu_indices(scores.shape[1], 1)
+        features = np.hstack([*_powers(scores), scores[:, first] * scores[:, second]])
+        features -= self.target
+        features *= self.importance
+        return features
+
+    def fit(self, chosen: Indices, limits: Limits) -> Vector:
+        """The probabilities within `limits` that give these rows the least distance."""
+        size = len(chosen)
+        if limits.equal or size == 1 or not self.importance.any():
+            return np.full(size, 1 / size)
+        from scipy import optimize, sparse
+
+        # The dual LP has a row per scenario instead of one per feature, and is much faster.
+        limits = limits.positive()
+        least, greatest = limits.between(size)
+        deviations = self.deviations(chosen)
+        features = deviations.shape[1]
+        unit = sparse.identity(size)
+        result = optimize.linprog(
+            np.concatenate([np.zeros(features), [-1], np.repeat([-least, greatest], size)]),
+            A_eq=sparse.hstack([-deviations, np.ones((size, 1)), unit, -unit]),
+            b_eq=np.zeros(size),
+            bounds=[(-1, 1)] * features + [(None, None)] + [(0, None)] * (2 * size),
+        )
+        if not result.success:
+            raise ArithmeticError(f"the probabilities could not be fitted: {result.message}")
+        return limits.impose(-result.eqlin.marginals)
+
+
+def too_many_features(rows: int, columns: int) -> str | None:
+    """Why the features of so many rows cannot be worked with, if they cannot."""
+    features = 4 * columns + columns * (columns - 1) // 2
+    if features <= _MOST_FEATURES and 4 * rows * features <= MEMORY_BUDGET:
+        return None
+    return (
+        f"{columns} columns have {features:,} moments and correlations, too many to fit for "
+        f"{rows:,} rows. Use sample-moments with equal probabilities, or fast-forward."
+    )
+
+
+def _powers(scores: Matrix) -> list[Matrix]:
+    squares = scores * scores
+    return [scores, squares, squares * scores, squares * squares]
+
+
+def _mean_features(scores: Matrix, weights: Vector) -> Vector:
+    marginal = [np.einsum("n,na->a", weights, power) for power in _powers(scores)]
+    joint = np.einsum("na,nb->ab", scores * weights[:, None], scores)
+    return np.concatenate([*marginal, joint[np.triu_indices(len(joint), 1)]])

@@ -1,0 +1,52 @@
+"""Errors and warnings that speak to the user."""
+
+from collections.abc import Iterable, Mapping
+from difflib import get_close_matches
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+
+_Model = TypeVar("_Model", bound=BaseModel)
+
+
+class InputError(ValueError):
+    """The data or an option is wrong. The message says what was found and what to do."""
+
+
+class NotApplicableError(InputError):
+    """The input is sound, but this method cannot handle it. A sweep skips the set."""
+
+
+class NoSelectionError(RuntimeError):
+    """A method ran and ended without a selection."""
+
+
+class SelectionWarning(UserWarning):
+    """The selection was made, but may not be what the user meant."""
+
+
+def unknown(kind: str, name: object, known: Iterable[object]) -> InputError:
+    """The error for a name that does not exist, with the likeliest correction."""
+    names = [str(each) for each in known]
+    close = get_close_matches(str(name), names, n=1)
+    guess = f' Did you mean "{close[0]}"?' if close else ""
+    listed = ", ".join(names[:30]) + (", …" if len(names) > 30 else "")
+    return InputError(f'unknown {kind} "{name}".{guess} Choose from: {listed or "(none)"}.')
+
+
+def validated(model: type[_Model], values: Mapping[str, Any], where: str) -> _Model:
+    """Build `model` from a user's `values`, or say which one is wrong and why."""
+    for name in values:
+        if name not in model.model_fields:
+            raise InputError(f"{where}: {unknown('option', name, model.model_fields)}")
+    try:
+        return model.model_validate(values)
+    except ValidationError as error:
+        first = error.errors()[0]
+        reason = first["msg"].removeprefix("Value error, ")
+        if not first["loc"]:
+            raise InputError(f"{where}: {reason}") from None
+        found = "" if first["type"] == "missing" else f" = {first['input']!r}"
+        raise InputError(
+            f"{where}: {first['loc'][0]}{found}: {reason[0].lower()}{reason[1:]}."
+        ) from None

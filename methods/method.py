@@ -1,0 +1,101 @@
+"""What a selection method is given, what it returns, and how it describes itself."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Annotated, Any, Generic, TypeVar
+
+import numpy as np
+from pydantic import BaseModel, Field, NonNegativeFloat
+
+from methods.arrays import Indices, Matrix, Vector
+from methods.probabilities import Limits, Mode
+from methods.selection import Status
+
+Count = Annotated[int, Field(ge=1)]
+Seconds = Annotated[float, Field(gt=0)]
+
+MEMORY_BUDGET = 2**29
+"""Bytes that a method may spend on a table of all pairs of rows, or of all rows' features."""
+
+
+class Options(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True):
+    """The options of every method. Each method adds its own."""
+
+    probabilities: Mode = "free"
+    max_ratio: Annotated[float, Field(ge=1)] = 10.0
+    standardize: bool | None = None
+    column_weights: dict[str, NonNegativeFloat] | None = None
+
+
+class Deadline:
+    """The moment at which a time limit, counted from now, runs out."""
+
+    def __init__(self, seconds: float | None = None) -> None:
+        self._end = math.inf if seconds is None else time.monotonic() + seconds
+
+    @property
+    def left(self) -> float:
+        return max(self._end - time.monotonic(), 0.0)
+
+    @property
+    def passed(self) -> bool:
+        return self.left == 0
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """Checked input: every row has weight, and every column varies unless none does."""
+
+    points: Matrix
+    """(rows, columns): the data as they are to be matched, scaled and weighted."""
+    weights: Vector
+    emphasis: Vector
+    """The columns' weights, for the moment distances, which undo any scaling of `points`."""
+    size: int
+    """How many rows to choose; with a tolerance, the most that may be."""
+    limits: Limits
+    rng: np.random.Generator
+    deadline: Deadline
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """Positions in a request's `points`, in any order, and their probabilities."""
+
+    indices: Indices
+    probabilities: Vector
+    status: Status = "ok"
+    bound: float | None = None
+
+    @classmethod
+    def equally_likely(cls, indices: Indices) -> "Choice":
+        return cls(indices, np.full(len(indices), 1 / len(indices)))
+
+
+_Options = TypeVar("_Options", bound=Options)
+
+
+@dataclass(frozen=True)
+class Method(Generic[_Options]):
+    """A method's entry in the registry."""
+
+    name: str
+    choose: Callable[[Request, _Options], Choice]
+    options: type[_Options]
+    seeded: bool
+    revision: int = 1
+    """Raised whenever results or defaults change, so that stored sets are not served for them."""
+    scale_free: bool = False
+    """Whether the columns' units make no difference."""
+    obstacle: Callable[[int, int, _Options], str | None] = lambda rows, columns, options: None
+    """Why the method cannot apply to so many rows and columns, and what to use instead."""
+
+    @property
+    def timed(self) -> bool:
+        """Whether the method takes a time limit."""
+        return "time_limit" in self.options.model_fields
+
+
+AnyMethod = Method[Any]

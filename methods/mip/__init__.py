@@ -1,0 +1,1 @@
+"""The Pyomo models of the two exact methods. Importing any of them loads Pyomo."""

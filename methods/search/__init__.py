@@ -1,0 +1,1 @@
+"""Search steps that several methods share."""

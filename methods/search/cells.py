@@ -1,0 +1,149 @@
+"""Choose rows for the probabilities that they will get.
+
+A scenario's cell is the weight that a transport plan sends to it. Planning the transport and
+moving each scenario to the centre of its cell both lower the cost, so they alternate to a halt.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from methods.arrays import TIE, Indices, Matrix, Vector, kernel
+from methods.distances.costs import Costs, fill_costs
+from methods.distances.wasserstein import Plan, assign_to_nearest, transport
+from methods.method import Choice, Options, Request
+from methods.probabilities import Limits
+
+Order = Annotated[float, Field(ge=1, le=16)]
+
+_CANDIDATES = 64  # members priced at a time
+
+
+class WassersteinOptions(Options, frozen=True):
+    order: Order = 1.0
+    refit: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """Chosen rows, and the plan that moves the data onto them."""
+
+    chosen: Indices
+    plan: Plan
+
+    @classmethod
+    def of(cls, costs: Costs, weights: Vector, chosen: Indices, limits: Limits) -> "Placement":
+        chosen = np.sort(chosen)  # a row halfway between two scenarios goes to the earlier
+        return cls(chosen, transport(costs.of(chosen), weights, limits, chosen))
+
+    @property
+    def choice(self) -> Choice:
+        return Choice(self.chosen, self.plan.probabilities)
+
+
+def cheapest(placements: Iterable[Placement]) -> Placement:
+    return min(placements, key=lambda placement: placement.plan.cost)
+
+
+def settle(costs: Costs, weights: Vector, start: Indices, limits: Limits) -> Placement:
+    """Alternate from `start` until the cost no longer falls. It is never above that of `start`."""
+    best = Placement.of(costs, weights, start, limits)
+    while True:
+        plan = best.plan
+        moved = _recentre(
+            costs.columns, costs.order, best.chosen, plan.rows, plan.cells, plan.amounts
+        )
+        if np.array_equal(moved, best.chosen):
+            return best
+        trial = Placement.of(costs, weights, moved, limits)
+        if trial.plan.cost >= plan.cost * (1 - TIE):
+            return best
+        best = trial
+
+
+def with_probabilities(
+    request: Request, costs: Costs, selections: Iterable[Indices], *, refit: bool
+) -> Choice:
+    """The best that can be made, within the limits, of selections meant for free probabilities.
+
+    Without `refit` the best one is kept and its probabilities are overwritten, as in the paper.
+    """
+    weights, limits = request.weights, request.limits
+    if refit and not limits.free:
+        return cheapest(settle(costs, weights, chosen, limits) for chosen in selections).choice
+    best = cheapest(
+        Placement(chosen, assign_to_nearest(costs.of(chosen), weights, chosen))
+        for chosen in map(np.sort, selections)
+    )
+    return Choice(best.chosen, limits.impose(best.plan.probabilities))
+
+
+@kernel
+def _recentre(
+    columns: Matrix, order: float, chosen: Indices, rows: Indices, cells: Indices, amounts: Vector
+) -> Indices:
+    """Replace each scenario by the member of its cell that serves the cell best, if it is free."""
+    moved = chosen.copy()
+    taken = np.zeros(columns.shape[1], dtype=np.bool_)
+    taken[chosen] = True
+    flows, edges = _group(cells, len(chosen))
+    for cell in range(len(chosen)):
+        inflows = flows[edges[cell] : edges[cell + 1]]
+        # The present scenario comes last: it need not be a member of its own cell.
+        candidates = np.append(rows[inflows], chosen[cell])
+        totals = _cell_costs(columns, order, candidates, amounts[inflows])
+        least = totals[-1]
+        for k in range(len(inflows)):
+            if totals[k] < least * (1 - TIE) and not taken[candidates[k]]:
+                least, moved[cell] = totals[k], candidates[k]
+        taken[chosen[cell]] = False
+        taken[moved[cell]] = True
+    return moved
+
+
+@kernel
+def _group(cells: Indices, size: int) -> tuple[Indices, Indices]:
+    """A counting sort: the positions of cell c are `positions[edges[c] : edges[c + 1]]`."""
+    edges = np.zeros(size + 1, dtype=np.int64)
+    for cell in cells:
+        edges[cell + 1] += 1
+    edges = np.cumsum(edges)
+    filled = edges[:-1].copy()
+    positions = np.empty(len(cells), dtype=np.int64)
+    for position, cell in enumerate(cells):
+        positions[filled[cell]] = position
+        filled[cell] += 1
+    return positions, edges
+
+
+@kernel
+def _cell_costs(columns: Matrix, order: float, candidates: Indices, amounts: Vector) -> Vector:
+    """What each candidate would cost the cell, whose members are all candidates but the last."""
+    width, count = len(columns), len(candidates)
+    local, sources = np.empty((width, count)), np.empty((count, width))
+    for a in range(width):
+        for k in range(count):
+            local[a, k] = sources[k, a] = columns[a, candidates[k]]
+    totals = np.zeros(count)
+    if order == 2:  # a constant, and the squared distance to the cell's mean
+        for a in range(width):
+            mean, mass = 0.0, 0.0
+            for k in range(count - 1):
+                mean += amounts[k] * local[a, k]
+                mass += amounts[k]
+            for k in range(count):
+                totals[k] += (local[a, k] - mean / mass) ** 2
+        return totals
+    scratch = np.empty((min(_CANDIDATES, count), count))
+    for first in range(0, count, _CANDIDATES):
+        block = scratch[: min(_CANDIDATES, count - first)]
+        fill_costs(sources[first:], local, order, block)
+        for i in range(len(block)):
+            total = 0.0
+            for k in range(count - 1):
+                total += amounts[k] * block[i, k]
+            totals[first + i] = total
+    return totals

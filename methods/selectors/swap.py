@@ -1,0 +1,55 @@
+"""`swap`: k-medoids local search from `fast-forward`, from random starts and from the best so far."""
+
+import numpy as np
+from pydantic import NonNegativeInt
+
+from methods.arrays import Indices
+from methods.distances.costs import Costs
+from methods.method import Choice, Count, Method, Request
+from methods.search.cells import WassersteinOptions, with_probabilities
+from methods.search.draws import draw_subsets
+from methods.search.exchange import descend
+from methods.search.greedy import greedy_selection
+
+_SHAKEN = 0.3  # the share of the scenarios that a shake replaces
+
+
+class SwapOptions(WassersteinOptions, frozen=True):
+    starts: Count = 5
+    shakes: NonNegativeInt = 15
+
+
+def choose(request: Request, options: SwapOptions) -> Choice:
+    costs = Costs(request.points, options.order, hold=True)
+    return with_probabilities(
+        request, costs, local_optima(request, costs, options), refit=options.refit
+    )
+
+
+def local_optima(request: Request, costs: Costs, options: SwapOptions) -> list[Indices]:
+    """The distinct selections at which the searches end."""
+    greedy = greedy_selection(costs, request.weights, request.size)
+    if request.size == 1:
+        return [greedy]
+    ends: dict[tuple[int, ...], float] = {}
+
+    def search(start: Indices) -> None:
+        candidates = request.rng.permutation(costs.count)
+        chosen, cost = descend(costs, request.weights, start, candidates, request.deadline)
+        ends[tuple(sorted(chosen.tolist()))] = cost
+
+    for start in (greedy, *draw_subsets(request, options.starts - 1)):
+        search(start)
+    for _ in range(options.shakes):
+        search(_shaken(np.array(min(ends, key=ends.__getitem__)), costs.count, request.rng))
+    return [np.array(chosen) for chosen in ends]
+
+
+def _shaken(chosen: Indices, count: int, rng: np.random.Generator) -> Indices:
+    others = np.setdiff1d(np.arange(count), chosen, assume_unique=True)
+    replaced = min(max(round(_SHAKEN * len(chosen)), 2), len(others))
+    newcomers = rng.choice(others, replaced, replace=False)
+    return np.concatenate([rng.permutation(chosen)[replaced:], newcomers])
+
+
+METHOD = Method("swap", choose, SwapOptions, seeded=True)
