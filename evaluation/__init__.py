@@ -1,0 +1,1 @@
+"""The built-in problems, out-of-sample scoring and figures."""

@@ -45,7 +45,9 @@ def select(
         options["probabilities"] = probabilities
     if time_limit is not None:
         if not isinstance(time_limit, Real) or not time_limit > 0:
-            raise InputError(f"time_limit must be a positive number of seconds, not {time_limit!r}.")
+            raise InputError(
+                f"time_limit must be a positive number of seconds, not {time_limit!r}."
+            )
         options |= {"time_limit": time_limit} if entry.timed else {}
     settings = validated(entry.options, options, entry.name)
     return run_method(entry, settings, Rows.of(data, weights), size, seed)
@@ -70,10 +72,11 @@ def run_method(
     limits = Limits.of(options.probabilities, options.max_ratio)
 
     if size == len(kept) and not by_tolerance and limits.admit(weighted.weights):
-        choice = Choice(np.arange(size), weighted.weights, bound=0.0)
+        choice = Choice(np.arange(size), weighted.weights)
     else:
         rng = np.random.default_rng(seed if method.seeded else 0)
-        request = Request(points, weighted.weights, emphasis, size, limits, rng, deadline)
+        weights = weighted.weights.copy()  # kernels would be compiled anew for a read-only array
+        request = Request(points, weights, emphasis, size, limits, rng, deadline)
         choice = method.choose(request, options)
 
     order = np.argsort(choice.indices)

@@ -63,9 +63,7 @@ class Problem(Protocol):
         """The best decision on all the data, or None where that is out of reach."""
         return self.solve(rows)
 
-    def plot(
-        self, results: "pd.DataFrame", optima: "pd.DataFrame", title: str
-    ) -> "Figure | None":
+    def plot(self, results: "pd.DataFrame", optima: "pd.DataFrame", title: str) -> "Figure | None":
         """Draw some rows of a sweep's results beside the optima, if there is a telling way to."""
         return None
 

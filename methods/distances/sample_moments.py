@@ -11,7 +11,9 @@ from methods.matching import mean_and_deviation
 class SampleMoments:
     """Scores equally likely subsets of the data."""
 
-    def __init__(self, points: Matrix, weights: Vector, importance: Vector, emphasis: Vector):
+    def __init__(
+        self, points: Matrix, weights: Vector, importance: Vector, emphasis: Vector
+    ) -> None:
         mean, deviation = mean_and_deviation(points, weights)
         self._scores = (points - mean) / np.where(deviation > 0, deviation, 1.0)
         columns = np.ascontiguousarray(self._scores.T)

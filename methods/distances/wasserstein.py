@@ -24,7 +24,8 @@ class Plan:
     @classmethod
     def priced(cls, costs: Matrix, rows: Indices, cells: Indices, amounts: Vector) -> "Plan":
         cost = float((amounts * costs[cells, rows]).sum())
-        return cls(rows, cells, amounts, cost, np.bincount(cells, amounts, minlength=len(costs)))
+        received = np.bincount(cells, amounts, minlength=len(costs)).astype(float, copy=False)
+        return cls(rows, cells, amounts, cost, received)
 
 
 def wasserstein_distance(

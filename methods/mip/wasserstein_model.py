@@ -15,7 +15,7 @@ from methods.search.cells import Placement
 def solve_wasserstein_model(
     costs: Matrix, weights: Vector, limits: Limits, start: Placement, deadline: Deadline
 ) -> Outcome:
-    """`share[i, j]` is the part of row i's weight that goes to row j. `start` must cost something."""
+    """`share[i, j]` is the part of row i's weight that goes to row j. `start` has a cost."""
     clock = BuildClock(deadline)
     count, size, plan = len(weights), len(start.chosen), start.plan
     model = selection_model(count, size, start.chosen)

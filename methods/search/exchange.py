@@ -69,7 +69,7 @@ def _try_candidates(
             changes[cell] = state.losses[cell]
         for row in range(len(weights)):
             changes[np.uint64(cells[row])] -= relief[row]
-        leaving = changes.argmin()
+        leaving = int(changes.argmin())
         if gain - changes[leaving] > worthwhile:
             _exchange(state, weights, leaving, candidates[k], costs)
             fruitless = 0

@@ -83,7 +83,9 @@ def _solve(
 def _better(request: Request, moments: Moments, best: Choice | None, rows: Indices) -> Choice:
     if best is not None and set(rows) == set(best.indices):
         return best
-    rival = Choice(rows, moments.fit(rows, request.limits), "time_limit", best and best.bound)
+    rival = Choice(
+        rows, moments.fit(rows, request.limits), "time_limit", best.bound if best else 0.0
+    )
     if best is None or _distance(moments, rival) < _distance(moments, best):
         return rival
     return best

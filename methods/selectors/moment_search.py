@@ -4,6 +4,7 @@ from methods.distances.moments import MomentOptions, Moments, too_many_features
 from methods.method import Choice, Count, Method, Request, Seconds
 from methods.probabilities import Mode
 from methods.search.annealing import Annealer, Effort
+from methods.selection import Status
 
 
 class MomentFitOptions(MomentOptions, frozen=True):
@@ -25,7 +26,7 @@ def choose(request: Request, options: MomentSearchOptions) -> Choice:
     moments = options.moments(request)
     effort = Effort(options.steps or default_steps(request), request.deadline)
     chosen = Annealer(request, moments).run(effort).indices
-    status = "time_limit" if request.deadline.passed else "ok"
+    status: Status = "time_limit" if request.deadline.passed else "ok"
     return Choice(chosen, moments.fit(chosen, request.limits), status)
 
 

@@ -1,4 +1,4 @@
-"""`swap`: k-medoids local search from `fast-forward`, from random starts and from the best so far."""
+"""`swap`: k-medoids local search from `fast-forward`, random starts and the best so far."""
 
 import numpy as np
 from pydantic import NonNegativeInt

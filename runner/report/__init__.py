@@ -1,1 +1,1 @@
-"""The ranking of an experiment's series, and the page that presents it."""
+"""The tables, figures and page that show the store."""

@@ -1,0 +1,9 @@
+"""Data that an experiment file can ask for without giving a path."""
+
+from collections.abc import Callable
+
+import pandas as pd
+
+from experiments.datasets.returns import generate_returns
+
+GENERATORS: dict[str, Callable[[], pd.DataFrame]] = {"returns": generate_returns}

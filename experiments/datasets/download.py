@@ -1,0 +1,41 @@
+"""Fetch a data file once, and trust it only by its checksum."""
+
+import hashlib
+import os
+import tempfile
+from http.client import HTTPException
+from pathlib import Path
+from urllib.request import urlopen
+
+from methods import InputError
+
+_TIMEOUT = 20
+_LARGEST = 2**30
+
+
+def checksum(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def cached_download(url: str, sha256: str) -> Path:
+    """The file at `url`, from the user's cache folder if it is there and whole."""
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "scenario-select"
+    path = cache / sha256
+    if path.is_file() and checksum(path) == sha256:
+        return path
+    try:
+        with urlopen(url, timeout=_TIMEOUT) as response:
+            content = response.read(_LARGEST)
+        if (found := hashlib.sha256(content).hexdigest()) != sha256:
+            raise ValueError(f"its checksum is {found}")
+        cache.mkdir(parents=True, exist_ok=True)
+        with tempfile.NamedTemporaryFile(dir=cache, delete=False) as file:
+            file.write(content)
+        Path(file.name).replace(path)
+    except (OSError, HTTPException, ValueError) as error:
+        raise InputError(
+            f"could not download the experiment's data ({error}). Get {url} (sha256 {sha256}) "
+            "another way, and pass it with --data FILE."
+        ) from None
+    return path

@@ -1,0 +1,1 @@
+"""Running a plan on Ray. Workers return values and touch no disk."""

@@ -1,0 +1,107 @@
+"""Start a Ray of our own, or join one that runs."""
+
+import logging
+import os
+import socket
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from importlib import import_module
+from ipaddress import ip_address
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+import psutil
+
+from methods import InputError
+from runner import offline
+
+_PACKAGES = "methods", "evaluation", "experiments", "runner"
+_ONE_THREAD = {"NUMBA_NUM_THREADS": "1"}  # Ray limits BLAS and OpenMP itself
+_QUIETLY: dict[str, Any] = {"log_to_driver": False, "logging_level": logging.CRITICAL}
+_PATIENCE = 5
+
+
+def cluster_address(flag: str | None) -> str | None:
+    """The cluster to join, if any. An address that nothing answers at is refused here."""
+    address = flag or os.environ.get("RAY_ADDRESS")
+    if address in (None, "", "local"):
+        return None
+    if address == "auto":
+        return address
+    if "://" in str(address):
+        raise InputError(
+            f"--address {address} is for Ray's client or job server. Give the head node's "
+            "HOST:PORT (usually port 6379), or start the sweep with `ray job submit`."
+        )
+    try:
+        parts = urlsplit(f"//{address}")
+        if not parts.hostname or not parts.port:
+            raise ValueError("it is not HOST:PORT")
+        with socket.create_connection((parts.hostname, parts.port), _PATIENCE) as connection:
+            if ip_address(connection.getpeername()[0]).is_loopback:
+                offline.stay_on_loopback()
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"no Ray cluster answers at --address {address}: {error}. Give the address that "
+            "`ray start --head` printed, or leave it and RAY_ADDRESS out to run locally."
+        ) from None
+    return address
+
+
+@contextmanager
+def ray_running(address: str | None, cpus: int | None) -> Iterator[None]:
+    """On leaving, running tasks are ended, and no process that was started within is left."""
+    offline.stay_quiet()
+    if address is None:
+        offline.stay_on_loopback()
+    import ray
+
+    others = set(psutil.Process().children(recursive=True))
+    with ExitStack() as stack:
+        home = None if address else stack.enter_context(offline.private_home())
+        try:
+            _start(home, cpus) if home else _join(str(address))
+            yield
+        finally:
+            ours = set(psutil.Process().children(recursive=True)) - others
+            ray.shutdown()
+            _kill(ours)
+
+
+def _start(home: Path, cpus: int | None) -> None:
+    import ray
+
+    # Workers import the very packages that the driver did, wherever it found them.
+    paths = [str(Path(__file__).parents[2]), *filter(None, [os.environ.get("PYTHONPATH")])]
+    workers = {"HOME": str(Path.home())}
+    offline.use_new_token()
+    user_base = {"PYTHONUSERBASE": import_module("site").getuserbase()}
+    ray_only = {"HOME": str(home), "PYTHONPATH": os.pathsep.join(paths)} | user_base | _ONE_THREAD
+    with offline.environment(ray_only):
+        ray.init(
+            "local",
+            num_cpus=cpus,
+            resources=offline.NO_ACCELERATORS,
+            include_dashboard=False,
+            runtime_env={"env_vars": workers},
+            **_QUIETLY,
+        )
+
+
+def _join(address: str) -> None:
+    """Ship the packages, so that workers need only the dependencies."""
+    import ray
+
+    modules = [import_module(name) for name in _PACKAGES]
+    shipped = {"py_modules": modules, "excludes": ["__pycache__"], "env_vars": _ONE_THREAD}
+    try:
+        ray.init(address, runtime_env=shipped, **_QUIETLY)
+    except (ConnectionError, RuntimeError, ValueError, ray.exceptions.RayError) as error:
+        raise InputError(f"cannot join the Ray cluster at {address}: {error}") from None
+
+
+def _kill(processes: set[psutil.Process]) -> None:
+    for process in processes:
+        with suppress(psutil.NoSuchProcess):
+            process.kill()

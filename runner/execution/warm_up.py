@@ -1,0 +1,23 @@
+"""Pay for imports and compilation once in each worker, so that no job's time includes them."""
+
+from functools import cache
+from importlib import import_module
+
+import numpy as np
+
+from methods import select
+from methods.distances.wasserstein import wasserstein_distance
+
+
+@cache
+def warm_up_module(*names: str) -> None:
+    for name in names:
+        import_module(name)
+
+
+@cache
+def warm_up_method(name: str) -> None:
+    points = np.random.default_rng(0).standard_normal((7, 2))
+    for mode in ("bounded", "equal"):
+        chosen = select(points, 2, name, probabilities=mode)
+    wasserstein_distance(points, np.full(7, 1 / 7), chosen.indices, chosen.probabilities)

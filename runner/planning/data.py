@@ -1,0 +1,81 @@
+"""The data of an experiment, cut to each of its dimensions."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from experiments.datasets import GENERATORS
+from experiments.datasets.download import cached_download, checksum
+from methods import InputError, Rows
+from methods.errors import unknown
+from runner.planning.experiment import DataSource, Overrides
+from runner.planning.identity import identify_rows
+from runner.reading import read_table
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rows that sets are selected from, and those that their decisions are judged on."""
+
+    source: Rows
+    judge: Rows
+
+    @cached_property
+    def source_id(self) -> str:
+        return identify_rows(self.source)
+
+    @cached_property
+    def judge_id(self) -> str:
+        return identify_rows(self.judge)
+
+
+@dataclass(frozen=True)
+class Data:
+    samples: dict[int, Sample]
+    """By dimension."""
+    description: str
+    sha256: str
+    path: Path | None
+    """None if the data are generated."""
+
+
+def load_data(source: DataSource, overrides: Overrides) -> Data:
+    path, dimensions, credit = _locate(source, overrides), source.dimensions, source.credit
+    if path is None:
+        rows = Rows.of(GENERATORS[source.generated or ""]())
+        name, sha256 = f"generated {source.generated}, not real data", identify_rows(rows)
+    else:
+        rows = Rows.of(read_table(path))
+        name, sha256 = Path(overrides.data or source.path or source.url or "").name, checksum(path)
+    if overrides.data and sha256 != source.sha256:
+        dimensions, credit = None, ""  # they were meant for another file
+    elif source.sha256 not in (None, sha256):
+        raise InputError(f"{name} has the sha256 {sha256}, not the one that [data] pins.")
+
+    width = len(rows.columns)
+    samples = {}
+    for dimension in sorted(set(overrides.dimensions or dimensions or [width])):
+        if not 1 <= dimension <= width:
+            raise InputError(
+                f"dimensions has {dimension}, but {name} has {width} columns. "
+                f"Give dimensions from 1 to {width}."
+            )
+        values = np.ascontiguousarray(rows.values[:, :dimension])
+        first = replace(rows, values=values, columns=rows.columns[:dimension])
+        samples[dimension] = Sample(first, first)
+    description = f"{name}: {len(rows):,} rows, {width} columns. {credit}".strip()
+    return Data(samples, description, sha256, path)
+
+
+def _locate(source: DataSource, overrides: Overrides) -> Path | None:
+    if path := overrides.data or source.path:
+        return path
+    if source.url and source.sha256:
+        return cached_download(source.url, source.sha256)
+    if source.generated is None:
+        raise InputError('the experiment names no data. Set path in [data], or pass "--data FILE".')
+    if source.generated not in GENERATORS:
+        raise InputError(f"[data]: {unknown('generated data set', source.generated, GENERATORS)}")
+    return None

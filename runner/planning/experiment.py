@@ -1,0 +1,122 @@
+"""The experiment file: its fields, and the flags that override them."""
+
+import tomllib
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, Field, model_validator
+
+import experiments
+from methods.errors import InputError, unknown, validated
+from methods.method import Seconds
+from methods.registry import METHODS
+
+Whole = Annotated[int, Field(ge=1, strict=True)]
+Axis = Annotated[
+    list[Whole],
+    BeforeValidator(lambda value: value if isinstance(value, list) else [value]),
+    Field(min_length=1),
+    AfterValidator(lambda values: sorted(set(values))),
+]
+
+
+class _Table(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
+    pass
+
+
+class DataSource(_Table, frozen=True):
+    path: Path | None = None
+    generated: str | None = None
+    url: Annotated[str, Field(pattern="^https?://")] | None = None
+    sha256: Annotated[str, Field(pattern="^[0-9a-f]{64}$")] | None = None
+    credit: str = ""
+    dimensions: Axis | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if sum(source is not None for source in (self.path, self.generated, self.url)) > 1:
+            raise ValueError("give only one of path, generated and url.")
+        if self.url and not self.sha256:
+            raise ValueError("a url needs the file's sha256.")
+        return self
+
+
+class Experiment(_Table, frozen=True):
+    description: str = ""
+    sizes: Axis
+    seeds: Whole = 1
+    job_timeout: Seconds = 3600.0
+    max_sets: Whole = 1_000_000
+    plots: bool = True
+    track_sets: bool = True
+    data: DataSource = DataSource()
+    problem: dict[str, Any] = {"name": "portfolio"}
+    methods: Annotated[dict[str, dict[str, Any]], Field(min_length=1)]
+
+
+@dataclass(frozen=True)
+class Overrides:
+    """What the flags change in an experiment."""
+
+    data: Path | None = None
+    dimensions: list[int] | None = None
+    methods: list[str] | None = None
+    time_limit: float | None = None
+    settings: dict[str, Any] = field(default_factory=dict)
+    """New values for fields of `Experiment`."""
+
+
+def find_experiment(name: str) -> Path:
+    """The file of a shipped experiment, or the user's own."""
+    shipped = experiments.shipped()
+    if name in shipped:
+        return shipped[name]
+    if Path(name).suffix == ".toml" or Path(name).is_file():
+        return Path(name)
+    raise InputError(f"{unknown('experiment', name, shipped)} Or give the path of a .toml file.")
+
+
+def load_experiment(path: Path, overrides: Overrides) -> Experiment:
+    """Read and check the file. Overrides of the data are left to `load_data`."""
+    fields = _read_toml(path)
+    if isinstance(fields.get("data"), dict):
+        source = validated(DataSource, fields["data"], f"{path.name}, [data]")
+        beside = source.path and path.parent / source.path.expanduser()
+        fields["data"] = source.model_copy(update={"path": beside})
+    where = f"{path.name} with the flags" if overrides.settings else path.name
+    experiment = validated(Experiment, fields | overrides.settings, where)
+    methods = {label: {"method": label} | table for label, table in experiment.methods.items()}
+    if overrides.methods is not None:
+        methods = _only(methods, overrides.methods)
+    if overrides.time_limit is not None:
+        if not 0 < overrides.time_limit < float("inf"):
+            raise InputError(f"--time-limit must be above 0 seconds, not {overrides.time_limit}.")
+        for table in methods.values():
+            method = METHODS.get(str(table["method"]))
+            if method and method.timed:
+                table["time_limit"] = overrides.time_limit
+    return experiment.model_copy(update={"methods": methods})
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}.") from None
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+
+
+def _only(methods: dict[str, dict[str, Any]], wanted: list[str]) -> dict[str, dict[str, Any]]:
+    """The tables with these labels or methods. A method that has none runs with its defaults."""
+    kept = {}
+    for name in wanted:
+        if name in methods:
+            kept[name] = methods[name]
+        elif name in METHODS:
+            using = {label: table for label, table in methods.items() if table["method"] == name}
+            kept |= using or {name: {"method": name}}
+        else:
+            raise InputError(f"--methods: {unknown('label or method', name, methods | METHODS)}")
+    return kept

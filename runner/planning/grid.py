@@ -1,0 +1,35 @@
+"""Settings given as lists are the axes of a grid."""
+
+import math
+from collections.abc import Iterator, Mapping
+from itertools import product
+from typing import Any
+
+from methods import InputError
+
+
+def axes_of(settings: Mapping[str, Any]) -> list[str]:
+    return [name for name, value in settings.items() if isinstance(value, list)]
+
+
+def count_points(settings: Mapping[str, Any]) -> int:
+    return math.prod(len(settings[name]) for name in axes_of(settings))
+
+
+def grid_points(settings: Mapping[str, Any], where: str) -> Iterator[dict[str, Any]]:
+    """The settings once for each combination of the listed values."""
+    axes = axes_of(settings)
+    for name in axes:
+        if not settings[name]:
+            raise InputError(f"{where}: {name} is an empty list. Give it at least one value.")
+    for values in product(*(settings[name] for name in axes)):
+        yield {**settings, **dict(zip(axes, values, strict=True))}
+
+
+def describe(values: Mapping[str, Any]) -> str:
+    """Such as `order=2, probabilities=equal`."""
+    return ", ".join(f"{name}={plain(value)}" for name, value in values.items())
+
+
+def plain(value: Any) -> str:
+    return str(value).removesuffix(".0") if isinstance(value, float) else str(value)

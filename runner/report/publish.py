@@ -1,0 +1,68 @@
+"""Write a sweep's tables, figures and report into its folder."""
+
+from collections.abc import Mapping
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+
+import pandas as pd
+
+from runner.planning.grid import describe
+from runner.planning.plan import Plan
+from runner.report.findings import Findings
+from runner.report.page import build_report
+from runner.report.tables import TABLES, tabulate, write_tables
+from runner.store.results import Results
+from runner.writing.atomic import write_file
+
+_PACKAGES = "scenario-select", "numpy", "numba", "scikit-learn", "highspy", "pyomo", "ray", "mlflow"
+_FIGURE_PREFIXES = "error-", "generation-time", "split-by-", "solutions-"
+
+
+def publish(out: Path, results: Results, run_ids: Mapping[str, str]) -> tuple[Findings, list[str]]:
+    """Give the findings, and the files written, relative to `out`."""
+    plan = results.plan
+    sets, scores = tabulate(results, run_ids)
+    write_tables(out, results, sets, scores)
+    optima = [row for dimension in plan.data.samples for row in results.optimum_rows(dimension)]
+    findings = Findings(
+        name=plan.name,
+        description=plan.experiment.description,
+        facts=_facts(plan),
+        generated_data=plan.data.path is None,
+        sets=sets,
+        results=scores,
+        optima=pd.DataFrame(optima),
+        variant_columns=tuple(plan.variants[0].columns),
+        plot=plan.variants[0].problem.plot,
+    )
+    files = build_report(findings)
+    for name, content in files.items():
+        write_file(out / name, content)
+    for figure in out.glob("figures/*.png"):
+        if figure.name.startswith(_FIGURE_PREFIXES) and f"figures/{figure.name}" not in files:
+            figure.unlink()  # of an earlier grid
+    return findings, [*TABLES, *files]
+
+
+def versions() -> dict[str, str]:
+    """Those of the packages that decide the results."""
+    found = {}
+    for package in _PACKAGES:
+        try:
+            found[package] = version(package)
+        except PackageNotFoundError:  # as for this one, when a Ray job carries its source
+            found[package] = "not installed"
+    return found
+
+
+def _facts(plan: Plan) -> dict[str, str]:
+    experiment = plan.experiment
+    grid = {"dimensions": list(plan.data.samples), "sizes": experiment.sizes}
+    return {
+        "Data": plan.data.description,
+        "Data hash": plan.data.sha256,
+        "Problem": describe(experiment.problem),
+        "Grid": describe(grid | {"seeds": experiment.seeds}),
+        "Methods": "; ".join(f"{k}: {describe(table)}" for k, table in experiment.methods.items()),
+        "Versions": ", ".join(f"{name} {number}" for name, number in versions().items()),
+    }

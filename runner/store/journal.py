@@ -1,0 +1,106 @@
+"""An append-only file of JSON records, one a line, each with its own checksum.
+
+A line counts only if it is whole, so a write is atomic, and damage costs only the lines that it
+hits. Memory holds just where each record is.
+"""
+
+import json
+import os
+import re
+import time
+import zlib
+from pathlib import Path
+from typing import Any
+
+from methods import InputError
+
+FORMAT = 1
+
+Record = dict[str, Any]
+
+_LINE = re.compile(
+    rb'\{"format":(\d+),"crc32":(\d+),"record":(\{"id":"(\w+)","status":"(\w+)".*)\}\n'
+)
+_SYNC_SECONDS = 2
+
+
+class Journal:
+    """Records by id. A later record replaces an earlier one, which stays in the file."""
+
+    def __init__(self, path: Path, *, writable: bool) -> None:
+        self.path = path
+        self.damaged_lines = 0
+        self._places: dict[str, tuple[int, int]] = {}
+        self._failed: set[str] = set()
+        self._end = 0
+        self._synced = time.monotonic()
+        if path.exists():
+            self._scan()
+        elif not writable:
+            path = Path(os.devnull)
+        self._file = path.open("a+b" if writable else "rb", buffering=0)
+        if writable:
+            self._file.truncate(self._end)
+
+    def done(self, identity: str) -> bool:
+        """Whether there is a result that need not be tried again."""
+        return identity in self._places and identity not in self._failed
+
+    def get(self, identity: str) -> Record | None:
+        """Safe to call from any thread."""
+        if identity not in self._places:
+            return None
+        start, length = self._places[identity]
+        return json.loads(os.pread(self._file.fileno(), length, start))
+
+    def append(self, identity: str, record: Record) -> None:
+        fields = {"id": identity, "status": record["status"], **record}
+        body = json.dumps(fields, separators=(",", ":")).encode()
+        line = b'{"format":%d,"crc32":%d,"record":%b}\n' % (FORMAT, zlib.crc32(body), body)
+        try:
+            written = 0
+            while written < len(line):
+                written += self._file.write(line[written:])
+            if time.monotonic() > self._synced + _SYNC_SECONDS:
+                self._sync()
+        except OSError as error:
+            self._file.truncate(self._end)
+            raise OSError(error.errno, error.strerror, str(self.path)) from None
+        self._end += len(line)
+        self._note(identity, record["status"], len(body))
+
+    def close(self) -> None:
+        if self._file.writable():
+            self._sync()
+        self._file.close()
+
+    def _sync(self) -> None:
+        os.fsync(self._file.fileno())
+        self._synced = time.monotonic()
+
+    def _scan(self) -> None:
+        with self.path.open("rb") as file:
+            for line in file:
+                self._refuse_newer(line)
+                self._end += len(line) if line.endswith(b"\n") else 0
+                match = _LINE.fullmatch(line)
+                if match and zlib.crc32(match[3]) == int(match[2]):
+                    self._note(match[4].decode(), match[5].decode(), len(match[3]))
+                else:
+                    self.damaged_lines += 1
+
+    def _refuse_newer(self, line: bytes) -> None:
+        version = re.match(rb'\{"format":(\d+),', line)
+        if version and int(version[1]) > FORMAT:
+            raise InputError(
+                f"{self.path} has format {int(version[1])}, but this release reads up to {FORMAT}. "
+                "Upgrade scenario-select, or choose another --out."
+            )
+
+    def _note(self, identity: str, status: str, length: int) -> None:
+        """Index the record of the line that ends at `_end`."""
+        self._places[identity] = self._end - len(b"}\n") - length, length
+        if status == "failed":
+            self._failed.add(identity)
+        else:
+            self._failed.discard(identity)

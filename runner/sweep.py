@@ -1,0 +1,132 @@
+"""`python -m runner.sweep`: run an experiment."""
+
+from datetime import timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from runner.interruption import Interrupted, stop_on_signals
+from runner.terminal import FAILED, note, run_command, say, say_table, stop
+
+if TYPE_CHECKING:
+    from runner.planning.plan import Plan
+    from runner.sweeping import Outcome, Setting
+
+EXAMPLES = """
+  python -m runner.sweep
+  python -m runner.sweep paper-fast --data returns.csv --out results/mine
+  python -m runner.sweep my_experiment.toml --sizes 10,20 --seeds 5 --dry-run
+"""
+_RESUME = "Finished results are kept: run the same command again to resume."
+
+
+def main(
+    experiment: Annotated[
+        str, Argument(help="A shipped experiment's name, or a .toml file.")
+    ] = "quickstart",
+    data: Annotated[
+        Path | None, Option(help="Your own data, in place of the experiment's.")
+    ] = None,
+    out: Annotated[Path | None, Option(help="The result folder. [default: results/NAME]")] = None,
+    methods: Annotated[str | None, Option(metavar="A,B", help="Labels or method names.")] = None,
+    sizes: Annotated[str | None, Option(metavar="10,20", help="Numbers of scenarios.")] = None,
+    dimensions: Annotated[
+        str | None, Option(metavar="10,25", help="Numbers of columns, from the first.")
+    ] = None,
+    seeds: Annotated[int | None, Option(min=1, help="How many seeds.")] = None,
+    time_limit: Annotated[
+        float | None, Option(help="Seconds, for every method that has a limit.")
+    ] = None,
+    cpus: Annotated[int | None, Option(min=1, help="The most CPUs to use. [default: all]")] = None,
+    address: Annotated[
+        str | None, Option(help="A Ray cluster to join. [default: RAY_ADDRESS, or a local Ray]")
+    ] = None,
+    tracking_uri: Annotated[
+        str | None, Option(help="An MLflow server or database. [default: SQLite in --out]")
+    ] = None,
+    plots: Annotated[bool | None, Option(help="Draw a plot for each set's run.")] = None,
+    track_sets: Annotated[bool | None, Option(help="Log an MLflow run for each set.")] = None,
+    max_sets: Annotated[int | None, Option(help="Allow a grid of this many sets.")] = None,
+    fail_fast: Annotated[bool, Option("--fail-fast", help="Stop at the first failure.")] = False,
+    dry_run: Annotated[bool, Option("--dry-run", help="Only count the jobs to do.")] = False,
+) -> None:
+    """Generate scenario sets over a grid, score each out of sample, and rank the methods."""
+    stop_on_signals()
+    from runner.execution.cluster import cluster_address
+    from runner.flags import names, whole_numbers
+    from runner.planning.experiment import Overrides, find_experiment
+    from runner.planning.plan import make_plan
+    from runner.sweeping import Setting, run_sweep
+    from runner.tracking.destination import Destination
+
+    settings = {
+        "sizes": None if sizes is None else whole_numbers("--sizes", sizes),
+        "seeds": seeds,
+        "plots": plots,
+        "track_sets": track_sets,
+        "max_sets": max_sets,
+    }
+    overrides = Overrides(
+        data=data,
+        dimensions=None if dimensions is None else whole_numbers("--dimensions", dimensions),
+        methods=None if methods is None else names(methods),
+        time_limit=time_limit,
+        settings={name: value for name, value in settings.items() if value is not None},
+    )
+    plan = make_plan(find_experiment(experiment), overrides)
+    out = out or Path("results", plan.name)
+    destination = Destination.of(tracking_uri, out, plan.name)
+    note(f"Data: {plan.data.description}")
+    if dry_run:
+        _show_work(plan, out)
+        return
+    setting = Setting(out, destination, cluster_address(address), cpus, fail_fast)
+    try:
+        outcome = run_sweep(plan, setting)
+    except OSError as error:
+        stop(f"{error.filename or out}: {error.strerror or error}. {_RESUME}", FAILED)
+    _show_outcome(outcome, setting)
+
+
+def _show_work(plan: "Plan", out: Path) -> None:
+    from runner.execution.stages import Stages
+    from runner.store.folder import open_store
+    from runner.store.results import Results
+
+    with open_store(out, writable=False) as store:
+        stages = Stages(Results(plan, store), lambda planned: None)
+    sets, variants, to_do = len(plan.sharing), len(plan.variants), stages.to_do
+    say(f"{plan.name}: {len(plan.sets):,} sets and {len(plan.sets) * variants:,} solutions.")
+    if sets < len(plan.sets):
+        say(f"Labels share {len(plan.sets) - sets:,} of the sets, which are made only once.")
+    totals = sets, sets * variants, len(plan.data.samples) * variants
+    left = to_do["sets"], to_do["evaluations"], to_do["optima"]
+    for name, total, missing in zip(("Sets", "Solutions", "Optima"), totals, left, strict=True):
+        say(f"{name}: {total - missing:,} done, {missing:,} to do.")
+    budget = round(stages.budgets)
+    say(f"MIP time: up to {budget:,} s ({timedelta(seconds=budget)}) on one CPU.")
+
+
+def _show_outcome(outcome: "Outcome", setting: "Setting") -> None:
+    rows = [
+        (place, f"{name}{'' if complete else ' (incomplete)'}", *figures)
+        for place, (name, *figures, complete) in enumerate(
+            outcome.ranking.itertuples(index=False, name=None), start=1
+        )
+    ]
+    say_table(["#", "method", "sets", "median error", "mean", "worst", "seconds a set"], rows)
+    say(f"\nResults: {setting.out}\nReport:  {setting.out / 'report.html'}")
+    say(f"MLflow:  {setting.destination.how_to_open()}")
+    if outcome.summary_page:
+        say(f'         The run named "summary" is at /{outcome.summary_page}')
+    if failures := outcome.failures:
+        stop(f"{len(failures):,} jobs failed. The first was {failures[0]}\n{_RESUME}", FAILED)
+
+
+if __name__ == "__main__":
+    try:
+        run_command(main, "sweep", EXAMPLES)
+    except Interrupted as interruption:
+        note(f"Stopped. {_RESUME}")
+        raise SystemExit(interruption.status) from None

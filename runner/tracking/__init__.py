@@ -1,0 +1,1 @@
+"""The MLflow view of the store. Only the writer's own process loads MLflow."""
