@@ -7,7 +7,6 @@ no knowledge of the data's scale.
 """
 
 import itertools
-import math
 import time
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -26,9 +25,11 @@ Singles = NDArray[np.float32]
 ROUND = 5_000
 """Moves made at one temperature."""
 
-_FIRST_RATES, _LAST_RATE = (0.4, 0.15, 0.05), 2e-4  # of accepted exchanges, in each heat
+_FIRST_RATES = 0.3, 0.005, 0.002, 0.001  # of accepted exchanges, at the start of each heat
+_LAST_RATE = 2e-4
 _SWEEPS = 20  # times that a first heat tries each exchange, if the effort allows
 _SHIFT_EVERY = 4  # moves, unless probabilities are equal
+_TRIES = 8  # moves in a row that try one newcomer, while its features are in the cache
 _LANES = 32  # features are padded to whole vector registers
 
 
@@ -78,7 +79,9 @@ class Annealer:
         """
         request = self._request
         shortest = max(_SWEEPS * request.size * len(request.weights), 20 * ROUND)
-        count = int(np.clip(effort.steps / len(_FIRST_RATES) / shortest, 8, 1024))
+        # More effort buys mostly more chains, but also longer ones.
+        affordable = effort.steps / len(_FIRST_RATES) / shortest
+        count = int(np.clip(2 * affordable**0.8, 8, 4096))
         chains = [self._chain(start) for start in draw_subsets(request, count)]
         for first_rate in _FIRST_RATES:
             for chain in chains:
@@ -99,7 +102,9 @@ class Annealer:
         temperature = first_rate**0.5 * chain.distance[0] / request.size
         for progress in schedule if temperature > 0 else ():
             quenched = temperature * min(8 * (1 - progress), 1) ** 2
-            accepted = _round(self._deviations, current, chain, limits, quenched, request.rng)
+            newcomers = request.rng.integers(len(self._deviations), size=ROUND // _TRIES)
+            chance = request.rng.random(ROUND), request.rng.exponential(quenched, ROUND)
+            accepted = _round(self._deviations, current, chain, limits, newcomers, *chance)
             wanted = ROUND * first_rate * (_LAST_RATE / first_rate) ** progress
             temperature *= np.clip((wanted + 1) / (accepted + 1), 0.1, 10) ** 0.1
 
@@ -110,43 +115,44 @@ def _round(
     current: tuple[Indices, Vector],
     record: _Chain,
     limits: tuple[float, float],
-    temperature: float,
-    rng: np.random.Generator,
+    newcomers: Indices,
+    draws: Vector,
+    thresholds: Vector,
 ) -> int:
-    """Make `ROUND` moves in place, keep the best state in `record`, and count the exchanges."""
+    """Try a move for each uniform draw, and make it unless the distance rises by its threshold.
+
+    Keeps the best state in `record`, and gives the number of exchanges.
+    """
     (chosen, probabilities), (best, best_probabilities, least) = current, record
-    (low, high), size, count = limits, len(chosen), len(deviations)
-    taken = np.zeros(count, dtype=np.bool_)
-    residual = np.zeros(deviations.shape[1], dtype=np.float32)
-    for slot in range(size):
-        taken[chosen[slot]] = True
-        _move(residual, probabilities[slot], deviations[chosen[slot]], np.zeros_like(residual))
-    distance, accepted = np.abs(residual).sum(), 0
-    shifts_every = _SHIFT_EVERY if low < high and size > 1 else ROUND + 1
-    for step in range(1, ROUND + 1):
-        # One draw has enough bits for the slot, the partner and the amount.
-        draw = rng.random() * size
-        slot, shifting = int(draw), step % shifts_every == 0
-        draw = (draw - slot) * (size if shifting else count)
-        other, amount = int(draw), probabilities[slot]
-        row = chosen[other] if shifting else other
-        if shifting:
+    (low, high), size = limits, len(chosen)
+    taken = np.zeros(len(deviations), dtype=np.bool_)
+    taken[chosen] = True
+    residual = _residual(deviations, chosen, probabilities)
+    distance, accepted, other = np.abs(residual).sum(), 0, 0
+    for step in range(len(draws)):
+        slot = int(draws[step] * size)
+        row, amount = newcomers[step // _TRIES], probabilities[slot]
+        shifting = low < high and step % _SHIFT_EVERY == 0
+        if shifting:  # the draw has bits enough left for a partner and an amount
+            draw = (draws[step] * size - slot) * size
+            other = int(draw)
             wish = (draw - other) ** 2 * 0.5 / size
-            amount = min(wish, amount - low, high - probabilities[other])
-        if amount <= 0 or row == chosen[slot] or (taken[row] and not shifting):
+            row, amount = chosen[other], min(wish, amount - low, high - probabilities[other])
+        share, leaving, after = np.float32(amount), chosen[slot], np.float32(0)
+        if amount <= 0 or row == leaving or (taken[row] and not shifting):
             continue
-        after = _distance_after(residual, amount, deviations, row, chosen[slot])
-        rise = after - distance
-        if rise > 20 * temperature or rise > -temperature * math.log1p(-rng.random()):
+        for k in range(len(residual)):
+            after += abs(residual[k] + share * (deviations[row, k] - deviations[leaving, k]))
+        if after - distance > thresholds[step]:
             continue
-        _move(residual, amount, deviations[row], deviations[chosen[slot]])
+        for k in range(len(residual)):
+            residual[k] += share * (deviations[row, k] - deviations[leaving, k])
         distance = after
         if shifting:
             probabilities[slot] -= amount
             probabilities[other] += amount
         else:
-            taken[chosen[slot]], taken[row] = False, True
-            chosen[slot] = row
+            taken[leaving], taken[row], chosen[slot] = False, True, row
             accepted += 1
         if distance < least[0]:
             least[0] = distance
@@ -156,17 +162,10 @@ def _round(
 
 
 @kernel
-def _distance_after(
-    residual: Singles, amount: float, deviations: Singles, gaining: int, losing: int
-) -> np.float32:
-    share, total = np.float32(amount), np.float32(0)
-    for k in range(len(residual)):
-        total += abs(residual[k] + share * (deviations[gaining, k] - deviations[losing, k]))
-    return total
-
-
-@kernel
-def _move(residual: Singles, amount: float, gaining: Singles, losing: Singles) -> None:
-    share = np.float32(amount)
-    for k in range(len(residual)):
-        residual[k] += share * (gaining[k] - losing[k])
+def _residual(deviations: Singles, chosen: Indices, probabilities: Vector) -> Singles:
+    """Summed afresh in every round, so that rounding does not pile up."""
+    residual = np.zeros(deviations.shape[1], dtype=np.float32)
+    for slot, row in enumerate(chosen):
+        for k in range(len(residual)):
+            residual[k] += np.float32(probabilities[slot]) * deviations[row, k]
+    return residual

@@ -21,7 +21,7 @@ from methods.selectors.moment_search import MomentFitOptions, default_steps, obs
 _ENUMERABLE = 10**7  # subsets
 _PROMISING = 30  # rows that join the selection in the restricted model
 _EXACT = 1e-9  # a distance that counts as none
-_FIRST_SEARCH, _WHOLE_MODEL, _MAIN_SEARCH = 0.05, 0.7, 0.93  # shares of the time then left
+_FIRST_SEARCH, _WHOLE_MODEL, _MAIN_SEARCH = 0.05, 0.7, 0.95  # shares of the time then left
 
 
 class MomentMipOptions(MomentFitOptions, frozen=True):

@@ -1,0 +1,72 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.spatial.distance import cdist
+from scipy.stats import wasserstein_distance as wasserstein_on_a_line
+
+from methods.distances.costs import Costs
+from methods.distances.moments import MomentOptions, Moments
+from methods.distances.sample_moments import SampleMoments
+from methods.distances.wasserstein import transport, wasserstein_distance
+from methods.probabilities import Limits, project
+from tests.methods import plain
+
+SEEDS = st.integers(0, 10_000)
+
+
+@pytest.mark.parametrize("order", [1, 2, 1.5])
+def test_costs_are_distances_to_a_power_whether_held_or_not(order):
+    points, _ = plain.sample(900, 7)
+    held, rows = Costs(points, order, hold=True), np.array([899, 0, 40])
+    np.testing.assert_array_equal(held.of(rows), Costs(points, order).of(rows))
+    distances = np.vectorize(held.distance)(held.of(rows))
+    np.testing.assert_allclose(distances, cdist(points[rows], points), rtol=1e-13)
+
+
+@given(SEEDS)
+def test_wasserstein_on_a_line_agrees_with_scipy(seed):
+    points, weights = plain.sample(15, 1, seed, weighted=True)
+    chosen, p = np.array([1, 4, 9]), np.random.default_rng(seed).dirichlet(np.ones(3))
+    assert wasserstein_distance(points, weights, chosen, p) == pytest.approx(
+        wasserstein_on_a_line(points[:, 0], points[chosen, 0], weights, p)
+    )
+
+
+@pytest.mark.parametrize("mode", ["free", "bounded", "equal"])
+@given(seed=SEEDS)
+def test_transport_within_limits_is_the_optimum_of_the_lp(mode, seed):
+    points, weights = plain.sample(25, 2, seed, weighted=True)
+    points[0] = 20
+    costs, chosen = Costs(points, 1), np.arange(4)
+    plan = transport(costs.of(chosen), weights, Limits.of(mode, 10), chosen)
+    best = plain.transport_cost(points, weights, chosen, *plain.limits(mode, 4))
+    assert costs.distance(plan.cost) == pytest.approx(best)
+
+
+@pytest.mark.parametrize("raw", [False, True])
+@pytest.mark.parametrize("mode", ["free", "bounded"])
+@given(seed=SEEDS)
+def test_fitted_probabilities_give_the_least_moment_distance(mode, raw, seed):
+    points, weights = plain.sample(30, 3, seed, weighted=True)
+    moments, chosen = Moments.of(points + 1, weights, MomentOptions(), raw=raw), np.arange(5)
+    features = plain.moment_features(points + 1, weights, raw)[chosen]
+    p = moments.fit(chosen, Limits.of(mode, 10))
+    assert moments.distance(chosen, p) == pytest.approx(np.abs(p @ features).sum())
+    least = plain.least_moment_distance(features, *plain.limits(mode, 5, floor=1e-3 / 5))
+    assert moments.distance(chosen, p) == pytest.approx(least)
+
+
+@given(SEEDS)
+def test_sample_moment_distance_uses_the_candidates_own_moments(seed):
+    points, weights = plain.sample(30, 4, seed, weighted=True)
+    points[:3, 1] = 0.1  # constant within the first subset
+    subsets = np.array([[0, 1, 2], [5, 9, 20]])
+    scorer = SampleMoments(points, weights, MomentOptions().importance, np.ones(4))
+    assert scorer.distances(subsets) == pytest.approx(
+        [plain.sample_moment_distance(points, weights, subset) for subset in subsets]
+    )
+
+
+def test_projection_shifts_and_clips():
+    assert project(np.array([0.9, 0.1, 0.0]), 0.1, 0.5) == pytest.approx([0.5, 0.3, 0.2])

@@ -1,0 +1,89 @@
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from methods import InputError, select
+from methods.errors import NotApplicableError, SelectionWarning
+from tests.methods import plain
+
+THREE = [[0], [1], [2]]
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "message"),
+    [
+        (pd.DataFrame({"a": [1, np.nan]}, index=["x", "y"]), {}, 'row y, column "a"'),
+        ([[1, 2], [3, np.inf]], {}, 'row 1, column "1": inf'),
+        (np.ma.masked_equal([[1], [-99]], -99), {}, "row 1"),
+        (pd.DataFrame({"day": pd.to_datetime(["2020-01-01"]), "a": 1}), {}, 'column "day"'),
+        ([[1j]], {}, "complex"),
+        ([[1, 2], [3]], {}, "table of numbers"),
+        ([1, 2, 3], {}, "one column"),
+        (THREE, {"weights": [1, -1, 1]}, "row 1 has -1"),
+        (THREE, {"weights": [1, np.nan, 1]}, "row 1 has nan"),
+        (THREE, {"weights": [0, 0, 0]}, "all zero"),
+        (THREE, {"weights": [1, 1]}, "each of 3 rows"),
+        (pd.DataFrame(THREE), {"weights": pd.Series([1, 2, 3], index=[2, 1, 0])}, "another index"),
+        (THREE, {"method": "kmeans"}, 'Did you mean "k-means"'),
+        (THREE, {"probabilities": "even"}, "probabilities = 'even'"),
+        (THREE, {"order": 0.5}, "order = 0.5"),
+        (THREE, {"seed": -1}, "seed"),
+        (THREE, {"time_limit": 0}, "time_limit"),
+        (THREE, {"tolerance": 0.5}, "not both"),
+        (THREE, {"column_weights": {"x": 1}}, 'unknown column "x"'),
+    ],
+)
+def test_bad_input_is_named(data, options, message):
+    with pytest.raises(InputError, match=message):
+        select(data, 1, **options)
+
+
+def test_lopsided_columns_are_warned_of():
+    points = plain.sample(20, 2)[0] * [1, 1000]
+    with pytest.warns(SelectionWarning, match='column "1" varies'):
+        select(points, 2)
+
+
+@pytest.mark.parametrize(
+    ("shape", "method", "advice"),
+    [
+        ((2000, 1), "wasserstein-mip", "Use swap"),
+        ((20, 500), "moment-mip", "Use sample-moments"),
+        ((20, 500), "moment-search", "Use sample-moments"),
+    ],
+)
+def test_what_cannot_be_held_is_refused_with_advice(shape, method, advice):
+    with pytest.raises(NotApplicableError, match=advice):
+        select(plain.sample(*shape)[0], 3, method)
+
+
+def run_python(code, **variables):
+    return subprocess.run(
+        [sys.executable, "-c", code], env=os.environ | variables, capture_output=True, check=True
+    ).stdout
+
+
+def test_a_first_selection_loads_no_heavy_library():
+    loaded = run_python(
+        "import sys, methods; methods.select([[0], [1], [5]], 2); print(*sys.modules)"
+    ).split()
+    assert b"numba" in loaded
+    assert not {b"pyomo", b"sklearn", b"ot", b"pandas", b"ray", b"mlflow"} & set(loaded)
+
+
+def test_threads_change_no_bit():
+    code = """
+import numpy as np, methods
+points = np.random.default_rng(0).integers(0, 3, (2000, 16))
+for method in "fast-forward", "k-means", "sample-wasserstein", "sample-moments":
+    chosen = methods.select(points, 8, method)
+    print(chosen.indices, chosen.probabilities.tobytes())
+"""
+    names = "NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"
+    assert run_python(code, **dict.fromkeys(names, "1")) == run_python(
+        code, **dict.fromkeys(names, "2")
+    )

@@ -1,0 +1,81 @@
+"""Run the commands as a user does."""
+
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pandas as pd
+from mlflow import MlflowClient
+
+ROOT = Path(__file__).parents[2]
+
+SMALL = """
+sizes = [4, 8]
+seeds = 2
+[data]
+path = "returns.csv"
+[problem]
+risk_weight = [0, 0.5]
+[methods.random]
+[methods.reduction]
+method = "fast-forward"
+order = [1, 2]
+"""
+
+
+def start(command, *arguments, cwd=ROOT, variables=None, under=(), **more):
+    return subprocess.Popen(
+        [*under, sys.executable, "-m", f"runner.{command}", *map(str, arguments)],
+        cwd=cwd,
+        env=os.environ | {"PYTHONPATH": str(ROOT)} | (variables or {}),
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        **more,
+    )
+
+
+def finish(process, status=0):
+    try:
+        out, err = process.communicate(timeout=600)
+    finally:
+        process.kill()
+    assert process.returncode == status, err
+    assert "Traceback" not in err
+    return subprocess.CompletedProcess(process.args, status, out, err)
+
+
+def run(command, *arguments, status=0, **more):
+    return finish(start(command, *arguments, **more), status)
+
+
+def wait_for(condition, seconds=120):
+    end = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < end, "waited in vain"
+        time.sleep(0.05)
+    return found
+
+
+def table(out, name):
+    return pd.read_csv(out / f"{name}.csv", float_precision="round_trip")
+
+
+def assert_same_tables(first, second):
+    for name in ("sets", "scenarios", "results", "decisions"):
+        pair = (
+            table(out, name).drop(columns=["seconds", "run_id"], errors="ignore")
+            for out in (first, second)
+        )
+        pd.testing.assert_frame_equal(*pair, check_exact=True)
+
+
+def client(where):
+    return MlflowClient(where if isinstance(where, str) else f"sqlite:///{where / 'mlflow.db'}")
+
+
+def runs(where, condition=""):
+    experiments = [each.experiment_id for each in client(where).search_experiments()]
+    return client(where).search_runs(experiments, condition)
