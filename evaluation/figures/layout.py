@@ -79,7 +79,7 @@ def panels(
         axes.spines["bottom"].set_color("0.6")
         axes.tick_params(labelsize=POINTS, length=0, labelleft=column == 0, grid_color="0.9")
         axes.set_axisbelow(True)
-        for axis, ticks in ((axes.xaxis, width / 0.55), (axes.yaxis, height / 0.4)):
+        for axis, ticks in ((axes.xaxis, width / 0.4), (axes.yaxis, height / 0.27)):
             axis.set_major_locator(MaxNLocator(min(max(int(ticks), 2), 8), steps=[1, 2, 5, 10]))
             axis.set_major_formatter(lambda value, _: number(value))
     return figure, figure.axes

@@ -100,7 +100,7 @@ def _draw_axes(axes: Axes, losses: Array) -> None:
 
 
 def _round_values(low: float, high: float) -> list[float]:
-    ticks = MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(low, high)
+    ticks = MaxNLocator(8, steps=[1, 2, 5, 10]).tick_values(low, high)
     return [tick for tick in ticks if low <= tick <= high]
 
 

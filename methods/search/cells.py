@@ -16,6 +16,7 @@ from methods.distances.costs import Costs, fill_costs
 from methods.distances.wasserstein import Plan, assign_to_nearest, transport
 from methods.method import Choice, Options, Request
 from methods.probabilities import Limits
+from methods.search.clusters import central_members, constrain
 
 Order = Annotated[float, Field(ge=1, le=16)]
 
@@ -73,7 +74,10 @@ def with_probabilities(
     """
     weights, limits = request.weights, request.limits
     if refit and not limits.free:
-        return cheapest(settle(costs, weights, chosen, limits) for chosen in selections).choice
+        best = cheapest(settle(costs, weights, chosen, limits) for chosen in selections)
+        # Scenarios must be rows, and get stuck; means are free to drift to a better arrangement.
+        drifted = central_members(costs, constrain(costs, weights, best.plan, limits))
+        return cheapest([best, settle(costs, weights, drifted, limits)]).choice
     best = cheapest(
         Placement(chosen, assign_to_nearest(costs.of(chosen), weights, chosen))
         for chosen in map(np.sort, selections)

@@ -27,6 +27,12 @@ class _State(NamedTuple):
     """What removing each scenario would add to the cost."""
 
 
+def central_first(costs: Costs, weights: Vector) -> Indices:
+    """The rows by distance from their mean. Tried in this order, a random start ends lower."""
+    mean = np.einsum("an,n->a", costs.columns, weights)
+    return np.argsort(costs.of_points(mean[None])[0], kind="stable")
+
+
 def descend(
     costs: Costs, weights: Vector, start: Indices, candidates: Indices, deadline: Deadline
 ) -> tuple[Indices, float]:
@@ -65,15 +71,30 @@ def _try_candidates(
         fruitless += 1
         if gain <= worthwhile:  # as for every row that is chosen already
             continue
-        for cell in range(len(changes)):
-            changes[cell] = state.losses[cell]
-        for row in range(len(weights)):
-            changes[np.uint64(cells[row])] -= relief[row]
+        _net_losses(state.losses, cells, relief, changes)
         leaving = int(changes.argmin())
         if gain - changes[leaving] > worthwhile:
             _exchange(state, weights, leaving, candidates[k], costs)
             fruitless = 0
     return fruitless
+
+
+@kernel
+def _net_losses(losses: Vector, cells: Indices, relief: Vector, out: Vector) -> None:
+    """Take each row's relief off its cell's loss.
+
+    Neighbouring rows often share a cell, and each sum would wait for the last. Four distant rows
+    at a time keep the processor busy.
+    """
+    for cell in range(len(out)):
+        out[cell] = losses[cell]
+    quarter = len(cells) // 4
+    for first in range(quarter):
+        for part in range(4):
+            row = np.uint64(first + part * quarter)
+            out[np.uint64(cells[row])] -= relief[row]
+    for rest in range(4 * quarter, len(cells)):
+        out[cells[rest]] -= relief[rest]
 
 
 @kernel

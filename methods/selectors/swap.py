@@ -8,7 +8,7 @@ from methods.distances.costs import Costs
 from methods.method import Choice, Count, Method, Request
 from methods.search.cells import WassersteinOptions, with_probabilities
 from methods.search.draws import draw_subsets
-from methods.search.exchange import descend
+from methods.search.exchange import central_first, descend
 from methods.search.greedy import greedy_selection
 
 _SHAKEN = 0.3  # the share of the scenarios that a shake replaces
@@ -33,15 +33,16 @@ def local_optima(request: Request, costs: Costs, options: SwapOptions) -> list[I
         return [greedy]
     ends: dict[tuple[int, ...], float] = {}
 
-    def search(start: Indices) -> None:
-        candidates = request.rng.permutation(costs.count)
+    def search(start: Indices, candidates: Indices) -> None:
         chosen, cost = descend(costs, request.weights, start, candidates, request.deadline)
         ends[tuple(sorted(chosen.tolist()))] = cost
 
+    inwards_out = central_first(costs, request.weights)
     for start in (greedy, *draw_subsets(request, options.starts - 1)):
-        search(start)
+        search(start, inwards_out)
     for _ in range(options.shakes):
-        search(_shaken(np.array(min(ends, key=ends.__getitem__)), costs.count, request.rng))
+        best = np.array(min(ends, key=ends.__getitem__))
+        search(_shaken(best, costs.count, request.rng), request.rng.permutation(costs.count))
     return [np.array(chosen) for chosen in ends]
 
 

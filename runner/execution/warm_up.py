@@ -1,5 +1,6 @@
 """Pay for imports and compilation once in each worker, so that no job's time includes them."""
 
+import gc
 from functools import cache
 from importlib import import_module
 
@@ -18,6 +19,7 @@ def warm_up_module(*names: str) -> None:
 @cache
 def warm_up_method(name: str) -> None:
     points = np.random.default_rng(0).standard_normal((7, 2))
-    for mode in ("bounded", "equal"):
+    for mode in ("free", "bounded", "equal"):
         chosen = select(points, 2, name, probabilities=mode)
     wasserstein_distance(points, np.full(7, 1 / 7), chosen.indices, chosen.probabilities)
+    gc.freeze()  # or some job would pay for a sweep over all that was just imported

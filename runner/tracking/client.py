@@ -42,6 +42,9 @@ class RunLog:
             created = self._client.create_run(self.experiment_id, tags={_KEY: run["key"]})
             run_id = created.info.run_id
         if content != run["content"]:
+            if run["key"] == "summary":  # later runs push it down the list
+                link = f"[Summary run](#/experiments/{self.experiment_id}/runs/{run_id})"
+                self._client.set_experiment_tag(self.experiment_id, "mlflow.note.content", link)
             self._fill(run_id, run)
         self._known[run["key"]] = run_id, run["content"]
         return run_id

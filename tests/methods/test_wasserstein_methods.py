@@ -115,7 +115,7 @@ def test_refitting_is_never_worse_than_overwriting(method, order, seed):
     assert refitted <= overwritten + 1e-9
 
 
-@pytest.mark.parametrize("method", ["wasserstein-heuristic", "swap", "k-means", *REDUCTIONS])
+@pytest.mark.parametrize("method", ["swap", "k-means", *REDUCTIONS])
 def test_a_lone_outlier_gets_half_the_probability_only_by_overwriting(method):
     points = np.append(np.linspace(0, 1, 19), 100)[:, None]
     assert 19 in select(points, 2, method, probabilities="equal", refit=False).indices

@@ -60,7 +60,7 @@ def wait_for(condition, seconds=120):
 
 
 def table(out, name):
-    return pd.read_csv(out / f"{name}.csv", float_precision="round_trip")
+    return pd.read_csv(out / f"{name}.csv")
 
 
 def assert_same_tables(first, second):

@@ -1,0 +1,41 @@
+"""Timing, and the form of a benchmark's results."""
+
+import statistics
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+_SECONDS_EACH, _LEAST_RUNS = 1.0, 5
+
+
+@dataclass(frozen=True)
+class Measurement:
+    what: str
+    result: str
+    target: str = ""
+    met: bool | None = None
+
+
+def seconds_of(call: Callable[[], Any]) -> float:
+    began = time.perf_counter()
+    call()
+    return time.perf_counter() - began
+
+
+def race(*calls: Callable[[], Any]) -> list[float]:
+    """The median seconds of each call, warmed up. They take turns, so that drift hits all alike."""
+    slowest = max([seconds_of(call) for call in calls])
+    runs = max(_LEAST_RUNS, round(_SECONDS_EACH / slowest))
+    turns = [[seconds_of(call) for call in calls] for _ in range(runs)]
+    return [statistics.median(times) for times in zip(*turns, strict=True)]
+
+
+def faster(what: str, seconds: list[float], factor: float) -> Measurement:
+    ours, theirs = seconds
+    result = f"{1000 * ours:.1f} ms against {1000 * theirs:.1f} ms: {theirs / ours:.1f}×"
+    return Measurement(what, result, f"≥ {factor:g}×", theirs / ours >= factor)
+
+
+def at_most(what: str, value: float, limit: float, unit: str) -> Measurement:
+    return Measurement(what, f"{value:.3g}{unit}", f"≤ {limit:g}{unit}", value <= limit)

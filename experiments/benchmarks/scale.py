@@ -1,0 +1,52 @@
+"""Time and memory at N and 10 N generated rows, each in a process of its own, on all cores."""
+
+import resource
+import sys
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+from typing import Any
+
+from experiments.benchmarks.measure import Measurement, seconds_of
+from experiments.datasets.returns import generate_returns
+from methods import select
+
+_COLUMNS, _SIZE = 25, 100
+_MOST_GIGABYTES = 2
+_METHODS: dict[str, dict[str, Any]] = {
+    "fast-forward": {},
+    "backward-reduction": {},
+    "swap": {"starts": 1, "shakes": 0},
+    "wasserstein-heuristic": {},
+    "k-means": {},
+    "sample-wasserstein": {},
+    "sample-moments": {},
+    "moment-search": {},
+}
+
+
+def measure_scale(rows: int) -> Iterator[Measurement]:
+    """The larger table has `rows` rows."""
+    for method in _METHODS:
+        (short, _), (long, peak) = pair = [_apart(method, count) for count in (rows // 10, rows)]
+        result = " → ".join(f"{seconds:.3g} s, {memory:.2f} GB" for seconds, memory in pair)
+        yield Measurement(
+            f"{method}, N = {rows // 10:,} → {rows:,}",
+            f"{result}: {long / short:.0f}×",
+            f"≤ {_MOST_GIGABYTES} GB",
+            peak <= _MOST_GIGABYTES,
+        )
+
+
+def _apart(method: str, rows: int) -> tuple[float, float]:
+    with ProcessPoolExecutor(1, get_context("spawn")) as process:
+        return process.submit(_seconds_and_gigabytes, method, rows).result()
+
+
+def _seconds_and_gigabytes(method: str, rows: int) -> tuple[float, float]:
+    points = generate_returns(rows, _COLUMNS).to_numpy()
+    select(points[:20], 2, method)
+    seconds = seconds_of(partial(select, points, _SIZE, method, **_METHODS[method]))
+    unit = 1 if sys.platform == "darwin" else 1024
+    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9

@@ -1,0 +1,71 @@
+"""`python -m runner.benchmark`: measure speed and memory against their targets."""
+
+import os
+from collections.abc import Iterator
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from runner.terminal import note, run_command, say_table
+
+if TYPE_CHECKING:
+    from experiments.benchmarks.measure import Measurement
+
+EXAMPLES = """
+  python -m runner.benchmark --data returns.csv
+  python -m runner.benchmark scale --count 20000
+  python -m runner.benchmark sweep
+"""
+_THREAD_VARIABLES = "NUMBA", "OMP", "OPENBLAS", "MKL", "RAYON"
+
+
+class Suite(StrEnum):
+    SPEED = "speed"
+    SCALE = "scale"
+    SWEEP = "sweep"
+
+
+def main(
+    suite: Annotated[
+        Suite,
+        Argument(help="speed: against the peers. scale: many rows. sweep: many sets."),
+    ] = Suite.SPEED,
+    data: Annotated[
+        Path | None, Option(help="For speed. [default: 1,247 × 25 generated returns]")
+    ] = None,
+    count: Annotated[
+        int | None, Option(min=1000, help="Rows for scale [50,000], or sets for sweep [20,000].")
+    ] = None,
+) -> None:
+    """Time the selectors and their peers in one run, and say which targets are met."""
+    rows = []
+    for each in _measure(suite, data, count):
+        note(f"{each.what}: {each.result}")
+        verdict = {True: "met", False: "MISSED", None: ""}[each.met]
+        rows.append((each.what, each.result, each.target, verdict))
+    say_table(["measurement", "result", "target", ""], rows)
+
+
+def _measure(suite: Suite, data: Path | None, count: int | None) -> Iterator["Measurement"]:
+    if suite == Suite.SCALE:
+        from experiments.benchmarks.scale import measure_scale
+
+        return measure_scale(count or 50_000)
+    if suite == Suite.SWEEP:
+        from runner.throughput import measure_throughput
+
+        return measure_throughput(count or 20_000)
+
+    os.environ.update({f"{name}_NUM_THREADS": "1" for name in _THREAD_VARIABLES})  # before NumPy
+    from experiments.benchmarks.speed import measure_speed
+    from experiments.datasets.returns import generate_returns
+    from methods import Rows
+    from runner.reading import read_table
+
+    return measure_speed(Rows.of(read_table(data) if data else generate_returns(1247, 25)).values)
+
+
+if __name__ == "__main__":
+    run_command(main, "benchmark", EXAMPLES)
