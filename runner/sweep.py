@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from runner.interruption import Interrupted, stop_on_signals
+from runner.interruption import stop_on_signals
 from runner.terminal import FAILED, note, run_command, say, say_table, stop
 
 if TYPE_CHECKING:
     from runner.planning.plan import Plan
-    from runner.sweeping import Outcome, Setting
+    from runner.sweeping import Outcome
+    from runner.tracking.destination import Destination
 
 EXAMPLES = """
   python -m runner.sweep
@@ -82,11 +83,7 @@ def main(
         _show_work(plan, out)
         return
     setting = Setting(out, destination, cluster_address(address), cpus, fail_fast)
-    try:
-        outcome = run_sweep(plan, setting)
-    except OSError as error:
-        stop(f"{error.filename or out}: {error.strerror or error}. {_RESUME}", FAILED)
-    _show_outcome(outcome, setting)
+    _show_outcome(run_sweep(plan, setting), out, destination)
 
 
 def _show_work(plan: "Plan", out: Path) -> None:
@@ -108,7 +105,7 @@ def _show_work(plan: "Plan", out: Path) -> None:
     say(f"MIP time: up to {budget:,} s ({timedelta(seconds=budget)}) on one CPU.")
 
 
-def _show_outcome(outcome: "Outcome", setting: "Setting") -> None:
+def _show_outcome(outcome: "Outcome", out: Path, destination: "Destination") -> None:
     rows = [
         (place, f"{name}{'' if complete else ' (incomplete)'}", *figures)
         for place, (name, *figures, complete) in enumerate(
@@ -116,8 +113,8 @@ def _show_outcome(outcome: "Outcome", setting: "Setting") -> None:
         )
     ]
     say_table(["#", "method", "sets", "median error", "mean", "worst", "seconds a set"], rows)
-    say(f"\nResults: {setting.out}\nReport:  {setting.out / 'report.html'}")
-    say(f"MLflow:  {setting.destination.how_to_open()}")
+    say(f"\nResults: {out}\nReport:  {out / 'report.html'}")
+    say(f"MLflow:  {destination.how_to_open()}")
     if outcome.summary_page:
         say(f'         The run named "summary" is at /{outcome.summary_page}')
     if failures := outcome.failures:
@@ -125,8 +122,4 @@ def _show_outcome(outcome: "Outcome", setting: "Setting") -> None:
 
 
 if __name__ == "__main__":
-    try:
-        run_command(main, "sweep", EXAMPLES)
-    except Interrupted as interruption:
-        note(f"Stopped. {_RESUME}")
-        raise SystemExit(interruption.status) from None
+    run_command(main, "sweep", EXAMPLES, after_stop=_RESUME)

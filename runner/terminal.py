@@ -8,6 +8,8 @@ from typing import Any, NoReturn
 
 import typer
 
+from runner.interruption import Interrupted
+
 FAILED, BAD_INPUT = 1, 2
 
 
@@ -35,8 +37,10 @@ def stop(message: object, status: int) -> NoReturn:
     raise SystemExit(status)
 
 
-def run_command(command: Callable[..., None], name: str, examples: str) -> None:
-    """Parse the command line for `command` and call it."""
+def run_command(
+    command: Callable[..., None], name: str, examples: str, after_stop: str = ""
+) -> None:
+    """Parse the command line for `command` and call it. `after_stop` says how to go on."""
     app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
     app.command(epilog=f"\b\nExamples:\n{examples.strip(chr(10))}")(command)
     warnings.showwarning = _show_warning
@@ -45,7 +49,11 @@ def run_command(command: Callable[..., None], name: str, examples: str) -> None:
     except BrokenPipeError:  # as in `| head`
         os._exit(FAILED)
     except OSError as error:
-        stop(f"{error.filename}: {error.strerror}" if error.filename else error, FAILED)
+        cause = f"{error.filename}: {error.strerror}" if error.filename else error
+        stop(f"{cause}. {after_stop}".strip(), FAILED)
+    except Interrupted as interruption:
+        note(f"Stopped. {after_stop}".strip())
+        raise SystemExit(interruption.status) from None
     except Exception as error:
         # Imported late, so that --help loads no numerical library.
         from methods.errors import InputError, NoSelectionError

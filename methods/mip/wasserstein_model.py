@@ -7,11 +7,12 @@ import pyomo.environ as pyo
 
 from methods.arrays import Matrix, Vector
 from methods.method import Deadline
-from methods.mip.highs import BuildClock, Outcome, dot, selection_model, solve
+from methods.mip.highs import BuildClock, Outcome, dot, selection_model, solve, without_collection
 from methods.probabilities import Limits
 from methods.search.cells import Placement
 
 
+@without_collection()
 def solve_wasserstein_model(
     costs: Matrix, weights: Vector, limits: Limits, start: Placement, deadline: Deadline
 ) -> Outcome:
@@ -30,7 +31,9 @@ def solve_wasserstein_model(
         model.constraints.add(dot([1.0] * count, shares) == 1)
         for share, x, value in zip(shares, model.x.values(), initial[i].tolist(), strict=True):
             share.set_value(value, skip_validation=True)
-            model.constraints.add(share - x <= 0)  # far tighter than one such row for each j
+            model.constraints.add(
+                dot([1, -1], (share, x)) <= 0
+            )  # far tighter than one such row for each j
 
     for j in range(count) if not limits.free else ():
         inflow = [*(model.share[i, j] for i in range(count)), model.x[j]]

@@ -11,12 +11,12 @@ from methods.search.draws import draw_subsets
 from methods.search.exchange import central_first, descend
 from methods.search.greedy import greedy_selection
 
-_SHAKEN = 0.3  # the share of the scenarios that a shake replaces
+_SHAKEN = 0.2  # the share of the scenarios that a shake replaces
 
 
 class SwapOptions(WassersteinOptions, frozen=True):
-    starts: Count = 5
-    shakes: NonNegativeInt = 15
+    starts: Count = 3
+    shakes: NonNegativeInt = 30
 
 
 def choose(request: Request, options: SwapOptions) -> Choice:

@@ -56,6 +56,12 @@ class Stages:
             case Plot(set_id=set_id):
                 self._finished(self._plan.sharing[set_id][0])
 
+    def counts(self) -> str:
+        sets = len(self._plan.sharing)
+        solutions = sets * len(self._plan.variants)
+        made, solved = sets - self.to_do["sets"], solutions - self.to_do["evaluations"]
+        return f"{made:,}/{sets:,} sets, {solved:,}/{solutions:,} solved"
+
     def unplanned_seconds(self) -> float:
         """The work that will follow from the sets that do not exist yet."""
         each = len(self._plan.variants) * self.backlog.expected("evaluations")
@@ -114,7 +120,7 @@ class Stages:
             return
         rows = [{"size": planned.size, **row} for row in result.score_rows]
         optima = self._results.optimum_rows(planned.dimension)
-        title = f"{planned.series.method.name}, {_cell(planned)}"
+        title = f"{planned.series.method.name}, {planned.cell}"
         self._add(Plot(identity, self._timeout, planned.id, rows, optima, title))
 
     def _name(self, job: Job) -> str:
@@ -123,9 +129,4 @@ class Stages:
             return f"the optimum at {describe(where)}"
         planned = self._plan.sharing[getattr(job, "set_id", job.id)][0]
         stage = {"evaluations": "evaluating ", "plots": "plotting "}.get(job.kind, "")
-        return f"{stage}{planned.series.name}, {_cell(planned)}"
-
-
-def _cell(planned: PlannedSet) -> str:
-    seed = "" if planned.seed is None else f", seed {planned.seed}"
-    return f"dimension {planned.dimension}, size {planned.size}{seed}"
+        return f"{stage}{planned.name}"

@@ -52,6 +52,15 @@ class PlannedSet:
     size: int
     seed: int | None
 
+    @property
+    def cell(self) -> str:
+        seed = "" if self.seed is None else f", seed {self.seed}"
+        return f"dimension {self.dimension}, size {self.size}{seed}"
+
+    @property
+    def name(self) -> str:
+        return f"{self.series.name}, {self.cell}"
+
 
 @dataclass(frozen=True)
 class Plan:

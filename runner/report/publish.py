@@ -10,6 +10,7 @@ from runner.planning.grid import describe
 from runner.planning.plan import Plan
 from runner.report.findings import Findings
 from runner.report.page import build_report
+from runner.report.ranking import rank
 from runner.report.tables import TABLES, tabulate, write_tables
 from runner.store.results import Results
 from runner.writing.atomic import write_file
@@ -18,8 +19,10 @@ _PACKAGES = "scenario-select", "numpy", "numba", "scikit-learn", "highspy", "pyo
 _FIGURE_PREFIXES = "error-", "generation-time", "split-by-", "solutions-"
 
 
-def publish(out: Path, results: Results, run_ids: Mapping[str, str]) -> tuple[Findings, list[str]]:
-    """Give the findings, and the files written, relative to `out`."""
+def publish(
+    out: Path, results: Results, run_ids: Mapping[str, str]
+) -> tuple[pd.DataFrame, list[str]]:
+    """Give the ranking, and the files written, relative to `out`."""
     plan = results.plan
     sets, scores = tabulate(results, run_ids)
     write_tables(out, results, sets, scores)
@@ -41,7 +44,7 @@ def publish(out: Path, results: Results, run_ids: Mapping[str, str]) -> tuple[Fi
     for figure in out.glob("figures/*.png"):
         if figure.name.startswith(_FIGURE_PREFIXES) and f"figures/{figure.name}" not in files:
             figure.unlink()  # of an earlier grid
-    return findings, [*TABLES, *files]
+    return rank(findings), [*TABLES, *files]
 
 
 def versions() -> dict[str, str]:

@@ -89,13 +89,16 @@ def set_run(results: Results, result: SetResult) -> Run:
 
 
 def summary_run(plan: Plan, ranking: pd.DataFrame, artifacts: Mapping[str, bytes]) -> Run:
-    metrics = {
+    tags = _plan_tags(plan) | {"kind": "summary"}
+    return Run("summary", "summary", {}, tags, ranking_metrics(ranking), artifacts)
+
+
+def ranking_metrics(ranking: pd.DataFrame) -> dict[str, float]:
+    return {
         safe_key(column, row["series"]): row[column]
         for row in ranking.to_dict("records")
-        for column in ("median_error", "mean_error")
+        for column in ("median_error", "mean_error", "mean_seconds")
     }
-    tags = _plan_tags(plan) | {"kind": "summary"}
-    return Run("summary", "summary", tags=tags, metrics=metrics, artifacts=artifacts)
 
 
 def _plan_tags(plan: Plan) -> dict[str, str]:

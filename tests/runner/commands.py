@@ -1,13 +1,19 @@
 """Run the commands as a user does."""
 
 import os
+import socket
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
+from typing import get_args
 
 import pandas as pd
+import psutil
 from mlflow import MlflowClient
+
+from runner.store.folder import Kind
 
 ROOT = Path(__file__).parents[2]
 
@@ -79,3 +85,38 @@ def client(where):
 def runs(where, condition=""):
     experiments = [each.experiment_id for each in client(where).search_experiments()]
     return client(where).search_runs(experiments, condition)
+
+
+def stored(out):
+    """The whole lines of each journal."""
+    files = {kind: out / "store" / f"{kind}.jsonl" for kind in get_args(Kind)}
+    return {k: f.read_bytes().split(b"\n")[:-1] if f.exists() else [] for k, f in files.items()}
+
+
+def descendants(process):
+    return psutil.Process(process.pid).children(recursive=True)
+
+
+def alive(processes):
+    def running(process):
+        try:
+            return process.status() != psutil.STATUS_ZOMBIE and process.is_running()
+        except psutil.NoSuchProcess:
+            return False
+
+    return [process for process in processes if running(process)]
+
+
+def busy_workers(processes):
+    """Ray renames a worker after the task that it runs."""
+    found = []
+    for process in processes:
+        with suppress(psutil.NoSuchProcess):
+            found += [process] * "".join(process.cmdline()).startswith("ray::run_batch")
+    return found
+
+
+def free_port():
+    with socket.socket() as listener:
+        listener.bind(("127.0.0.1", 0))
+        return listener.getsockname()[1]

@@ -1,0 +1,96 @@
+"""`python -m runner.regress`: run an experiment afresh and compare it with its baseline."""
+
+import shutil
+import tempfile
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from runner.interruption import stop_on_signals
+from runner.terminal import FAILED, run_command, say, stop
+
+if TYPE_CHECKING:
+    from runner.planning.plan import Plan
+    from runner.regression.baseline import Baseline
+    from runner.sweeping import Outcome
+
+EXAMPLES = """
+  python -m runner.regress
+  python -m runner.regress my_experiment.toml --update
+  python -m runner.regress my_experiment.toml --tracking-uri http://127.0.0.1:5000
+"""
+
+
+def main(
+    experiment: Annotated[
+        str, Argument(help="A shipped experiment's name, or a .toml file.")
+    ] = "regression",
+    update: Annotated[bool, Option("--update", help="Rewrite the baseline.")] = False,
+    baseline: Annotated[
+        Path | None, Option(help="[default: NAME.baseline.json, beside the experiment]")
+    ] = None,
+    data: Annotated[Path | None, Option(help="Data in place of the experiment's.")] = None,
+    out: Annotated[
+        Path | None, Option(help="For the report and history. [default: results/NAME-history]")
+    ] = None,
+    tolerance: Annotated[
+        float, Option(min=0, help="The share by which a time-limited set may get worse.")
+    ] = 0.25,
+    cpus: Annotated[int | None, Option(min=1, help="The most CPUs to use. [default: all]")] = None,
+    tracking_uri: Annotated[
+        str | None, Option(help="An MLflow server or database. [default: SQLite in --out]")
+    ] = None,
+) -> None:
+    """Run an experiment afresh, print what moved since its baseline, and exit 1 on a regression."""
+    stop_on_signals()
+    from runner.planning.experiment import Overrides, find_experiment
+    from runner.planning.plan import make_plan
+    from runner.regression.baseline import baseline_path, read_baseline, write_baseline
+    from runner.regression.comparison import compare
+    from runner.regression.history import log_verdict
+    from runner.tracking.destination import Destination
+
+    file = find_experiment(experiment)
+    plan = make_plan(file, Overrides(data=data))
+    baseline, out = baseline or baseline_path(file), out or Path("results", f"{plan.name}-history")
+    destination = Destination.of(tracking_uri, out, f"{plan.name}-history")
+    before = None if update else read_baseline(baseline)
+    outcome, now = _run_afresh(plan, out, cpus)
+
+    changes = list(compare(plan, before, now, tolerance)) if before else []
+    if update and outcome.failures:
+        stop(f"the baseline is unchanged, since a job failed: {outcome.failures[0]}", FAILED)
+    if update:
+        write_baseline(baseline, now)
+    for change in changes:
+        say(f"{'REGRESSION' if change.regression else 'tolerated '}  {change.where}: {change.what}")
+    regressed = any(change.regression for change in changes)
+    verdict = "updated" if update else "regression" if regressed else "pass"
+    log_verdict(destination, file, verdict, changes, outcome, out / "report.html")
+    say(f"Verdict: {verdict} ({len(now.sets):,} sets, baseline {baseline})")
+    say(f"Report:  {out / 'report.html'}\nHistory: {destination.how_to_open()}")
+    if regressed:
+        stop("the results moved. If that is meant, run again with --update.", FAILED)
+
+
+def _run_afresh(plan: "Plan", out: Path, cpus: int | None) -> tuple["Outcome", "Baseline"]:
+    """A folder of its own, since stored results would be served in place of today's."""
+    from runner.execution.cluster import cluster_address
+    from runner.regression.baseline import take_baseline
+    from runner.store.folder import open_store
+    from runner.store.results import Results
+    from runner.sweeping import Setting, run_sweep
+
+    out.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        outcome = run_sweep(plan, Setting(folder, None, cluster_address(None), cpus))
+        for file in (*folder.glob("*.csv"), folder / "report.html"):
+            shutil.copy(file, out)
+        with open_store(folder, writable=False) as store:
+            return outcome, take_baseline(Results(plan, store))
+
+
+if __name__ == "__main__":
+    run_command(main, "regress", EXAMPLES)

@@ -1,0 +1,1 @@
+"""Comparing a fresh run of an experiment with its baseline."""

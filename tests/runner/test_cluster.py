@@ -1,0 +1,95 @@
+"""A real cluster whose workers have the dependencies, but cannot import the project."""
+
+import json
+import os
+import secrets
+import shutil
+import socket
+import subprocess
+import sys
+import sysconfig
+import venv
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+from runner import offline
+from tests.runner.commands import (
+    ROOT,
+    assert_same_tables,
+    busy_workers,
+    descendants,
+    finish,
+    free_port,
+    run,
+    start,
+    wait_for,
+)
+
+
+def python_without_the_project(folder):
+    """It sees our site-packages, but not the .pth file there that points at the checkout."""
+    venv.create(folder, symlinks=True)
+    (site,) = folder.glob("lib/python*/site-packages")
+    (site / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
+    python = folder / "bin" / "python"
+    attempt = subprocess.run([python, "-I", "-c", "import methods"], capture_output=True)
+    assert b"ModuleNotFoundError" in attempt.stderr
+    return python
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    folder, port = tmp_path_factory.mktemp("cluster"), free_port()
+    python = python_without_the_project(folder / "venv")
+    token = {"RAY_AUTH_TOKEN": secrets.token_hex(32)}
+    command = [python, shutil.copy(Path(__file__).with_name("two_nodes.py"), folder), str(port)]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with offline.private_home() as home:
+        path = f"{python.parent}{os.pathsep}{os.environ['PATH']}"
+        variables = os.environ | token | {"HOME": str(home), "PATH": path, "PYTHONPATH": ""}
+        with subprocess.Popen(command, cwd=folder, env=variables, **pipes) as nodes:
+            address = json.loads(nodes.stdout.readline())
+            yield SimpleNamespace(nodes=nodes, address=address, token=token, port=port)
+
+
+def test_a_submitted_job_gives_the_local_results(cluster, experiment, swept, tmp_path):
+    for package in ("methods", "evaluation", "experiments", "runner"):
+        shutil.copytree(ROOT / package, tmp_path / package, ignore=lambda *_: ["__pycache__"])
+    experiment()
+    submit = f"job submit --address http://127.0.0.1:{cluster.port} --working-dir . --".split()
+    sweep = ["python", "-m", "runner.sweep", "small.toml", "--out", tmp_path / "out"]
+    done = subprocess.run(
+        [Path(sys.executable).with_name("ray"), *submit, *sweep],
+        cwd=tmp_path,
+        env=os.environ | cluster.token,
+        capture_output=True,
+        text=True,
+        timeout=600,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert_same_tables(tmp_path / "out", swept[0])
+
+
+def test_a_wrong_token_is_refused(cluster, experiment, tmp_path):
+    flags = "--address", cluster.address, "--out", tmp_path / "out"
+    refusal = run("sweep", experiment(), *flags, variables={"RAY_AUTH_TOKEN": "0"}, status=2)
+    assert "token" in refusal.stderr
+
+
+def test_both_nodes_work_and_losing_one_changes_no_result(cluster, experiment, swept, tmp_path):
+    variables = cluster.token | {"RAY_ADDRESS": cluster.address}
+    sweep = start("sweep", experiment(), "--out", tmp_path / "out", variables=variables)
+    wait_for(lambda: len({each.ppid() for each in busy_workers(descendants(cluster.nodes))}) == 2)
+    cluster.nodes.stdin.write("lose a node\n")
+    cluster.nodes.stdin.flush()
+    finish(sweep)
+    assert_same_tables(tmp_path / "out", swept[0])
+
+
+def test_an_address_where_no_ray_answers_is_refused(experiment, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        for port in (free_port(), silent.getsockname()[1], "x"):
+            flags = "--address", f"127.0.0.1:{port}", "--out", tmp_path / "out"
+            assert "no Ray cluster answers" in run("sweep", experiment(), *flags, status=2).stderr

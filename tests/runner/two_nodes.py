@@ -1,0 +1,23 @@
+"""Run as a script: a cluster of two nodes on loopback, until standard input ends.
+
+It prints its addresses. A line on standard input kills the second node.
+"""
+
+import json
+import sys
+
+from ray.cluster_utils import Cluster
+
+if __name__ == "__main__":
+    node = {"num_cpus": 1, "resources": {"TPU": 0}, "object_store_memory": 2**27}
+    dashboard = {"dashboard_host": "127.0.0.1", "dashboard_port": int(sys.argv[1])}
+    cluster = Cluster(True, head_node_args=node | dashboard | {"include_dashboard": True})
+    try:
+        second = cluster.add_node(**node)
+        sys.stdout.write(json.dumps(cluster.address) + "\n")
+        sys.stdout.flush()
+        if sys.stdin.readline():
+            cluster.remove_node(second, allow_graceful=False)
+            sys.stdin.read()
+    finally:
+        cluster.shutdown()
