@@ -1,6 +1,8 @@
-"""How the discretization errors of each series are distributed.
+"""How the errors of each series are distributed.
 
-`results` needs `series` and a finite `discretization_error`.
+`results` needs `series` and `discretization_error`, which is infinite for an infeasible decision.
+Quartiles count the infeasible as the worst: a bar that ends among them runs off the axis, and a
+median among them is a cross at its end.
 """
 
 from collections.abc import Sequence
@@ -12,45 +14,49 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from evaluation.figures.layout import POINTS, SeriesStyle, error_limits, row_panels
-from evaluation.figures.text import number
+from evaluation.figures.text import ERROR, score
 
 Array = NDArray[np.float64]
 
-_QUANTITY = "Discretization error"
-
 
 def plot_violins(
-    results: pd.DataFrame, styles: Sequence[SeriesStyle], *, zoom: bool = False
+    results: pd.DataFrame,
+    styles: Sequence[SeriesStyle],
+    quantity: str = ERROR,
+    *,
+    zoom: bool = False,
 ) -> Figure:
     """Draw a violin per series, with its quartile box and median: figures 2 and 3 of Kaut (2021).
 
     `zoom` ends the axis just past the boxes of the better half of the series.
     """
     samples = _errors_by_row(results, styles)
-    limit = max(errors.max() for errors in samples.values())
+    limit = _largest_finite(list(samples.values()))
     if zoom:
         better = list(samples.values())[: (len(samples) + 1) // 2]
-        limit = min(1.15 * max(np.quantile(errors, 0.75) for errors in better), limit) or limit
-    figure, (axes,) = row_panels(styles, [""], _QUANTITY, right=0.85)
+        limit = min(1.15 * max(_quartiles(errors)[2] for errors in better), limit) or limit
+    figure, (axes,) = row_panels(styles, [""], quantity.capitalize(), right=0.85)
     axes.set_xlim(error_limits(limit))
     margin = axes.get_yaxis_transform()
     axes.text(1.02, 1.02, "median", transform=axes.transAxes, size=POINTS, color="0.35")
     for row, errors in samples.items():
-        _draw_violin(axes, row, errors, styles[row].colour)
-        axes.text(1.02, row, number(np.median(errors)), transform=margin, va="center", size=POINTS)
+        _draw_violin(axes, row, errors[np.isfinite(errors)], styles[row].colour)
+        axes.text(1.02, row, score(np.median(errors)), transform=margin, va="center", size=POINTS)
     _draw_boxes(axes, samples, ["0.15"] * len(styles), thickness=4)
     return figure
 
 
-def plot_split(results: pd.DataFrame, styles: Sequence[SeriesStyle], column: str) -> Figure:
+def plot_split(
+    results: pd.DataFrame, styles: Sequence[SeriesStyle], column: str, quantity: str = ERROR
+) -> Figure:
     """Draw each series' quartile box and median in a panel per value of `column`."""
     groups = list(results.groupby(column, dropna=False))
     titles = [
         f"{column} = {v:g}" if isinstance(v, float) else f"{column} = {v!s}" for v, _ in groups
     ]
-    figure, grid = row_panels(styles, titles, _QUANTITY)
+    figure, grid = row_panels(styles, titles, quantity.capitalize())
     samples = [_errors_by_row(group, styles) for _, group in groups]
-    limit = max(np.quantile(errors, 0.75) for panel in samples for errors in panel.values())
+    limit = _largest_finite([_quartiles(errors) for panel in samples for errors in panel.values()])
     for axes, panel in zip(grid, samples, strict=True):
         axes.set_xlim(error_limits(limit))
         _draw_boxes(axes, panel, [style.colour for style in styles], thickness=9)
@@ -63,8 +69,20 @@ def _errors_by_row(results: pd.DataFrame, styles: Sequence[SeriesStyle]) -> dict
     return {row: errors[found[s.name]] for row, s in enumerate(styles) if s.name in found}
 
 
+def _quartiles(errors: Array) -> Array:
+    """As `np.quantile`, whose interpolation would turn an infinite error into NaN."""
+    shares = [0.25, 0.5, 0.75]
+    quartiles = np.quantile(np.minimum(errors, _largest_finite([errors])), shares)
+    return np.where(np.isinf(np.quantile(errors, shares, method="higher")), np.inf, quartiles)
+
+
+def _largest_finite(samples: Sequence[Array]) -> float:
+    errors = np.concatenate(samples)
+    return float(errors[np.isfinite(errors)].max(initial=0))
+
+
 def _draw_violin(axes: Axes, row: int, errors: Array, colour: str) -> None:
-    low, high = errors.min(), min(errors.max(), axes.get_xlim()[1])
+    low, high = errors.min(initial=np.inf), min(errors.max(initial=0), axes.get_xlim()[1])
     if not high > low:
         return
     at = np.linspace(low, high, 200)
@@ -79,7 +97,20 @@ def _draw_violin(axes: Axes, row: int, errors: Array, colour: str) -> None:
 def _draw_boxes(
     axes: Axes, samples: dict[int, Array], colours: Sequence[str], thickness: float
 ) -> None:
-    rows = list(samples)
-    low, median, high = np.transpose([np.quantile(samples[r], [0.25, 0.5, 0.75]) for r in rows])
+    rows, end = np.array(list(samples)), axes.get_xlim()[1]
+    quartiles = np.transpose([_quartiles(errors) for errors in samples.values()])
+    low, median, high = np.where(np.isinf(quartiles), end, quartiles)
+    feasible = np.isfinite(quartiles[1])
+    axes.plot(
+        median[~feasible], rows[~feasible], "X", color="0.15", mec="white", ms=9, clip_on=False
+    )
     axes.hlines(rows, low, high, colors=[colours[row] for row in rows], linewidth=thickness)
-    axes.scatter(median, rows, s=22, color="white", edgecolors="0.15", linewidths=0.8, zorder=3)
+    axes.scatter(
+        median[feasible],
+        rows[feasible],
+        s=22,
+        color="white",
+        edgecolors="0.15",
+        linewidths=0.8,
+        zorder=3,
+    )

@@ -22,10 +22,10 @@ Array = NDArray[np.float64]
 
 _KEY_ENTRIES = 6
 _CAPTION = (
-    "Each dot is a portfolio, judged on all the data: higher earns more, and further left loses "
-    "less in the worst cases. Colour is the risk weight W and area the set's size S. Crosses are "
-    "the true optima, which lie on the efficient frontier."
+    "Each dot is a portfolio, judged out of sample: higher earns more, and further left loses "
+    "less in the worst cases. Colour is the risk weight W and area the set's size S."
 )
+_OPTIMA_CAPTION = " Crosses are the true optima, which lie on the efficient frontier."
 
 
 def plot_mean_cvar(results: pd.DataFrame, optima: pd.DataFrame, title: str) -> Figure:
@@ -41,7 +41,7 @@ def plot_mean_cvar(results: pd.DataFrame, optima: pd.DataFrame, title: str) -> F
     areas = np.linspace(3.5, 9, len(sizes)) ** 2 if len(sizes) > 1 else np.array([55.0])
 
     figure = Figure(figsize=(6.4, 4))
-    figure.set_label(_CAPTION)
+    figure.set_label(_CAPTION + _OPTIMA_CAPTION if len(best_weight) else _CAPTION)
     axes = figure.add_axes((0.115, 0.13, 0.69, 0.76))
     figure.text(0.115, 0.945, literal(title, 68), fontsize=9.5, va="center")
     axes.scatter(

@@ -4,6 +4,9 @@ import math
 import textwrap
 from collections.abc import Iterable
 
+ERROR = "discretization error"
+"""What the figures measure, unless they are given another `quantity`."""
+
 
 def literal(text: object, width: int = 32, lines: int = 2) -> str:
     """Wrap text and escape it, so that matplotlib shows it and never reads it as mathematics.
@@ -26,6 +29,16 @@ def number(value: float, digits: int = 3) -> str:
         return "–"
     text = f"{value:,.0f}" if 10**digits - 1 < abs(value) < 1e12 else f"{value + 0:.{digits}g}"
     return f"−{text[1:]}" if value < 0 else text
+
+
+def score(value: float) -> str:
+    """Write an error or a statistic of decisions, which only an infeasible one makes infinite."""
+    return "infeasible" if math.isinf(value) else number(value)
+
+
+def percent(share: float) -> str:
+    """Write a share as a percentage, or as a dash if it is missing."""
+    return "–" if math.isnan(share) else f"{number(100 * share)}%"
 
 
 def duration(seconds: float) -> str:

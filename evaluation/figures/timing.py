@@ -19,7 +19,7 @@ from evaluation.figures.layout import (
     panels,
     row_panels,
 )
-from evaluation.figures.text import duration
+from evaluation.figures.text import ERROR, duration
 
 _QUANTITY = "Mean time to generate a set (log scale)"
 _SHORTEST = 1e-6
@@ -59,7 +59,9 @@ def plot_times(sets: pd.DataFrame, styles: Sequence[SeriesStyle]) -> Figure:
     return figure
 
 
-def plot_error_against_time(ranking: pd.DataFrame, styles: Sequence[SeriesStyle]) -> Figure:
+def plot_error_against_time(
+    ranking: pd.DataFrame, styles: Sequence[SeriesStyle], quantity: str = ERROR
+) -> Figure:
     """Draw each `series` at its `mean_seconds` and `median_error`, which must be finite."""
     ranking = ranking.iloc[::-1].sort_values("median_error", ascending=False, kind="stable")
     by_name = {style.name: style for style in styles}
@@ -79,7 +81,7 @@ def plot_error_against_time(ranking: pd.DataFrame, styles: Sequence[SeriesStyle]
         axes.plot(*leader, transform=axes.transAxes, color=style.colour, lw=0.6, clip_on=False)
         axes.plot(x, error, "o", color=style.colour, markersize=8, mec="white", zorder=3)
         axes.text(1.07, y, style.label, transform=axes.transAxes, va="center", size=POINTS)
-    axes.set_ylabel("Median discretization error", size=9)
+    axes.set_ylabel(f"Median {quantity}", size=9)
     name_bottom(figure, _QUANTITY)
     return figure
 

@@ -14,6 +14,7 @@ from evaluation.figures.layout import SeriesStyle, style_series
 from evaluation.figures.timing import plot_error_against_time, plot_times
 from runner.report.findings import Findings
 from runner.report.ranking import generated_sets, standings_by_size
+from runner.report.wording import choose_wording
 
 
 @dataclass(frozen=True)
@@ -28,19 +29,22 @@ class Exhibit:
 
 def draw_exhibits(findings: Findings, ranking: pd.DataFrame) -> Iterator[Exhibit]:
     """Draw, in the page's order, every figure for which there is something to show."""
+    words = choose_wording(findings)
     sets = generated_sets(findings).dropna(subset="seconds")
     incomplete = ~ranking["complete"] & (ranking["cells"] > 0)
     styles = style_series(list(ranking["series"]), set(ranking.loc[incomplete, "series"]))
-    if np.isfinite(ranking["median_error"]).any():
+    if ranking["cells"].any() and np.isfinite(findings.results["discretization_error"]).any():
         yield from _errors(findings, styles)
     timed = ranking[np.isfinite(ranking["median_error"] + ranking["mean_seconds"])]
     if not timed.empty:
+        absent = ", ".join(ranking.loc[np.isinf(ranking["median_error"]), "series"])
         yield Exhibit(
             "error-against-time",
             "Quality against time",
-            "Each dot is a method's median error and mean time to generate one set, as in the "
-            "ranking. Lower is better, and further left is faster.",
-            plot_error_against_time(timed, styles),
+            f"Each dot is a method's median {words.error} and mean time to generate one set, as in "
+            "the ranking. Lower is better, and further left is faster."
+            + (f" Left out, since their median is infeasible: {absent}." if absent else ""),
+            plot_error_against_time(timed, styles, words.quantity),
         )
     if not sets.empty:
         yield Exhibit(
@@ -56,28 +60,37 @@ def draw_exhibits(findings: Findings, ranking: pd.DataFrame) -> Iterator[Exhibit
 
 
 def _errors(findings: Findings, styles: Sequence[SeriesStyle]) -> Iterator[Exhibit]:
-    results = findings.results[np.isfinite(findings.results["discretization_error"])]
+    words = choose_wording(findings)
+    results = findings.results.dropna(subset="discretization_error")
+    crosses = shapes = ""
+    if infeasible := np.isinf(results["discretization_error"]).sum():
+        crosses = (
+            " Infeasible decisions count as the worst: a cross at the end of the axis is a median "
+            "that is infeasible, and a range that reaches them runs off the axis."
+        )
+        shapes = f" The shapes leave them out ({infeasible:,} of {len(results):,})."
     yield Exhibit(
         "error-by-size",
-        "Error against size",
-        "The line is a method's median error at each size, with the other methods in grey. The "
+        f"{words.error.capitalize()} against size",
+        f"The line is a method's median {words.error} at each size, with the others in grey. The "
         "band is its spread over seeds, from the best seed's median to the worst's. A method "
-        "with one seed or none has no band.",
-        plot_error_by_size(standings_by_size(findings), styles),
+        f"with one seed or none has no band.{crosses}",
+        plot_error_by_size(standings_by_size(findings), styles, words.quantity),
     )
     yield Exhibit(
         "error-violins",
-        "Distribution of the error",
+        f"Distribution of the {words.error}",
         "All of a method's solutions, over dimensions, sizes, variants and seeds. The shape is "
-        "thick where errors are common and ends at the worst; the bar holds the middle half, and "
-        "the dot is the median.",
-        plot_violins(results, styles),
+        f"thick where {words.error}s are common and ends at the worst; the bar holds the middle "
+        f"half, and the dot is the median.{crosses}{shapes}",
+        plot_violins(results, styles, words.quantity),
     )
     yield Exhibit(
         "error-violins-zoomed",
-        "Distribution of the error, zoomed",
-        "The same, with the axis cut just past the bars of the better half of the methods.",
-        plot_violins(results, styles, zoom=True),
+        f"Distribution of the {words.error}, zoomed",
+        "The same, with the axis cut just past the bars of the better half of the methods."
+        f"{crosses}{shapes}",
+        plot_violins(results, styles, words.quantity, zoom=True),
     )
     splits = {"dimension": "dimension", "size": "size"}
     splits |= {f"variant-{n}": name for n, name in enumerate(findings.variant_columns, start=1)}
@@ -85,20 +98,21 @@ def _errors(findings: Findings, styles: Sequence[SeriesStyle]) -> Iterator[Exhib
         if results[column].nunique(dropna=False) > 1:
             yield Exhibit(
                 f"split-by-{name}",
-                f"Error by {column}",
+                f"{words.error.capitalize()} by {column}",
                 "The dot is the median, and the bar the middle half, of a method's solutions in "
                 "that panel. The bar mixes seeds with the rest of the grid, so it is not the "
-                "spread over seeds. All panels have the same scale.",
-                plot_split(results, styles, column),
+                f"spread over seeds. All panels have the same scale.{crosses}",
+                plot_split(results, styles, column, words.quantity),
             )
 
 
 def _solutions(findings: Findings, ranking: pd.DataFrame) -> Iterator[Exhibit]:
     """Draw the problem's own figure for the best, the best seeded and the worst series."""
+    words = choose_wording(findings)
     results = findings.results.dropna(subset="discretization_error")
     dimension = results["dimension"].max()
     results = results[results["dimension"] == dimension]
-    optima = findings.optima
+    optima = findings.optima.head(0) if findings.against_best_found else findings.optima
     if not optima.empty:
         optima = optima[optima["dimension"] == dimension]
     has_seed = results.groupby("series")["seed"].count() > 0
@@ -107,15 +121,23 @@ def _solutions(findings: Findings, ranking: pd.DataFrame) -> Iterator[Exhibit]:
     roles = {errors.index[0]: ("best", "the highest-ranked method")}
     if seeded:
         roles.setdefault(seeded[0], ("best-seeded", "the highest-ranked method that uses a seed"))
-    roles.setdefault(errors.idxmax(), ("worst", "the method with the largest median error"))
+    roles.setdefault(
+        errors.idxmax(), ("worst", f"the method with the largest median {words.error}")
+    )
     for series, (name, role) in roles.items():
         title = f"Dimension {dimension}: {series}"
-        figure = findings.plot(results[results["series"] == series], optima, title)
+        solutions = results[results["series"] == series]
+        # The metrics of an infeasible decision cover only the rows that suit it.
+        feasible = solutions[np.isfinite(solutions["discretization_error"])]
+        figure = None if feasible.empty else findings.plot(feasible, optima, title)
         if figure is None:
             continue
         # A user's problem need not know that dollar signs in its title would start mathematics.
         for text in figure.findobj(Text):
             if title in text.get_text():
                 text.set_parse_math(False)
-        caption = f"Every solution at dimension {dimension} of {role}. {figure.get_label()}"
+        caption = f"Every solution at dimension {dimension} of {role}, on {words.judged_on}. "
+        if left_out := len(solutions) - len(feasible):
+            caption += f"Infeasible ones are left out ({left_out:,} of {len(solutions):,}). "
+        caption += str(figure.get_label())
         yield Exhibit(f"solutions-{name}", f"Solutions of {series}", caption, figure)

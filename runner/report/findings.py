@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from methods.problem import Sense
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
@@ -25,7 +27,11 @@ class Findings:
     sets: pd.DataFrame
     """The rows of `sets.csv`."""
     results: pd.DataFrame
-    """The rows of `results.csv`."""
+    """The rows of `results.csv`.
+
+    Where `infeasible_share`, an optional column, is above 0, `out_of_sample` is NaN and
+    `discretization_error` is infinite.
+    """
     optima: pd.DataFrame
     """A row per dimension and variant: `dimension`, the variant, `optimum` and its metrics."""
     variant_columns: tuple[str, ...]
@@ -35,3 +41,20 @@ class Findings:
 
     The figure's label (`Figure.set_label`), if any, joins its caption.
     """
+    sense: Sense = "max"
+    against_best_found: bool = False
+    """The full problem was not solved: errors are gaps to the sweep's best decision."""
+    error_tolerance: float | None = None
+    """The error that is good enough, in the units of the objective; None for a default."""
+    holdout: str = ""
+    """If decisions are judged on a later span of the data, a sentence that describes both spans."""
+
+    @property
+    def infeasible(self) -> "pd.Series[bool]":
+        """Which rows of `results` hold a decision that cannot always be carried out."""
+        return self.results.reindex(columns=["infeasible_share"])["infeasible_share"] > 0
+
+    @property
+    def given_series(self) -> set[str]:
+        """The series that are the user's own sets, each of one size."""
+        return set(self.sets.loc[self.sets["method"] == "given", "series"])

@@ -1,15 +1,19 @@
 """The report: one self-contained page, and each of its figures as a file."""
 
+import math
 from base64 import b64encode
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from evaluation.figures import render
-from evaluation.figures.text import duration, number
+from evaluation.figures.text import duration, number, percent, score
+from runner.report import evidence
 from runner.report.exhibits import draw_exhibits
 from runner.report.findings import Findings
+from runner.report.given import compare_given
 from runner.report.ranking import best_by_size, leader, standings
-from runner.report.setbacks import group_setbacks
+from runner.report.setbacks import count_infeasible, group_setbacks
+from runner.report.wording import choose_wording
 
 
 def build_report(findings: Findings) -> dict[str, bytes]:
@@ -27,16 +31,32 @@ def build_report(findings: Findings) -> dict[str, bytes]:
         .get_template("report.html")
         .render(
             findings=findings,
+            words=choose_wording(findings),
             best=next(leader(measured).itertuples(), None),
             best_by_size=best_by_size(findings).to_dict("records"),
             ranking=ranking.to_dict("records"),
             exhibits=exhibits,
             images=images,
             setbacks=group_setbacks(findings.sets),
+            infeasibility=count_infeasible(findings).to_dict("records"),
+            **({} if measured.empty else _evidence(findings)),
         )
     )
     files = {f"figures/{name}.png": image for name, image in images.items()}
     return {"report.html": page.encode(), **files}
+
+
+def _evidence(findings: Findings) -> dict[str, object]:
+    tolerance = evidence.error_tolerance(findings)
+    sizes = evidence.sufficient_sizes(findings, tolerance)
+    return {
+        "tolerance": tolerance,
+        "sufficient": sizes.to_dict("records"),
+        "winners": evidence.first_to_suffice(findings, sizes).to_dict("records"),
+        "stability": [evidence.stability(findings, c) for c in ("in_sample", "out_of_sample")],
+        "optimism": evidence.optimism(findings),
+        "comparisons": list(compare_given(findings)),
+    }
 
 
 def _environment() -> Environment:
@@ -47,7 +67,7 @@ def _environment() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(
-        number=number, duration=duration, base64=lambda data: b64encode(data).decode()
-    )
+    environment.filters.update(number=number, score=score, percent=percent, duration=duration)
+    environment.filters["base64"] = lambda data: b64encode(data).decode()
+    environment.tests["finite"] = math.isfinite
     return environment

@@ -2,7 +2,7 @@
 
 A *cell* is one dimension, size and variant. Series are compared fairly in two ways: every cell
 weighs the same however many seeds reached it, and a series that lacks a cell which another has is
-*incomplete*, and ranks behind those that have more.
+*incomplete*, and ranks behind those that have more. An infeasible decision has an infinite error.
 """
 
 import numpy as np
@@ -14,6 +14,8 @@ _SUMMARY = {
     "median_error": float,
     "mean_error": float,
     "worst_error": float,
+    "ninth_decile": float,
+    "infeasible": float,
     "seed_low": float,
     "seed_high": float,
     "seeds": int,
@@ -48,7 +50,10 @@ def standings(findings: Findings) -> pd.DataFrame:
 
 
 def standings_by_size(findings: Findings) -> pd.DataFrame:
-    """Give the errors and spreads of `standings` within each `size`, best first."""
+    """Give the errors and spreads of `standings` within each `size`, best first.
+
+    `ninth_decile` is the least error that 9 in 10 solutions do not exceed.
+    """
     scores = _scores(findings)
     tables = [
         _best_first(_compare(part)).assign(size=size) for size, part in scores.groupby("size")
@@ -113,9 +118,11 @@ def _summarise(scores: pd.DataFrame) -> tuple[float, ...]:
     by_seed = scores.groupby("seed")["error"]
     medians = by_seed.median()[by_seed.size() == len(counts)]
     spread = (medians.min(), medians.max()) if len(medians) > 1 else (np.nan, np.nan)
-    return median, float(weights @ errors), errors[-1], *spread, len(medians), len(counts)
+    ninth_decile = errors[np.searchsorted(weights.cumsum(), 0.9 - 1e-9)]
+    tail = errors[-1], ninth_decile, weights[np.isinf(errors)].sum()
+    return median, float((weights * errors).sum()), *tail, *spread, len(medians), len(counts)
 
 
 def _best_first(table: pd.DataFrame) -> pd.DataFrame:
-    keys = ["cells", "median_error", "mean_error", "series"]
-    return table.sort_values(keys, ascending=[False, True, True, True], ignore_index=True)
+    keys = ["cells", "median_error", "infeasible", "mean_error", "series"]
+    return table.sort_values(keys, ascending=[key != "cells" for key in keys], ignore_index=True)

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from evaluation.figures import render
+from evaluation.figures.convergence import plot_error_by_size
 from evaluation.figures.errors import plot_split, plot_violins
 from evaluation.figures.layout import style_series
 from evaluation.figures.mean_cvar import plot_mean_cvar
@@ -51,6 +52,33 @@ def test_violins_mark_each_median_in_its_own_row():
     styles = style_series(["b", "absent", "a"])
     (axes,) = plot_violins(errors(a=[0, 1, 8], b=[2, 2]), styles).axes
     assert axes.collections[-1].get_offsets().tolist() == [[2, 0], [1, 2]]
+
+
+def test_medians_count_infeasible_decisions_as_the_worst():
+    results = errors(a=[1, 3, np.inf], b=[0, np.inf, np.inf], c=[np.inf])
+    (axes,) = plot_violins(results, style_series(["a", "b", "c"])).axes
+    assert axes.collections[-1].get_offsets().tolist() == [[3, 0]]
+    assert [text.get_text() for text in axes.texts] == ["median", "3", "infeasible", "infeasible"]
+    assert axes.lines[0].get_ydata().tolist() == [1, 2]
+
+
+@pytest.mark.parametrize(
+    ("medians", "scale"),
+    [
+        ([30, 1, 0], "linear"),
+        ([31, 1, 0], "symlog"),
+        ([np.inf, 2, 1], "linear"),
+        ([np.inf, 2, 1e-15], "symlog"),
+        ([0, 0, 0], "linear"),
+    ],
+)
+def test_medians_that_span_more_than_a_factor_of_thirty_get_a_log_axis(medians, scale):
+    summary = pd.DataFrame({"series": "a", "size": [5, 10, 20], "median_error": medians})
+    summary = summary.assign(seed_low=0.0, seed_high=medians)
+    figure = plot_error_by_size(summary, style_series(["a"]))
+    figure.draw_without_rendering()
+    assert figure.axes[0].get_yscale() == scale
+    assert len(figure.axes[0].get_yticks()) < 12
 
 
 def test_zooming_keeps_the_better_box_and_cuts_the_tails():

@@ -7,22 +7,35 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
+from evaluation.figures.mean_cvar import plot_mean_cvar
+from runner.report.exhibits import draw_exhibits
 from runner.report.findings import Findings
 from runner.report.page import build_report
-from runner.report.ranking import best_by_size, rank
+from runner.report.ranking import best_by_size, rank, standings
+
+
+def scored(error):
+    return {
+        "in_sample": 101.0,
+        "out_of_sample": np.nan if np.isinf(error) else 100.0 - error,
+        "optimum": 100.0,
+        "discretization_error": error,
+        "infeasible_share": 0.25 if np.isinf(error) else 0.0,
+    }
 
 
 def experiment(*runs):
     """Make findings from (series, size, seed, an error per variant or else a status)."""
     sets, results = [], []
     for series, size, seed, outcome in runs:
-        row = {"series": series, "dimension": 5, "size": size, "seed": seed}
+        row = {"series": series, "method": series, "dimension": 5, "size": size, "seed": seed}
         if isinstance(outcome, str):
             sets.append(row | {"status": outcome, "message": "<no room>", "seconds": 99.0})
             continue
         sets.append(row | {"status": "ok", "message": None, "seconds": size / 10})
-        results += [row | {"w": w, "discretization_error": e} for w, e in enumerate(outcome)]
+        results += [row | {"w": w} | scored(e) for w, e in enumerate(outcome)]
     return Findings(
         name="trial",
         description="",
@@ -38,7 +51,7 @@ def experiment(*runs):
 
 def words(findings):
     page = build_report(findings)["report.html"].decode()
-    return " ".join(re.sub(r"<[^>]*>", "", page).split())
+    return " ".join(re.sub(r"<style>[^<]*|<[^>]*>", "", page).split())
 
 
 def titled(results, optima, title):
@@ -141,6 +154,8 @@ def test_the_problem_draws_the_best_the_best_seeded_and_the_worst():
 def test_users_text_stays_text_in_a_self_contained_page():
     names = [r"$\bad{$", "<script>", "=1+1", "_x", "../a", "long" * 99]
     findings = experiment(*[(name, 10, 0, [n, n + 1]) for n, name in enumerate(names)])
+    findings.sets.loc[1, "method"] = "given"
+    findings = replace(findings, holdout="<script>")
     variant = r"../$\bad{$"
     results = findings.results.rename(columns={"w": variant})
     files = build_report(
@@ -152,6 +167,82 @@ def test_users_text_stays_text_in_a_self_contained_page():
     assert {"figures/split-by-variant-1.png", "figures/solutions-best.png"} <= set(files)
     assert all(re.fullmatch(r"figures/[a-z0-9-]+\.png", path) for path in files)
     assert page.count('src="data:image/png') == page.count("src=") == len(files)
+
+
+def test_the_page_names_the_first_to_meet_the_tolerance_and_owns_up_to_a_default():
+    findings = experiment(("a", 10, 0, [3]), ("a", 20, 0, [1]))
+    text = words(findings)
+    assert (
+        "a meets the tolerance of 1 with the fewest scenarios: in the median from size 20" in text
+    )
+    assert "--error-tolerance changes it" in text
+    strict = words(replace(findings, error_tolerance=0))
+    assert "stay within the tolerance of 0" in strict
+    assert "a not reached not reached" in strict
+    assert "default" not in strict
+
+
+def test_gaps_to_the_best_found_on_a_later_span_are_called_so_everywhere():
+    findings = experiment(("a", 10, 0, [0, 0]), ("b", 10, 0, [1, 2]))
+    findings = replace(
+        findings,
+        results=findings.results.assign(optimum=np.nan, risk_weight=0, expected_profit=1, cvar=-1),
+        against_best_found=True,
+        holdout="Chosen on 2020, judged on 2021.",
+        plot=plot_mean_cvar,
+    )
+    text = words(findings)
+    assert "The true error is at least this large." in text
+    assert text.index("Chosen on 2020") < text.index("a is best")
+    assert "on the later span" in text
+    assert "also contains the change between the spans" in text
+    assert not re.search(
+        r"discretization|optim(um|a)|all the data|(?<!true )(?<!-)error", text, re.I
+    )
+    for exhibit in draw_exhibits(findings, standings(findings)):
+        labels = " ".join(label.get_text() for label in exhibit.figure.findobj(Text)).lower()
+        assert "error" not in labels
+        if exhibit.name.startswith(("error", "split")):
+            assert "gap to the best decision found" in labels
+
+
+def test_infeasible_decisions_rank_as_the_worst_and_are_counted():
+    findings = experiment(
+        ("always", 10, 0, [np.inf] * 3),
+        ("often", 10, 0, [0, np.inf, np.inf]),
+        ("safe", 10, 0, [7, 8, 9]),
+    )
+    findings.results.loc[4, "infeasible_share"] = 0.05
+    text = words(replace(findings, plot=titled))
+    assert list(rank(findings)["series"]) == ["safe", "often", "always"]
+    assert "always 3 of 3 25% 25% often 2 of 3 15% 25% safe 0 of 3 – –" in text
+    assert "Left out, since their median is infeasible: often, always." in text
+    assert "The shapes leave them out (5 of 9)." in text
+    assert "Infeasible ones are left out (2 of 3)." in text
+    assert not re.search(r"\b(inf|nan)\b", text)
+
+
+@pytest.mark.parametrize("optimum", [100, np.nan])
+def test_nothing_is_recommended_when_every_decision_is_infeasible(optimum):
+    findings = experiment(*[(name, 10, s, [np.inf]) for name in ("a", "given") for s in (0, 1)])
+    text = words(replace(findings, results=findings.results.assign(optimum=optimum)))
+    assert "No method can be recommended" in text
+    assert not re.search(r"\b(inf|nan)\b", text)
+
+
+def test_the_given_set_is_placed_at_its_size_and_matched_at_the_smallest():
+    errors = {"a": {5: 9, 10: 4, 20: 2}, "b": {5: 9, 10: 8, 20: 6}, "given": {20: 4}}
+    runs = [(name, size, None, [e]) for name, by in errors.items() for size, e in by.items()]
+    assert (
+        "At its size, 20, given has a median error of 4, above the tolerance, and takes place 2 of "
+        "3. The best there is a (2). The smallest size at which a method does at least as well is "
+        "10, with a (4)."
+    ) in words(experiment(*runs))
+
+
+def test_a_given_set_that_beats_every_method_is_told_so():
+    text = words(experiment(("a", 10, 0, [3]), ("given", 10, None, [0.5])))
+    assert "place 1 of 2. No method is better there. No method does as well at any size" in text
 
 
 def test_the_ranking_loads_no_plotting_library():

@@ -1,0 +1,77 @@
+"""Whether a method is good enough: its accuracy, stability and optimism (Kaut and Wallace 2007).
+
+An infeasible decision counts as infinitely bad in all three, since leaving it out would flatter.
+"""
+
+import math
+
+import pandas as pd
+
+from runner.report.findings import Findings
+from runner.report.ranking import standings, standings_by_size
+
+_DEFAULT_SHARE = 0.01
+
+
+def error_tolerance(findings: Findings) -> float:
+    """Give the stated tolerance, or 1% of the median absolute reference value, to two digits.
+
+    The default is NaN if there is neither an optimum nor a feasible decision.
+    """
+    if findings.error_tolerance is not None:
+        return findings.error_tolerance
+    models = findings.results.groupby(["dimension", *findings.variant_columns], dropna=False)
+    references = models["optimum"].first().fillna(models["out_of_sample"].agg(findings.sense))
+    references = references.dropna().abs()
+    return math.nan if references.empty else float(f"{_DEFAULT_SHARE * references.median():.2g}")
+
+
+def sufficient_sizes(findings: Findings, tolerance: float) -> pd.DataFrame:
+    """Give per `series` the smallest size from which on it meets the tolerance, smallest first.
+
+    `median` is that size for the median error and `nine_in_ten` for 9 in 10 solutions; either is
+    NaN if not reached. A size that was tried but lacks some cells does not meet the tolerance.
+    Ties keep the order of the ranking.
+    """
+    keys = ["series", "size"]
+    sets = findings.sets
+    tried = sets.loc[sets["status"] != "skipped", keys].drop_duplicates()
+    table = tried.merge(standings_by_size(findings), how="left", on=keys)
+    table = table.sort_values("size", ascending=False)
+    sizes = pd.DataFrame(index=pd.Index(standings(findings)["series"]))
+    for name, column in {"median": "median_error", "nine_in_ten": "ninth_decile"}.items():
+        meets = table["complete"].eq(True) & (table[column] <= tolerance)
+        onwards = meets.groupby(table["series"]).cummin()
+        sizes[name] = table[onwards].groupby("series")["size"].min().astype(float)
+    return sizes.sort_values(["median", "nine_in_ten"]).reset_index()
+
+
+def first_to_suffice(findings: Findings, sizes: pd.DataFrame) -> pd.DataFrame:
+    """Give the rows of `sufficient_sizes` that share the smallest size for the median.
+
+    A given set cannot win: nothing is known of it at any other size.
+    """
+    methods = sizes[~sizes["series"].isin(findings.given_series)]
+    return methods[methods["median"] == methods["median"].min()]
+
+
+def stability(findings: Findings, column: str) -> pd.DataFrame:
+    """Give, as series by size, the median over dimensions and variants of the deviation over seeds.
+
+    That is the sample standard deviation of `column`, so it is NaN for fewer than two seeds.
+    """
+    results = findings.results
+    keys = [results[key] for key in ("series", "size", "dimension", *findings.variant_columns)]
+    values = results[column].astype(float)
+    undefined = (values.isna() & findings.infeasible).groupby(keys, dropna=False).any()
+    seeds = results["seed"].groupby(keys, dropna=False).nunique()
+    deviations = values.groupby(keys, dropna=False).std().mask(undefined, math.inf)
+    return deviations.where(seeds > 1).groupby(level=[0, 1]).median().unstack()
+
+
+def optimism(findings: Findings) -> pd.DataFrame:
+    """Give, as series by size, the median amount by which `in_sample` beats `out_of_sample`."""
+    results = findings.results
+    excess = (results["in_sample"] - results["out_of_sample"]).astype(float)
+    better = (excess if findings.sense == "max" else -excess).mask(findings.infeasible, math.inf)
+    return better.groupby([results["series"], results["size"]]).median().unstack()

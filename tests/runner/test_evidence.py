@@ -1,0 +1,107 @@
+from math import inf, nan
+
+import pandas as pd
+import pytest
+
+from runner.report.evidence import (
+    error_tolerance,
+    first_to_suffice,
+    optimism,
+    stability,
+    sufficient_sizes,
+)
+from runner.report.findings import Findings
+
+DEFAULTS = {"series": "a", "dimension": 5, "size": 10, "seed": 0, "w": 0, "optimum": nan}
+
+
+def findings(sense="max", failed=(), skipped=(), **columns):
+    """Make findings from columns of results, and the sizes at which `a` has none."""
+    results = pd.DataFrame(DEFAULTS | columns)
+    sets = results[["series", "size"]].assign(status="ok").to_dict("records")
+    for status, sizes in {"failed": failed, "skipped": skipped}.items():
+        sets += [{"series": "a", "size": size, "status": status} for size in sizes]
+    return Findings(
+        name="trial",
+        description="",
+        facts={},
+        generated_data=False,
+        sets=pd.DataFrame(sets).assign(method=lambda table: table["series"], seconds=1.0),
+        results=results.astype({"seed": "Int64"}),
+        optima=pd.DataFrame(),
+        variant_columns=("w",),
+        plot=lambda *_: None,
+        sense=sense,
+    )
+
+
+def enough(**columns):
+    table = sufficient_sizes(findings(**columns), 1).set_index("series")
+    return table.loc["a"].fillna(0).tolist()
+
+
+def test_the_default_tolerance_counts_each_optimum_once():
+    found = findings(w=[0, 0, 0, 1, 2], optimum=[5, 5, 5, -1234, 9000], out_of_sample=0)
+    assert error_tolerance(found) == 12
+
+
+@pytest.mark.parametrize(("sense", "tolerance"), [("max", 4.5), ("min", 2)])
+def test_without_optima_the_default_tolerance_follows_the_best_decisions(sense, tolerance):
+    found = findings(sense, w=[0, 0, 1, 1, 1], out_of_sample=[100, 200, 300, 700, nan])
+    assert error_tolerance(found) == tolerance
+
+
+@pytest.mark.parametrize(
+    ("errors", "size"),
+    [([1, 0, 1], 10), ([0, 2, 1], 40), ([0, 0, 2], 0), ([inf, 0, 0], 20), ([inf] * 3, 0)],
+)
+def test_a_size_is_enough_only_if_every_larger_one_is(errors, size):
+    assert enough(size=[10, 20, 40], discretization_error=errors) == [size, size]
+
+
+def test_nine_in_ten_allows_one_bad_solution_in_ten_but_not_two():
+    errors = [0] * 8 + [2, inf] + [0] * 9 + [inf]
+    sizes, seeds = [10] * 10 + [20] * 10, [*range(10)] * 2
+    assert enough(size=sizes, seed=seeds, discretization_error=errors) == [10, 20]
+
+
+def test_a_failed_size_was_tried_and_a_skipped_one_was_not():
+    assert enough(discretization_error=[0], failed=[20]) == [0, 0]
+    assert enough(discretization_error=[0], skipped=[20]) == [10, 10]
+
+
+def test_a_size_that_lacks_the_hard_variant_is_not_enough():
+    assert enough(series=["a", "b", "b"], w=[0, 0, 1], discretization_error=[0, 0, 9]) == [0, 0]
+
+
+def test_methods_share_the_win_and_a_given_set_has_no_part_in_it():
+    series, sizes = ["given", "a", "b", "c"], [5, 10, 10, 20]
+    found = findings(series=series, size=sizes, discretization_error=0)
+    assert list(first_to_suffice(found, sufficient_sizes(found, 1))["series"]) == ["a", "b"]
+
+
+def test_stability_is_the_median_of_the_deviations_within_each_variant():
+    values = [0, 1, 2, 100, 102, 104, 0, 10, 20]
+    found = findings(w=sorted([0, 1, 2] * 3), seed=[0, 1, 2] * 3, in_sample=values)
+    assert stability(found, "in_sample").loc["a", 10] == 2
+
+
+@pytest.mark.parametrize("seed", [0, None])
+def test_one_seed_or_none_has_no_stability(seed):
+    found = findings(seed=seed, w=[0, 1], out_of_sample=[1, nan], infeasible_share=[0, 1])
+    assert pd.isna(stability(found, "out_of_sample").loc["a", 10])
+
+
+def test_an_infeasible_seed_does_not_look_stable_or_realistic():
+    found = findings(
+        seed=[0, 1, 2], in_sample=[4, 6, 8], out_of_sample=[3, 3, nan], infeasible_share=[0, 0, 0.1]
+    )
+    assert stability(found, "in_sample").loc["a", 10] == 2
+    assert stability(found, "out_of_sample").loc["a", 10] == inf
+    assert optimism(found).loc["a", 10] == 3
+
+
+@pytest.mark.parametrize(("sense", "expected"), [("max", 2), ("min", -2)])
+def test_optimism_respects_the_sense(sense, expected):
+    found = findings(sense, in_sample=[5, 5, 50], out_of_sample=[4, 3, 0])
+    assert optimism(found).loc["a", 10] == expected
