@@ -1,1 +1,9 @@
-"""The built-in problems, out-of-sample scoring and figures."""
+"""The built-in problems, users' own, out-of-sample scoring and figures.
+
+The names exported here are stable; the submodules are not.
+"""
+
+from evaluation.own_model.two_stage import TwoStage
+from evaluation.variants import load_problem
+
+__all__ = ["TwoStage", "load_problem"]

@@ -1,40 +1,64 @@
 """Linear programs handed straight to HiGHS: for a small one, Pyomo would take most of the time."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import highspy
 import numpy as np
+from numpy.typing import NDArray
 
 from methods.arrays import Vector
 
 Bounds = tuple[Vector, Vector]
 
+_Status = highspy.HighsModelStatus
+_MIP_GAP = 1e-7
 
-def load_program(costs: Vector, columns: Bounds, matrix: Any, rows: Bounds) -> Any:
-    """A silent HiGHS that holds: minimise `costs @ x`, with `x` and `matrix @ x` within bounds.
 
-    `matrix` is a SciPy CSC array.
+class InfeasibleError(ArithmeticError):
+    pass
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    values: Vector
+    reduced_costs: Vector
+    """Of the columns. Like the rows' `duals`, all zero if any column is integer."""
+    duals: Vector
+
+
+def minimise(
+    costs: Vector,
+    columns: Bounds,
+    matrix: Any,
+    rows: Bounds,
+    *,
+    integer: NDArray[np.bool_] | None = None,
+    presolve: bool = False,
+) -> Optimum:
+    """Minimise `costs @ x`, with `x` and `matrix @ x` within bounds. `matrix` is a CSR array.
+
+    Every solve starts afresh, so that no result depends on what was solved before it.
     """
-    program = highspy.HighsLp()
-    program.num_row_, program.num_col_ = matrix.shape
-    program.col_cost_ = costs
-    program.col_lower_, program.col_upper_ = columns
-    program.row_lower_, program.row_upper_ = rows
-    program.a_matrix_.start_ = matrix.indptr
-    program.a_matrix_.index_ = matrix.indices
-    program.a_matrix_.value_ = matrix.data
+    kinds = np.zeros(len(costs), dtype=np.int32) if integer is None else integer.astype(np.int32)
     solver = highspy.Highs()
     solver.silent()
-    solver.setOptionValue("presolve", "off")
-    solver.passModel(program)
-    return solver
-
-
-def solve_program(solver: Any) -> tuple[Vector, Vector]:
-    """The optimal values of the columns, and the duals of the rows."""
+    solver.setOptionValue("presolve", "on" if presolve or kinds.any() else "off")
+    solver.setOptionValue("mip_rel_gap", _MIP_GAP)
+    form = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), 0.0
+    entries = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data
+    sizes = len(costs), matrix.shape[0], matrix.nnz
+    solver.passModel(*sizes, *form, costs, *columns, *rows, *entries, kinds)
     solver.run()
     status = solver.getModelStatus()
-    if status != highspy.HighsModelStatus.kOptimal:
+    if status == _Status.kUnboundedOrInfeasible and costs.any():
+        minimise(0 * costs, columns, matrix, rows, integer=integer)  # raises if it is the latter
+        status = _Status.kUnbounded
+    if status in (_Status.kInfeasible, _Status.kUnboundedOrInfeasible):
+        raise InfeasibleError("the model is infeasible")
+    if status != _Status.kOptimal:
         raise ArithmeticError(f"HiGHS found no optimum: {solver.modelStatusToString(status)}")
     solution = solver.getSolution()
-    return np.array(solution.col_value), np.array(solution.row_dual)
+    duals = float(solution.dual_valid)
+    parts = solution.col_value, solution.col_dual, solution.row_dual
+    return Optimum(np.array(parts[0]), duals * np.array(parts[1]), duals * np.array(parts[2]))

@@ -4,23 +4,42 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from methods.arrays import Vector
+from methods.arrays import Matrix, Vector
 
 
 @dataclass(frozen=True, eq=False)
 class Tail:
-    """The worst `alpha` of some weighted outcomes."""
+    """Some weighted outcomes, and the worst `alpha` of them."""
 
+    outcomes: Vector
+    weights: Vector
+    alpha: float
     value_at_risk: float
-    contributions: Vector
-    """Each outcome's term of the Rockafellar–Uryasev formula; their weighted mean is the CVaR."""
-    cvar: float
 
     @classmethod
     def of(cls, outcomes: Vector, weights: Vector, alpha: float) -> "Tail":
-        """The outcome on the tail's edge counts with the fraction of its weight that fits."""
         order = np.argsort(outcomes)
+        order = order[weights[order] > 0]
         edge = min(int(np.searchsorted(weights[order].cumsum(), alpha)), len(order) - 1)
-        value_at_risk = float(outcomes[order[edge]])
-        contributions = value_at_risk - np.maximum(value_at_risk - outcomes, 0) / alpha
-        return cls(value_at_risk, contributions, float((weights * contributions).sum()))
+        return cls(outcomes, weights, alpha, float(outcomes[order[edge]]))
+
+    @property
+    def mean(self) -> float:
+        return float((self.weights * self.outcomes).sum())
+
+    @property
+    def cvar(self) -> float:
+        """The outcome on the tail's edge counts with the fraction of its weight that fits."""
+        return float((self.weights * self.mix(1)).sum())
+
+    def mix(self, risk_weight: float) -> Vector:
+        """Each outcome's term of (1 − W)·mean + W·CVaR (Rockafellar and Uryasev 2000)."""
+        shortfalls = np.maximum(self.value_at_risk - self.outcomes, 0)
+        terms = self.value_at_risk - shortfalls / self.alpha
+        return (1 - risk_weight) * self.outcomes + risk_weight * terms
+
+    def features(self, risk_weight: float, slopes: Matrix) -> Matrix:
+        """The slopes of `mix`, given those of the outcomes, and which outcomes are in the tail."""
+        inside = (self.outcomes <= self.value_at_risk)[:, None]
+        factors = 1 - risk_weight + risk_weight / self.alpha * inside
+        return np.hstack([factors * slopes, risk_weight * inside])

@@ -1,5 +1,6 @@
 """`select()`: check the input once, run a method, and give its choice in the caller's terms."""
 
+from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -9,6 +10,7 @@ from methods.errors import InputError, NotApplicableError, validated
 from methods.matching import points_to_match
 from methods.method import AnyMethod, Choice, Deadline, Options, Request
 from methods.probabilities import Limits, Mode
+from methods.problem import Problem, check_problem
 from methods.registry import DEFAULT_METHOD, find_method
 from methods.rows import Rows
 from methods.selection import Selection
@@ -23,6 +25,7 @@ def select(
     probabilities: Mode | None = None,
     weights: Any = None,
     time_limit: float | None = None,
+    problem: Problem | Sequence[Problem] | None = None,
     **options: Any,
 ) -> Selection:
     """Choose `size` distinct rows of `data`, with probabilities, to stand for all of them.
@@ -35,6 +38,7 @@ def select(
         probabilities: "free", "bounded" or "equal". Each method has its own default.
         weights: One non-negative number a row; they need not sum to 1.
         time_limit: Seconds for the whole call; methods that need no limit ignore it.
+        problem: A problem or its variants, for "problem-driven"; other methods ignore it.
         **options: The method's own options.
 
     Raises:
@@ -50,11 +54,32 @@ def select(
             )
         options |= {"time_limit": time_limit} if entry.timed else {}
     settings = validated(entry.options, options, entry.name)
-    return run_method(entry, settings, Rows.of(data, weights), size, seed)
+    rows = Rows.of(data, weights)
+    problems = _checked_problems(problem, rows) if entry.uses_problem else ()
+    return run_method(entry, settings, rows, size, seed, problems)
+
+
+def _checked_problems(problem: Any, rows: Rows) -> Sequence[Problem]:
+    problems = problem if isinstance(problem, list | tuple) else [problem]
+    if problem is None or not problems:
+        raise InputError(
+            'problem-driven needs a problem: pass problem=evaluation.load_problem("portfolio"), '
+            "or --problem on the command line."
+        )
+    for each in problems:
+        check_problem(each)
+        if hasattr(each, "check"):
+            each.check(rows)
+    return problems
 
 
 def run_method(
-    method: AnyMethod, options: Options, rows: Rows, size: int | None, seed: int
+    method: AnyMethod,
+    options: Options,
+    rows: Rows,
+    size: int | None,
+    seed: int,
+    problems: Sequence[Problem],
 ) -> Selection:
     """`select()`, for a method, options and rows that are already checked."""
     deadline = Deadline(getattr(options, "time_limit", None))
@@ -71,12 +96,15 @@ def run_method(
         raise NotApplicableError(f"{method.name}: {obstacle}")
     limits = Limits.of(options.probabilities, options.max_ratio)
 
-    if size == len(kept) and not by_tolerance and limits.admit(weighted.weights):
+    whole = size == len(kept) and not by_tolerance and not method.external
+    if whole and limits.admit(weighted.weights):
         choice = Choice(np.arange(size), weighted.weights)
     else:
-        rng = np.random.default_rng(seed if method.seeded else 0)
+        seed = int(seed) if method.seeded else 0
         weights = weighted.weights.copy()  # kernels would be compiled anew for a read-only array
-        request = Request(points, weights, emphasis, size, limits, rng, deadline)
+        request = Request(
+            points, weights, emphasis, size, limits, seed, deadline, weighted, problems
+        )
         choice = method.choose(request, options)
 
     order = np.argsort(choice.indices)

@@ -2,8 +2,9 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Annotated, Any, Generic, TypeVar
 
 import numpy as np
@@ -11,6 +12,8 @@ from pydantic import BaseModel, Field, NonNegativeFloat
 
 from methods.arrays import Indices, Matrix, Vector
 from methods.probabilities import Limits, Mode
+from methods.problem import Problem
+from methods.rows import Rows
 from methods.selection import Status
 
 Count = Annotated[int, Field(ge=1)]
@@ -56,8 +59,15 @@ class Request:
     size: int
     """How many rows to choose; with a tolerance, the most that may be."""
     limits: Limits
-    rng: np.random.Generator
+    seed: int
     deadline: Deadline
+    rows: Rows
+    """The same rows as they were given, for methods that solve a problem on them."""
+    problems: Sequence[Problem]
+
+    @cached_property
+    def rng(self) -> np.random.Generator:
+        return np.random.default_rng(self.seed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,8 +95,11 @@ class Method(Generic[_Options]):
     choose: Callable[[Request, _Options], Choice]
     options: type[_Options]
     seeded: bool
-    revision: int = 1
+    revision: int | str = 1
     """Raised whenever results or defaults change, so that stored sets are not served for them."""
+    uses_problem: bool = False
+    external: bool = False
+    """Whether it is the user's, and so must be asked even when every row is to be chosen."""
     scale_free: bool = False
     """Whether the columns' units make no difference."""
     obstacle: Callable[[int, int, _Options], str | None] = lambda rows, columns, options: None

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from methods.arrays import Matrix, Vector
+from methods.errors import InputError
 from methods.rows import Rows
 
 if TYPE_CHECKING:
@@ -66,6 +67,17 @@ class Problem(Protocol):
     def plot(self, results: "pd.DataFrame", optima: "pd.DataFrame", title: str) -> "Figure | None":
         """Draw some rows of a sweep's results beside the optima, if there is a telling way to."""
         return None
+
+
+def check_problem(problem: object) -> None:
+    for name in ("sense", "solve", "evaluate"):
+        if not hasattr(problem, name):
+            raise InputError(
+                f"a problem needs sense, solve and evaluate, but {type(problem).__name__} has no "
+                f"{name}. evaluation.load_problem makes problems from a name or a Pyomo model."
+            )
+    if (sense := getattr(problem, "sense", None)) not in ("min", "max"):
+        raise InputError(f'a problem\'s sense must be "min" or "max", not {sense!r}.')
 
 
 def shortfall(sense: Sense, value: float, best: float) -> float:

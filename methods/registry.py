@@ -8,6 +8,7 @@ from methods.selectors import (
     k_means,
     moment_mip,
     moment_search,
+    problem_driven,
     random_sample,
     sample_moments,
     sample_wasserstein,
@@ -30,6 +31,7 @@ _ENTRIES: tuple[AnyMethod, ...] = (
     wasserstein_mip.METHOD,
     moment_search.METHOD,
     moment_mip.METHOD,
+    problem_driven.METHOD,
 )
 METHODS = {method.name: method for method in _ENTRIES}
 

@@ -7,6 +7,10 @@ from typing import Any
 from methods import InputError
 
 
+def given(flags: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in flags.items() if value is not None}
+
+
 def names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
 

@@ -1,5 +1,6 @@
 """`python -m runner.sweep`: run an experiment."""
 
+import math
 from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -18,6 +19,7 @@ EXAMPLES = """
   python -m runner.sweep
   python -m runner.sweep paper-fast --data returns.csv --out results/mine
   python -m runner.sweep my_experiment.toml --sizes 10,20 --seeds 5 --dry-run
+  python -m runner.sweep --data demand.csv --problem my_model.py:MODEL --holdout 0.3
 """
 _RESUME = "Finished results are kept: run the same command again to resume."
 
@@ -39,6 +41,20 @@ def main(
     time_limit: Annotated[
         float | None, Option(help="Seconds, for every method that has a limit.")
     ] = None,
+    problem: Annotated[
+        str | None, Option(help="A built-in problem's name, or your own as FILE.py:NAME.")
+    ] = None,
+    parameter: Annotated[
+        list[str] | None, Option(metavar="NAME=VALUE", help="Of the problem. Repeatable.")
+    ] = None,
+    holdout: Annotated[
+        str | None, Option(help="Judge on later rows: their first date, or their share.")
+    ] = None,
+    gap: Annotated[int | None, Option(help="Rows to leave out before the holdout.")] = None,
+    optimum: Annotated[bool | None, Option(help="Solve the problem on all the data.")] = None,
+    error_tolerance: Annotated[
+        float | None, Option(help="The error that the report counts as good enough.")
+    ] = None,
     cpus: Annotated[int | None, Option(min=1, help="The most CPUs to use. [default: all]")] = None,
     address: Annotated[
         str | None, Option(help="A Ray cluster to join. [default: RAY_ADDRESS, or a local Ray]")
@@ -55,7 +71,7 @@ def main(
     """Generate scenario sets over a grid, score each out of sample, and rank the methods."""
     stop_on_signals()
     from runner.execution.cluster import cluster_address
-    from runner.flags import names, whole_numbers
+    from runner.flags import assignments, given, names, whole_numbers
     from runner.planning.experiment import Overrides, find_experiment
     from runner.planning.plan import make_plan
     from runner.sweeping import Setting, run_sweep
@@ -67,18 +83,23 @@ def main(
         "plots": plots,
         "track_sets": track_sets,
         "max_sets": max_sets,
+        "optimum": optimum,
+        "error_tolerance": error_tolerance,
     }
     overrides = Overrides(
         data=data,
         dimensions=None if dimensions is None else whole_numbers("--dimensions", dimensions),
         methods=None if methods is None else names(methods),
         time_limit=time_limit,
-        settings={name: value for name, value in settings.items() if value is not None},
+        problem=problem,
+        parameters=assignments("--parameter", parameter or []),
+        settings=given(settings),
+        data_settings=given({"holdout": holdout, "gap": gap}),
     )
     plan = make_plan(find_experiment(experiment), overrides)
     out = out or Path("results", plan.name)
     destination = Destination.of(tracking_uri, out, plan.name)
-    note(f"Data: {plan.data.description}")
+    note(f"Data: {plan.data.description} {plan.data.holdout}".strip())
     if dry_run:
         _show_work(plan, out)
         return
@@ -97,7 +118,7 @@ def _show_work(plan: "Plan", out: Path) -> None:
     say(f"{plan.name}: {len(plan.sets):,} sets and {len(plan.sets) * variants:,} solutions.")
     if sets < len(plan.sets):
         say(f"Labels share {len(plan.sets) - sets:,} of the sets, which are made only once.")
-    totals = sets, sets * variants, len(plan.data.samples) * variants
+    totals = sets, sets * variants, len(plan.data.samples) * variants * plan.experiment.optimum
     left = to_do["sets"], to_do["evaluations"], to_do["optima"]
     for name, total, missing in zip(("Sets", "Solutions", "Optima"), totals, left, strict=True):
         say(f"{name}: {total - missing:,} done, {missing:,} to do.")
@@ -112,7 +133,10 @@ def _show_outcome(outcome: "Outcome", out: Path, destination: "Destination") -> 
             outcome.ranking.itertuples(index=False, name=None), start=1
         )
     ]
-    say_table(["#", "method", "sets", "median error", "mean", "worst", "seconds a set"], rows)
+    median = outcome.ranking.columns[2].replace("_", " ")  # an error, or a gap to the best found
+    say_table(["#", "method", "sets", median, "mean", "worst", "seconds a set"], rows)
+    if math.inf in outcome.ranking.to_numpy():
+        say("inf: a decision is infeasible on some rows. The report gives their share.")
     say(f"\nResults: {out}\nReport:  {out / 'report.html'}")
     say(f"MLflow:  {destination.how_to_open()}")
     if outcome.summary_page:

@@ -11,7 +11,7 @@ from runner.execution.cluster import ray_running
 from runner.execution.jobs import Workload
 from runner.execution.progress import ProgressDisplay
 from runner.execution.stages import Stages
-from runner.interruption import stop_on_signals
+from runner.interruption import stop_requested
 from runner.planning.plan import Plan
 from runner.report.tables import TABLES
 from runner.store.folder import open_store
@@ -59,6 +59,8 @@ def run_sweep(plan: Plan, setting: Setting) -> Outcome:
         with ProgressDisplay() as progress:
 
             def show(seconds_left: Callable[[], float]) -> None:
+                if stop_requested():  # and a finaliser or a library swallowed the exception
+                    raise KeyboardInterrupt
                 if progress.due:
                     counts = stages.counts() + log.counts()
                     progress.show(counts, max(seconds_left(), log.seconds_left()))
@@ -79,7 +81,6 @@ def _compute(
     with ray_running(setting.address, setting.cpus):
         from runner.execution.scheduler import Scheduler  # imports Ray, so only now
 
-        stop_on_signals()  # Ray has put in handlers of its own
         workload = Workload(plan.data.samples, [variant.problem for variant in plan.variants])
         scheduler = Scheduler(stages.backlog, workload, setting.cpus)
         while scheduler.busy and not (setting.fail_fast and stages.failures):

@@ -4,11 +4,12 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from functools import wraps
 from typing import Any, NoReturn
 
 import typer
 
-from runner.interruption import Interrupted
+from runner.interruption import exit_status
 
 FAILED, BAD_INPUT = 1, 2
 
@@ -41,8 +42,18 @@ def run_command(
     command: Callable[..., None], name: str, examples: str, after_stop: str = ""
 ) -> None:
     """Parse the command line for `command` and call it. `after_stop` says how to go on."""
+
+    @wraps(command)
+    def stoppable(**arguments: Any) -> None:
+        try:
+            command(**arguments)
+        except KeyboardInterrupt:  # which the parser would end on without a word
+            note(f"Stopped. {after_stop}".strip())
+            sys.stderr.flush()
+            os._exit(exit_status())  # at exit, Ray would wait for its dead processes
+
     app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-    app.command(epilog=f"\b\nExamples:\n{examples.strip(chr(10))}")(command)
+    app.command(epilog=f"\b\nExamples:\n{examples.strip(chr(10))}")(stoppable)
     warnings.showwarning = _show_warning
     try:
         app(prog_name=f"python -m runner.{name}")
@@ -51,9 +62,6 @@ def run_command(
     except OSError as error:
         cause = f"{error.filename}: {error.strerror}" if error.filename else error
         stop(f"{cause}. {after_stop}".strip(), FAILED)
-    except Interrupted as interruption:
-        note(f"Stopped. {after_stop}".strip())
-        raise SystemExit(interruption.status) from None
     except Exception as error:
         # Imported late, so that --help loads no numerical library.
         from methods.errors import InputError, NoSelectionError

@@ -57,9 +57,9 @@ class Portfolio(Problem):
 
         It picks the tail q, within 0 ≤ q ≤ W·p/α and Σq = W, that hurts the portfolio most.
         """
-        from scipy.sparse import csc_array
+        from scipy.sparse import csr_array
 
-        from evaluation.linear_program import load_program, solve_program
+        from evaluation.linear_program import minimise
 
         risk_weight, alpha = self.parameters.risk_weight, self.parameters.alpha
         returns = scenarios.values / (np.abs(scenarios.values).mean() or 1.0)
@@ -73,7 +73,7 @@ class Portfolio(Problem):
         lower = np.append(np.zeros(count + assets), -np.inf)
         upper = np.append(risk_weight * scenarios.weights / alpha, np.full(assets + 1, np.inf))
         rows = np.append(mean, risk_weight), np.append(np.full(assets, np.inf), risk_weight)
-        _, duals = solve_program(load_program(costs, (lower, upper), csc_array(matrix), rows))
+        duals = minimise(costs, (lower, upper), csr_array(matrix), rows).duals
         holdings = self.parameters.budget * duals[:assets].clip(0, self.parameters.cap) + 0.0
         decision = dict(zip(scenarios.columns, holdings.tolist(), strict=True))
         return Solution(decision, self.evaluate(decision, scenarios).value)
@@ -81,12 +81,12 @@ class Portfolio(Problem):
     def evaluate(self, decision: Decision, rows: Rows) -> Evaluation:
         risk_weight = self.parameters.risk_weight
         profits = np.einsum("na,a->n", rows.values, [decision[name] for name in rows.columns])
-        mean = float((rows.weights * profits).sum())
         tail = Tail.of(profits, rows.weights, self.parameters.alpha)
         return Evaluation(
-            value=(1 - risk_weight) * mean + risk_weight * tail.cvar,
-            contributions=(1 - risk_weight) * profits + risk_weight * tail.contributions,
-            metrics={"expected_profit": mean, "cvar": tail.cvar},
+            value=(1 - risk_weight) * tail.mean + risk_weight * tail.cvar,
+            contributions=tail.mix(risk_weight),
+            metrics={"expected_profit": tail.mean, "cvar": tail.cvar},
+            features=tail.features(risk_weight, rows.values),
         )
 
     def plot(self, results: "pd.DataFrame", optima: "pd.DataFrame", title: str) -> "Figure":

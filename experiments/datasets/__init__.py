@@ -4,6 +4,10 @@ from collections.abc import Callable
 
 import pandas as pd
 
+from experiments.datasets.demand import generate_demand
 from experiments.datasets.returns import generate_returns
 
-GENERATORS: dict[str, Callable[[], pd.DataFrame]] = {"returns": generate_returns}
+GENERATORS: dict[str, Callable[[], pd.DataFrame]] = {
+    "returns": generate_returns,
+    "demand": generate_demand,
+}

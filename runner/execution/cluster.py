@@ -3,11 +3,13 @@
 import logging
 import os
 import socket
+import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from ipaddress import ip_address
 from pathlib import Path
+from subprocess import PIPE, Popen
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -15,11 +17,13 @@ import psutil
 
 from methods import InputError
 from runner import offline
+from runner.execution import janitor
+from runner.interruption import handlers_kept, stop_requested
 
 _PACKAGES = "methods", "evaluation", "experiments", "runner"
 _ONE_THREAD = {"NUMBA_NUM_THREADS": "1"}  # Ray limits BLAS and OpenMP itself
 _QUIETLY: dict[str, Any] = {"log_to_driver": False, "logging_level": logging.CRITICAL}
-_PATIENCE = 5
+_PATIENCE = 4
 
 
 def cluster_address(flag: str | None) -> str | None:
@@ -41,12 +45,26 @@ def cluster_address(flag: str | None) -> str | None:
         with socket.create_connection((parts.hostname, parts.port), _PATIENCE) as connection:
             if ip_address(connection.getpeername()[0]).is_loopback:
                 offline.stay_on_loopback()
+        _greet(str(address))
     except (OSError, ValueError) as error:
         raise InputError(
             f"no Ray cluster answers at --address {address}: {error}. Give the address that "
             "`ray start --head` printed, or leave it and RAY_ADDRESS out to run locally."
         ) from None
     return address
+
+
+def _greet(address: str) -> None:
+    """Ray would wait for minutes at a port where something else listens, such as its dashboard."""
+    import grpc
+
+    if os.environ.get("RAY_USE_TLS", "0").lower() in ("1", "true"):
+        return
+    with grpc.insecure_channel(address, [("grpc.enable_http_proxy", 0)]) as channel:
+        try:
+            grpc.channel_ready_future(channel).result(_PATIENCE)
+        except grpc.FutureTimeoutError:
+            raise ValueError("something else listens there") from None
 
 
 @contextmanager
@@ -57,16 +75,27 @@ def ray_running(address: str | None, cpus: int | None) -> Iterator[None]:
         offline.stay_on_loopback()
     import ray
 
-    others = set(psutil.Process().children(recursive=True))
+    others = _descendants()
     with ExitStack() as stack:
         home = None if address else stack.enter_context(offline.private_home())
         try:
-            _start(home, cpus) if home else _join(str(address))
+            with handlers_kept():
+                _start(home, cpus) if home else _join(str(address))
+            if home:
+                ids = [str(process.pid) for process in _descendants() - others]
+                command = [sys.executable, "-m", janitor.__name__, str(home), *ids]
+                stack.enter_context(Popen(command, stdin=PIPE, start_new_session=True))
             yield
         finally:
-            ours = set(psutil.Process().children(recursive=True)) - others
-            ray.shutdown()
-            _kill(ours)
+            ours = _descendants() - others
+            if not stop_requested():  # it takes seconds, and our exit ends the tasks as well
+                ray.shutdown()
+            janitor.kill(ours)
+            psutil.wait_procs(ours, timeout=0.5)
+
+
+def _descendants() -> set[psutil.Process]:
+    return set(psutil.Process().children(recursive=True))
 
 
 def _start(home: Path, cpus: int | None) -> None:
@@ -99,9 +128,3 @@ def _join(address: str) -> None:
         ray.init(address, runtime_env=shipped, **_QUIETLY)
     except (ConnectionError, RuntimeError, ValueError, ray.exceptions.RayError) as error:
         raise InputError(f"cannot join the Ray cluster at {address}: {error}") from None
-
-
-def _kill(processes: set[psutil.Process]) -> None:
-    for process in processes:
-        with suppress(psutil.NoSuchProcess):
-            process.kill()

@@ -77,7 +77,8 @@ class Generate(Job):
         return self.planned.series.time_limit
 
     def prepare(self) -> None:
-        warm_up_method(self.planned.series.method.name)
+        method = self.planned.series.method
+        warm_up_method("random" if method.external else method.name)
 
     def run(self, workload: Workload) -> Record:
         planned, series = self.planned, self.planned.series
@@ -86,7 +87,12 @@ class Generate(Job):
             began = time.perf_counter()
             try:
                 chosen = run_method(
-                    series.method, series.options, rows, planned.size, planned.seed or 0
+                    series.method,
+                    series.options,
+                    rows,
+                    planned.size,
+                    planned.seed or 0,
+                    workload.problems,
                 )
             except NotApplicableError as error:
                 return {"status": "skipped", "message": str(error)}

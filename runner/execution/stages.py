@@ -3,9 +3,9 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable
 
+from evaluation.grid import describe
 from runner.execution.backlog import Backlog
 from runner.execution.jobs import Evaluate, Generate, Job, Optimise, Plot
-from runner.planning.grid import describe
 from runner.planning.plan import PlannedSet
 from runner.store.folder import Kind
 from runner.store.journal import Record
@@ -31,7 +31,8 @@ class Stages:
         self._open_optima: Counter[int] = Counter()
         self._awaiting_optima: dict[int, list[PlannedSet]] = defaultdict(list)
 
-        self._optimise()
+        if self._plan.experiment.optimum:
+            self._optimise()
         # Seed by seed, so that early results and early estimates of time cover the whole grid.
         for planned, *_ in sorted(self._plan.sharing.values(), key=lambda same: same[0].seed or 0):
             self._generate(planned)

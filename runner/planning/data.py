@@ -11,6 +11,7 @@ from experiments.datasets.download import cached_download, checksum
 from methods import InputError, Rows
 from methods.errors import unknown
 from runner.planning.experiment import DataSource, Overrides
+from runner.planning.holdout import describe_spans, split_in_time
 from runner.planning.identity import identify_rows
 from runner.reading import read_table
 
@@ -39,6 +40,8 @@ class Data:
     sha256: str
     path: Path | None
     """None if the data are generated."""
+    holdout: str
+    """A sentence on the two spans, if there are two."""
 
 
 def load_data(source: DataSource, overrides: Overrides) -> Data:
@@ -54,7 +57,9 @@ def load_data(source: DataSource, overrides: Overrides) -> Data:
     elif source.sha256 not in (None, sha256):
         raise InputError(f"{name} has the sha256 {sha256}, not the one that [data] pins.")
 
-    width = len(rows.columns)
+    width, holdout = len(rows.columns), source.holdout
+    if source.gap and holdout is None:
+        raise InputError("gap lies before the held-out span, so it needs a holdout.")
     samples = {}
     for dimension in sorted(set(overrides.dimensions or dimensions or [width])):
         if not 1 <= dimension <= width:
@@ -64,9 +69,11 @@ def load_data(source: DataSource, overrides: Overrides) -> Data:
             )
         values = np.ascontiguousarray(rows.values[:, :dimension])
         first = replace(rows, values=values, columns=rows.columns[:dimension])
-        samples[dimension] = Sample(first, first)
+        spans = (first, first) if holdout is None else split_in_time(first, holdout, source.gap)
+        samples[dimension] = Sample(*spans)
     description = f"{name}: {len(rows):,} rows, {width} columns. {credit}".strip()
-    return Data(samples, description, sha256, path)
+    held_out = "" if holdout is None else describe_spans(*spans, source.gap)
+    return Data(samples, description, sha256, path, held_out)
 
 
 def _locate(source: DataSource, overrides: Overrides) -> Path | None:

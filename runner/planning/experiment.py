@@ -5,12 +5,22 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, Field, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    model_validator,
+)
 
 import experiments
+from evaluation.own_model.user_code import UserCode
 from methods.errors import InputError, unknown, validated
 from methods.method import Seconds
 from methods.registry import METHODS
+from runner.planning.holdout import Holdout
 
 Whole = Annotated[int, Field(ge=1, strict=True)]
 Axis = Annotated[
@@ -32,6 +42,8 @@ class DataSource(_Table, frozen=True):
     sha256: Annotated[str, Field(pattern="^[0-9a-f]{64}$")] | None = None
     credit: str = ""
     dimensions: Axis | None = None
+    holdout: Holdout | None = None
+    gap: NonNegativeInt = 0
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -50,8 +62,10 @@ class Experiment(_Table, frozen=True):
     max_sets: Whole = 1_000_000
     plots: bool = True
     track_sets: bool = True
+    optimum: bool = True
+    error_tolerance: NonNegativeFloat | None = None
     data: DataSource = DataSource()
-    problem: dict[str, Any] = {"name": "portfolio"}
+    problem: dict[str, Any] = {}
     methods: Annotated[dict[str, dict[str, Any]], Field(min_length=1)]
 
 
@@ -63,8 +77,12 @@ class Overrides:
     dimensions: list[int] | None = None
     methods: list[str] | None = None
     time_limit: float | None = None
+    problem: str | None = None
+    parameters: dict[str, Any] = field(default_factory=dict)
     settings: dict[str, Any] = field(default_factory=dict)
     """New values for fields of `Experiment`."""
+    data_settings: dict[str, Any] = field(default_factory=dict)
+    """New values for fields of `DataSource`."""
 
 
 def find_experiment(name: str) -> Path:
@@ -80,8 +98,10 @@ def find_experiment(name: str) -> Path:
 def load_experiment(path: Path, overrides: Overrides) -> Experiment:
     """Read and check the file. Overrides of the data are left to `load_data`."""
     fields = _read_toml(path)
-    if isinstance(fields.get("data"), dict):
-        source = validated(DataSource, fields["data"], f"{path.name}, [data]")
+    if isinstance(fields.setdefault("data", {}), dict):
+        source = validated(
+            DataSource, fields["data"] | overrides.data_settings, f"{path.name}, [data]"
+        )
         beside = source.path and path.parent / source.path.expanduser()
         fields["data"] = source.model_copy(update={"path": beside})
     where = f"{path.name} with the flags" if overrides.settings else path.name
@@ -96,7 +116,18 @@ def load_experiment(path: Path, overrides: Overrides) -> Experiment:
             method = METHODS.get(str(table["method"]))
             if method and method.timed:
                 table["time_limit"] = overrides.time_limit
-    return experiment.model_copy(update={"methods": methods})
+    problem = _problem(experiment.problem, overrides)
+    return experiment.model_copy(update={"methods": methods, "problem": problem})
+
+
+def _problem(table: dict[str, Any], overrides: Overrides) -> dict[str, Any]:
+    """The file's parameters are for the file's problem only."""
+    table = {"name": "portfolio"} | table
+    if (name := overrides.problem) and name != table["name"]:
+        table = {"name": name}
+    if name and UserCode.is_meant(name):  # a flag's path is relative to the working folder
+        table["name"] = str(Path(name).expanduser().absolute())
+    return table | overrides.parameters
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
@@ -114,8 +145,9 @@ def _only(methods: dict[str, dict[str, Any]], wanted: list[str]) -> dict[str, di
     for name in wanted:
         if name in methods:
             kept[name] = methods[name]
-        elif name in METHODS:
-            using = {label: table for label, table in methods.items() if table["method"] == name}
+        elif (
+            using := {k: t for k, t in methods.items() if t["method"] == name}
+        ) or name in METHODS:
             kept |= using or {name: {"method": name}}
         else:
             raise InputError(f"--methods: {unknown('label or method', name, methods | METHODS)}")

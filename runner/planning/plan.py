@@ -1,47 +1,19 @@
 """The plan: every set that an experiment asks for, and the problems that judge it."""
 
-from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
 from pathlib import Path
-from typing import Any
 
+from evaluation.grid import count_points
 from methods import InputError
 from methods.entry import checked_size
-from methods.errors import validated
 from methods.matching import points_to_match
-from methods.method import AnyMethod, Options
-from methods.registry import find_method
 from runner.planning.data import Data, load_data
 from runner.planning.experiment import Experiment, Overrides, load_experiment
-from runner.planning.grid import axes_of, count_points, describe, grid_points
 from runner.planning.identity import identify
+from runner.planning.series import Series, method_of, plan_series
 from runner.planning.variants import Variant, plan_variants
-
-
-@dataclass(frozen=True)
-class Series:
-    """A label with one value for each of its listed options: the thing that is ranked."""
-
-    label: str
-    columns: Mapping[str, Any]
-    method: AnyMethod
-    options: Options
-
-    @cached_property
-    def name(self) -> str:
-        return f"{self.label} ({describe(self.columns)})" if self.columns else self.label
-
-    @cached_property
-    def id(self) -> str:
-        # Defaults are left out, so that a new option voids no stored set.
-        options = self.options.model_dump(exclude_defaults=True)
-        return identify(self.method.name, self.method.revision, options)
-
-    @property
-    def time_limit(self) -> float | None:
-        return getattr(self.options, "time_limit", None)
 
 
 @dataclass(frozen=True, slots=True)
@@ -82,47 +54,37 @@ class Plan:
 
 
 def make_plan(path: Path, overrides: Overrides) -> Plan:
-    experiment = load_experiment(path, overrides)
-    _check_count(experiment, len(overrides.dimensions or [1]))  # before any list is expanded
-    series = [each for item in experiment.methods.items() for each in _series(*item)]
-    variants = plan_variants(experiment.problem)
+    experiment, folder = load_experiment(path, overrides), path.parent
+    _check_count(
+        experiment, folder, len(overrides.dimensions or [1])
+    )  # before any list is expanded
     data = load_data(experiment.data, overrides)
-    _check_count(experiment, len(data.samples))
-    _check_data(data, experiment.sizes, series, variants)
+    _check_count(experiment, folder, len(data.samples))
+    rows = data.samples[max(data.samples)].source
+    series = [
+        each for item in experiment.methods.items() for each in plan_series(*item, folder, rows)
+    ]
+    taken = {name for each in series for name in each.columns}
+    variants = plan_variants(experiment.problem, folder, taken)
+    # A given set is of no use without the others at its size.
+    sizes = sorted({*experiment.sizes, *(each.own_size for each in series if each.own_size)})
+    _check_data(data, sizes, series, variants)
 
     sets = []
-    for each, (dimension, sample), size in product(series, data.samples.items(), experiment.sizes):
-        for seed in range(experiment.seeds) if each.method.seeded else [None]:
-            identity = identify(sample.source_id, each.id, size, seed)
+    for each, (dimension, sample) in product(series, data.samples.items()):
+        problems = [variant.id for variant in variants] if each.method.uses_problem else []
+        seeds = range(experiment.seeds) if each.method.seeded else [None]
+        for size, seed in product([each.own_size] if each.own_size else sizes, seeds):
+            identity = identify(sample.source_id, each.id, size, seed, *problems)
             sets.append(PlannedSet(identity, each, dimension, size, seed))
-    return Plan(path.stem, experiment, data, variants, series, sets)
+    return Plan(
+        path.stem, experiment.model_copy(update={"sizes": sizes}), data, variants, series, sets
+    )
 
 
-def _method(label: str, table: Mapping[str, Any]) -> AnyMethod:
-    try:
-        return find_method(table["method"])
-    except InputError as error:
-        raise InputError(f"[methods.{label}]: {error}") from None
-
-
-def _series(label: str, table: Mapping[str, Any]) -> Iterator[Series]:
-    where, method = f"[methods.{label}]", _method(label, table)
-    settings = {name: value for name, value in table.items() if name != "method"}
-    if "tolerance" in settings:
-        raise InputError(f"{where}: a sweep goes by sizes, so it cannot take a tolerance.")
-    seen = set()
-    for point in grid_points(settings, where):
-        options = validated(method.options, point, where)
-        columns = {name: getattr(options, name) for name in axes_of(settings)}
-        series = Series(label, columns, method, options)
-        if series.id not in seen:
-            seen.add(series.id)
-            yield series
-
-
-def _check_count(experiment: Experiment, dimensions: int) -> None:
+def _check_count(experiment: Experiment, folder: Path, dimensions: int) -> None:
     per_cell = sum(
-        count_points(table) * (experiment.seeds if _method(label, table).seeded else 1)
+        count_points(table) * (experiment.seeds if method_of(label, table, folder).seeded else 1)
         for label, table in experiment.methods.items()
     )
     count = per_cell * len(experiment.sizes) * dimensions

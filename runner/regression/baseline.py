@@ -5,8 +5,8 @@ from pathlib import Path
 
 from pydantic import BaseModel, ValidationError
 
+from evaluation.grid import describe
 from methods import InputError
-from runner.planning.grid import describe
 from runner.planning.identity import identify
 from runner.store.results import Results, SetResult
 from runner.writing.atomic import write_file

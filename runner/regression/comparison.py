@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from methods.distances.moments import MomentOptions
-from runner.planning.plan import Plan, Series
+from runner.planning.plan import Plan
+from runner.planning.series import Series
 from runner.regression.baseline import Baseline, SetFacts
 
 _ROUNDING = 1e-6

@@ -6,8 +6,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from runner.planning.grid import describe
+from evaluation.grid import describe
 from runner.planning.plan import Plan
+from runner.report.best_found import gaps_as_errors, has_gaps
 from runner.report.findings import Findings
 from runner.report.page import build_report
 from runner.report.ranking import rank
@@ -33,10 +34,14 @@ def publish(
         facts=_facts(plan),
         generated_data=plan.data.path is None,
         sets=sets,
-        results=scores,
+        results=gaps_as_errors(scores),
         optima=pd.DataFrame(optima),
         variant_columns=tuple(plan.variants[0].columns),
         plot=plan.variants[0].problem.plot,
+        sense=plan.variants[0].problem.sense,
+        against_best_found=has_gaps(scores),
+        error_tolerance=plan.experiment.error_tolerance,
+        holdout=plan.data.holdout,
     )
     files = build_report(findings)
     for name, content in files.items():
@@ -44,7 +49,10 @@ def publish(
     for figure in out.glob("figures/*.png"):
         if figure.name.startswith(_FIGURE_PREFIXES) and f"figures/{figure.name}" not in files:
             figure.unlink()  # of an earlier grid
-    return rank(findings), [*TABLES, *files]
+    ranking = rank(findings)
+    if findings.against_best_found:
+        ranking.columns = ranking.columns.str.replace("_error", "_gap_to_best_found")
+    return ranking, [*TABLES, *files]
 
 
 def versions() -> dict[str, str]:
@@ -64,7 +72,7 @@ def _facts(plan: Plan) -> dict[str, str]:
     return {
         "Data": plan.data.description,
         "Data hash": plan.data.sha256,
-        "Problem": describe(experiment.problem),
+        "Problem": describe(experiment.problem | {"name": Path(experiment.problem["name"]).name}),
         "Grid": describe(grid | {"seeds": experiment.seeds}),
         "Methods": "; ".join(f"{k}: {describe(table)}" for k, table in experiment.methods.items()),
         "Versions": ", ".join(f"{name} {number}" for name, number in versions().items()),

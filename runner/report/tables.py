@@ -7,6 +7,8 @@ from typing import Any
 import pandas as pd
 
 from runner.planning.plan import PlannedSet
+from runner.planning.variants import SCORE_COLUMNS, SET_COLUMNS
+from runner.report.best_found import add_gaps
 from runner.store.results import Results, Row
 from runner.tracking.runs import SET_FIGURES
 from runner.writing.atomic import replacing, write_file
@@ -14,25 +16,24 @@ from runner.writing.spreadsheet import frame_csv, write_csv
 
 TABLES = "sets.csv", "scenarios.csv", "results.csv", "decisions.csv"
 
-_SET_COLUMNS = ["set_id", "label", "series", "method", "dimension", "size", "seed"]
-_SCORE_COLUMNS = ["in_sample", "out_of_sample", "optimum", "discretization_error"]
-
 
 def tabulate(results: Results, run_ids: Mapping[str, str]) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The tables of `sets.csv` and `results.csv`."""
     plan = results.plan
     options = list(dict.fromkeys(name for series in plan.series for name in series.columns))
-    sets, scores = [], []
+    sets, scores, variants = [], [], []
     for result in results.each():
         head = _head(result.planned)
         figures = {name: result.record.get(name) for name in SET_FIGURES}
         outcome = {"status": result.status, "message": result.message}
         sets.append(head | outcome | figures | {"run_id": run_ids.get(result.planned.id)})
         scores += [head | row for row in result.score_rows]
+        variants += [variant for variant, _ in result.scores]
+    add_gaps(scores, variants)
     outcome_columns = ["status", "message", *SET_FIGURES, "run_id"]
-    sets_table = _frame(sets, [*_SET_COLUMNS, *options, *outcome_columns])
+    sets_table = _frame(sets, [*SET_COLUMNS, *options, *outcome_columns])
     return sets_table.astype(dict.fromkeys(SET_FIGURES, float)), _frame(
-        scores, [*_SET_COLUMNS, *options, *plan.variants[0].columns, *_SCORE_COLUMNS]
+        scores, [*SET_COLUMNS, *options, *plan.variants[0].columns, *SCORE_COLUMNS]
     )
 
 
@@ -50,7 +51,7 @@ def _head(planned: PlannedSet) -> Row:
     series = planned.series
     names = planned.id, series.label, series.name, series.method.name
     values = *names, planned.dimension, planned.size, planned.seed
-    return dict(zip(_SET_COLUMNS, values, strict=True)) | dict(series.columns)
+    return dict(zip(SET_COLUMNS, values, strict=True)) | dict(series.columns)
 
 
 def _frame(rows: list[Row], first: list[str]) -> pd.DataFrame:

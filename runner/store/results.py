@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from evaluation.grid import describe
 from methods import Rows
 from methods.problem import shortfall
-from runner.planning.grid import describe
 from runner.planning.identity import identify
 from runner.planning.plan import Plan, PlannedSet
-from runner.planning.variants import Variant
+from runner.planning.variants import Variant, column_name
 from runner.store.folder import Store
 from runner.store.journal import Record
 
@@ -52,6 +52,7 @@ class SetResult:
 class Results:
     def __init__(self, plan: Plan, store: Store) -> None:
         self.plan, self.store = plan, store
+        self._options = {name for series in plan.series for name in series.columns}
         self._optima: dict[tuple[int, str], Record] = {}
 
     def optimum_id(self, dimension: int, variant: Variant) -> str:
@@ -65,10 +66,12 @@ class Results:
 
     def optimum(self, dimension: int, variant: Variant) -> Record | None:
         """The record of the true optimum, if it has been found."""
+        if not self.plan.experiment.optimum:
+            return None
         key = dimension, variant.id
         if key not in self._optima:
             record = self.store["optima"].get(self.optimum_id(dimension, variant))
-            if record is None or record["status"] != "ok":
+            if record is None or record.get("out_of_sample") is None:
                 return None
             self._optima[key] = record
         return self._optima[key]
@@ -76,7 +79,7 @@ class Results:
     def optimum_rows(self, dimension: int) -> list[Row]:
         return [
             {"dimension": dimension, **variant.columns, "optimum": record["out_of_sample"]}
-            | record["metrics"]
+            | self._metrics(variant, record)
             for variant in self.plan.variants
             if (record := self.optimum(dimension, variant))
         ]
@@ -115,14 +118,22 @@ class Results:
         return identify(result.planned.id, sorted(map(identify, result.score_rows + optima)))
 
     def _score(self, dimension: int, variant: Variant, evaluation: Record) -> Row:
-        value, optimum = evaluation["out_of_sample"], self.optimum(dimension, variant)
-        best = error = np.nan
-        if optimum:
-            best = optimum["out_of_sample"]
-            error = max(0.0, shortfall(variant.problem.sense, value, best))
+        value = np.nan if evaluation["out_of_sample"] is None else evaluation["out_of_sample"]
+        optimum = self.optimum(dimension, variant)
+        best = optimum["out_of_sample"] if optimum else np.nan
         return {
             "in_sample": evaluation["in_sample"],
             "out_of_sample": value,
             "optimum": best,
-            "discretization_error": error,
-        } | evaluation["metrics"]
+            "discretization_error": gap(variant, value, best) if optimum else np.nan,
+            "infeasible_share": evaluation["infeasible_share"],
+        } | self._metrics(variant, evaluation)
+
+    def _metrics(self, variant: Variant, record: Record) -> Row:
+        taken = self._options | set(variant.columns)
+        return {column_name(name, taken): value for name, value in record["metrics"].items()}
+
+
+def gap(variant: Variant, value: float, best: float) -> float:
+    """Infinite for a decision that is infeasible, and so has no value."""
+    return max(0.0, shortfall(variant.problem.sense, value, best)) if value == value else np.inf

@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from runner.planning.grid import plain
+from evaluation.grid import plain
 from runner.planning.identity import identify
 from runner.planning.plan import Plan
 from runner.store.results import Results, SetResult
@@ -97,7 +97,8 @@ def ranking_metrics(ranking: pd.DataFrame) -> dict[str, float]:
     return {
         safe_key(column, row["series"]): row[column]
         for row in ranking.to_dict("records")
-        for column in ("median_error", "mean_error", "mean_seconds")
+        for column in ranking.columns
+        if column.startswith(("median_", "mean_"))
     }
 
 

@@ -6,6 +6,23 @@ import numpy as np
 from scipy.optimize import linprog
 from scipy.spatial.distance import cdist
 
+from methods import Evaluation, Solution
+
+
+class Centre:
+    """A problem for any data: the point of least mean absolute distance, in the first column."""
+
+    sense = "min"
+
+    def solve(self, scenarios):
+        values = scenarios.values[:, 0]
+        costs = np.abs(values[:, None] - values) @ scenarios.weights
+        return Solution({"at": values[costs.argmin()]}, costs.min())
+
+    def evaluate(self, decision, rows):
+        distances = np.abs(rows.values[:, 0] - decision["at"])
+        return Evaluation(rows.weights @ distances, distances)
+
 
 def limits(mode, size, floor=0.0):
     spread = {"bounded": np.sqrt(10), "equal": 1}.get(mode)

@@ -1,5 +1,7 @@
 """What every method promises. A new entry in the registry is tested here without more ado."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,7 +18,7 @@ MODES = "free", "bounded", "equal"
 
 @pytest.fixture(params=METHODS, scope="module")
 def choose(request):
-    return lambda data, size, **options: select(data, size, request.param, **options)
+    return partial(select, method=request.param, problem=plain.Centre())
 
 
 def assert_valid(selection, count, size, mode):

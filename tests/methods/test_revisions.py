@@ -8,6 +8,7 @@ import pytest
 from experiments.datasets.returns import generate_returns
 from methods import select
 from methods.registry import METHODS
+from tests.methods import plain
 
 PINNED = {
     ("random", 1): [[17, 61, 112, 114], [17, 61, 112, 114], [17, 61, 112, 114]],
@@ -21,13 +22,17 @@ PINNED = {
     ("wasserstein-mip", 1): [[4, 8, 9, 11], [6, 7, 8, 9], [2, 5, 9, 10]],
     ("moment-search", 1): [[14, 40, 74, 85], [21, 44, 45, 56], [0, 12, 19, 117]],
     ("moment-mip", 1): [[3, 6, 7, 11], [3, 6, 7, 11], [2, 7, 10, 12]],
+    ("problem-driven", 1): [[12, 17, 112, 113], [14, 17, 37, 79], [6, 26, 37, 111]],
 }
 
 
 def picks(name):
     returns = generate_returns(14 if name.endswith("mip") else 120, 3)
     modes = "free", "bounded", "equal"
-    return [select(returns, 4, name, seed=1, probabilities=m).indices.tolist() for m in modes]
+    return [
+        select(returns, 4, name, seed=1, problem=plain.Centre(), probabilities=m).indices.tolist()
+        for m in modes
+    ]
 
 
 @pytest.mark.parametrize("name", METHODS)

@@ -44,7 +44,8 @@ def cluster(tmp_path_factory):
     folder, port = tmp_path_factory.mktemp("cluster"), free_port()
     python = python_without_the_project(folder / "venv")
     token = {"RAY_AUTH_TOKEN": secrets.token_hex(32)}
-    command = [python, shutil.copy(Path(__file__).with_name("two_nodes.py"), folder), str(port)]
+    command = [python, shutil.copy(Path(__file__).with_name("two_nodes.py"), folder)]
+    command += [str(port), str(free_port())]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with offline.private_home() as home:
         path = f"{python.parent}{os.pathsep}{os.environ['PATH']}"

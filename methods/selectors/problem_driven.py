@@ -1,0 +1,90 @@
+"""`problem-driven`: ask the optimisation problem which rows matter to its decision.
+
+Each round solves the problem on the current set, judges the decisions on every row, and then fits
+the set so that it would rank the decisions seen so far as the data do. The best set is kept.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from methods.arrays import Indices, Vector
+from methods.method import Choice, Count, Method, Options, Request, Seconds
+from methods.probabilities import project
+from methods.problem_driven.feasibility import draw_in
+from methods.problem_driven.fitting import fit_set
+from methods.problem_driven.pool import Pool
+from methods.problem_driven.targets import broad_shape, set_targets
+from methods.search.reduction import ReductionOptions
+from methods.selectors import fast_forward
+
+_LARGEST_SHARE = 3  # times 1/S. No larger probability means an effective size of at least S/3.
+
+
+class ProblemDrivenOptions(Options, frozen=True):
+    rounds: Count = 40
+    time_limit: Seconds | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    chosen: Indices
+    probabilities: Vector
+    infeasible: NDArray[np.bool_]
+    """The rows on which some variant's decision is."""
+    merit: tuple[float, float]
+    """Fewer infeasible rows come first, and then the value, both summed over the variants."""
+
+
+def choose(request: Request, options: ProblemDrivenOptions) -> Choice:
+    weights, rng = request.weights, request.rng
+    pools = [Pool(problem, request.rows) for problem in request.problems]
+    start = fast_forward.choose(request, ReductionOptions())
+    best = latest = _try(request, pools, start.indices, start.probabilities)
+    shape, limits = broad_shape(request.points, weights, rng), _limits_by_row(request)
+    required: list[int] = []
+    for _ in range(options.rounds):
+        if request.deadline.passed:
+            return Choice(best.chosen, best.probabilities, "time_limit")
+        required = draw_in(request, required, latest.infeasible)
+        base = _with_rows(best if rng.random() < 0.5 else latest, required, limits)
+        fitted = fit_set(set_targets(pools, shape, weights, rng), base, len(required), limits, rng)
+        latest = _try(request, pools, *fitted)
+        if latest.merit >= best.merit:  # of equals, the later has outranked more rivals
+            best = latest
+    return Choice(best.chosen, best.probabilities)
+
+
+def _try(request: Request, pools: list[Pool], chosen: Indices, probabilities: Vector) -> _Trial:
+    """Judge the set exactly as it would be returned, since a solver's ties can turn on a bit."""
+    order = np.argsort(chosen)
+    chosen, probabilities = chosen[order], request.limits.impose(probabilities[order])
+    verdicts = [pool.judge(chosen, probabilities) for pool in pools]
+    share = math.fsum(request.weights[each.infeasible].sum() for each in verdicts)
+    value = math.fsum(each.value for each in verdicts if not each.infeasible.all())
+    infeasible = np.logical_or.reduce([each.infeasible for each in verdicts])
+    return _Trial(chosen, probabilities, infeasible, (-share, value))
+
+
+def _limits_by_row(request: Request) -> tuple[Vector, Vector]:
+    """A chosen row stands at least for itself, as far as the mode allows."""
+    size, weights = request.size, request.weights
+    least, greatest = request.limits.between(size)
+    floors = weights if request.limits.free else weights.clip(least, 1 / size)
+    return floors, np.maximum(min(greatest, _LARGEST_SHARE / size), floors)
+
+
+def _with_rows(
+    trial: _Trial, required: list[int], limits: tuple[Vector, Vector]
+) -> tuple[Indices, Vector]:
+    """The set with `required` first, in place of its least likely rows, and within the limits."""
+    by_probability = trial.chosen[np.argsort(-trial.probabilities, kind="stable")].tolist()
+    chosen = np.array(list(dict.fromkeys(required + by_probability))[: len(by_probability)])
+    known = dict(zip(trial.chosen.tolist(), trial.probabilities.tolist(), strict=True))
+    probabilities = np.array([known.get(row, 0.0) for row in chosen.tolist()])
+    return chosen, project(probabilities, limits[0][chosen], limits[1][chosen])
+
+
+METHOD = Method("problem-driven", choose, ProblemDrivenOptions, seeded=True, uses_problem=True)

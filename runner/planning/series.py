@@ -1,0 +1,83 @@
+"""The methods of an experiment, with their listed options expanded."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from evaluation.grid import axes_of, describe, grid_points
+from evaluation.own_model.user_code import UserCode
+from methods import InputError, Rows
+from methods.errors import unknown, validated
+from methods.method import AnyMethod, Options
+from methods.registry import METHODS
+from runner.planning.given import GIVEN, GivenOptions, given_options
+from runner.planning.identity import identify
+from runner.planning.own_methods import plug_in, plug_in_options
+from runner.planning.variants import GAP_COLUMNS, SCORE_COLUMNS, SET_COLUMNS
+
+_RESERVED = {*SET_COLUMNS, *SCORE_COLUMNS, *GAP_COLUMNS, "status", "message", "seconds", "bound"}
+
+
+@dataclass(frozen=True)
+class Series:
+    """A label with one value for each of its listed options: the thing that is ranked."""
+
+    label: str
+    columns: Mapping[str, Any]
+    method: AnyMethod
+    options: Options
+
+    @cached_property
+    def name(self) -> str:
+        return f"{self.label} ({describe(self.columns)})" if self.columns else self.label
+
+    @cached_property
+    def id(self) -> str:
+        # Defaults are left out, so that a new option voids no stored set.
+        options = self.options.model_dump(exclude_defaults=True)
+        return identify(self.method.name, self.method.revision, options)
+
+    @property
+    def time_limit(self) -> float | None:
+        return getattr(self.options, "time_limit", None)
+
+    @property
+    def own_size(self) -> int | None:
+        """That of a given set, which exists at no other."""
+        return len(self.options.positions) if isinstance(self.options, GivenOptions) else None
+
+
+def method_of(label: str, table: Mapping[str, Any], folder: Path) -> AnyMethod:
+    name, known = table["method"], METHODS | {GIVEN.name: GIVEN}
+    if UserCode.is_meant(name):
+        return plug_in(UserCode.read(name, folder))
+    if not isinstance(name, str) or name not in known:
+        raise InputError(f"[methods.{label}]: {unknown('method', name, known)}")
+    return known[name]
+
+
+def plan_series(label: str, table: Mapping[str, Any], folder: Path, rows: Rows) -> list[Series]:
+    """Paths are relative to `folder`. `rows` are those that sets are selected from."""
+    where, method = f"[methods.{label}]", method_of(label, table, folder)
+    settings = {name: value for name, value in table.items() if name != "method"}
+    distinct: dict[str, Series] = {}
+    for point in grid_points(settings, where):
+        options: Options
+        if method is GIVEN:
+            options = given_options(point, where, folder, rows)
+        elif method.external:
+            options = plug_in_options(UserCode.read(table["method"], folder), point)
+        elif "tolerance" in point:
+            raise InputError(f"{where}: a sweep goes by sizes, so it cannot take a tolerance.")
+        else:
+            options = validated(method.options, point, where)
+            point = options.model_dump()
+        columns = {
+            f"method_{name}" if name in _RESERVED else name: point[name]
+            for name in axes_of(settings)
+        }
+        series = Series(label, columns, method, options)
+        distinct.setdefault(series.id, series)
+    return list(distinct.values())
