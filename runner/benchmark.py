@@ -25,15 +25,19 @@ class Suite(StrEnum):
     SPEED = "speed"
     SCALE = "scale"
     SWEEP = "sweep"
+    TRANSFER = "transfer"
 
 
 def main(
     suite: Annotated[
         Suite,
-        Argument(help="speed: against the peers. scale: many rows. sweep: many sets."),
+        Argument(
+            help="speed: against the peers. scale: many rows. sweep: many sets. "
+            "transfer: problem-driven sets on other models."
+        ),
     ] = Suite.SPEED,
     data: Annotated[
-        Path | None, Option(help="For speed. [default: 1,247 × 25 generated returns]")
+        Path | None, Option(help="For speed and transfer. [default: 1,247 × 25 generated returns]")
     ] = None,
     count: Annotated[
         int | None, Option(min=1000, help="Rows for scale [50,000], or sets for sweep [20,000].")
@@ -60,11 +64,13 @@ def _measure(suite: Suite, data: Path | None, count: int | None) -> Iterator["Me
 
     os.environ.update({f"{name}_NUM_THREADS": "1" for name in _THREAD_VARIABLES})  # before NumPy
     from experiments.benchmarks.speed import measure_speed
+    from experiments.benchmarks.transfer import measure_transfer
     from experiments.datasets.returns import generate_returns
     from methods import Rows
     from runner.reading import read_table
 
-    return measure_speed(Rows.of(read_table(data) if data else generate_returns(1247, 25)).values)
+    measure = measure_speed if suite == Suite.SPEED else measure_transfer
+    return measure(Rows.of(read_table(data) if data else generate_returns(1247, 25)).values)
 
 
 if __name__ == "__main__":
