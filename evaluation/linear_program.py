@@ -40,6 +40,26 @@ def minimise(
 
     Every solve starts afresh, so that no result depends on what was solved before it.
     """
+    solver = load_program(costs, columns, matrix, rows, integer=integer, presolve=presolve)
+    try:
+        return optimum_of(solver)
+    except InfeasibleError:
+        if solver.getModelStatus() == _Status.kInfeasible or not costs.any():
+            raise
+    minimise(0 * costs, columns, matrix, rows, integer=integer)  # presolve could not tell which
+    raise ArithmeticError("HiGHS found no optimum: Unbounded")
+
+
+def load_program(
+    costs: Vector,
+    columns: Bounds,
+    matrix: Any,
+    rows: Bounds,
+    *,
+    integer: NDArray[np.bool_] | None = None,
+    presolve: bool = False,
+) -> Any:
+    """A silent HiGHS that holds the program of `minimise`, to be changed and solved repeatedly."""
     kinds = np.zeros(len(costs), dtype=np.int32) if integer is None else integer.astype(np.int32)
     solver = highspy.Highs()
     solver.silent()
@@ -49,11 +69,12 @@ def minimise(
     entries = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data
     sizes = len(costs), matrix.shape[0], matrix.nnz
     solver.passModel(*sizes, *form, costs, *columns, *rows, *entries, kinds)
+    return solver
+
+
+def optimum_of(solver: Any) -> Optimum:
     solver.run()
     status = solver.getModelStatus()
-    if status == _Status.kUnboundedOrInfeasible and costs.any():
-        minimise(0 * costs, columns, matrix, rows, integer=integer)  # raises if it is the latter
-        status = _Status.kUnbounded
     if status in (_Status.kInfeasible, _Status.kUnboundedOrInfeasible):
         raise InfeasibleError("the model is infeasible")
     if status != _Status.kOptimal:

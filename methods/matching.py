@@ -1,6 +1,8 @@
 """Turn the data into the points that are compared. The output never sees these."""
 
+import re
 import warnings
+from itertools import compress
 
 import numpy as np
 
@@ -17,25 +19,48 @@ def mean_and_deviation(values: Matrix, weights: Vector) -> tuple[Vector, Vector]
     # einsum, unlike BLAS, sums in one order whatever the number of threads.
     mean = np.einsum("n,na->a", weights, values)
     centred = values - mean
-    reach = np.maximum(np.abs(centred).max(axis=0), np.finfo(float).tiny)
+    reach = np.ptp(centred, axis=0).clip(min=np.finfo(float).tiny)
     centred /= reach
     return mean, reach * np.sqrt(np.einsum("n,na,na->a", weights, centred, centred))
 
 
 def points_to_match(rows: Rows, options: Options, *, scale_free: bool) -> tuple[Matrix, Vector]:
-    """The columns that vary and have weight, scaled as asked, and those columns' weights."""
+    """(rows, any): whatever varies and has weight, scaled as asked. Also those columns' weights."""
     emphasis = _emphasis(rows.columns, options.column_weights or {})
-    used = np.flatnonzero((emphasis > 0) & (rows.values != rows.values[0]).any(axis=0))
+    steps = rows.values.reshape(len(rows), -1, len(rows.columns))
+    # A column has one scale over all steps, so that a quiet hour is not blown up.
+    step_weights = rows.weights.repeat(steps.shape[1]) / steps.shape[1]
+    _, deviation = mean_and_deviation(steps.reshape(-1, len(emphasis)), step_weights)
+    counts = (emphasis > 0) & (np.ptp(steps, axis=(0, 1)) > 0)
+    scale = emphasis
+    if options.standardize or (options.standardize is None and rows.values.ndim == 3):
+        scale = emphasis / np.where(counts, deviation, 1)
+    elif options.standardize is None and not scale_free and counts.any():
+        _warn_if_lopsided((deviation * emphasis)[counts], list(compress(rows.columns, counts)))
+
+    blocks = _aggregated(steps, options.aggregate, rows)
+    used = np.flatnonzero(counts & (np.ptp(blocks, axis=0) > 0))
     if not len(used):
         return np.zeros((len(rows), 1)), np.ones(1)
-    points, emphasis = rows.values.take(used, axis=1), emphasis[used]
-    _, deviation = mean_and_deviation(points, rows.weights)
-    if options.standardize:
-        points /= deviation
-    elif options.standardize is None and not scale_free:
-        _warn_if_lopsided(deviation * emphasis, [rows.columns[column] for column in used])
-    points *= emphasis
-    return points, emphasis
+    points = blocks.reshape(len(rows), -1).take(used, axis=1)
+    points *= scale[used % len(scale)]
+    return points, emphasis[used % len(scale)]
+
+
+def _aggregated(steps: Matrix, aggregate: str, rows: Rows) -> Matrix:
+    if aggregate == "steps":
+        return steps
+    if rows.values.ndim != 3:
+        raise InputError("aggregate is for periods. Give a period too.")
+    (count, length, width), block = steps.shape, re.fullmatch(r"([1-9]\d*)h", aggregate)
+    merged = int(block[1]) / rows.step_hours if block else length
+    whole = round(merged)
+    if not (block or aggregate == "mean") or abs(merged - whole) > 1e-9 or length % whole:
+        raise InputError(
+            f"aggregate must be steps, mean, or hours such as 6h that divide the period's "
+            f'{length * rows.step_hours:g} h into whole steps, not "{aggregate}".'
+        )
+    return steps.reshape(count, -1, whole, width).mean(axis=2)
 
 
 def _emphasis(columns: tuple[str, ...], column_weights: dict[str, float]) -> Vector:

@@ -3,12 +3,12 @@
 import math
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Annotated, Any, Generic, TypeVar
 
 import numpy as np
-from pydantic import BaseModel, Field, NonNegativeFloat
+from pydantic import BaseModel, BeforeValidator, Field, NonNegativeFloat
 
 from methods.arrays import Indices, Matrix, Vector
 from methods.probabilities import Limits, Mode
@@ -23,6 +23,11 @@ MEMORY_BUDGET = 2**29
 """Bytes that a method may spend on a table of all pairs of rows, or of all rows' features."""
 
 
+def _texts(value: Any) -> list[str]:
+    parts = value.split(",") if isinstance(value, str) else value
+    return sorted(str(part).strip() for part in (parts if np.iterable(parts) else [parts]))
+
+
 class Options(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True):
     """The options of every method. Each method adds its own."""
 
@@ -30,6 +35,8 @@ class Options(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False, defer
     max_ratio: Annotated[float, Field(ge=1)] = 10.0
     standardize: bool | None = None
     column_weights: dict[str, NonNegativeFloat] | None = None
+    aggregate: str = "steps"
+    include: Annotated[tuple[str, ...], BeforeValidator(_texts)] = ()
 
 
 class Deadline:
@@ -64,6 +71,15 @@ class Request:
     rows: Rows
     """The same rows as they were given, for methods that solve a problem on them."""
     problems: Sequence[Problem]
+    forced: Indices
+    """Rows that must be chosen. Only methods that use the problem ever see any."""
+
+    def among(self, members: Indices, size: int) -> "Request":
+        """The request to choose `size` of these ascending rows."""
+        weights = self.weights[members] / self.weights[members].sum()
+        forced = np.flatnonzero(np.isin(members, self.forced))
+        rows, points = self.rows.take(members, weights), self.points[members]
+        return replace(self, points=points, weights=weights, size=size, rows=rows, forced=forced)
 
     @cached_property
     def rng(self) -> np.random.Generator:

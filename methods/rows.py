@@ -2,22 +2,36 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from datetime import datetime
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from methods.arrays import Indices, Matrix, Vector
 from methods.errors import InputError
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Finite `values` of shape (rows, columns), with non-negative `weights` that sum to 1."""
+    """Finite `values` with non-negative `weights` that sum to 1. Make them with `Rows.of`.
+
+    The shape is (rows, columns), or (periods, steps, columns) where each row is a period.
+    """
 
     values: Matrix
     weights: Vector
     columns: tuple[str, ...]
-    labels: Sequence[Hashable]
+    labels: Any
+    """A sequence of hashables, one for each row."""
+    means: Vector
+    """Each column's mean over the whole data that these rows came from."""
+    step_hours: float = 1.0
+    """The length of a period's steps."""
+    seasons: Indices | None = None
+    """The number of each period's season."""
 
     @classmethod
     def of(cls, data: Any, weights: Any = None) -> Self:
@@ -26,7 +40,7 @@ class Rows:
             if weights is None:
                 return data
             return replace(data, weights=_normalised(weights, data.labels))
-        values = _numbers(data)
+        values = np.ascontiguousarray(numbers_of(data))
         count, width = values.shape
         is_table = hasattr(data, "columns") and hasattr(data, "index")
         labels = data.index if is_table else range(count)
@@ -37,7 +51,7 @@ class Rows:
                 f'row {labels[row]}, column "{columns[column]}": {values[row, column]} is not a '
                 "finite number. Drop or fill such rows first."
             )
-        return cls(values, _normalised(weights, labels), columns, labels)
+        return cls(values, _normalised(weights, labels), columns, labels, values.mean(axis=0))
 
     def __len__(self) -> int:
         return len(self.values)
@@ -45,10 +59,37 @@ class Rows:
     def take(self, positions: Indices, weights: Vector) -> Self:
         """The rows at `positions`, with new weights."""
         labels = [self.labels[position] for position in positions.tolist()]
-        return replace(self, values=self.values[positions], weights=weights, labels=labels)
+        seasons = None if self.seasons is None else self.seasons[positions]
+        values = self.values[positions]
+        return replace(self, values=values, weights=weights, labels=labels, seasons=seasons)
+
+    def by_season(self) -> list[Indices]:
+        """The positions of each season's rows; all together if there are no seasons."""
+        if self.seasons is None:
+            return [np.arange(len(self))]
+        return [np.flatnonzero(self.seasons == code) for code in np.unique(self.seasons)]
+
+    def frame(self, labels: Sequence[Hashable]) -> "pd.DataFrame":
+        """A copy of the values, indexed by `labels`, and for periods also by the step from 0."""
+        import pandas as pd
+
+        index: Any = pd.Index(list(labels))
+        if self.values.ndim == 3:
+            index = pd.MultiIndex.from_product([index, range(self.values.shape[1])])
+        values = self.values.reshape(-1, len(self.columns))
+        return pd.DataFrame(values, index, list(self.columns), copy=True)
 
 
-def _numbers(data: Any) -> Matrix:
+def label_key(label: Hashable) -> str | datetime:
+    """What a label is compared by: `2020-01-01` and `2020-01-01 00:00` name the same row."""
+    text = str(label)
+    try:
+        return text if text.isdigit() else datetime.fromisoformat(text)
+    except ValueError:
+        return text
+
+
+def numbers_of(data: Any) -> Matrix:
     # NumPy would turn dates into counts of nanoseconds, and drop imaginary parts, without a word.
     for name, dtype in data.dtypes.items() if hasattr(data, "columns") else ():
         if dtype.kind not in "biuf":
@@ -69,7 +110,7 @@ def _numbers(data: Any) -> Matrix:
         )
     if np.ma.is_masked(data):
         values = np.where(data.mask, np.nan, values)
-    return np.ascontiguousarray(values, dtype=np.float64)
+    return values.astype(np.float64, copy=False)
 
 
 def _normalised(weights: Any, labels: Sequence[Hashable]) -> Vector:

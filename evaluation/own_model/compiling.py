@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
 from pyomo.repn import generate_standard_repn
@@ -56,7 +55,7 @@ def compile_model(declared: TwoStage, parameters: Mapping[str, Any], scenarios: 
 
 
 def _build(declared: TwoStage, parameters: Mapping[str, Any], scenarios: Rows) -> Any:
-    table = pd.DataFrame(scenarios.values, columns=list(scenarios.columns), copy=True)
+    table = scenarios.frame(range(len(scenarios)))
     with LoggingIntercept(module="pyomo.core", level=logging.ERROR):  # it logs what it then raises
         model = declared.build(table, scenarios.weights.copy(), **parameters)
     if not isinstance(model, pyo.ConcreteModel):

@@ -6,6 +6,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
+from evaluation.problems.energy import Energy, EnergyParameters
 from evaluation.problems.portfolio import RISK_WEIGHTS, Portfolio, PortfolioParameters
 from methods import Problem
 
@@ -16,8 +17,13 @@ class BuiltIn:
     parameters: type[BaseModel]
     variants: Mapping[str, list[Any]]
     """The parameters that vary unless the user says otherwise. They are always table columns."""
+    period: str | None = None
+    """That which it needs the data cut into, unless the user gives another."""
     revision: int = 1
     """Raised whenever results or defaults change, so that stored ones are not served for them."""
 
 
-PROBLEMS = {"portfolio": BuiltIn(Portfolio, PortfolioParameters, {"risk_weight": RISK_WEIGHTS})}
+PROBLEMS = {
+    "portfolio": BuiltIn(Portfolio, PortfolioParameters, {"risk_weight": RISK_WEIGHTS}),
+    "energy": BuiltIn(Energy, EnergyParameters, {}, period="day"),
+}

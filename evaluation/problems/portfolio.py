@@ -39,6 +39,8 @@ class Portfolio(Problem):
         return "max"
 
     def check(self, rows: Rows) -> None:
+        if rows.values.ndim != 2:
+            raise InputError("the portfolio problem takes rows of returns, not periods.")
         cap, assets = self.parameters.cap, len(rows.columns)
         if assets * cap < 1 - 1e-9:
             raise InputError(

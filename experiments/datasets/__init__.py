@@ -6,8 +6,10 @@ import pandas as pd
 
 from experiments.datasets.demand import generate_demand
 from experiments.datasets.returns import generate_returns
+from experiments.datasets.weather import generate_weather
 
 GENERATORS: dict[str, Callable[[], pd.DataFrame]] = {
     "returns": generate_returns,
     "demand": generate_demand,
+    "weather": generate_weather,
 }

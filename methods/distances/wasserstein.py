@@ -33,11 +33,15 @@ def wasserstein_distance(
 ) -> float:
     """The Wasserstein distance between the weighted points and the chosen ones."""
     costs = Costs(points, order)
-    to_chosen = costs.of(chosen)
-    plan = assign_to_nearest(to_chosen, weights, chosen)
-    if not np.allclose(plan.probabilities, probabilities, rtol=1e-12, atol=0):
-        plan = Plan.priced(to_chosen, *_flows(to_chosen, weights, probabilities))
-    return costs.distance(plan.cost)
+    return costs.distance(plan_for(costs.of(chosen), weights, chosen, probabilities).cost)
+
+
+def plan_for(costs: Matrix, weights: Vector, chosen: Indices, probabilities: Vector) -> Plan:
+    """The cheapest plan that gives the scenarios exactly these probabilities."""
+    plan = assign_to_nearest(costs, weights, chosen)
+    if np.allclose(plan.probabilities, probabilities, rtol=1e-12, atol=0):
+        return plan
+    return Plan.priced(costs, *_flows(costs, weights, probabilities))
 
 
 def assign_to_nearest(costs: Matrix, weights: Vector, chosen: Indices | None = None) -> Plan:

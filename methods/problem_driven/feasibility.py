@@ -8,7 +8,10 @@ from methods.problem_driven.targets import standardised
 
 
 def draw_in(request: Request, required: list[int], infeasible: NDArray[np.bool_]) -> list[int]:
-    """Add the most extreme `infeasible` rows, and drop those that the others make needless."""
+    """Add the most extreme `infeasible` rows, and drop those that the others make needless.
+
+    The forced rows come first in `required`, and stay.
+    """
     if not infeasible.any():
         return required
     rows = np.flatnonzero(infeasible)
@@ -20,7 +23,7 @@ def draw_in(request: Request, required: list[int], infeasible: NDArray[np.bool_]
     for row in rows[[singly.argmax(), overall.argmax()]].tolist():
         if row not in required and len(required) < request.size:
             required = [*required, row]
-    for row in list(required):
+    for row in required[len(request.forced) :]:
         others = [other for other in required if other != row]
         if others and _covered(request, row, others):
             required = others

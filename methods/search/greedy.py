@@ -1,14 +1,38 @@
 """Forward selection: always add the row that lowers the Wasserstein cost most."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import islice
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from methods.arrays import TIE, Indices, Matrix, Vector, kernel
 from methods.distances.costs import Costs
+from methods.method import MEMORY_BUDGET
 
 _FIRST_BATCH = 16
+
+
+@dataclass(frozen=True, eq=False)
+class _Sketch:
+    """All costs rounded down to 16 bits: bounds so tight that few rows need pricing exactly."""
+
+    floors: NDArray[np.uint16]
+    unit: float
+
+    @classmethod
+    def if_useful(cls, costs: Costs) -> "_Sketch | None":
+        if costs.matrix is not None or 2 * costs.count**2 > MEMORY_BUDGET:
+            return None
+        largest = 2**costs.order * costs.of(np.array([0])).max()  # by the triangle inequality
+        return cls(np.empty((costs.count, costs.count), np.uint16), largest / 65_000 or 1.0)
+
+    def gain_bounds(self, weights: Vector, nearest: Vector) -> Vector:
+        rows, bounds = np.arange(len(weights)), np.empty(len(weights))
+        _refresh(self.floors, rows, rows, weights, nearest / self.unit, bounds)
+        return bounds * self.unit * (1 + 1e-9)
 
 
 def greedy_picks(costs: Costs, weights: Vector) -> Iterator[tuple[int, float]]:
@@ -17,9 +41,11 @@ def greedy_picks(costs: Costs, weights: Vector) -> Iterator[tuple[int, float]]:
     A row's gain can only shrink as the selection grows, so an old gain is an upper bound, and only
     rows whose bound could still win are priced again (Minoux 1978).
     """
-    totals = np.concatenate(
-        [_totals(block, at, weights) for _, block, at in costs.blocks(np.arange(costs.count))]
-    )
+    totals, sketch = np.empty(costs.count), _Sketch.if_useful(costs)
+    for some, block, at in costs.blocks(np.arange(costs.count)):
+        totals[some] = _totals(block, at, weights)
+        if sketch:
+            sketch.floors[some] = block / sketch.unit
     pick = int(np.argmax(totals <= totals.min() * (1 + TIE)))
     nearest = np.full(costs.count, np.inf)
     gains = np.full(costs.count, np.inf)
@@ -28,6 +54,8 @@ def greedy_picks(costs: Costs, weights: Vector) -> Iterator[tuple[int, float]]:
         gains[pick] = -np.inf
         cost = float((weights * nearest).sum())
         yield pick, cost
+        if sketch:
+            np.minimum(gains, sketch.gain_bounds(weights, nearest), out=gains)
         if remaining:
             pick = _best_addition(costs, weights, nearest, gains, remaining, TIE * cost)
 
@@ -65,7 +93,12 @@ def _totals(block: Matrix, at: Indices, weights: Vector) -> Vector:
 
 @kernel
 def _refresh(
-    block: Matrix, at: Indices, candidates: Indices, weights: Vector, nearest: Vector, gains: Vector
+    block: NDArray[Any],
+    at: Indices,
+    candidates: Indices,
+    weights: Vector,
+    nearest: Vector,
+    gains: Vector,
 ) -> float:
     """Store what adding each candidate would save, and give the most."""
     best = 0.0

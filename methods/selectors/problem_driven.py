@@ -17,6 +17,7 @@ from methods.problem_driven.feasibility import draw_in
 from methods.problem_driven.fitting import fit_set
 from methods.problem_driven.pool import Pool
 from methods.problem_driven.targets import broad_shape, set_targets
+from methods.search.around import choose_around
 from methods.search.reduction import ReductionOptions
 from methods.selectors import fast_forward
 
@@ -41,10 +42,10 @@ class _Trial:
 def choose(request: Request, options: ProblemDrivenOptions) -> Choice:
     weights, rng = request.weights, request.rng
     pools = [Pool(problem, request.rows) for problem in request.problems]
-    start = fast_forward.choose(request, ReductionOptions())
+    start = choose_around(request, lambda part: fast_forward.choose(part, ReductionOptions()))
     best = latest = _try(request, pools, start.indices, start.probabilities)
     shape, limits = broad_shape(request.points, weights, rng), _limits_by_row(request)
-    required: list[int] = []
+    required = request.forced.tolist()
     for _ in range(options.rounds):
         if request.deadline.passed:
             return Choice(best.chosen, best.probabilities, "time_limit")

@@ -2,11 +2,11 @@
 
 import logging
 import os
+import site
 import socket
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from importlib import import_module
 from ipaddress import ip_address
 from pathlib import Path
 from subprocess import PIPE, Popen
@@ -20,6 +20,7 @@ from runner import offline
 from runner.execution import janitor
 from runner.interruption import handlers_kept, stop_requested
 
+_ROOT = Path(__file__).parents[2]
 _PACKAGES = "methods", "evaluation", "experiments", "runner"
 _ONE_THREAD = {"NUMBA_NUM_THREADS": "1"}  # Ray limits BLAS and OpenMP itself
 _QUIETLY: dict[str, Any] = {"log_to_driver": False, "logging_level": logging.CRITICAL}
@@ -102,10 +103,10 @@ def _start(home: Path, cpus: int | None) -> None:
     import ray
 
     # Workers import the very packages that the driver did, wherever it found them.
-    paths = [str(Path(__file__).parents[2]), *filter(None, [os.environ.get("PYTHONPATH")])]
+    paths = [str(_ROOT), *filter(None, [os.environ.get("PYTHONPATH")])]
     workers = {"HOME": str(Path.home())}
     offline.use_new_token()
-    user_base = {"PYTHONUSERBASE": import_module("site").getuserbase()}
+    user_base = {"PYTHONUSERBASE": site.getuserbase()}
     ray_only = {"HOME": str(home), "PYTHONPATH": os.pathsep.join(paths)} | user_base | _ONE_THREAD
     with offline.environment(ray_only):
         ray.init(
@@ -122,7 +123,7 @@ def _join(address: str) -> None:
     """Ship the packages, so that workers need only the dependencies."""
     import ray
 
-    modules = [import_module(name) for name in _PACKAGES]
+    modules = [str(_ROOT / name) for name in _PACKAGES]
     shipped = {"py_modules": modules, "excludes": ["__pycache__"], "env_vars": _ONE_THREAD}
     try:
         ray.init(address, runtime_env=shipped, **_QUIETLY)

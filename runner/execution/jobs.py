@@ -14,10 +14,10 @@ from evaluation.scoring import score
 from methods import Problem, Rows, Selection
 from methods.distances.moments import MomentOptions, Moments
 from methods.distances.wasserstein import wasserstein_distance
-from methods.entry import run_method
 from methods.errors import NotApplicableError, SelectionWarning
 from methods.matching import points_to_match
 from methods.method import Options
+from methods.running import run_method
 from runner.execution.warm_up import warm_up_method, warm_up_module
 from runner.planning.data import Sample
 from runner.planning.plan import PlannedSet

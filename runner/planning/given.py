@@ -1,17 +1,17 @@
 """`given`: the set that the user has today, from a file of dates and probabilities."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from pydantic import BaseModel
 
 from methods import InputError, Rows
 from methods.errors import validated
 from methods.method import Choice, Method, Options, Request
+from methods.rows import label_key
 from runner.reading import read_scenarios
 
 _ROUNDING = 0.02  # by which probabilities that were typed may miss a sum of 1
@@ -30,14 +30,16 @@ class GivenOptions(Options, frozen=True):
 def given_options(
     settings: Mapping[str, Any], where: str, folder: Path, rows: Rows
 ) -> GivenOptions:
+    if rows.seasons is not None:
+        raise InputError(f"{where}: a given set cannot be combined with seasons.")
     path = folder / validated(_Settings, settings, where).file.expanduser()
     labels, shares = read_scenarios(path)
     places = defaultdict(list)
     for position, row in enumerate(np.flatnonzero(rows.weights).tolist()):
-        places[_key(rows.labels[row])].append(position)
+        places[label_key(rows.labels[row])].append(position)
     chosen: dict[int, float] = {}
     for label, share in zip(labels, shares, strict=True):
-        found = places[_key(label)]
+        found = places[label_key(label)]
         if len(found) != 1:
             raise InputError(
                 f'{path.name}: "{label}" names {len(found)} of the rows that sets are selected '
@@ -54,15 +56,6 @@ def given_options(
     return GivenOptions(
         positions=tuple(positions), shares=tuple(chosen[n] / total for n in positions)
     )
-
-
-def _key(label: Hashable) -> str:
-    """`2020-01-01` and `2020-01-01 00:00` name the same row."""
-    text = str(label)
-    try:
-        return text if text.isdigit() else pd.Timestamp.fromisoformat(text).isoformat()
-    except ValueError:
-        return text
 
 
 def _choose(request: Request, options: GivenOptions) -> Choice:

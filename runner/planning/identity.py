@@ -17,4 +17,8 @@ def identify(*parts: Any) -> str:
 def identify_rows(rows: Rows) -> str:
     """The rows' labels are cosmetic. The columns' names are not: options and models use them."""
     arrays = [hashlib.sha256(array.data).hexdigest() for array in (rows.values, rows.weights)]
-    return identify(rows.values.shape, rows.columns, arrays)
+    if rows.values.ndim == 2:
+        return identify(rows.values.shape, rows.columns, arrays)
+    seasons = None if rows.seasons is None else rows.seasons.tolist()
+    periods = rows.step_hours, seasons, [f"{mean:.12g}" for mean in rows.means]
+    return identify(rows.values.shape, rows.columns, arrays, periods)

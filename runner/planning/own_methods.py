@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from evaluation.own_model.signature import check_arguments
 from evaluation.own_model.user_code import UserCode
@@ -49,7 +48,7 @@ def _supplied(code: UserCode) -> list[str]:
 
 def _choose(code: UserCode, request: Request, options: Arguments) -> Choice:
     rows, function = request.rows, code.load()
-    table = pd.DataFrame(rows.values, list(rows.labels), list(rows.columns), copy=True)
+    table = rows.frame(rows.labels)
     offered = {"seed": request.seed, "weights": request.weights}
     extras = {name: offered[name] for name in _supplied(code)}
     with code.blamed():

@@ -7,8 +7,9 @@ from pathlib import Path
 
 from evaluation.grid import count_points
 from methods import InputError
-from methods.entry import checked_size
+from methods.forcing import forced_rows
 from methods.matching import points_to_match
+from methods.running import checked_size
 from runner.planning.data import Data, load_data
 from runner.planning.experiment import Experiment, Overrides, load_experiment
 from runner.planning.identity import identify
@@ -105,3 +106,4 @@ def _check_data(
         # Unknown columns are refused, and lopsided ones warned of, here and not on a worker.
         for each in series:
             points_to_match(sample.source, each.options, scale_free=each.method.scale_free)
+            forced_rows(sample.source, each.options.include)

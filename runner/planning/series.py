@@ -10,12 +10,13 @@ from evaluation.grid import axes_of, describe, grid_points
 from evaluation.own_model.user_code import UserCode
 from methods import InputError, Rows
 from methods.errors import unknown, validated
+from methods.forcing import forced_rows
 from methods.method import AnyMethod, Options
 from methods.registry import METHODS
 from runner.planning.given import GIVEN, GivenOptions, given_options
 from runner.planning.identity import identify
 from runner.planning.own_methods import plug_in, plug_in_options
-from runner.planning.variants import GAP_COLUMNS, SCORE_COLUMNS, SET_COLUMNS
+from runner.planning.variants import GAP_COLUMNS, SCORE_COLUMNS, SET_COLUMNS, table_cell
 
 _RESERVED = {*SET_COLUMNS, *SCORE_COLUMNS, *GAP_COLUMNS, "status", "message", "seconds", "bound"}
 
@@ -28,6 +29,8 @@ class Series:
     columns: Mapping[str, Any]
     method: AnyMethod
     options: Options
+    forced: tuple[int, ...] = ()
+    """The rows that `include` names."""
 
     @cached_property
     def name(self) -> str:
@@ -37,6 +40,8 @@ class Series:
     def id(self) -> str:
         # Defaults are left out, so that a new option voids no stored set.
         options = self.options.model_dump(exclude_defaults=True)
+        if self.forced:  # dates are cosmetic, until they decide which rows are meant
+            options["include"] = self.forced
         return identify(self.method.name, self.method.revision, options)
 
     @property
@@ -78,6 +83,12 @@ def plan_series(label: str, table: Mapping[str, Any], folder: Path, rows: Rows) 
             f"method_{name}" if name in _RESERVED else name: point[name]
             for name in axes_of(settings)
         }
-        series = Series(label, columns, method, options)
+        series = Series(
+            label, columns, method, options, tuple(forced_rows(rows, options.include).tolist())
+        )
         distinct.setdefault(series.id, series)
     return list(distinct.values())
+
+
+def _cell(value: Any) -> Any:
+    return ", ".join(value) if isinstance(value, tuple) else table_cell(value)

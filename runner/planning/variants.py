@@ -31,7 +31,10 @@ def plan_variants(table: Mapping[str, Any], folder: Path, taken: Collection[str]
         Variant(
             identify(*variant.identity),
             variant.problem,
-            {column_name(name, taken): _cell(value) for name, value in variant.columns.items()},
+            {
+                column_name(name, taken): table_cell(value)
+                for name, value in variant.columns.items()
+            },
         )
         for variant in load_variants(str(table["name"]), parameters, folder)
     ]
@@ -42,5 +45,5 @@ def column_name(name: str, taken: Collection[str]) -> str:
     return f"problem_{name}" if name in _RESERVED or name in taken else name
 
 
-def _cell(value: Any) -> Any:
+def table_cell(value: Any) -> Any:
     return value if isinstance(value, int | float | str) else str(value)

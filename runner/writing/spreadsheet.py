@@ -33,12 +33,22 @@ def frame_csv(frame: pd.DataFrame) -> bytes:
 
 
 def scenario_csv(scenarios: Rows) -> bytes:
-    """A line per scenario: its label, its probability and its values."""
-    lines = zip(scenarios.labels, scenarios.weights.tolist(), scenarios.values, strict=True)
-    return csv_bytes(
-        ["scenario", "probability", *scenarios.columns],
-        ([label, probability, *values.tolist()] for label, probability, values in lines),
+    """A line per scenario with its label, probability and values; for periods, one per step."""
+    heads: list[tuple[Any, ...]] = list(
+        zip(scenarios.labels, scenarios.weights.tolist(), strict=True)
     )
+    names = ["scenario", "probability"]
+    if scenarios.values.ndim == 3:
+        step, steps = pd.Timedelta(hours=scenarios.step_hours).round("s"), scenarios.values.shape[1]
+        names.append("time")
+        heads = [
+            (start, probability, f"{pd.Timestamp(start) + k * step:%Y-%m-%d %H:%M}")
+            for start, probability in heads
+            for k in range(steps)
+        ]
+    values = scenarios.values.reshape(len(heads), -1).tolist()
+    lines = ([*head, *line] for head, line in zip(heads, values, strict=True))
+    return csv_bytes([*names, *scenarios.columns], lines)
 
 
 def _cell(value: Any) -> Any:

@@ -15,12 +15,12 @@ class Centre:
     sense = "min"
 
     def solve(self, scenarios):
-        values = scenarios.values[:, 0]
+        values = scenarios.values.reshape(len(scenarios), -1)[:, 0]
         costs = np.abs(values[:, None] - values) @ scenarios.weights
         return Solution({"at": values[costs.argmin()]}, costs.min())
 
     def evaluate(self, decision, rows):
-        distances = np.abs(rows.values[:, 0] - decision["at"])
+        distances = np.abs(rows.values.reshape(len(rows), -1)[:, 0] - decision["at"])
         return Evaluation(rows.weights @ distances, distances)
 
 

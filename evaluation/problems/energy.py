@@ -1,0 +1,114 @@
+"""A capacity expansion problem: build plants and a battery, then run each period on its own."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from pydantic import BaseModel, NonNegativeFloat, PositiveFloat
+
+from methods import Evaluation, InputError, Problem, Rows, Solution
+from methods.arrays import Matrix, Vector
+from methods.errors import unknown
+from methods.problem import Decision, Sense
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+RENEWABLES = "solar", "wind_onshore", "wind_offshore"
+TECHNOLOGIES = *RENEWABLES, "ccgt", "ocgt", "battery"
+
+
+class EnergyParameters(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
+    """The costs are illustrative."""
+
+    # The data's columns. An empty name leaves that renewable out.
+    load: str = "load"
+    solar: str = "solar"
+    wind_onshore: str = "wind_onshore"
+    wind_offshore: str = "wind_offshore"
+    # kEUR per MW and year
+    solar_cost: PositiveFloat = 45
+    wind_onshore_cost: PositiveFloat = 110
+    wind_offshore_cost: PositiveFloat = 190
+    ccgt_cost: PositiveFloat = 90
+    ocgt_cost: PositiveFloat = 50
+    battery_cost: PositiveFloat = 80
+    # EUR per MWh
+    ccgt_running_cost: NonNegativeFloat = 110
+    ocgt_running_cost: NonNegativeFloat = 170
+    lost_load_cost: NonNegativeFloat = 5000
+
+
+@dataclass(frozen=True)
+class Energy(Problem):
+    """Minimise the cost in EUR a day. The load is divided by its mean over the whole data."""
+
+    parameters: EnergyParameters
+
+    @property
+    def sense(self) -> Sense:
+        return "min"
+
+    def check(self, rows: Rows) -> None:
+        if rows.values.ndim != 3:
+            raise InputError("the energy problem needs periods, such as period = day.")
+        for role in ("load", *RENEWABLES):
+            name = getattr(self.parameters, role)
+            if name not in rows.columns and (name or role == "load"):
+                raise InputError(
+                    f"{unknown('column', name, rows.columns)} Name yours with the parameter {role}."
+                )
+            values = self._column(rows, name)
+            if role != "load" and not -1e-6 <= values.min() <= values.max() <= 1.01:
+                raise InputError(
+                    f'column "{name}" runs from {values.min():g} to {values.max():g}, but the '
+                    "energy problem needs capacity factors from 0 to 1."
+                )
+        if not rows.means[rows.columns.index(self.parameters.load)] > 0:
+            raise InputError(f'column "{self.parameters.load}" must have a positive mean.')
+
+    def solve(self, scenarios: Rows) -> Solution:
+        """By decomposition, on a few periods as on all: one LP over years does not finish."""
+        from evaluation.cutting_planes import minimise_by_cuts
+
+        capacities, value = minimise_by_cuts(
+            self._capacity_costs, lambda trial: self._run(trial, scenarios)[:2], scenarios.weights
+        )
+        return Solution(dict(zip(TECHNOLOGIES, capacities.tolist(), strict=True)), value)
+
+    def evaluate(self, decision: Decision, rows: Rows) -> Evaluation:
+        capacities = np.array([decision[name] for name in TECHNOLOGIES])
+        running, slopes, lost = self._run(capacities, rows)
+        costs = running + (self._capacity_costs * capacities).sum()
+        metrics = {f"{name}_capacity": decision[name] for name in TECHNOLOGIES}
+        metrics["lost_load"] = float((rows.weights * lost).sum())
+        return Evaluation(float((rows.weights * costs).sum()), costs, None, metrics, slopes)
+
+    def plot(self, results: "pd.DataFrame", optima: "pd.DataFrame", title: str) -> "Figure":
+        from evaluation.figures.capacities import plot_capacities
+
+        return plot_capacities(results, optima, title)
+
+    @property
+    def _capacity_costs(self) -> Vector:
+        yearly = [getattr(self.parameters, f"{name}_cost") for name in TECHNOLOGIES]
+        return 1000 / 365 * np.array(yearly)
+
+    def _run(self, capacities: Vector, rows: Rows) -> tuple[Vector, Matrix, Vector]:
+        """Each period's running cost a day, its slopes, and its lost share of the mean load."""
+        from evaluation.problems.dispatch import dispatch
+
+        given = self.parameters
+        load = self._column(rows, given.load) / rows.means[rows.columns.index(given.load)]
+        factors = np.stack([self._column(rows, getattr(given, name)) for name in RENEWABLES], -1)
+        residual = load - np.einsum("ntr,r->nt", factors, capacities[:3])
+        prices = given.ccgt_running_cost, given.ocgt_running_cost, given.lost_load_cost
+        run = dispatch(residual, capacities[3:], prices, rows.step_hours)
+        slopes = np.hstack([-np.einsum("nt,ntr->nr", run.prices, factors), run.slopes])
+        days = residual.shape[1] * rows.step_hours / 24
+        return run.costs / days, slopes / days, run.lost
+
+    @staticmethod
+    def _column(rows: Rows, name: str) -> Matrix:
+        return rows.values[..., rows.columns.index(name)] if name else 0 * rows.values[..., 0]

@@ -1,0 +1,88 @@
+"""Representative days against tsam on the energy problem."""
+
+from collections.abc import Iterator
+from functools import partial
+from importlib import import_module
+from importlib.util import find_spec
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from evaluation import load_problem
+from experiments.benchmarks.measure import Measurement, at_most, faster, race, seconds_of
+from methods import Rows, select, select_periods
+from methods.periods.cutting import cut_periods
+
+_TARGETS = (("free", 10, 0.2), ("equal", 20, 1.0))
+_SEEDS = 3
+
+
+def measure_energy(table: pd.DataFrame) -> Iterator[Measurement]:
+    """A gap is the cost on all days of the capacities built for a set, above the optimum."""
+    days, (problem,) = cut_periods(table, "day").rows, load_problem("energy")
+    problem.check(days)
+    solutions = []
+    seconds = seconds_of(lambda: solutions.append(problem.solve(days)))
+    (best,) = solutions
+    yield Measurement("the optimum", f"{best.value:.3f} in {seconds:.1f} s")
+    (seconds,) = race(partial(problem.evaluate, best.decision, days))
+    yield at_most(f"evaluating {len(days):,} days", seconds, 2, " s")
+
+    def gap(scenarios: Rows) -> float:
+        return 100 * (
+            problem.evaluate(problem.solve(scenarios).decision, days).value / best.value - 1
+        )
+
+    def gap_of(size: int, *method: str, **options: Any) -> float:
+        chosen = select(days, size, *method, problem=problem, **options)
+        return gap(days.take(chosen.indices, chosen.probabilities))
+
+    for mode, size, limit in _TARGETS:
+        gaps: list[float] = []
+        runs = (gap_of(size, "problem-driven", probabilities=mode, seed=n) for n in range(_SEEDS))
+        seconds = seconds_of(partial(gaps.extend, runs)) / _SEEDS
+        what = f"problem-driven, {size} days, {mode}: worst of {_SEEDS} seeds, {seconds:.0f} s each"
+        yield at_most(what, max(gaps), limit, "%")
+    yield Measurement("fast-forward, 10 days", f"{gap_of(10):.3g}%")
+    if not find_spec("tsam"):
+        yield Measurement("tsam", "not installed: see experiments/benchmarks/peers.txt")
+        return
+
+    default = partial(import_module("tsam").aggregate, table, 10)
+    yield faster(
+        "fast-forward, tsam's default", race(partial(select_periods, table, 10), default), 5
+    )
+    yield Measurement("tsam's default, 10 days", f"{gap(_as_rows(default(), days)):.3g}%")
+    tried = {name: gap(_as_rows(result, days)) for name, result in _tsam_with_peaks(table, 10)}
+    name = min(tried, key=tried.__getitem__)
+    yield Measurement(f"tsam's best of {len(tried)} with peaks: {name}", f"{tried[name]:.3g}%")
+
+
+def _tsam_with_peaks(table: pd.DataFrame, size: int) -> Iterator[tuple[str, Any]]:
+    """Real days only: medoids, no rescaling, and peaks added whole."""
+    tsam = import_module("tsam")
+    load, wind = {"max_value": ["load"]}, {"min_period": ["wind_onshore"]}
+    winds = {"min_period": ["wind_onshore", "wind_offshore"]}
+    peaks = {"load": load, "wind": wind, "load, wind": load | wind, "load, winds": load | winds}
+    for method, name, way in product(("hierarchical", "kmeans"), peaks, ("append", "new_cluster")):
+        np.random.seed(0)  # noqa: NPY002 (tsam takes no seed)
+        yield (
+            f"{method}, {name}, {way}",
+            tsam.aggregate(
+                table,
+                size - sum(map(len, peaks[name].values())),
+                cluster=tsam.ClusterConfig(method, representation="medoid"),
+                extremes=tsam.ExtremeConfig(way, **peaks[name]),
+                preserve_column_means=False,
+            ),
+        )
+
+
+def _as_rows(result: Any, days: Rows) -> Rows:
+    periods = result.cluster_representatives[list(days.columns)]
+    numbers = periods.index.get_level_values(0).unique()
+    counts = np.array([result.cluster_counts[number] for number in numbers], dtype=float)
+    values = periods.to_numpy().reshape(len(numbers), *days.values.shape[1:])
+    return Rows(values, counts / counts.sum(), days.columns, numbers, days.means, days.step_hours)

@@ -1,0 +1,1 @@
+"""Days, weeks and other periods of a time series, each treated as one row."""

@@ -1,0 +1,129 @@
+"""Selected periods, which can be saved and applied to other columns."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+from pydantic import BaseModel, NaiveDatetime, PositiveFloat, PositiveInt, ValidationError
+
+from methods.errors import InputError
+from methods.periods.clock import wall_clock
+from methods.periods.seasons import share_of_year
+from methods.selection import Selection, Status
+
+FORMAT = 1
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PeriodSelection(Selection):
+    """`labels` are the chosen periods' starts, and `indices` their positions in `assignment`.
+
+    Times have no zone: they are on the data's own clock, or in UTC if `utc` is set. With seasons,
+    `probabilities` sum to 1 within each.
+    """
+
+    steps: int
+    step_hours: float
+    utc: bool
+    seasons: list[str] | None
+    """The season of each chosen period."""
+    season_months: dict[str, tuple[int, ...]]
+    assignment: "pd.Series[Any]"
+    """By the start of every whole period, the start of the scenario that stands for it."""
+    notes: list[str]
+    """What was left out of the data."""
+
+    @property
+    def season_shares(self) -> dict[str, float]:
+        """Each season's share of the year."""
+        return {name: share_of_year(months) for name, months in self.season_months.items()}
+
+    def apply(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The rows of `table` in the chosen periods, a line per time step, values untouched.
+
+        The columns are `scenario`, `probability`, `time`, with seasons `season`, then the table's.
+        """
+        clock, step = (
+            wall_clock(table, utc=self.utc),
+            pd.Timedelta(hours=self.step_hours).round("s"),
+        )
+        starts = pd.DatetimeIndex(self.labels).as_unit("s").repeat(self.steps)
+        times = starts + np.tile(np.arange(self.steps), len(self.labels)) * step.to_timedelta64()
+        once = np.flatnonzero(~clock.duplicated(keep=False))
+        found = clock[once].get_indexer(times)
+        if (found < 0).any():
+            raise InputError(
+                f"the data must have one row at {times[int(found.argmin())]}, but do not."
+            )
+        order = np.sort(clock.to_numpy())
+        within = order.searchsorted(times[self.steps - 1 :: self.steps] + step)
+        if (within - order.searchsorted(times[:: self.steps]) != self.steps).any():
+            raise InputError(
+                f"the data have finer steps than the selection's {self.step_hours:g} h."
+            )
+        values = table.iloc[once[found]].reset_index(drop=True)
+        if values.isna().to_numpy().any():
+            row, column = np.argwhere(values.isna().to_numpy())[0]
+            raise InputError(f'column "{values.columns[column]}" has no value at {times[row]}.')
+        head = {
+            "scenario": starts,
+            "probability": self.probabilities.repeat(self.steps),
+            "time": times,
+        }
+        season = {"season": np.repeat(self.seasons, self.steps)} if self.seasons else {}
+        return pd.concat([pd.DataFrame(head | season), values], axis=1)
+
+    def to_json(self) -> str:
+        own = {name: getattr(self, name) for name in _Saved.model_fields if hasattr(self, name)}
+        own |= {
+            "assignment": self.assignment.to_dict(),
+            "probabilities": self.probabilities.tolist(),
+        }
+        return _Saved(**own, format=FORMAT).model_dump_json(indent=1)
+
+    @classmethod
+    def from_json(cls, text: str | bytes) -> Self:
+        try:
+            saved = _Saved.model_validate_json(text)
+        except ValidationError as error:
+            first = error.errors()[0]
+            raise InputError(
+                f"this is no saved selection of format {FORMAT}: {first['loc']}: {first['msg']}."
+            ) from None
+        starts, scenarios = (
+            pd.DatetimeIndex(list(each)) for each in (saved.assignment, saved.assignment.values())
+        )
+        indices = starts.get_indexer(pd.DatetimeIndex(saved.labels))
+        in_step = {len(indices), len(saved.probabilities), len(saved.seasons or indices)}
+        total = sum(saved.probabilities) / max(len(saved.season_months), 1)
+        if len(in_step) > 1 or (indices < 0).any() or abs(total - 1) > 1e-9:
+            raise InputError("the saved labels, probabilities and assignment do not fit together.")
+        fields: dict[str, Any] = saved.model_dump(exclude={"format"}) | {
+            "indices": indices,
+            "labels": list(starts[indices]),
+            "probabilities": np.array(saved.probabilities),
+            "assignment": as_assignment(starts, scenarios),
+        }
+        return cls(**fields)
+
+
+def as_assignment(starts: Any, scenarios: Any) -> "pd.Series[Any]":
+    index = pd.DatetimeIndex(starts, name="period").as_unit("s")
+    return pd.Series(pd.DatetimeIndex(scenarios).as_unit("s"), index, name="scenario")
+
+
+class _Saved(BaseModel):
+    format: Literal[1]
+    method: str
+    status: Status
+    bound: float | None
+    steps: PositiveInt
+    step_hours: PositiveFloat
+    utc: bool
+    labels: list[NaiveDatetime]
+    probabilities: list[PositiveFloat]
+    seasons: list[str] | None
+    season_months: dict[str, tuple[int, ...]]
+    notes: list[str]
+    assignment: dict[NaiveDatetime, NaiveDatetime]
