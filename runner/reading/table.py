@@ -44,24 +44,6 @@ def read_table(path: Path) -> pd.DataFrame:
     return table
 
 
-def read_scenarios(path: Path) -> tuple[list[str], list[float]]:
-    """The labels in the first column, and their probabilities: equal, if no column gives them."""
-    header, lines = _lines(path)
-    names = [name.lower() for name in header]
-    if header[0][:1].isdigit():
-        raise InputError(f"{path}, line 1: add the column names scenario and probability.")
-    labels = [cells[0].removeprefix("'") for cells in lines.values()]
-    if len(names) == 1:
-        return labels, [1 / len(labels)] * len(labels)
-    if "probability" not in names:
-        raise InputError(f'{path} has no column named "probability".')
-    column = names.index("probability")
-    for number, cells in lines.items():
-        if len(cells) != len(header) or not _is_number(cells[column]):
-            raise InputError(f"{path}, line {number}: the probability is not a number.")
-    return labels, [float(cells[column]) for cells in lines.values()]
-
-
 def _lines(path: Path) -> tuple[list[str], dict[int, list[str]]]:
     try:
         with path.open(encoding="utf-8-sig", newline="") as file:

@@ -1,0 +1,1 @@
+"""Step 2: what the cells mean. They become times, labels and columns of numbers."""

@@ -1,0 +1,136 @@
+"""CSV and its kin: find the encoding and the separator, and split the lines."""
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from typing import IO
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from methods import InputError
+from runner.reading.formats.grid import Batch, Cells, batch_of, grid_of
+from runner.reading.formats.layout import find_table
+from runner.reading.limits import LIMITS, check_limit
+from runner.reading.options import ReadOptions
+from runner.reading.spelling import is_value
+
+_BLOCK = 1 << 21
+_ONE_COLUMN = "\x1f"
+_SEPARATORS = {
+    _ONE_COLUMN: "one column",
+    "\t": "tabs",
+    ";": "semicolons",
+    ",": "commas",
+    "|": "bars",
+}
+
+
+def read_delimited(source: str, file: IO[bytes], options: ReadOptions) -> Cells:
+    for encoding in [options.encoding] if options.encoding else _encodings(file.read(4)):
+        file.seek(0)
+        try:
+            text = io.TextIOWrapper(file, encoding)
+        except (LookupError, ValueError):
+            raise InputError(f'--encoding: "{encoding}" is not a known encoding.') from None
+        try:
+            cells = _read(source, text, options)
+        except UnicodeError:
+            continue
+        finally:
+            text.detach()
+        cells.notes[:0] = [] if encoding == "utf-8" else [encoding]
+        return cells
+    raise InputError(f"{source} is not text in {encoding}. Name its encoding with --encoding.")
+
+
+def _encodings(start: bytes) -> list[str]:
+    if start in (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE):
+        return ["utf-32"]
+    if start[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
+        return ["utf-16"]
+    if 0 in start[:2]:
+        return ["utf-16-le" if start[0] else "utf-16-be"]
+    return ["utf-8", "cp1252"]
+
+
+def _read(source: str, text: IO[str], options: ReadOptions) -> Cells:
+    first = _block(source, text).lstrip("\ufeff")
+    if re.match(r'\s*(<(!doctype|html|\?xml)|\[?\s*\{\s*")', first[:200], re.IGNORECASE):
+        raise InputError(f"{source} is a web page, XML or JSON, not a table. Download it as CSV.")
+    if stated := re.match(r'"?sep=([^"\n])"?(?=\n)', first):
+        first = first[stated.end() :]
+    separator = options.separator or (stated[1] if stated else _separator(first))
+    cells = find_table(grid_of(source, _batches(source, first, text, separator)), options)
+    cells.separator = separator
+    cells.notes.insert(0, (_SEPARATORS | {" ": "spaces"}).get(separator, f'"{separator}"'))
+    return cells
+
+
+def _block(source: str, text: IO[str]) -> str:
+    """The next whole lines."""
+    block, end = text.read(_BLOCK), text.readline(LIMITS["characters in a line"] + 1)
+    check_limit(source, "characters in a line", len(end) + len(block) - block.rfind("\n") - 1)
+    if "\0" in block:
+        raise InputError(f"{source} is not a CSV, xlsx or Parquet file, or needs --encoding.")
+    return block + end
+
+
+def _separator(text: str) -> str:
+    """The separator that leaves the least text that is neither a number nor a time."""
+    lines = [line[:1000] for line in text.split("\n", 200)[:200] if not line.startswith("#")]
+
+    def unexplained(separator: str) -> int:
+        cells = (cell.strip() for line in lines for cell in next(_rows([line], separator)))
+        return sum(len(cell) for cell in cells if not is_value(cell))
+
+    best = min(_SEPARATORS, key=unexplained)
+    # Spaces also occur within names, times and numbers, so they must explain much more.
+    if best == _ONE_COLUMN and unexplained(" ") < 0.7 * unexplained(best):
+        return " "
+    return best
+
+
+def _rows(lines: Iterable[str], separator: str, strict: bool = False) -> Iterator[list[str]]:
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+
+
+def _batches(source: str, block: str, text: IO[str], separator: str) -> Iterator[Batch]:
+    line = 1
+    while block:
+        if '"' in block or separator == " ":
+            batch, line = _split_quoted(source, block, text, separator, line)
+            yield batch
+        else:
+            lines = pc.split_pattern(pa.array([block.removesuffix("\n")]), "\n").flatten()
+            yield line + np.arange(len(lines)), pc.split_pattern(lines, separator)
+            line += len(lines)
+        block = _block(source, text)
+
+
+def _split_quoted(
+    source: str, block: str, rest: IO[str], separator: str, line: int
+) -> tuple[Batch, int]:
+    """The block's rows and the next line's number. A quoted cell may reach into `rest`."""
+    lines = io.StringIO(block)
+    numbers, rows = [], []
+    for first in lines:
+        try:
+            row = next(_rows([first.rstrip("\n") + "\n"], separator))
+            is_open = bool(row) and row[-1].endswith("\n") and not first.startswith("#")
+            if is_open:
+                row = next(_rows(chain([first], lines, iter(rest.readline, "")), separator, True))
+        except csv.Error:
+            raise InputError(
+                f"{source}, line {line}: a quotation mark is not closed, or a cell is too long."
+            ) from None
+        numbers.append(line)
+        rows.append(row)
+        line += 1 + (sum(cell.count("\n") for cell in row) if is_open else 0)
+    return batch_of(numbers, rows), line

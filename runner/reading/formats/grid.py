@@ -1,0 +1,114 @@
+"""Cells as text: all of a file's in a `Grid`, and one table's in `Cells`."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from methods import InputError
+from methods.errors import unknown
+from runner.reading.limits import check_shape
+from runner.reading.spelling import Positions, Texts
+
+Batch = tuple[Positions, Any]
+"""Line numbers, and an Arrow array with the list of cells on each of those lines."""
+
+
+class NoTableError(InputError):
+    """A file or sheet has nothing but text, if that."""
+
+
+@dataclass(frozen=True)
+class Grid:
+    source: str
+    is_delimited: bool
+    columns: list[Texts]
+    lines: Positions
+    widths: Positions
+    """How many cells each row had before it was padded."""
+    filled: Positions
+    """How many of them are not empty."""
+    extents: Positions
+    """How many there are up to the last that is not empty."""
+
+    def row(self, position: int) -> list[str]:
+        cells = self.columns[: self.extents[position]]
+        return [column[int(position)].as_py() for column in cells]
+
+    def rows(self, positions: Positions) -> list[tuple[str, ...]]:
+        return list(zip(*(pick(each, positions).to_pylist() for each in self.columns), strict=True))
+
+
+@dataclass
+class Cells:
+    source: str
+    names: list[str]
+    columns: list[Texts]
+    """Text, but floats and timestamps where the format has such types."""
+    lines: Positions
+    notes: list[str] = field(default_factory=list)
+    """How the file was understood."""
+    separator: str = ""
+    preamble: str = ""
+
+    def find(self, name: str, flag: str) -> int:
+        for spell in (str, plain):
+            names = [spell(each) for each in self.names]
+            if spell(name) in names:
+                return names.index(spell(name))
+        raise InputError(f"{self.source}, {flag}: {unknown('column', name, self.names)}")
+
+    def texts(self, column: int) -> Texts:
+        return pc.fill_null(self.columns[column].cast(pa.string()), "")
+
+    def name(self, column: int) -> str:
+        return self.names[column] or f"column {column + 1}"
+
+    def error(self, row: int | np.integer[Any], column: int, problem: str) -> InputError:
+        cell = self.texts(column)[int(row)].as_py()
+        return InputError(
+            f'{self.source}, line {self.lines[row]}, column "{self.name(column)}": '
+            f'"{cell[:60]}" {problem}'
+        )
+
+
+def pick(column: Texts, rows: Positions) -> Texts:
+    """The cells at ascending `rows`. Arrow's own `take` would first copy the whole column."""
+    return column[rows[0] : rows[-1] + 1].take(rows - rows[0]) if len(rows) else column[:0]
+
+
+def plain(name: str) -> str:
+    """What names are compared by."""
+    return " ".join(name.casefold().split())
+
+
+def batch_of(lines: Sequence[int], rows: Sequence[Sequence[str]]) -> Batch:
+    return np.array(lines, dtype=np.int64), pa.array(rows, pa.list_(pa.string()))
+
+
+def grid_of(source: str, batches: Iterable[Batch], *, is_delimited: bool = True) -> Grid:
+    pieces: list[list[Texts]] = []
+    facts, count, width = [], 0, 0
+    for lines, rows in batches:
+        widths = np.asarray(pc.list_value_length(rows), dtype=np.int64)
+        count, width = count + len(lines), max(width, widths.max(initial=0))
+        check_shape(source, count, width)
+        cells = pa.concat_arrays([pc.utf8_trim_whitespace(rows.flatten()), pa.array([""])])
+        has_text = np.asarray(pc.binary_length(cells)) > 0
+        places = np.arange(widths.max(initial=1))[:, None]
+        taken = np.where(places < widths, widths.cumsum() - widths + places, len(cells) - 1)
+        pieces.append([cells.take(each) for each in taken])
+        filled = has_text[taken]
+        facts.append((lines, widths, filled.sum(axis=0), (filled * (places + 1)).max(axis=0)))
+    if not any(filled.any() for _, _, filled, _ in facts):
+        raise NoTableError(f"{source} has no rows of data.")
+    columns = [
+        pa.chunked_array(
+            [each[n] if n < len(each) else pa.repeat("", len(each[0])) for each in pieces]
+        )
+        for n in range(width)
+    ]
+    return Grid(source, is_delimited, columns, *map(np.concatenate, zip(*facts, strict=True)))

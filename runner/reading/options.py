@@ -1,0 +1,73 @@
+"""What a user can say about a file. Each field is a flag, and a key in experiment files."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, Field, field_validator, model_validator
+
+
+def _text(value: Any) -> Any:
+    return str(value) if type(value) in (int, float) else value
+
+
+def _texts(value: Any) -> Any:
+    return tuple(map(_text, value if isinstance(value, list | tuple) else [value]))
+
+
+Text = Annotated[str | None, BeforeValidator(_text)]
+Texts = Annotated[tuple[str, ...], BeforeValidator(_texts)]
+
+
+class ReadOptions(BaseModel, frozen=True, extra="forbid"):
+    columns: Texts = Field((), description="Read only these: a name, or a pattern with * and ?.")
+    skip_columns: Texts = Field((), description="Leave these out: a name or a pattern.")
+    time_column: Texts = Field(
+        (), description="The column of times or labels; or that of dates, then that of hours."
+    )
+    weight_column: Text = Field(None, description="The column of row weights.")
+    series_column: Text = Field(None, description="Long format: the column that names the series.")
+    value_column: Text = Field(None, description="Long format: the column of values.")
+    sheet: Text = Field(None, description="A workbook's sheet, by name or number from 1.")
+    table: Text = Field(None, description="One of several tables, by title or number from 1.")
+    header_line: int | None = Field(
+        None, ge=0, description="The line of the column names, or 0 if there are none."
+    )
+    missing_value: Texts = Field((), description="A mark for a missing value, such as -99.99.")
+    incomplete: Literal["drop", "fill"] | None = Field(
+        None, description="Drop rows with missing values, or fill them from the row before."
+    )
+    percent: bool = Field(False, description="The values are percent: divide them by 100.")
+    prices: bool = Field(False, description="The values are prices: turn them into returns.")
+    horizon: int = Field(1, ge=1, description="With --prices: how many rows a return spans.")
+    separator: str | None = Field(None, description="Between cells: a character, tab or space.")
+    decimal: Literal[".", ","] | None = Field(None, description="The decimal mark.")
+    date_order: Literal["day-first", "month-first"] | None = Field(
+        None, description="How to read 01/02/2024."
+    )
+    time_zone: str | None = Field(
+        None, description="Such as Europe/Oslo. Times with offsets are converted to it."
+    )
+    encoding: str | None = Field(None, description="Of a text file, such as cp1250.")
+
+    @field_validator("separator")
+    @classmethod
+    def _one_character(cls, given: str | None) -> str | None:
+        if given is None:
+            return None
+        separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(given, given)
+        if len(separator) != 1 or separator in '"\r\n':
+            raise ValueError("must be one character, tab or space")
+        return separator
+
+    @model_validator(mode="after")
+    def _fit_together(self) -> Self:
+        if self.horizon != 1 and not self.prices:
+            raise ValueError("--horizon needs --prices.")
+        if self.percent and self.prices:
+            raise ValueError("values cannot be both --percent and --prices.")
+        if self.value_column and not self.series_column:
+            raise ValueError("--value-column needs --series-column. Otherwise use --columns.")
+        if self.weight_column and self.series_column:
+            raise ValueError("--weight-column cannot be combined with --series-column.")
+        if len(self.time_column) > 2:
+            raise ValueError("--time-column takes one column, or those of dates and of hours.")
+        return self

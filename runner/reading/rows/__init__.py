@@ -1,0 +1,1 @@
+"""Step 3: the rows in order, joined, complete, and in the unit that was asked for."""

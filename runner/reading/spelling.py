@@ -1,0 +1,89 @@
+"""How numbers, times and missing values are written.
+
+The patterns keep to the syntax that Python and Arrow share.
+"""
+
+import re
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+Texts: TypeAlias = Any  # an Arrow array of strings; Arrow has no type annotations
+Mask: TypeAlias = NDArray[np.bool_]
+Positions: TypeAlias = NDArray[np.int64]
+
+_MISSING_WORDS = "na n/a n.a. n.a n/e nan -nan nat null none <na> - -- – — . .. ... : ?"
+_SPREADSHEET_ERRORS = "#n/a #nv #div/0! #value! #ref! #num! #name? #null!"
+MISSING = ("", *_MISSING_WORDS.split(), *_SPREADSHEET_ERRORS.split())
+
+CURRENCY = "[$€£¥₹]"
+_BLANK = "[ \u00a0\u202f\u2009]"
+_GROUP = f"(?:{_BLANK}|['’])"
+
+
+def digits(decimal: str) -> str:
+    """The pattern of an unsigned number with this decimal mark."""
+    mark, thousands = (r"\.", ",") if decimal == "." else (",", r"\.")
+    grouped = rf"[1-9]\d{{0,2}}(?:(?:{thousands}|{_GROUP})\d{{3}})+"
+    lakhs = rf"[1-9]\d?(?:{thousands}\d\d)+{thousands}\d{{3}}"
+    return rf"(?:(?:{grouped}|{lakhs}|\d+)(?:{mark}\d*)?|{mark}\d+)"
+
+
+def number(unsigned: str) -> str:
+    """The pattern of such digits with their sign, exponent and unit."""
+    before = rf"\(?[-+−–]?(?:{CURRENCY}{_BLANK}?-?)?"
+    after = rf"(?:[eE][-+−]?\d+|[kKMB])?-?(?:{_BLANK}?(?:%|{CURRENCY}))?\)?"
+    return before + unsigned + after
+
+
+NUMBER = number(f"(?:{digits('.')}|{digits(',')}|(?i:inf|infinity))")
+
+_MONTH = r"(?i:jan|feb|m[aä]r|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[csz])[A-Za-z]{0,6}\.?"
+DATE = "|".join(
+    [
+        r"\d{4}[-/.]\d\d?[-/.]\d\d?",
+        r"\d\d?[-/]\d\d?[-/](?:\d{4}|\d\d)",
+        r"\d\d?\. ?\d\d?\. ?(?:\d{4}|\d\d)",
+        rf"\d\d?\.?[- /]?{_MONTH}[- /]?(?:\d{{4}}|\d\d)",
+        rf"{_MONTH}[- /](?:\d\d?,?[- /])?\d{{4}}",
+        rf"\d{{4}}[- /]{_MONTH}[- /]\d\d?",
+        r"\d{4}(?:[-/]\d\d|-?M\d\d|[- ]?Q[1-4]|-?W\d\d)",
+        r"\d\d?/\d{4}",
+    ]
+)
+CLOCK = r"\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AaPp][Mm])?"
+_AFTER_DATE = rf"(?:T|,? +){CLOCK}[^,;|\t]*|T\d\dZ?| ?[-–/] ?(?:{DATE})"
+TIME = rf"(?:{DATE})(?:{_AFTER_DATE})?|\d{{8}}[T: ](?:\d{{4,6}}Z?|{CLOCK})"
+VALUE = f"{NUMBER}|{TIME}|{CLOCK}"
+
+DATE_HEADING = re.compile(r"(?i)(?:.*[ _(])?(?:date|dato|datum|fecha|day)(?:[ _(].*)?")
+TIME_HEADING = re.compile(
+    r"(?i)(?:date|dato|datum|fecha|time|date[ _]?time|time[ _]?stamp|zeit|tid|period|year|month"
+    r"|week|day|hour|yyyymm(?:dd)?)(?: ?\(.*\)|[ _]?utc)?"
+)
+LABEL_HEADING = re.compile(
+    rf"(?i)|#|id|index|name|label|scenario|step|unnamed: 0|{TIME_HEADING.pattern[4:]}"
+)
+
+_VALUE = re.compile(VALUE)
+
+
+def is_value(cell: str) -> bool:
+    return bool(_VALUE.fullmatch(cell))
+
+
+def is_word(cell: str) -> bool:
+    return cell.lower() not in MISSING and not is_value(cell)
+
+
+def matches(texts: Texts, pattern: str) -> Mask:
+    return np.asarray(pc.match_substring_regex(texts, f"^(?:{pattern})$"), dtype=bool)
+
+
+def are_missing(texts: Texts, marks: Iterable[str] = ()) -> Mask:
+    known = pa.array([*MISSING, *(mark.strip().lower() for mark in marks)])
+    return np.asarray(pc.is_in(pc.utf8_lower(texts), known), dtype=bool)
