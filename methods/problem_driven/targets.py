@@ -52,6 +52,19 @@ def set_targets(
     return Targets(features, excess_costs)
 
 
+def costly_row(pools: Sequence[Pool], weights: Vector, rng: np.random.Generator) -> list[int]:
+    """Draw a row on which a best decision does badly, if there is one.
+
+    Where no probability may be small, such a row spoils every mean and would never be tried, though
+    it may be just what makes the next decision cautious enough.
+    """
+    best = pools[rng.integers(len(pools))].best
+    if best is None or not (losses := (best.value - best.contributions).clip(min=0)).any():
+        return []
+    odds = weights * (losses / losses.max()) ** 2
+    return [int(rng.choice(len(odds), p=odds / odds.sum()))]
+
+
 def _as_one(columns: Matrix, weights: Vector) -> Matrix:
     """Scaled so that together they count the same however many they are."""
     scores = standardised(columns, weights)

@@ -16,11 +16,12 @@ from methods.probabilities import project
 from methods.problem_driven.feasibility import draw_in
 from methods.problem_driven.fitting import fit_set
 from methods.problem_driven.pool import Pool
-from methods.problem_driven.targets import broad_shape, set_targets
+from methods.problem_driven.targets import broad_shape, costly_row, set_targets
 from methods.search.around import choose_around
 from methods.search.reduction import ReductionOptions
 from methods.selectors import fast_forward
 
+_PROBING = 0.25  # the share of rounds that pin a costly row
 _LARGEST_SHARE = 3  # times 1/S. No larger probability means an effective size of at least S/3.
 
 
@@ -50,8 +51,11 @@ def choose(request: Request, options: ProblemDrivenOptions) -> Choice:
         if request.deadline.passed:
             return Choice(best.chosen, best.probabilities, "time_limit")
         required = draw_in(request, required, latest.infeasible)
-        base = _with_rows(best if rng.random() < 0.5 else latest, required, limits)
-        fitted = fit_set(set_targets(pools, shape, weights, rng), base, len(required), limits, rng)
+        pinned = required
+        if rng.random() < _PROBING and len(required) < request.size:
+            pinned = list(dict.fromkeys(required + costly_row(pools, weights, rng)))
+        base = _with_rows(best if rng.random() < 0.5 else latest, pinned, limits)
+        fitted = fit_set(set_targets(pools, shape, weights, rng), base, len(pinned), limits, rng)
         latest = _try(request, pools, *fitted)
         if latest.merit >= best.merit:  # of equals, the later has outranked more rivals
             best = latest

@@ -80,7 +80,7 @@ def plan_series(label: str, table: Mapping[str, Any], folder: Path, rows: Rows) 
             options = validated(method.options, point, where)
             point = options.model_dump()
         columns = {
-            f"method_{name}" if name in _RESERVED else name: point[name]
+            f"method_{name}" if name in _RESERVED else name: _cell(point[name])
             for name in axes_of(settings)
         }
         series = Series(
