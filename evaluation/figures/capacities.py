@@ -41,12 +41,12 @@ def plot_capacities(results: pd.DataFrame, optima: pd.DataFrame, title: str) -> 
     sizes, size_of = np.unique(_columns(results, "size")[0], return_inverse=True)
     colours = colormaps["viridis"](np.linspace(0.8, 0.1, len(sizes)) if len(sizes) > 1 else [0.3])
     gaps, reference = _gaps(results)
-    capacities = [_columns(table, *_CAPACITIES.values()) for table in (results, optima)]
-    lost = [100 * _columns(table, "lost_load") for table in (results, optima)]
+    built, best_built = (_columns(table, *_CAPACITIES.values()) for table in (results, optima))
+    lost, best_lost = (100 * _columns(table, "lost_load") for table in (results, optima))
     panels = (
         (["Cost gap"], gaps[None], np.empty((1, 0)), f"% above {reference}"),
-        (list(_CAPACITIES), *capacities, "MW per MW of mean load"),
-        (["Lost load"], *lost, "% of demand"),
+        (list(_CAPACITIES), built, best_built, "MW per MW of mean load"),
+        (["Lost load"], lost, best_lost, "% of demand"),
     )
 
     figure = Figure(figsize=(6.4, 4.4))
