@@ -11,6 +11,7 @@ from runner.report import evidence
 from runner.report.exhibits import draw_exhibits
 from runner.report.findings import Findings
 from runner.report.given import compare_given
+from runner.report.metrics import compare_metrics
 from runner.report.ranking import best_by_size, leader, standings
 from runner.report.setbacks import count_infeasible, group_setbacks
 from runner.report.wording import choose_wording
@@ -56,6 +57,7 @@ def _evidence(findings: Findings) -> dict[str, object]:
         "stability": [evidence.stability(findings, c) for c in ("in_sample", "out_of_sample")],
         "optimism": evidence.optimism(findings),
         "comparisons": list(compare_given(findings)),
+        "metrics": compare_metrics(findings),
     }
 
 

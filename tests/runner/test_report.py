@@ -12,6 +12,7 @@ from matplotlib.text import Text
 from evaluation.figures.mean_cvar import plot_mean_cvar
 from runner.report.exhibits import draw_exhibits
 from runner.report.findings import Findings
+from runner.report.metrics import compare_metrics
 from runner.report.page import build_report
 from runner.report.ranking import best_by_size, rank, standings
 
@@ -248,3 +249,31 @@ def test_a_given_set_that_beats_every_method_is_told_so():
 def test_the_ranking_loads_no_plotting_library():
     check = "import sys, runner.report.ranking; sys.exit('matplotlib' in sys.modules)"
     subprocess.run([sys.executable, "-c", check], check=True)
+
+
+def with_metric(*runs):
+    """Add the metric `stock_held`: ten times the error, plus the variant's number."""
+    findings = experiment(*runs)
+    stock = 10 * findings.results["discretization_error"].clip(upper=50) + findings.results["w"]
+    optima = pd.DataFrame({"dimension": 5, "w": [1, 0], "optimum": 100.0, "stock_held": [8, 7]})
+    return replace(findings, results=findings.results.assign(stock_held=stock), optima=optima)
+
+
+def test_decisions_are_described_at_the_largest_size_and_the_first_variant():
+    seeded = [("a", 20, seed, [error, 0]) for seed, error in enumerate([2, 4, np.inf])]
+    others = ("a", 10, 0, [9, 9]), ("b", 20, None, [1, 5]), ("c", 20, None, [np.inf, 1])
+    page = words(with_metric(*seeded, *others))
+    assert "At size 20 and dimension 5, with w = 0." in page
+    assert "stock held The optimum 0% 7 b 1% 10 a 4% 30 c infeasible –" in page
+
+
+def test_without_an_optimum_decisions_are_described_against_the_best_found():
+    findings = with_metric(("a", 10, None, [2]))
+    results = findings.results.assign(optimum=np.nan, best_found=-50.0, gap_to_best_found=2.0)
+    metrics = compare_metrics(replace(findings, results=results, against_best_found=True))
+    assert (metrics.names, metrics.optimum, metrics.variant) == (["stock_held"], None, {})
+    assert metrics.rows[0].relative_error == 0.04
+
+
+def test_a_problem_without_metrics_has_no_section_on_them():
+    assert compare_metrics(experiment(("a", 10, None, [1]))) is None
