@@ -43,8 +43,8 @@ def _values(selection: PeriodSelection, table: pd.DataFrame) -> Matrix:
     values = selection.apply(table).iloc[:, -table.shape[1] :].to_numpy(float)
     if (negative := (values < 0).any(axis=0)).any():
         raise InputError(
-            f'column "{table.columns[int(negative.argmax())]}" has negative values, so it cannot be '
-            "split into fractions for TIMES. Leave it out."
+            f'column "{table.columns[int(negative.argmax())]}" has negative values, so it cannot '
+            "be split into fractions for TIMES. Leave it out."
         )
     return values
 
