@@ -57,7 +57,10 @@ def run_method(
         request = whole
         if len(groups) > 1:
             part = whole.among(members, size or len(members))
-            request = replace(part, deadline=Deadline(deadline.left / (len(groups) - done)))
+            share = Deadline(deadline.left / (len(groups) - done))
+            # With one seed, every season would draw the same positions, and so the same years.
+            own_seed = int(np.random.default_rng([whole.seed, done]).integers(2**32))
+            request = replace(part, deadline=share, seed=own_seed)
         choices.append(_choose(method, options, request, by_tolerance=by_tolerance))
     return _selection(method, rows, [kept[members] for members in groups], choices)
 

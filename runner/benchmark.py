@@ -26,6 +26,8 @@ class Suite(StrEnum):
     SCALE = "scale"
     SWEEP = "sweep"
     TRANSFER = "transfer"
+    ENERGY = "energy"
+    DECADES = "decades"
 
 
 def main(
@@ -33,11 +35,12 @@ def main(
         Suite,
         Argument(
             help="speed: against the peers. scale: many rows. sweep: many sets. "
-            "transfer: problem-driven sets on other models."
+            "transfer: problem-driven sets on other models. energy: days, against tsam. "
+            "decades: forty years of hours."
         ),
     ] = Suite.SPEED,
     data: Annotated[
-        Path | None, Option(help="For speed and transfer. [default: 1,247 × 25 generated returns]")
+        Path | None, Option(help="For speed, transfer and energy. [default: generated data]")
     ] = None,
     count: Annotated[
         int | None, Option(min=1000, help="Rows for scale [50,000], or sets for sweep [20,000].")
@@ -53,24 +56,30 @@ def main(
 
 
 def _measure(suite: Suite, data: Path | None, count: int | None) -> Iterator["Measurement"]:
-    if suite == Suite.SCALE:
-        from experiments.benchmarks.scale import measure_scale
+    if suite in (Suite.SCALE, Suite.DECADES):
+        from experiments.benchmarks.scale import measure_decades, measure_scale
 
-        return measure_scale(count or 50_000)
+        return measure_scale(count or 50_000) if suite == Suite.SCALE else measure_decades()
     if suite == Suite.SWEEP:
         from runner.throughput import measure_throughput
 
         return measure_throughput(count or 20_000)
 
     os.environ.update({f"{name}_NUM_THREADS": "1" for name in _THREAD_VARIABLES})  # before NumPy
+    from experiments.benchmarks.energy import measure_energy
     from experiments.benchmarks.speed import measure_speed
     from experiments.benchmarks.transfer import measure_transfer
     from experiments.datasets.returns import generate_returns
+    from experiments.datasets.weather import generate_weather
     from methods import Rows
-    from runner.reading import read_table
+    from runner.reading.entry import read_data
+    from runner.reading.options import ReadOptions
 
-    measure = measure_speed if suite == Suite.SPEED else measure_transfer
-    return measure(Rows.of(read_table(data) if data else generate_returns(1247, 25)).values)
+    table = read_data([data], ReadOptions()).frame if data else None
+    if suite == Suite.ENERGY:
+        return measure_energy(generate_weather() if table is None else table)
+    returns = Rows.of(generate_returns(1247, 25) if table is None else table).values
+    return measure_speed(returns) if suite == Suite.SPEED else measure_transfer(returns)
 
 
 if __name__ == "__main__":

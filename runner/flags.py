@@ -11,6 +11,13 @@ def given(flags: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in flags.items() if value is not None}
 
 
+def refuse(flags: dict[str, Any], reason: str) -> None:
+    """A flag that would be ignored is a mistake."""
+    for flag, value in flags.items():
+        if value:
+            raise InputError(f"{flag} {reason}.")
+
+
 def names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
 

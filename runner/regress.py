@@ -52,7 +52,7 @@ def main(
     from runner.tracking.destination import Destination
 
     file = find_experiment(experiment)
-    plan = make_plan(file, Overrides(data=data))
+    plan = make_plan(file, Overrides(data=[data] if data else []))
     baseline, out = baseline or baseline_path(file), out or Path("results", f"{plan.name}-history")
     destination = Destination.of(tracking_uri, out, f"{plan.name}-history")
     before = None if update else read_baseline(baseline)

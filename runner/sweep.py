@@ -3,11 +3,12 @@
 import math
 from datetime import timedelta
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from runner.interruption import stop_on_signals
+from runner.reading.flags import with_reading_flags
 from runner.terminal import FAILED, note, run_command, say, say_table, stop
 
 if TYPE_CHECKING:
@@ -24,12 +25,13 @@ EXAMPLES = """
 _RESUME = "Finished results are kept: run the same command again to resume."
 
 
+@with_reading_flags
 def main(
     experiment: Annotated[
         str, Argument(help="A shipped experiment's name, or a .toml file.")
     ] = "quickstart",
     data: Annotated[
-        Path | None, Option(help="Your own data, in place of the experiment's.")
+        list[Path] | None, Option(help="Your own data. Repeat it to join files on time.")
     ] = None,
     out: Annotated[Path | None, Option(help="The result folder. [default: results/NAME]")] = None,
     methods: Annotated[str | None, Option(metavar="A,B", help="Labels or method names.")] = None,
@@ -47,6 +49,9 @@ def main(
     parameter: Annotated[
         list[str] | None, Option(metavar="NAME=VALUE", help="Of the problem. Repeatable.")
     ] = None,
+    period: Annotated[str | None, Option(help="Choose periods: day, week, 48h, …")] = None,
+    seasons: Annotated[str | None, Option(help="meteorological, quarters, or months.")] = None,
+    utc: Annotated[bool | None, Option("--utc", help="Cut periods in UTC.")] = None,
     holdout: Annotated[
         str | None, Option(help="Judge on later rows: their first date, or their share.")
     ] = None,
@@ -67,6 +72,8 @@ def main(
     max_sets: Annotated[int | None, Option(help="Allow a grid of this many sets.")] = None,
     fail_fast: Annotated[bool, Option("--fail-fast", help="Stop at the first failure.")] = False,
     dry_run: Annotated[bool, Option("--dry-run", help="Only count the jobs to do.")] = False,
+    *,
+    reading: dict[str, Any],
 ) -> None:
     """Generate scenario sets over a grid, score each out of sample, and rank the methods."""
     stop_on_signals()
@@ -87,19 +94,20 @@ def main(
         "error_tolerance": error_tolerance,
     }
     overrides = Overrides(
-        data=data,
+        data=data or [],
         dimensions=None if dimensions is None else whole_numbers("--dimensions", dimensions),
         methods=None if methods is None else names(methods),
         time_limit=time_limit,
         problem=problem,
         parameters=assignments("--parameter", parameter or []),
         settings=given(settings),
-        data_settings=given({"holdout": holdout, "gap": gap}),
+        data_settings=reading
+        | given({"holdout": holdout, "gap": gap, "period": period, "seasons": seasons, "utc": utc}),
     )
     plan = make_plan(find_experiment(experiment), overrides)
     out = out or Path("results", plan.name)
     destination = Destination.of(tracking_uri, out, plan.name)
-    note(f"Data: {plan.data.description} {plan.data.holdout}".strip())
+    note(f"{plan.data.reading}\nData: {plan.data.description} {plan.data.holdout}".strip())
     if dry_run:
         _show_work(plan, out)
         return

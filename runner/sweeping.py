@@ -46,7 +46,7 @@ class Outcome:
 
 def run_sweep(plan: Plan, setting: Setting) -> Outcome:
     out = setting.out
-    protect(filter(None, [plan.data.path]), [out / name for name in TABLES])
+    protect(plan.inputs, [out / name for name in TABLES])
     with ExitStack() as stack:
         store = stack.enter_context(open_store(out, writable=True))
         if damaged := sum(journal.damaged_lines for journal in store.values()):

@@ -27,3 +27,7 @@ PROBLEMS = {
     "portfolio": BuiltIn(Portfolio, PortfolioParameters, {"risk_weight": RISK_WEIGHTS}),
     "energy": BuiltIn(Energy, EnergyParameters, {}, period="day"),
 }
+
+
+def default_period(name: str | None) -> str | None:
+    return PROBLEMS[name].period if name in PROBLEMS else None

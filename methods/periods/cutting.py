@@ -42,7 +42,7 @@ def cut_periods(
     step, values = _step(clock, length), numbers_of(table)
     origin = clock.min().floor(step).ceil("D")
     if period == "week":
-        origin -= origin.dayofweek * _DAY
+        origin -= origin.day_of_week * _DAY
     usable = np.isfinite(values).all(axis=1)
     members, notes = _whole_periods(clock, usable, origin, length, step)
     months = season_months(seasons) if seasons is not None else {}

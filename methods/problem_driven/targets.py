@@ -58,7 +58,7 @@ def costly_row(pools: Sequence[Pool], weights: Vector, rng: np.random.Generator)
     Where no probability may be small, such a row spoils every mean and would never be tried, though
     it may be just what makes the next decision cautious enough.
     """
-    best = pools[rng.integers(len(pools))].best
+    best = pools[int(rng.integers(len(pools)))].best
     if best is None or not (losses := (best.value - best.contributions).clip(min=0)).any():
         return []
     odds = weights * (losses / losses.max()) ** 2

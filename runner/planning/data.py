@@ -10,10 +10,13 @@ from experiments.datasets import GENERATORS
 from experiments.datasets.download import cached_download, checksum
 from methods import InputError, Rows
 from methods.errors import unknown
+from methods.periods.cutting import cut_periods
+from runner.labelling import with_text_labels
 from runner.planning.experiment import DataSource, Overrides
 from runner.planning.holdout import describe_spans, split_in_time
 from runner.planning.identity import identify_rows
-from runner.reading import read_table
+from runner.reading.entry import Table, read_data
+from runner.reading.options import ReadOptions
 
 
 @dataclass(frozen=True)
@@ -38,51 +41,77 @@ class Data:
     """By dimension."""
     description: str
     sha256: str
-    path: Path | None
-    """None if the data are generated."""
+    paths: list[Path]
+    """Empty if the data are generated."""
+    reading: str
+    """How the files were understood, and what was left out."""
     holdout: str
     """A sentence on the two spans, if there are two."""
 
 
 def load_data(source: DataSource, overrides: Overrides) -> Data:
-    path, dimensions, credit = _locate(source, overrides), source.dimensions, source.credit
-    if path is None:
-        rows = Rows.of(GENERATORS[source.generated or ""]())
-        name, sha256 = f"generated {source.generated}, not real data", identify_rows(rows)
+    paths, dimensions, credit = _locate(source, overrides), source.dimensions, source.credit
+    rows, reading = _rows(source, paths)
+    if paths:
+        downloaded = source.url and not overrides.data
+        name = Path(str(source.url)).name if downloaded else ", ".join(path.name for path in paths)
+        sha256 = ", ".join(map(checksum, paths))
     else:
-        rows = Rows.of(read_table(path))
-        name, sha256 = Path(overrides.data or source.path or source.url or "").name, checksum(path)
+        name, sha256 = f"generated {source.generated}, not real data", identify_rows(rows)
     if overrides.data and sha256 != source.sha256:
         dimensions, credit = None, ""  # they were meant for another file
     elif source.sha256 not in (None, sha256):
         raise InputError(f"{name} has the sha256 {sha256}, not the one that [data] pins.")
-
-    width, holdout = len(rows.columns), source.holdout
-    if source.gap and holdout is None:
+    if source.gap and source.holdout is None:
         raise InputError("gap lies before the held-out span, so it needs a holdout.")
-    samples = {}
-    for dimension in sorted(set(overrides.dimensions or dimensions or [width])):
-        if not 1 <= dimension <= width:
-            raise InputError(
-                f"dimensions has {dimension}, but {name} has {width} columns. "
-                f"Give dimensions from 1 to {width}."
-            )
-        values = np.ascontiguousarray(rows.values[:, :dimension])
-        first = replace(rows, values=values, columns=rows.columns[:dimension])
-        spans = (first, first) if holdout is None else split_in_time(first, holdout, source.gap)
-        samples[dimension] = Sample(*spans)
-    description = f"{name}: {len(rows):,} rows, {width} columns. {credit}".strip()
-    held_out = "" if holdout is None else describe_spans(*spans, source.gap)
-    return Data(samples, description, sha256, path, held_out)
+
+    width = len(rows.columns)
+    wanted = sorted(set(overrides.dimensions or dimensions or [width]))
+    if wrong := [dimension for dimension in wanted if not 1 <= dimension <= width]:
+        raise InputError(
+            f"dimensions has {wrong[0]}, but {name} has {width} columns. "
+            f"Give dimensions from 1 to {width}."
+        )
+    samples = {dimension: _sample(rows, dimension, source) for dimension in wanted}
+    spans = samples[wanted[0]].source, samples[wanted[0]].judge
+    held_out = "" if source.holdout is None else describe_spans(*spans, source.gap)
+    kind = "periods" if source.period else "rows"
+    description = f"{name}: {len(rows):,} {kind}, {width} columns. {credit}".strip()
+    return Data(samples, description, sha256, paths, reading, held_out)
 
 
-def _locate(source: DataSource, overrides: Overrides) -> Path | None:
-    if path := overrides.data or source.path:
-        return path
+def _locate(source: DataSource, overrides: Overrides) -> list[Path]:
+    if paths := overrides.data or source.path:
+        return paths
     if source.url and source.sha256:
-        return cached_download(source.url, source.sha256)
+        return [cached_download(source.url, source.sha256)]
     if source.generated is None:
         raise InputError('the experiment names no data. Set path in [data], or pass "--data FILE".')
     if source.generated not in GENERATORS:
         raise InputError(f"[data]: {unknown('generated data set', source.generated, GENERATORS)}")
-    return None
+    if given := source.model_fields_set & set(ReadOptions.model_fields):
+        raise InputError(f"{given.pop()} is for reading a file, but the data are generated.")
+    return []
+
+
+def _rows(source: DataSource, paths: list[Path]) -> tuple[Rows, str]:
+    if paths:
+        table = read_data(paths, source, keep_gaps=bool(source.period))
+    else:
+        table = Table(GENERATORS[source.generated or ""](), None, "Generated from a fixed seed.")
+    if not source.period:
+        if source.seasons or source.utc:
+            raise InputError("seasons and utc need a period.")
+        return with_text_labels(Rows.of(table.frame, table.weights)), table.summary
+    periods = cut_periods(
+        table.frame, source.period, seasons=source.seasons, utc=source.utc, weights=table.weights
+    )
+    return with_text_labels(periods.rows), " ".join([table.summary, *periods.notes])
+
+
+def _sample(rows: Rows, dimension: int, source: DataSource) -> Sample:
+    values, columns = np.ascontiguousarray(rows.values[..., :dimension]), rows.columns[:dimension]
+    first = replace(rows, values=values, columns=columns, means=rows.means[:dimension])
+    if source.holdout is None:
+        return Sample(first, first)
+    return Sample(*split_in_time(first, source.holdout, source.gap))

@@ -1,6 +1,7 @@
 """The experiment file: its fields, and the flags that override them."""
 
 import tomllib
+from codecs import BOM_BE, BOM_LE
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -17,15 +18,22 @@ from pydantic import (
 
 import experiments
 from evaluation.own_model.user_code import UserCode
+from evaluation.problems import default_period
 from methods.errors import InputError, unknown, validated
 from methods.method import Seconds
 from methods.registry import METHODS
 from runner.planning.holdout import Holdout
+from runner.reading.options import ReadOptions
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
 
 Whole = Annotated[int, Field(ge=1, strict=True)]
 Axis = Annotated[
     list[Whole],
-    BeforeValidator(lambda value: value if isinstance(value, list) else [value]),
+    BeforeValidator(_listed),
     Field(min_length=1),
     AfterValidator(lambda values: sorted(set(values))),
 ]
@@ -35,8 +43,8 @@ class _Table(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
     pass
 
 
-class DataSource(_Table, frozen=True):
-    path: Path | None = None
+class DataSource(ReadOptions, frozen=True):
+    path: Annotated[list[Path], BeforeValidator(_listed)] = Field(default_factory=list)
     generated: str | None = None
     url: Annotated[str, Field(pattern="^https?://")] | None = None
     sha256: Annotated[str, Field(pattern="^[0-9a-f]{64}$")] | None = None
@@ -44,10 +52,13 @@ class DataSource(_Table, frozen=True):
     dimensions: Axis | None = None
     holdout: Holdout | None = None
     gap: NonNegativeInt = 0
+    period: str | None = None
+    seasons: str | dict[str, list[int]] | None = None
+    utc: bool = False
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        if sum(source is not None for source in (self.path, self.generated, self.url)) > 1:
+        if sum(map(bool, (self.path, self.generated, self.url))) > 1:
             raise ValueError("give only one of path, generated and url.")
         if self.url and not self.sha256:
             raise ValueError("a url needs the file's sha256.")
@@ -73,7 +84,7 @@ class Experiment(_Table, frozen=True):
 class Overrides:
     """What the flags change in an experiment."""
 
-    data: Path | None = None
+    data: list[Path] = field(default_factory=list)
     dimensions: list[int] | None = None
     methods: list[str] | None = None
     time_limit: float | None = None
@@ -102,7 +113,9 @@ def load_experiment(path: Path, overrides: Overrides) -> Experiment:
         source = validated(
             DataSource, fields["data"] | overrides.data_settings, f"{path.name}, [data]"
         )
-        beside = source.path and path.parent / source.path.expanduser()
+        beside = [
+            path.parent / Path(str(each).replace("\\", "/")).expanduser() for each in source.path
+        ]
         fields["data"] = source.model_copy(update={"path": beside})
     where = f"{path.name} with the flags" if overrides.settings else path.name
     experiment = validated(Experiment, fields | overrides.settings, where)
@@ -117,7 +130,9 @@ def load_experiment(path: Path, overrides: Overrides) -> Experiment:
             if method and method.timed:
                 table["time_limit"] = overrides.time_limit
     problem = _problem(experiment.problem, overrides)
-    return experiment.model_copy(update={"methods": methods, "problem": problem})
+    period = experiment.data.period or default_period(str(problem["name"]))
+    data = experiment.data.model_copy(update={"period": period})
+    return experiment.model_copy(update={"methods": methods, "problem": problem, "data": data})
 
 
 def _problem(table: dict[str, Any], overrides: Overrides) -> dict[str, Any]:
@@ -131,12 +146,20 @@ def _problem(table: dict[str, Any], overrides: Overrides) -> dict[str, Any]:
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
+    """Windows may save it with a byte-order mark, in UTF-16 or in a code page."""
     try:
-        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+        content = path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}.") from None
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}.") from None
+    try:
+        text = content.decode("utf-16" if content.startswith((BOM_LE, BOM_BE)) else "utf-8-sig")
+    except UnicodeDecodeError:
+        text = content.decode("cp1252", errors="replace")
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        hint = " Put a path with backslashes in single quotes." if "\\" in text else ""
+        raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
 
 
 def _only(methods: dict[str, dict[str, Any]], wanted: list[str]) -> dict[str, dict[str, Any]]:

@@ -12,7 +12,7 @@ from methods import InputError, Rows
 from methods.errors import validated
 from methods.method import Choice, Method, Options, Request
 from methods.rows import label_key
-from runner.reading import read_scenarios
+from runner.reading.scenarios import read_scenarios
 
 _ROUNDING = 0.02  # by which probabilities that were typed may miss a sum of 1
 

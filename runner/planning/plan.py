@@ -45,6 +45,9 @@ class Plan:
     sets: list[PlannedSet]
     """In the order of the tables. Labels that resolve to one job share an id."""
 
+    inputs: list[Path]
+    """The files that it was made from, which no output may replace."""
+
     @cached_property
     def sharing(self) -> dict[str, list[PlannedSet]]:
         """The planned sets by id: one entry for each job."""
@@ -71,6 +74,11 @@ def make_plan(path: Path, overrides: Overrides) -> Plan:
     sizes = sorted({*experiment.sizes, *(each.own_size for each in series if each.own_size)})
     _check_data(data, sizes, series, variants)
 
+    given = [
+        folder / str(table["file"])
+        for table in experiment.methods.values()
+        if isinstance(table.get("file"), str)
+    ]
     sets = []
     for each, (dimension, sample) in product(series, data.samples.items()):
         problems = [variant.id for variant in variants] if each.method.uses_problem else []
@@ -79,7 +87,13 @@ def make_plan(path: Path, overrides: Overrides) -> Plan:
             identity = identify(sample.source_id, each.id, size, seed, *problems)
             sets.append(PlannedSet(identity, each, dimension, size, seed))
     return Plan(
-        path.stem, experiment.model_copy(update={"sizes": sizes}), data, variants, series, sets
+        path.stem,
+        experiment.model_copy(update={"sizes": sizes}),
+        data,
+        variants,
+        series,
+        sets,
+        [*data.paths, *given],
     )
 
 

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from methods import InputError
 from runner.reading.cells.numbers import decimal_mark, read_numbers
@@ -11,7 +12,7 @@ from runner.reading.cells.times import read_times
 from runner.reading.formats.grid import Cells, plain
 from runner.reading.formats.opening import read_cells
 from runner.reading.options import ReadOptions
-from runner.reading.spelling import TIME, is_value, matches
+from runner.reading.spelling import NUMBER, TIME, is_value, matches
 
 
 def read_scenarios(path: Path, options: ReadOptions | None = None) -> tuple[list[str], list[float]]:
@@ -57,8 +58,9 @@ def _labels(cells: Cells, options: ReadOptions) -> list[str]:
     return list((wall - times.offsets).tz_localize("UTC").astype(str))
 
 
-def _probabilities(cells: Cells, column: int, options: ReadOptions) -> np.ndarray:
-    shares = read_numbers(cells, column, decimal_mark(cells, [column], [], options), options)
-    for line in cells.lines[~np.isfinite(shares)][:1]:
+def _probabilities(cells: Cells, column: int, options: ReadOptions) -> NDArray[np.float64]:
+    texts = cells.texts(column)
+    for line in cells.lines[~matches(texts, NUMBER) | matches(texts, "(?i).*inf.*")][:1]:
         raise InputError(f"{cells.source}, line {line}: the probability is not a number.")
-    return shares / 100 if matches(cells.texts(column), ".*%").any() else shares
+    shares = read_numbers(cells, column, decimal_mark(cells, [column], [], options), options)
+    return shares / 100 if matches(texts, ".*%").any() else shares

@@ -60,7 +60,7 @@ _AFTER_DATE = rf"(?:T|,? +){CLOCK}[^,;|\t]*|T\d\dZ?| ?[-–/] ?(?:{DATE})"
 TIME = rf"(?:{DATE})(?:{_AFTER_DATE})?|\d{{8}}[T: ](?:\d{{4,6}}Z?|{CLOCK})"
 VALUE = f"{NUMBER}|{TIME}|{CLOCK}"
 
-DATE_HEADING = re.compile(r"(?i)(?:.*[ _(])?(?:date|dato|datum|fecha|day)(?:[ _(].*)?")
+DATE_HEADING = re.compile("(?i)date|dato|datum|fecha")
 TIME_HEADING = re.compile(
     r"(?i)(?:date|dato|datum|fecha|time|date[ _]?time|time[ _]?stamp|zeit|tid|period|year|month"
     r"|week|day|hour|yyyymm(?:dd)?)(?: ?\(.*\)|[ _]?utc)?"

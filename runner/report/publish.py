@@ -32,7 +32,7 @@ def publish(
         name=plan.name,
         description=plan.experiment.description,
         facts=_facts(plan),
-        generated_data=plan.data.path is None,
+        generated_data=not plan.data.paths,
         sets=sets,
         results=gaps_as_errors(scores),
         optima=pd.DataFrame(optima),
@@ -71,6 +71,7 @@ def _facts(plan: Plan) -> dict[str, str]:
     grid = {"dimensions": list(plan.data.samples), "sizes": experiment.sizes}
     return {
         "Data": plan.data.description,
+        "Read as": plan.data.reading,
         "Data hash": plan.data.sha256,
         "Problem": describe(experiment.problem | {"name": Path(experiment.problem["name"]).name}),
         "Grid": describe(grid | {"seeds": experiment.seeds}),

@@ -1,7 +1,8 @@
 """Replace a file in one step, so that no reader and no crash ever sees half of it."""
 
 import os
-from collections.abc import Iterable, Iterator
+import sys
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
@@ -36,8 +37,19 @@ def write_file(path: Path, content: bytes) -> None:
         file.write(content)
 
 
-def protect(inputs: Iterable[Path], outputs: Iterable[Path]) -> None:
-    """Refuse outputs that would replace an input, under whatever name."""
+def write_files(contents: Mapping[Path | None, bytes]) -> None:
+    """None is standard output."""
+    for path, content in contents.items():
+        if path is None:
+            sys.stdout.buffer.write(content)
+        else:
+            write_file(path, content)
+
+
+def protect(inputs: Iterable[Path], outputs: Sequence[Path]) -> None:
+    """Refuse outputs that would replace an input, under whatever name, or one another."""
+    if len({output.resolve() for output in outputs}) < len(outputs):
+        raise InputError("two outputs have the same path. Give each its own.")
     existing = [output for output in outputs if output.exists()]
     for source in inputs:
         if source.exists() and any(map(source.samefile, existing)):

@@ -16,7 +16,7 @@ def ids(path, **overrides):
 
 @pytest.mark.parametrize(("name", "count"), [("paper", 2136), ("paper-fast", 2112)])
 def test_the_papers_grid(name, count, shared, expected):
-    plan = make_plan(find_experiment(name), Overrides(data=shared / expected["data"]))
+    plan = make_plan(find_experiment(name), Overrides(data=[shared / expected["data"]]))
     assert (len(plan.sharing), len(plan.variants)) == (count, 6)
     assert list(plan.data.samples) == [10, 20, 25]
 
@@ -24,7 +24,7 @@ def test_the_papers_grid(name, count, shared, expected):
 @pytest.mark.parametrize("name", ["quickstart", "paper", "paper-fast"])
 def test_other_data_are_used_whole(name, tmp_path):
     generate_returns(120, 7).to_csv(tmp_path / "mine.csv")
-    plan = make_plan(experiments.shipped()[name], Overrides(data=tmp_path / "mine.csv"))
+    plan = make_plan(experiments.shipped()[name], Overrides(data=[tmp_path / "mine.csv"]))
     assert list(plan.data.samples) == [7]
     assert plan.data.description == "mine.csv: 120 rows, 7 columns."
 
@@ -54,7 +54,7 @@ def test_changed_data_or_options_are_other_sets(experiment, tmp_path):
     before = ids(experiment())
     assert len(ids(experiment(SMALL + "refit = false")) & before) == 4  # those of `random`
     generate_returns(80, 5, seed=1).to_csv(tmp_path / "other.csv")
-    assert not ids(experiment(), data=tmp_path / "other.csv") & before
+    assert not ids(experiment(), data=[tmp_path / "other.csv"]) & before
 
 
 def test_one_time_limit_makes_two_labels_one_job(experiment):
@@ -96,3 +96,12 @@ def test_methods_are_picked_by_label_or_name(experiment):
 def test_a_mistake_is_reported_by_name(experiment, old, new, message):
     with pytest.raises(InputError, match=message):
         make_plan(experiment(SMALL.replace(old, new)), Overrides())
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_a_file_saved_on_windows_is_the_same_experiment(experiment, encoding):
+    path = experiment()
+    before = ids(path)
+    text = "# Größe\n" + SMALL.replace('"returns.csv"', r"'.\returns.csv'")
+    path.write_text(text, encoding, newline="\r\n")
+    assert ids(path) == before

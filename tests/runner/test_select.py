@@ -1,5 +1,9 @@
+from io import StringIO
+
+import pandas as pd
 import pytest
 
+from experiments.datasets.weather import generate_weather
 from tests.runner.commands import run
 
 TABLE = "date\tz\t=a\n2020-01-03\t5\t0.1\n2020-01-01\t0\t-0.30000000000000004\n2020-01-02\t5\t0.1\n"
@@ -34,3 +38,38 @@ def test_a_bad_cell_is_named(file):
 def test_the_input_is_never_overwritten(file):
     assert "overwrite" in run("select", file, "--size", 1, "--out", file, status=2).stderr
     assert file.read_text() == TABLE
+
+
+@pytest.fixture
+def hourly(tmp_path):
+    generate_weather(20).iloc[5:].to_csv(tmp_path / "hourly.csv")
+    return tmp_path / "hourly.csv"
+
+
+def test_days_are_saved_and_applied_to_other_columns(hourly, tmp_path):
+    flags = "--period day --size 3 --include max:load --save a.json --assignment a.csv --plot a.png"
+    printed = run("select", hourly, *flags.split(), cwd=tmp_path)
+    lines = pd.read_csv(StringIO(printed.stdout))
+    assert list(lines.columns[:4]) == ["scenario", "probability", "time", "load"]
+    assert (len(lines), lines["load"].max()) == (72, generate_weather(20)["load"][24:].max())
+    assert "19 hours were left out" in printed.stderr
+    assert set(pd.read_csv(tmp_path / "a.csv")["scenario"]) == set(lines["scenario"])
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+    again = run("select", hourly, "--apply", "a.json", "--columns", "solar", cwd=tmp_path).stdout
+    assert pd.read_csv(StringIO(again)).equals(lines[["scenario", "probability", "time", "solar"]])
+
+
+def test_the_energy_problem_takes_days_by_itself(hourly):
+    printed = run("select", hourly, "--problem", "energy", "--size", 2, "--option", "rounds=2")
+    assert "Chose 2 of 19 periods of 24 steps by problem-driven" in printed.stderr
+
+
+def test_prices_become_returns_and_can_be_previewed(tmp_path):
+    (tmp_path / "prices.csv").write_text("Datum;A\n14.01.2020;1,5\n13.01.2020;1,0\n")
+    printed = run("select", tmp_path / "prices.csv", "--prices", "--preview").stdout
+    assert printed == "time,A\n2020-01-14,0.5\n"
+
+
+@pytest.mark.parametrize("flags", ["--format pypsa", "--seasons quarters", "--parameter cap=1"])
+def test_a_flag_that_would_be_ignored_is_refused(hourly, flags):
+    assert "needs --p" in run("select", hourly, "--size", 2, *flags.split(), status=2).stderr

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from experiments.datasets.returns import generate_returns
+from experiments.datasets.weather import generate_weather
 from methods import select
 from tests.runner.commands import SMALL, client, run, runs, table
 
@@ -112,3 +113,15 @@ def test_the_papers_numbers_come_out_of_a_sweep(shared, expected, tmp_path):
     picks = pd.merge(table(tmp_path, "scenarios"), found.head(1)[["set_id"]])["scenario"]
     assert set(picks) == set(reference["rows_assigned_in_order_of_picking"])
     assert results["discretization_error"].median() == pytest.approx(0.906, abs=5e-4)
+
+
+def test_a_sweep_of_days_by_season_on_the_energy_problem(tmp_path):
+    generate_weather(59).to_csv(tmp_path / "hourly.csv")
+    flags = "--methods with-extremes --sizes 3 --seasons a=1;b=2 --data hourly.csv --out out"
+    run("sweep", "energy", *flags.split(), cwd=tmp_path)
+    scenarios, results = table(tmp_path / "out", "scenarios"), table(tmp_path / "out", "results")
+    by_month = scenarios.groupby(["set_id", scenarios["scenario"].str[:7]])["probability"]
+    assert list(by_month.size()) == [3] * 4
+    assert list(by_month.sum()) == pytest.approx([31 / 59.25, 28.25 / 59.25] * 2)
+    assert (results["out_of_sample"] >= results["optimum"]).all()
+    assert {"lost_load", "battery_capacity"} <= set(results)

@@ -23,10 +23,10 @@ from runner.reading.spelling import (
 
 _COMPACT = r"(?:1[7-9]|2[01])\d\d(?:(?:0[1-9]|1[0-2])(?:[0-3]\d(?:[0-2]\d(?:[0-5]\d){0,2})?)?)?"
 _HOUR_HEADING = re.compile(r"(?i)(?:.*[ _])?(?:hours?|hr|he|time|stunde|heure|hora)(?:[ _].*)?")
-_COUNTED = {  # pattern: the unit in microseconds, and the start
-    r"[2-6]\d{4}(?:\.\d+)?": (86400e6, "1899-12-30"),
-    r"\d{9,10}": (1e6, "1970-01-01"),
-    r"\d{12,13}": (1e3, "1970-01-01"),
+_COUNTED = {  # pattern: the unit in seconds, and the start
+    r"[2-6]\d{4}(?:\.\d+)?": (86400, "1899-12-30"),
+    r"\d{9,10}": (1, "1970-01-01"),
+    r"\d{12,13}": (0.001, "1970-01-01"),
 }
 
 
@@ -54,7 +54,7 @@ def find_labels(cells: Cells, reserved: set[int], options: ReadOptions) -> Label
     column = named[0] if named else next(used, None)
     if column is None or not (named or _has_labels(cells, column, options)):
         return Labels()
-    cells.notes.append(f'labels from "{cells.name(column)}"')
+    cells.notes.append(f'labels from "{cells.name(column)}", in file order')
     return Labels((column,), texts=pd.Index(cells.texts(column).to_pylist()))
 
 
@@ -93,13 +93,13 @@ def _is_time_as_number(cells: Cells, column: int, named: list[int]) -> bool:
 def _counted(cells: Cells, column: int) -> Times | None:
     """Times written as a spreadsheet's days, or as seconds or milliseconds since 1970."""
     texts = cells.texts(column)
-    for pattern, (unit, start) in _COUNTED.items():
-        is_meant = start == "1970-01-01" or DATE_HEADING.fullmatch(
-            cells.names[column].replace("time", "")
-        )
-        if is_meant and matches(texts, pattern).all():
-            seconds = np.round(np.asarray(texts.cast(pa.float64())) * unit / 1e6)
-            return Times(np.datetime64(start, "us") + seconds.astype("timedelta64[s]"))
+    for pattern, (seconds, start) in _COUNTED.items():
+        if matches(texts[:1], pattern).all() and matches(texts, pattern).all():
+            counts = np.asarray(texts.cast(pa.float64()))
+            # Whole numbers under a heading such as "hour" count steps, not days.
+            if seconds <= 1 or (counts % 1).any() or DATE_HEADING.search(cells.names[column]):
+                elapsed = np.round(counts * seconds).astype("timedelta64[s]")
+                return Times(np.datetime64(start, "us") + elapsed)
     return None
 
 
@@ -129,10 +129,8 @@ def _timed(
 def _hour_column(cells: Cells, dates: int, free: list[int]) -> list[int]:
     """The column with the time of day, if the dates have none."""
     texts = cells.texts(dates)
-    if any(
-        matches(each, r".*\d:\d\d.*").any() and not matches(each, ".* 00:00:00[.0]*").all()
-        for each in (texts[:100], texts)
-    ):
+    has_clock = matches(texts[:100], r".*\d:\d\d.*").any()
+    if has_clock and not matches(texts, r".* 00:00:00[.0]*").all():
         return []
     others = [each for each in free if each != dates]
     clocks = [each for each in others if _holds(cells, each, rf"{CLOCK}(?: ?[-–] ?{CLOCK})?")]

@@ -21,9 +21,9 @@ _OFFSET = r"[-+]\d\d(?::?\d\d)?"
 _INTERVAL_END = rf"(?:(?: [-–] |[–/])\d[^()]*?| ?- ?(?:{DATE}|{CLOCK}))"
 _PARTS = (
     rf"^(?P<date>{DATE}|\d{{8}}|\d{{6}}|\d{{4}})"
-    rf"(?:(?:[T:]|,? +)?(?P<clock>{CLOCK}|\d\d(?:\d\d){{0,2}})"
+    rf"(?:(?:[T:]|,? +)(?P<clock>{CLOCK}|\d\d(?:\d\d){{0,2}})"
     rf" ?(?P<offset>Z|(?:UTC|GMT)?{_OFFSET}|UTC|GMT)?)??"
-    rf"{_INTERVAL_END}?(?: ?\(?(?P<zone>[A-Z][A-Za-z_/]+)\)?)?$"
+    rf"(?:(?: \([A-Z]+\))?{_INTERVAL_END})?(?: ?\(?(?P<zone>[A-Z][A-Za-z_/]+)\)?)?$"
 )
 _CLOCK_PARTS = re.compile(r"(\d\d?):?(\d\d)?:?(\d\d(?:\.\d+)?)? ?([ap]m)?(?: ?[-–] ?[\d:]+)?")
 _MONTHS = "jan feb m[aä]r apr ma[yi] jun jul aug sep o[ck]t nov de[csz]"
@@ -47,6 +47,7 @@ def read_times(cells: Cells, column: int, hours: Spans | None, options: ReadOpti
         wall = np.asarray(texts.cast(pa.timestamp("us")))
         return Times(wall if hours is None else wall + hours)
     except pa.ArrowInvalid:
+        texts = pc.replace_substring_regex(texts, r"^(\d{8})(\d+)$", r"\1T\2")
         parts = pc.extract_regex(texts, _PARTS).combine_chunks()
     if parts.null_count:
         raise cells.error(np.asarray(parts.is_null()).argmax(), column, _NOT_A_TIME)
@@ -79,7 +80,8 @@ def _seconds(clock: str) -> float:
 
 def _offsets(cells: Cells, column: int, texts: Texts) -> Spans | None:
     spellings, rows = _distinct(texts)
-    if spellings == [""]:
+    ends_intervals = len(spellings) > 3 and all(each.startswith("-") for each in spellings)
+    if spellings == [""] or ends_intervals:  # as in 13:00-14:00
         return None
     if "" in spellings:
         row = (rows == spellings.index("")).argmax()
@@ -108,7 +110,7 @@ def _days(cells: Cells, column: int, texts: Texts, clock: Spans, options: ReadOp
         wrong = min((np.isnat(days) for days in readings.values()), key=np.sum)
         raise cells.error(wrong.argmax(), column, _NOT_A_TIME)
     if len(valid) == 2 and (differ := np.not_equal(*valid.values())).any():
-        valid = {order: days for order, days in valid.items() if _runs_on(days + clock)}
+        valid = {order: days for order, days in valid.items() if _runs_on(days, clock)}
         if len(valid) != 1:
             problem = "can be read in two ways. Pass --date-order day-first or month-first."
             raise cells.error(differ.argmax(), column, problem)
@@ -117,9 +119,9 @@ def _days(cells: Cells, column: int, texts: Texts, clock: Spans, options: ReadOp
     return days
 
 
-def _runs_on(times: Instants) -> bool:
+def _runs_on(days: Instants, clock: Spans) -> bool:
     """Whether the times pass every midnight without skipping a day."""
-    steps = np.diff(np.unique(times))
+    steps = np.diff(np.unique(days + clock))
     return bool(len(steps) and steps.max() < np.timedelta64(1, "D"))
 
 

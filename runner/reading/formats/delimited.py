@@ -10,7 +10,7 @@ from typing import IO
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
+from pyarrow import csv as arrow_csv
 
 from methods import InputError
 from runner.reading.formats.grid import Batch, Cells, batch_of, grid_of
@@ -82,7 +82,8 @@ def _block(source: str, text: IO[str]) -> str:
 
 def _separator(text: str) -> str:
     """The separator that leaves the least text that is neither a number nor a time."""
-    lines = [line[:1000] for line in text.split("\n", 200)[:200] if not line.startswith("#")]
+    lines = [line[:1000] for line in text.split("\n", 300)[:300] if not line.startswith("#")]
+    lines = lines[:30] + lines[30::10]
 
     def unexplained(separator: str) -> int:
         cells = (cell.strip() for line in lines for cell in next(_rows([line], separator)))
@@ -90,7 +91,8 @@ def _separator(text: str) -> str:
 
     best = min(_SEPARATORS, key=unexplained)
     # Spaces also occur within names, times and numbers, so they must explain much more.
-    if best == _ONE_COLUMN and unexplained(" ") < 0.7 * unexplained(best):
+    has_pairs = any(sum(map(is_value, line.split())) > 1 for line in lines)
+    if best == _ONE_COLUMN and has_pairs and unexplained(" ") < 0.7 * unexplained(best):
         return " "
     return best
 
@@ -104,17 +106,41 @@ def _rows(lines: Iterable[str], separator: str, strict: bool = False) -> Iterato
 def _batches(source: str, block: str, text: IO[str], separator: str) -> Iterator[Batch]:
     line = 1
     while block:
-        if '"' in block or separator == " ":
-            batch, line = _split_quoted(source, block, text, separator, line)
-            yield batch
+        if batch := _split_regular(source, block, separator, line):
+            line += len(batch.lines)
         else:
-            lines = pc.split_pattern(pa.array([block.removesuffix("\n")]), "\n").flatten()
-            yield line + np.arange(len(lines)), pc.split_pattern(lines, separator)
-            line += len(lines)
+            batch, line = _split_any(source, block, text, separator, line)
+        yield batch
         block = _block(source, text)
 
 
-def _split_quoted(
+def _split_regular(source: str, block: str, separator: str, line: int) -> Batch | None:
+    """The fast way, for a block whose lines are one row each, all of the same width."""
+    has_odd_quotes = '"' in block and (block.count('"') % 2 or f"{separator} " in block)
+    if has_odd_quotes or separator == " " or not separator.isascii():
+        return None
+    width = len(next(_rows([block[: block.find("\n")][: csv.field_size_limit()]], separator)))
+    check_limit(source, "columns", width)
+    names, data = list(map(str, range(width))), block.encode()
+    try:
+        table = arrow_csv.read_csv(
+            pa.py_buffer(data),
+            arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 1),
+            arrow_csv.ParseOptions(separator, newlines_in_values='"' in block),
+            arrow_csv.ConvertOptions(
+                check_utf8=False, column_types=dict.fromkeys(names, pa.string())
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    count = np.count_nonzero(np.frombuffer(data, np.uint8)[:-1] == ord("\n")) + 1
+    if not width or table.num_rows != count:
+        return None
+    columns = [each.combine_chunks() for each in table.columns]
+    return Batch(line + np.arange(count), np.full(count, width), columns)
+
+
+def _split_any(
     source: str, block: str, rest: IO[str], separator: str, line: int
 ) -> tuple[Batch, int]:
     """The block's rows and the next line's number. A quoted cell may reach into `rest`."""
@@ -133,4 +159,4 @@ def _split_quoted(
         numbers.append(line)
         rows.append(row)
         line += 1 + (sum(cell.count("\n") for cell in row) if is_open else 0)
-    return batch_of(numbers, rows), line
+    return batch_of(source, numbers, rows), line

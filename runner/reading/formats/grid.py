@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from itertools import zip_longest
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -13,8 +14,13 @@ from methods.errors import unknown
 from runner.reading.limits import check_shape
 from runner.reading.spelling import Positions, Texts
 
-Batch = tuple[Positions, Any]
-"""Line numbers, and an Arrow array with the list of cells on each of those lines."""
+
+class Batch(NamedTuple):
+    """Some rows, padded to the same width."""
+
+    lines: Positions
+    widths: Positions
+    columns: list[Texts]
 
 
 class NoTableError(InputError):
@@ -85,24 +91,23 @@ def plain(name: str) -> str:
     return " ".join(name.casefold().split())
 
 
-def batch_of(lines: Sequence[int], rows: Sequence[Sequence[str]]) -> Batch:
-    return np.array(lines, dtype=np.int64), pa.array(rows, pa.list_(pa.string()))
+def batch_of(source: str, lines: Sequence[int], rows: Sequence[Sequence[str]]) -> Batch:
+    widths = np.array(list(map(len, rows)), dtype=np.int64)
+    check_shape(source, len(rows), widths.max())
+    columns = [pa.array(each, pa.string()) for each in zip_longest(*rows, fillvalue="")]
+    return Batch(np.array(lines, dtype=np.int64), widths, columns or [pa.repeat("", len(rows))])
 
 
 def grid_of(source: str, batches: Iterable[Batch], *, is_delimited: bool = True) -> Grid:
     pieces: list[list[Texts]] = []
     facts, count, width = [], 0, 0
-    for lines, rows in batches:
-        widths = np.asarray(pc.list_value_length(rows), dtype=np.int64)
-        count, width = count + len(lines), max(width, widths.max(initial=0))
+    for lines, widths, columns in batches:
+        count, width = count + len(lines), max(width, len(columns))
         check_shape(source, count, width)
-        cells = pa.concat_arrays([pc.utf8_trim_whitespace(rows.flatten()), pa.array([""])])
-        has_text = np.asarray(pc.binary_length(cells)) > 0
-        places = np.arange(widths.max(initial=1))[:, None]
-        taken = np.where(places < widths, widths.cumsum() - widths + places, len(cells) - 1)
-        pieces.append([cells.take(each) for each in taken])
-        filled = has_text[taken]
-        facts.append((lines, widths, filled.sum(axis=0), (filled * (places + 1)).max(axis=0)))
+        pieces.append(list(map(_trimmed, columns)))
+        filled = np.array([np.asarray(pc.binary_length(each)) > 0 for each in pieces[-1]])
+        extents = (len(columns) - filled[::-1].argmax(axis=0)) * filled.any(axis=0)
+        facts.append((lines, widths, filled.sum(axis=0), extents))
     if not any(filled.any() for _, _, filled, _ in facts):
         raise NoTableError(f"{source} has no rows of data.")
     columns = [
@@ -112,3 +117,9 @@ def grid_of(source: str, batches: Iterable[Batch], *, is_delimited: bool = True)
         for n in range(width)
     ]
     return Grid(source, is_delimited, columns, *map(np.concatenate, zip(*facts, strict=True)))
+
+
+def _trimmed(column: Texts) -> Texts:
+    """Looking for spaces among the bytes is much faster than trimming cells that have none."""
+    characters = np.frombuffer(column.buffers()[2] or b"", dtype=np.int8)
+    return column if characters.min(initial=127) > ord(" ") else pc.utf8_trim_whitespace(column)

@@ -60,8 +60,10 @@ def _with_neighbours(grid: Grid, valued: Mask, row: int) -> Positions:
     top, below = row, row + 1
     while top > max(0, row - 5) and has_names(top - 1):
         top -= 1
+    while below < row + 5 and has_names(below):
+        below += 1
     # pandas puts the heading of the labels on a line of its own.
-    names_labels = not valued[below] and grid.extents[below] == 1 and top < row
+    names_labels = not valued[below] and grid.extents[below] == 1 and below - top > 1
     return np.arange(top, below + names_labels)
 
 
@@ -89,7 +91,11 @@ def column_names(header: list[list[str]], width: int) -> list[str]:
         names = max(distinct, key=lambda row: (any(map(TIME_HEADING.fullmatch, row)), bool(row[0])))
     else:
         # A merged cell has its text in its first column only.
-        groups = [[row[0], *accumulate(row[1:], lambda a, b: b or a)] for row in rows[:-1]]
+        groups = [[row[0], *accumulate(row[1:], _or_previous)] for row in rows[:-1]]
         names = [" ".join(filter(None, parts)) for parts in zip(*groups, rows[-1], strict=True)]
     heading = next((row[0] for row in rows if TIME_HEADING.fullmatch(row[0])), names[0])
     return [heading, *names[1:]]
+
+
+def _or_previous(previous: str, cell: str) -> str:
+    return cell or previous

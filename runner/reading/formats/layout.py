@@ -11,9 +11,8 @@ from runner.reading.formats.header import column_names, find_header
 from runner.reading.options import ReadOptions
 from runner.reading.spelling import VALUE, Mask, Positions, are_missing, is_value, is_word, matches
 
-_TOTAL = re.compile(
-    r"(?i)(grand |sub)?(totals?|totalt|sum|summe|gesamt|average|avg|mean|median|min|max)\b.{0,20}"
-)
+_TOTAL = re.compile(r"(?i)(grand |sub)?(totals?|totalt|sum|summe|gesamt):?")
+_STATISTIC = re.compile(r"(?i)(total|sum|average|avg|mean|median|min|max|std).{0,20}")
 
 
 @dataclass(frozen=True)
@@ -73,9 +72,7 @@ def _have_values(grid: Grid) -> Mask:
 
 
 def _tables(grid: Grid, valued: Mask, header_line: int | None) -> list[_Table]:
-    comments = matches(grid.columns[0], r"(?s)#[# ].*") | (
-        matches(grid.columns[0], r"(?s)#.*") & (grid.filled == 1) & ~valued
-    )
+    comments = _are_comments(grid, valued)
     rows = np.flatnonzero((grid.filled > 0) & ~comments)
     if header_line is not None:
         header = np.flatnonzero(grid.lines == header_line)
@@ -94,6 +91,15 @@ def _tables(grid: Grid, valued: Mask, header_line: int | None) -> list[_Table]:
         above = block[block < (header[0] if len(header) else start)]
         tables.append(_Table(above, header, _without_footer(grid, valued, block[block >= start])))
     return tables
+
+
+def _are_comments(grid: Grid, valued: Mask) -> Mask:
+    """Lines that start with #, but not with a label `#1` or a spreadsheet's `#N/A` or `####`."""
+    is_alone = (grid.filled == 1) & ~valued
+    comments = matches(grid.columns[0], "(?s)#.*")
+    rows = np.flatnonzero(comments & ~is_alone)
+    comments[rows] = matches(pick(grid.columns[0], rows), "(?s)#+ .*")
+    return comments
 
 
 def _blocks(grid: Grid, valued: Mask, rows: Positions) -> list[Positions]:
@@ -128,7 +134,8 @@ def _without_footer(grid: Grid, valued: Mask, body: Positions) -> Positions:
         is_apart = row - body[place - 1] > 1
         is_short = grid.extents[row] < grid.extents[body[0]]
         is_prose = not valued[row] or (starts_with_value and not re.match(r"\W?\d", first))
-        if _TOTAL.fullmatch(first) or first == "```" or (is_prose and (is_apart or is_short)):
+        is_total = _TOTAL.fullmatch(first) or (starts_with_value and _STATISTIC.fullmatch(first))
+        if is_total or first == "```" or (is_prose and (is_apart or is_short)):
             if end == place + 1 or is_apart:
                 end = place
         elif not is_prose:

@@ -32,7 +32,9 @@ def _first_table(source: str, sheets: list[Any], options: ReadOptions) -> Cells:
     errors = []
     for sheet in _candidates(source, sheets, options.sheet):
         try:
-            cells = find_table(grid_of(source, _batches(sheet), is_delimited=False), options)
+            cells = find_table(
+                grid_of(source, _batches(source, sheet), is_delimited=False), options
+            )
         except NoTableError as error:
             errors.append(error)
             continue
@@ -52,11 +54,11 @@ def _candidates(source: str, sheets: list[Any], wanted: str | None) -> list[Any]
     return [known[plain(wanted)]]
 
 
-def _batches(sheet: Any) -> Iterator[Batch]:
+def _batches(source: str, sheet: Any) -> Iterator[Batch]:
     sheet.reset_dimensions()  # some programs state them wrongly
     rows, line = sheet.iter_rows(values_only=True), 1
     while batch := [list(map(_text, row)) for row in islice(rows, 2000)]:
-        yield batch_of(range(line, line + len(batch)), batch)
+        yield batch_of(source, range(line, line + len(batch)), batch)
         line += len(batch)
 
 

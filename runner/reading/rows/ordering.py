@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from methods import InputError
-from runner.reading.cells.times import Times
+from runner.reading.cells.times import Spans, Times
 from runner.reading.rows.block import Block, Column
 from runner.reading.spelling import Positions
 
@@ -56,11 +56,11 @@ def in_time(
     return block.take(np.argsort(sort_keys(block.index), kind="stable"))
 
 
-def _with_offsets(wall: pd.DatetimeIndex, offsets: Any, shown: tzinfo | None) -> "pd.Index[Any]":
+def _with_offsets(wall: pd.DatetimeIndex, offsets: Spans, shown: tzinfo | None) -> "pd.Index[Any]":
     instants = (wall - offsets).tz_localize(UTC)
     if shown:
         return instants.tz_convert(shown)
-    zones = {each: timezone(pd.Timedelta(each).to_pytimedelta()) for each in np.unique(offsets)}
+    zones = {each: timezone(each.item()) for each in np.unique(offsets)}
     if len(zones) == 1:
         return instants.tz_convert(zones[offsets[0]])
     stamps = np.empty(len(wall), dtype=object)
