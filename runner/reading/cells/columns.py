@@ -16,6 +16,7 @@ from runner.reading.options import ReadOptions
 from runner.reading.rows.block import Column
 from runner.reading.spelling import matches
 
+_MANY_CELLS = 20_000_000  # from which it is worth the time to hand memory back early
 _CALENDAR = re.compile(
     r"(?i)year|quarter|month|week|day|hour|minute|weekday|(?:hour|day|week|month)[ _]?of[ _]?"
     r"(?:day|week|month|year)|doy|dow"
@@ -104,6 +105,6 @@ def read_columns(
         values = read_numbers(cells, column, mark, options)
         read.append(Column(cells.name(column), values, cells.source, cells.lines))
         cells.columns[column] = None
-        if len(cells.lines) > 100_000:
+        if len(cells.lines) * len(columns) > _MANY_CELLS:
             pa.default_memory_pool().release_unused()
     return read

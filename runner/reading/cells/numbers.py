@@ -87,7 +87,7 @@ def read_numbers(cells: Cells, column: int, mark: str, options: ReadOptions) -> 
 def _cast(texts: Texts) -> NDArray[np.float64] | None:
     try:
         texts[:20].cast(pa.float64())  # failing on all cells takes long
-        return np.array(texts.cast(pa.float64()))
+        return np.asarray(texts.cast(pa.float64()))
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
         return None
 
@@ -113,7 +113,7 @@ def _parse(cells: Cells, column: int, mark: str, marks: Sequence[str]) -> NDArra
         if not valid[row] and matches(cells.texts(column)[row : row + 1], NUMBER)[0]:
             problem = f'does not fit the decimal mark "{mark}". Fix the cell or pass --decimal.'
         raise cells.error(row, column, problem)
-    return np.array(texts.cast(pa.float64()))
+    return np.asarray(texts.cast(pa.float64()))
 
 
 def _refuse_mixed_percent(cells: Cells, column: int, texts: Texts) -> None:

@@ -19,7 +19,7 @@ from runner.reading.limits import LIMITS, check_limit
 from runner.reading.options import ReadOptions
 from runner.reading.spelling import is_value
 
-_BLOCK = 1 << 21
+_BLOCK = 1 << 20
 _ONE_COLUMN = "\x1f"
 _SEPARATORS = {
     _ONE_COLUMN: "one column",
@@ -89,6 +89,8 @@ def _separator(text: str) -> str:
         cells = (cell.strip() for line in lines for cell in next(_rows([line], separator)))
         return sum(len(cell) for cell in cells if not is_value(cell))
 
+    if not unexplained(","):  # no names that would show 1,5 to be one number
+        return ","
     best = min(_SEPARATORS, key=unexplained)
     # Spaces also occur within names, times and numbers, so they must explain much more.
     has_pairs = any(sum(map(is_value, line.split())) > 1 for line in lines)
@@ -126,7 +128,7 @@ def _split_regular(source: str, block: str, separator: str, line: int) -> Batch 
         table = arrow_csv.read_csv(
             pa.py_buffer(data),
             arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 1),
-            arrow_csv.ParseOptions(separator, newlines_in_values='"' in block),
+            arrow_csv.ParseOptions(delimiter=separator, newlines_in_values='"' in block),
             arrow_csv.ConvertOptions(
                 check_utf8=False, column_types=dict.fromkeys(names, pa.string())
             ),
@@ -134,9 +136,9 @@ def _split_regular(source: str, block: str, separator: str, line: int) -> Batch 
     except pa.ArrowInvalid:
         return None
     count = np.count_nonzero(np.frombuffer(data, np.uint8)[:-1] == ord("\n")) + 1
-    if not width or table.num_rows != count:
+    if not width or table.num_rows != count or table.column(0).num_chunks != 1:
         return None
-    columns = [each.combine_chunks() for each in table.columns]
+    columns = [each.chunk(0) for each in table.columns]
     return Batch(line + np.arange(count), np.full(count, width), columns)
 
 
