@@ -18,6 +18,7 @@ from runner.reading.rows.block import Block
 from runner.reading.rows.gaps import complete
 from runner.reading.rows.joining import has_times, join
 from runner.reading.rows.units import from_percent, to_returns
+from runner.reading.spelling import counted
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ def read_data(paths: Sequence[Path], options: ReadOptions, *, keep_gaps: bool = 
         notes.append("percent divided by 100")
     if options.prices:
         block = to_returns(block, options.horizon)
-        notes.append(f"prices turned into returns over {_count(options.horizon, 'row')}")
+        notes.append(f"prices turned into returns over {counted(options.horizon, 'row')}")
     data = [each for each in block.columns if not each.is_weight]
     values = np.stack([each.values for each in data]).T
     frame = pd.DataFrame(values, block.index, [each.name for each in data], copy=False)
@@ -99,9 +100,5 @@ def _summary(frame: pd.DataFrame, notes: list[str]) -> str:
         ends = [str(frame.index[n]) for n in (0, -1)]
         is_daily = all(each.endswith(" 00:00:00") for each in ends)
         span = ", " + " to ".join(each[:10] if is_daily else each for each in ends)
-    size = f"{_count(len(frame), 'row')} of {_count(frame.shape[1], 'column')}"
+    size = f"{counted(len(frame), 'row')} of {counted(frame.shape[1], 'column')}"
     return " ".join(f"Read {size}{span}, from {'; '.join(notes)}.".splitlines())
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"

@@ -5,7 +5,7 @@ The patterns keep to the syntax that Python and Arrow share.
 
 import re
 from collections.abc import Iterable
-from typing import Any, TypeAlias
+from typing import Any, SupportsInt, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -87,3 +87,7 @@ def matches(texts: Texts, pattern: str) -> Mask:
 def are_missing(texts: Texts, marks: Iterable[str] = ()) -> Mask:
     known = pa.array([*MISSING, *(mark.strip().lower() for mark in marks)])
     return np.asarray(pc.is_in(pc.utf8_lower(texts), known), dtype=bool)
+
+
+def counted(count: SupportsInt, noun: str) -> str:
+    return f"{int(count):,} {noun}{'s' * (int(count) != 1)}"

@@ -1,5 +1,6 @@
 """Find the rows of column names, and make one name per column of them."""
 
+import re
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -60,11 +61,20 @@ def _with_neighbours(grid: Grid, valued: Mask, row: int) -> Positions:
     top, below = row, row + 1
     while top > max(0, row - 5) and has_names(top - 1):
         top -= 1
-    while below < row + 5 and has_names(below):
+    while below < row + 5 and (has_names(below) or _has_units(grid, row, below)):
         below += 1
     # pandas puts the heading of the labels on a line of its own.
     names_labels = not valued[below] and grid.extents[below] == 1 and below - top > 1
     return np.arange(top, below + names_labels)
+
+
+def _has_units(grid: Grid, names: int, row: int) -> bool:
+    """A dash among units looks like a missing value, but its row has no time."""
+    if row + 1 >= len(grid.lines) or not grid.filled[row]:
+        return False
+    cells = grid.row(row)
+    lacks_time = TIME_HEADING.fullmatch(grid.row(names)[0]) and not cells[0]
+    return bool(lacks_time) and not any(map(is_value, cells))
 
 
 def _is_header_with_numbers(cells: list[str], is_flawless: bool) -> bool:
@@ -72,9 +82,9 @@ def _is_header_with_numbers(cells: list[str], is_flawless: bool) -> bool:
         return not is_value(cells[0])
     if len(cells) > 1 and LABEL_HEADING.fullmatch(cells[0]):
         return True
-    counts = [int(cell) for cell in cells[1:] if cell.isdecimal() and len(cell) < 9]
-    counts_up = all(after == before + 1 for before, after in pairwise(counts))
-    return is_word(cells[0]) and len(counts) == len(cells) - 1 > 1 and counts_up
+    years = [int(cell) for cell in cells[1:] if re.fullmatch(r"(19|20)\d\d", cell)]
+    in_order = all(after == before + 1 for before, after in pairwise(years))
+    return is_word(cells[0]) and len(years) == len(cells) - 1 > 1 and in_order
 
 
 def column_names(header: list[list[str]], width: int) -> list[str]:

@@ -1,18 +1,23 @@
 """Find a table among a grid's titles, comments, footers and other tables."""
 
-import re
 from dataclasses import dataclass
 
 import numpy as np
 
 from methods import InputError
+from runner.reading.formats.footer import without_footer
 from runner.reading.formats.grid import Cells, Grid, NoTableError, pick, plain
 from runner.reading.formats.header import column_names, find_header
 from runner.reading.options import ReadOptions
-from runner.reading.spelling import VALUE, Mask, Positions, are_missing, is_value, is_word, matches
-
-_TOTAL = re.compile(r"(?i)(grand |sub)?(totals?|totalt|sum|summe|gesamt):?")
-_STATISTIC = re.compile(r"(?i)(total|sum|average|avg|mean|median|min|max|std).{0,20}")
+from runner.reading.spelling import (
+    VALUE,
+    Mask,
+    Positions,
+    are_missing,
+    counted,
+    is_value,
+    matches,
+)
 
 
 @dataclass(frozen=True)
@@ -48,18 +53,27 @@ def find_table(grid: Grid, options: ReadOptions) -> Cells:
         each.slice(body[0], len(body)) if in_one_piece else each.take(body)
         for each in grid.columns[:width]
     ]
-    notes = [f"lines {grid.lines[body[0]]}-{grid.lines[body[-1]]}"]
-    if len(tables) > 1:
-        notes.append(f"table {number + 1} of {len(tables)} (see --table)")
-    elif others := np.count_nonzero(grid.filled) - len(body) - len(table.header):
-        notes.append(f"left out {others} line{'s' * int(others > 1)} of titles, notes or totals")
+    notes = _notes(grid, table.header, body, number, len(tables))
     top = np.arange(min(tables[0].body[0] if len(tables[0].body) else 0, 100))
     preamble = " ".join(cell for row in top for cell in grid.row(row))
     return Cells(grid.source, names, columns, grid.lines[body], notes, preamble=preamble)
 
 
+def _notes(grid: Grid, header: Positions, body: Positions, number: int, tables: int) -> list[str]:
+    notes = [f"lines {grid.lines[body[0]]}-{grid.lines[body[-1]]}"]
+    if len(header) > 1:
+        notes.append(f"names from lines {grid.lines[header[0]]}-{grid.lines[header[-1]]}")
+    if empty := np.count_nonzero(grid.filled[body[0] : body[-1]] == 0):
+        notes.append(f"left out {counted(empty, 'empty row')}")
+    if tables > 1:
+        notes.append(f"table {number + 1} of {tables} (see --table)")
+    elif others := np.count_nonzero(grid.filled) - len(body) - len(header):
+        notes.append(f"left out {counted(others, 'line')} of titles, notes or totals")
+    return notes
+
+
 def _have_values(grid: Grid) -> Mask:
-    """Which rows hold a number or a time, or nothing but marks of missing values."""
+    """Which rows hold a number or a time, or at most a label and marks of missing values."""
     valued = np.zeros(len(grid.lines), dtype=bool)
     marks = np.zeros(len(grid.lines), dtype=np.int64)
     for number, column in enumerate(grid.columns):
@@ -68,7 +82,7 @@ def _have_values(grid: Grid) -> Mask:
         valued[rows] = matches(cells, VALUE)
         rows, cells = rows[~valued[rows]], cells.filter(~valued[rows])
         marks[rows] += are_missing(cells) & ~matches(cells, "")
-    return valued | ((marks > 0) & (marks == grid.filled))
+    return valued | ((marks > 0) & (marks >= grid.filled - 1))
 
 
 def _tables(grid: Grid, valued: Mask, header_line: int | None) -> list[_Table]:
@@ -79,7 +93,7 @@ def _tables(grid: Grid, valued: Mask, header_line: int | None) -> list[_Table]:
         if header_line and not grid.filled[header].any():
             raise InputError(f"{grid.source}: --header-line {header_line} is empty.")
         body = _blocks(grid, valued, rows[grid.lines[rows] > header_line])[0]
-        return [_Table(rows[:0], header, _without_footer(grid, valued, body))]
+        return [_Table(rows[:0], header, without_footer(grid, valued, body))]
     blocks = [each for each in _blocks(grid, valued, rows) if valued[each].any()]
     if not blocks:
         raise NoTableError(f"{grid.source} has no rows of data.")
@@ -89,7 +103,7 @@ def _tables(grid: Grid, valued: Mask, header_line: int | None) -> list[_Table]:
     for block in blocks:
         header, start = find_header(grid, valued, block)
         above = block[block < (header[0] if len(header) else start)]
-        tables.append(_Table(above, header, _without_footer(grid, valued, block[block >= start])))
+        tables.append(_Table(above, header, without_footer(grid, valued, block[block >= start])))
     return tables
 
 
@@ -119,28 +133,6 @@ def _is_details(grid: Grid, block: Positions) -> bool:
     """Whether these are lines such as `Latitude, 55.0`."""
     is_small = len(block) < 100 and grid.extents[block].max() <= 2
     return is_small and not any(is_value(grid.row(each)[0]) for each in block)
-
-
-def _without_footer(grid: Grid, valued: Mask, body: Positions) -> Positions:
-    if not len(body):
-        return body
-    starts_with_value = is_value(grid.row(body[0])[0])
-    end = len(body)
-    for place in range(len(body) - 1, max(0, len(body) - 200), -1):
-        row = body[place]
-        first = next(cell for cell in grid.row(row) if cell)
-        if not is_word(first):
-            break
-        is_apart = row - body[place - 1] > 1
-        is_short = grid.extents[row] < grid.extents[body[0]]
-        is_prose = not valued[row] or (starts_with_value and not re.match(r"\W?\d", first))
-        is_total = _TOTAL.fullmatch(first) or (starts_with_value and _STATISTIC.fullmatch(first))
-        if is_total or first == "```" or (is_prose and (is_apart or is_short)):
-            if end == place + 1 or is_apart:
-                end = place
-        elif not is_prose:
-            break
-    return body[:end]
 
 
 def _without_repeated_header(grid: Grid, table: _Table, valued: Mask) -> Positions:

@@ -127,3 +127,13 @@ def test_changing_offsets_keep_the_wall_clock_unless_a_zone_is_given(read):
     cells = ["2023-10-29 02:00:00+02:00", "2023-10-29 02:00:00+01:00"]
     assert list(map(str, read(lines("t,a", cells, ",1")).frame.index)) == cells
     assert list(read(lines("t,a", cells, ",1"), time_zone="UTC").frame.index.hour) == [0, 1]
+
+
+def test_a_column_that_is_almost_empty_is_kept(read):
+    cells = [f"{2000 + n}/01/13,1,{'2K' * (n == 40)}" for n in range(50)]
+    assert read(lines("Date,a,b", cells), keep_gaps=True).frame["b"].sum() == 2000
+
+
+def test_hours_still_to_come_are_missing_values_not_a_footer(read):
+    text = "Datum;a;b\n13.01.2024;1;2\n14.01.2024;-;-\n15.01.2024;-;-\n"
+    assert "dropped 2 of 3 rows" in read(text, incomplete="drop").summary
