@@ -61,12 +61,13 @@ def _from_file(code: UserCode, parameters: Mapping[str, Any]) -> list[Variant]:
     shown = list(dict.fromkeys([*axes_of(declared), *axes_of(settings)]))
     return [
         Variant(
-            FileProblem(code, point),
+            FileProblem(code, chosen),
             {column: point[column] for column in shown},
-            # The file's own values are in its fingerprint, and need not have a stable text.
-            (code.fingerprint, {name: point[name] for name in (*shown, *parameters)}),
+            (code.fingerprint, chosen),
         )
         for point in _points(settings)
+        # The file's other values travel in its text, so they need not be picklable.
+        for chosen in [{name: point[name] for name in (*shown, *parameters)}]
     ]
 
 

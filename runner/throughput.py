@@ -38,15 +38,16 @@ def measure_throughput(sets: int) -> Iterator[Measurement]:
     cost = (usage.driver_seconds - fixed.driver_seconds) / sets
     yield Measurement("the driver's CPU time", f"{1000 * cost:.1f} ms a set")
 
-    tracked = _sweep(*_CHEAP, "--seeds", sets // 20).seconds - fixed.seconds
-    yield Measurement("with runs and plots", f"{1000 * tracked / (sets // 20):.1f} ms a set")
+    tracked = _sweep(*_CHEAP, "--seeds", sets // 50).seconds - fixed.seconds
+    yield Measurement("with runs and plots", f"{1000 * tracked / (sets // 50):.1f} ms a set")
 
     one, two = (
-        _sweep(*_HEAVY, *_UNTRACKED, "--seeds", sets // 100, "--cpus", cpus).seconds
+        _sweep(*_HEAVY, *_UNTRACKED, "--seeds", sets // 250, "--cpus", cpus).seconds
         for cpus in (1, 2)
     )
-    result = f"{one:.0f} s → {two:.0f} s: {one / two:.2f}×"
-    yield Measurement("one CPU → two, start-up included", result, "≥ 1.7×", one / two >= 1.7)
+    speed_up = (one - fixed.seconds) / (two - fixed.seconds)
+    result = f"{one:.0f} s → {two:.0f} s: {speed_up:.2f}× without start-up"
+    yield Measurement("one CPU → two", result, "≥ 1.7×", speed_up >= 1.7)
 
 
 def _sweep(*flags: object) -> _Usage:

@@ -29,7 +29,9 @@ def declared_parameters(model: Any) -> dict[str, Any]:
 def instantiate(model: Any, parameters: Mapping[str, Any]) -> Problem:
     """One variant of a `TwoStage`, of a class or function that makes problems, or of a problem."""
     if isinstance(model, TwoStage):
-        return model.variant(parameters)
+        from evaluation.own_model.pyomo_problem import variant_of  # loads Pyomo
+
+        return variant_of(model, parameters)
     if _is_factory(model):
         if "scenarios" in inspect.signature(model).parameters:
             raise InputError("this builds the model. Name the TwoStage(...) that wraps it instead.")
@@ -58,7 +60,7 @@ class FileProblem(Problem):
     def _problem(self) -> Problem:
         model = self.code.load()
         with self.code.blamed():
-            return instantiate(model, self.parameters)
+            return instantiate(model, declared_parameters(model) | dict(self.parameters))
 
     @property
     def sense(self) -> Sense:

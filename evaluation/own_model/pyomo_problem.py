@@ -1,20 +1,26 @@
 """One variant of a user's Pyomo model, as a `Problem`."""
 
 import math
+import pickle
+import uuid
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Annotated, Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
+from pydantic import BaseModel, Field
 
 from evaluation.linear_program import InfeasibleError
 from evaluation.own_model.compiling import compile_model
-from evaluation.own_model.two_stage import Risk, TwoStage
+from evaluation.own_model.signature import check_arguments
+from evaluation.own_model.two_stage import TwoStage
 from evaluation.risk import Tail
 from evaluation.two_stage_program import Program, Recourse
 from methods import Evaluation, InputError, Problem, Rows, Solution
 from methods.arrays import Matrix, Vector
+from methods.errors import validated
 from methods.problem import Decision, Sense
 
 _TRIAL_ROWS = 5
@@ -24,6 +30,31 @@ _COUPLED = (
     "{}. List every variable that they share in first_stage, and put no probability, or sum over "
     "scenarios, in a constraint or outcome. Declare risk with risk_weight and alpha."
 )
+
+
+_compiled: WeakKeyDictionary[TwoStage, dict[str, dict[Hashable, Program]]] = WeakKeyDictionary()
+
+
+class Risk(BaseModel, frozen=True, allow_inf_nan=False):
+    risk_weight: Annotated[float, Field(ge=0, le=1)] = 0.0
+    alpha: Annotated[float, Field(gt=0, le=1)] = 0.05
+
+
+def variant_of(declared: TwoStage, parameters: Mapping[str, Any]) -> Problem:
+    """Variants that differ only in their risk share the compiled rows."""
+    own = {name: value for name, value in parameters.items() if name not in Risk.model_fields}
+    risk = {name: value for name, value in parameters.items() if name not in own}
+    check_arguments(declared.build, own, supplied=2)
+    compiled = _compiled.setdefault(declared, {}).setdefault(_key(own), {})
+    return PyomoProblem(declared, own, validated(Risk, risk, "the risk"), compiled)
+
+
+def _key(parameters: Mapping[str, Any]) -> str:
+    """Not their text, which abridges a large array."""
+    try:
+        return pickle.dumps(sorted(parameters.items())).hex()
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return uuid.uuid4().hex
 
 
 @dataclass(frozen=True, eq=False)

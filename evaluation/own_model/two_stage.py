@@ -1,19 +1,11 @@
 """How a user declares a two-stage Pyomo model."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Annotated, Any
+from collections.abc import Callable, Sequence
+from typing import Any
 
-from pydantic import BaseModel, Field
-
-from evaluation.own_model.signature import check_arguments, defaults_of
-from methods import InputError, Problem
-from methods.errors import validated
+from evaluation.own_model.signature import defaults_of
+from methods import InputError
 from methods.problem import Sense
-
-
-class Risk(BaseModel, frozen=True, allow_inf_nan=False):
-    risk_weight: Annotated[float, Field(ge=0, le=1)] = 0.0
-    alpha: Annotated[float, Field(gt=0, le=1)] = 0.05
 
 
 class TwoStage:
@@ -44,14 +36,3 @@ class TwoStage:
         self.build, self.outcome, self.sense = build, outcome, sense
         self.first_stage = (first_stage,) if isinstance(first_stage, str) else tuple(first_stage)
         self.parameters = defaults_of(build) | parameters
-        self._compiled: dict[str, dict[Hashable, Any]] = {}
-
-    def variant(self, parameters: Mapping[str, Any]) -> Problem:
-        from evaluation.own_model.pyomo_problem import PyomoProblem
-
-        own = {name: value for name, value in parameters.items() if name not in Risk.model_fields}
-        risk = {name: value for name, value in parameters.items() if name not in own}
-        check_arguments(self.build, own, supplied=2)
-        # Variants that differ only in their risk share the compiled rows.
-        compiled = self._compiled.setdefault(repr(sorted(own.items())), {})
-        return PyomoProblem(self, own, validated(Risk, risk, "the risk"), compiled)

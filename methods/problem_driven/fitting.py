@@ -48,7 +48,8 @@ def _anneal(
     means = np.zeros(features.shape[1], dtype=np.float32)
     for slot in range(size):
         means += np.float32(probabilities[slot]) * features[chosen[slot]]
-    loss = (means * means * np.where(means > 0, excess_costs, one)).sum()
+    # Single-precision terms sum all but exactly in double precision, so every processor agrees.
+    loss = (means * means * np.where(means > 0, excess_costs, one)).astype(np.float64).sum()
     for step in range(len(draws)):
         slot = int(draws[step] * size)
         rest, leaving = draws[step] * size - slot, chosen[slot]  # the draw has more bits to give
@@ -63,7 +64,7 @@ def _anneal(
             possible = slot >= pinned and not taken[row] and least[row] <= amount <= greatest[row]
         if not possible:
             continue
-        share, after = np.float32(amount), np.float32(0)
+        share, after = np.float32(amount), 0.0
         for k in range(len(means)):
             mean = means[k] + share * (features[row, k] - features[leaving, k])
             after += mean * mean * (excess_costs[k] if mean > 0 else one)

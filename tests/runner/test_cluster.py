@@ -24,6 +24,7 @@ from tests.runner.commands import (
     free_port,
     run,
     start,
+    table,
     wait_for,
 )
 
@@ -71,6 +72,24 @@ def test_a_submitted_job_gives_the_local_results(cluster, experiment, swept, tmp
     )
     assert done.returncode == 0, done.stdout + done.stderr
     assert_same_tables(tmp_path / "out", swept[0])
+
+
+def test_a_users_model_travels_to_the_workers(cluster, tmp_path):
+    flags = [
+        "--methods",
+        "random",
+        "--sizes",
+        "5",
+        "--seeds",
+        "1",
+        "--holdout",
+        "0.1",
+        "--no-track-sets",
+        "--address",
+    ]
+    example = ROOT / "examples" / "newsvendor.toml"
+    run("sweep", example, *flags, cluster.address, "--out", tmp_path, variables=cluster.token)
+    assert (table(tmp_path, "results")["discretization_error"] > 0).sum() == 2
 
 
 def test_a_wrong_token_is_refused(cluster, experiment, tmp_path):

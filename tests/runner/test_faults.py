@@ -95,6 +95,28 @@ def test_a_job_whose_workers_keep_dying_is_given_up(experiment, tmp_path):
     assert "its worker was lost 3 times" in table(tmp_path / "out", "sets")["message"][0]
 
 
+STUCK = """
+import ctypes, pathlib
+def pick(data, size, seed):
+    if seed == 20:
+        with open(pathlib.Path(__file__).with_name("starts"), "a") as log:
+            log.write("once")
+        ctypes.PyDLL(None).sleep(1000)  # native code that holds the interpreter
+    return range(size)
+"""
+
+
+def test_a_stuck_job_is_killed_once_and_alone(experiment, tmp_path):
+    (tmp_path / "stuck.py").write_text(STUCK)
+    path = experiment(f"job_timeout = 4\n{SMALL}[methods.stuck]\nmethod = 'stuck.py:pick'")
+    flags = "--methods", "stuck", "--sizes", 4, "--seeds", 40, "--no-track-sets"
+    run("sweep", path, *flags, "--out", tmp_path / "out", status=1)
+    sets = table(tmp_path / "out", "sets")
+    assert list(sets["status"]) == ["ok"] * 20 + ["failed"] + ["ok"] * 19
+    assert "hard limit of 4 s" in sets["message"][20]
+    assert (tmp_path / "starts").read_text() == "once"
+
+
 def test_fail_fast_stops_at_a_job_that_times_out(experiment, tmp_path):
     path = experiment("job_timeout = 1\n" + ENDLESS)
     flags = "--methods", "endless", "--seeds", 1000, "--fail-fast", "--out", tmp_path / "out"
