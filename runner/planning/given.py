@@ -12,6 +12,7 @@ from methods import InputError, Rows
 from methods.errors import validated
 from methods.method import Choice, Method, Options, Request
 from methods.rows import label_key
+from runner.reading.options import ReadOptions
 from runner.reading.scenarios import read_scenarios
 
 _ROUNDING = 0.02  # by which probabilities that were typed may miss a sum of 1
@@ -28,12 +29,12 @@ class GivenOptions(Options, frozen=True):
 
 
 def given_options(
-    settings: Mapping[str, Any], where: str, folder: Path, rows: Rows
+    settings: Mapping[str, Any], where: str, folder: Path, rows: Rows, source: ReadOptions
 ) -> GivenOptions:
     if rows.seasons is not None:
         raise InputError(f"{where}: a given set cannot be combined with seasons.")
     path = folder / validated(_Settings, settings, where).file.expanduser()
-    labels, shares = read_scenarios(path)
+    labels, shares = read_scenarios(path, ReadOptions(date_order=source.date_order))
     places = defaultdict(list)
     for position, row in enumerate(np.flatnonzero(rows.weights).tolist()):
         places[label_key(rows.labels[row])].append(position)

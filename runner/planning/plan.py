@@ -66,7 +66,9 @@ def make_plan(path: Path, overrides: Overrides) -> Plan:
     _check_count(experiment, folder, len(data.samples))
     rows = data.samples[max(data.samples)].source
     series = [
-        each for item in experiment.methods.items() for each in plan_series(*item, folder, rows)
+        each
+        for item in experiment.methods.items()
+        for each in plan_series(*item, folder, rows, experiment.data)
     ]
     taken = {name for each in series for name in each.columns}
     variants = plan_variants(experiment.problem, folder, taken)

@@ -17,6 +17,7 @@ from runner.planning.given import GIVEN, GivenOptions, given_options
 from runner.planning.identity import identify
 from runner.planning.own_methods import plug_in, plug_in_options
 from runner.planning.variants import GAP_COLUMNS, SCORE_COLUMNS, SET_COLUMNS, table_cell
+from runner.reading.options import ReadOptions
 
 _RESERVED = {*SET_COLUMNS, *SCORE_COLUMNS, *GAP_COLUMNS, "status", "message", "seconds", "bound"}
 
@@ -63,7 +64,9 @@ def method_of(label: str, table: Mapping[str, Any], folder: Path) -> AnyMethod:
     return known[name]
 
 
-def plan_series(label: str, table: Mapping[str, Any], folder: Path, rows: Rows) -> list[Series]:
+def plan_series(
+    label: str, table: Mapping[str, Any], folder: Path, rows: Rows, source: ReadOptions
+) -> list[Series]:
     """Paths are relative to `folder`. `rows` are those that sets are selected from."""
     where, method = f"[methods.{label}]", method_of(label, table, folder)
     settings = {name: value for name, value in table.items() if name != "method"}
@@ -71,7 +74,7 @@ def plan_series(label: str, table: Mapping[str, Any], folder: Path, rows: Rows) 
     for point in grid_points(settings, where):
         options: Options
         if method is GIVEN:
-            options = given_options(point, where, folder, rows)
+            options = given_options(point, where, folder, rows, source)
         elif method.external:
             options = plug_in_options(UserCode.read(table["method"], folder), point)
         elif "tolerance" in point:

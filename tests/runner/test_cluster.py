@@ -75,18 +75,7 @@ def test_a_submitted_job_gives_the_local_results(cluster, experiment, swept, tmp
 
 
 def test_a_users_model_travels_to_the_workers(cluster, tmp_path):
-    flags = [
-        "--methods",
-        "random",
-        "--sizes",
-        "5",
-        "--seeds",
-        "1",
-        "--holdout",
-        "0.1",
-        "--no-track-sets",
-        "--address",
-    ]
+    flags = "--methods=random", "--sizes=5", "--seeds=1", "--no-track-sets", "--address"
     example = ROOT / "examples" / "newsvendor.toml"
     run("sweep", example, *flags, cluster.address, "--out", tmp_path, variables=cluster.token)
     assert (table(tmp_path, "results")["discretization_error"] > 0).sum() == 2
