@@ -28,10 +28,8 @@ def points_to_match(rows: Rows, options: Options, *, scale_free: bool) -> tuple[
     """(rows, any): whatever varies and has weight, scaled as asked. Also those columns' weights."""
     emphasis = _emphasis(rows.columns, options.column_weights or {})
     steps = rows.values.reshape(len(rows), -1, len(rows.columns))
-    # A column has one scale over all steps, so that a quiet hour is not blown up.
-    step_weights = rows.weights.repeat(steps.shape[1]) / steps.shape[1]
-    _, deviation = mean_and_deviation(steps.reshape(-1, len(emphasis)), step_weights)
-    counts = (emphasis > 0) & (np.ptp(steps, axis=(0, 1)) > 0)
+    deviation = _deviation_over_steps(steps, rows.weights)
+    counts = (emphasis > 0) & (steps.max(axis=0).max(axis=0) > steps.min(axis=0).min(axis=0))
     scale = emphasis
     if options.standardize or (options.standardize is None and rows.values.ndim == 3):
         scale = emphasis / np.where(counts, deviation, 1)
@@ -45,6 +43,14 @@ def points_to_match(rows: Rows, options: Options, *, scale_free: bool) -> tuple[
     points = blocks.reshape(len(rows), -1).take(used, axis=1)
     points *= scale[used % len(scale)]
     return points, emphasis[used % len(scale)]
+
+
+def _deviation_over_steps(steps: Matrix, weights: Vector) -> Vector:
+    """A column has one scale over all steps, so that a quiet hour is not blown up."""
+    _, length, width = steps.shape
+    means, within = mean_and_deviation(steps.reshape(len(steps), -1), weights)
+    _, between = mean_and_deviation(means.reshape(length, width), np.full(length, 1 / length))
+    return np.hypot(between, np.hypot.reduce(within.reshape(length, width)) / np.sqrt(length))
 
 
 def _aggregated(steps: Matrix, aggregate: str, rows: Rows) -> Matrix:

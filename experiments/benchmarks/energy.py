@@ -61,19 +61,22 @@ def measure_energy(table: pd.DataFrame) -> Iterator[Measurement]:
 
 
 def _tsam_with_peaks(table: pd.DataFrame, size: int) -> Iterator[tuple[str, Any]]:
-    """Real days only: medoids, no rescaling, and peaks added whole."""
+    """Real days only: no means, no rescaling, and peaks added whole."""
     tsam = import_module("tsam")
     load, wind = {"max_value": ["load"]}, {"min_period": ["wind_onshore"]}
-    winds = {"min_period": ["wind_onshore", "wind_offshore"]}
-    peaks = {"load": load, "wind": wind, "load, wind": load | wind, "load, winds": load | winds}
-    for method, name, way in product(("hierarchical", "kmeans"), peaks, ("append", "new_cluster")):
+    dark = {"max_period": ["load"], "min_period": ["solar", "wind_offshore"]}
+    peaks = {"load": load, "wind": wind, "load, wind": load | wind, "load, sun, wind": dark}
+    ways = product(
+        ("hierarchical", "kmeans"), ("medoid", "maxoid"), peaks, ("append", "new_cluster")
+    )
+    for method, representation, name, way in ways:
         np.random.seed(0)  # noqa: NPY002 (tsam takes no seed)
         yield (
-            f"{method}, {name}, {way}",
+            f"{method}, {representation}, {name}, {way}",
             tsam.aggregate(
                 table,
                 size - sum(map(len, peaks[name].values())),
-                cluster=tsam.ClusterConfig(method, representation="medoid"),
+                cluster=tsam.ClusterConfig(method, representation=representation),
                 extremes=tsam.ExtremeConfig(way, **peaks[name]),
                 preserve_column_means=False,
             ),

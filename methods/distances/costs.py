@@ -16,6 +16,7 @@ from methods.method import MEMORY_BUDGET
 
 _UNROLLED = 4  # columns per sweep of the inner loop
 _TILE_TARGETS, _TILE_SOURCES = 768, 32  # so that a tile's columns and costs stay in cache
+_STRIP = 256
 _BLOCK_BYTES = 2**24
 _WORK_PER_THREAD = 3 * 10**7  # squares; fewer do not repay starting a thread
 
@@ -36,7 +37,7 @@ class Costs:
         np.divide(points.T, self._unit, out=self.columns[:width])
         self.matrix: Matrix | None = None
         if hold and 8 * self.count**2 <= MEMORY_BUDGET:
-            self.matrix = self.of(np.arange(self.count))
+            self.matrix = self._all_pairs()
 
     def distance(self, total: float) -> float:
         """A total cost as a Wasserstein distance in the points' own units."""
@@ -59,6 +60,17 @@ class Costs:
         )
         return out
 
+    def _all_pairs(self) -> Matrix:
+        """Costs are symmetric, so only those up to the diagonal are computed."""
+        sources, out = self.columns.T.copy(), np.empty((self.count, self.count))
+        _share_out(
+            lambda part: _fill(sources[part], self.columns, self.order, out[part], part.start),
+            self.count,
+            work=out.size * len(self.columns) // 2,
+        )
+        _mirror(out)
+        return out
+
     def blocks(self, rows: Indices) -> Iterator[tuple[Indices, Matrix, Indices]]:
         """Yield `(some, block, at)` until `rows` run out: `block[at[k]]` are `some[k]`'s costs."""
         if self.matrix is not None:
@@ -73,7 +85,7 @@ class Costs:
 def _share_out(task: Callable[[slice], None], count: int, work: int) -> None:
     threads = min(numba.config.NUMBA_NUM_THREADS, count, work // _WORK_PER_THREAD)
     if threads <= 1:
-        task(slice(None))
+        task(slice(0, count))
         return
     edges = np.linspace(0, count, threads + 1).astype(int)
     with ThreadPoolExecutor(threads) as pool:
@@ -83,9 +95,15 @@ def _share_out(task: Callable[[slice], None], count: int, work: int) -> None:
 @ordered_kernel
 def fill_costs(sources: Matrix, columns: Matrix, order: float, out: Matrix) -> None:
     """Set `out[i, j]` to the cost between `sources[i]` and `columns[:, j]`, for all of `out`."""
-    count, targets = out.shape
-    for first in range(0, count, _TILE_SOURCES):
-        last = min(first + _TILE_SOURCES, count)
+    _fill(sources, columns, order, out, out.shape[1])
+
+
+@ordered_kernel
+def _fill(sources: Matrix, columns: Matrix, order: float, out: Matrix, reach: int) -> None:
+    """`fill_costs`, for at least those j that are at most i + `reach`."""
+    for first in range(0, len(out), _TILE_SOURCES):
+        last = min(first + _TILE_SOURCES, len(out))
+        targets = min(last + reach, out.shape[1])
         for start in range(0, targets, _TILE_TARGETS):
             stop = min(start + _TILE_TARGETS, targets)
             out[first:last, start:stop] = 0.0
@@ -101,6 +119,16 @@ def fill_costs(sources: Matrix, columns: Matrix, order: float, out: Matrix) -> N
                         total[j] = total[j] + d0 * d0 + d1 * d1 + d2 * d2 + d3 * d3
             for i in range(first, last):
                 _raise_squares(out[i, start:stop], order)
+
+
+@ordered_kernel
+def _mirror(square: Matrix) -> None:
+    """Copy the lower triangle to the upper, in strips that stay in cache."""
+    for start in range(0, len(square), _STRIP):
+        stop = min(start + _STRIP, len(square))
+        for i in range(stop):
+            for j in range(max(start, i + 1), stop):
+                square[np.uint64(i), np.uint64(j)] = square[np.uint64(j), np.uint64(i)]
 
 
 @ordered_kernel

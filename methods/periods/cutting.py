@@ -57,13 +57,13 @@ def cut_periods(
 
     given = None if weights is None else Rows.of(np.zeros((len(clock), 1)), weights).weights
     shares = Rows.of(np.zeros((len(members), 1)), given if given is None else given[members].sum(1))
-    whole = values[members]
+    whole = values.take(members, axis=0)
     rows = Rows(
         whole,
         shares.weights,
         tuple(map(str, table.columns)),
         clock[members[:, 0]],
-        whole.mean(axis=(0, 1)),
+        whole.mean(axis=0).mean(axis=0),
         hours(step),
         codes,
     )
@@ -71,10 +71,11 @@ def cut_periods(
 
 
 def _step(clock: pd.DatetimeIndex, length: pd.Timedelta) -> pd.Timedelta:
-    gaps = pd.Series(clock.unique().sort_values()).diff().dropna()
-    if gaps.empty:
+    gaps = np.diff(np.sort(clock.to_numpy().view(np.int64)))
+    lengths, counts = np.unique(gaps[gaps > 0], return_counts=True)
+    if not len(lengths):
         raise InputError("the data have only one time, which makes no period.")
-    step = pd.Timedelta(gaps.mode().iloc[0])
+    step = pd.Timedelta(seconds=int(lengths[counts.argmax()]))
     if length % step:
         raise InputError(
             f"a period of {hours(length):g} h is no whole number of "
@@ -91,23 +92,24 @@ def _whole_periods(
     step: pd.Timedelta,
 ) -> tuple[Indices, list[str]]:
     """(periods, steps): the rows of the periods that have each step once, and notes on the rest."""
-    steps, order = length // step, np.argsort(clock, kind="stable")
-    numbers = np.asarray((clock[order] - origin) // length)
-    _, starts, counts = np.unique(numbers, return_index=True, return_counts=True)
+    steps, seconds = length // step, (clock.to_numpy() - np.datetime64(origin, "s")).view(np.int64)
+    order = np.argsort(seconds, kind="stable")
+    numbers = seconds // int(length.total_seconds())
+    present, starts, counts = np.unique(numbers[order], return_index=True, return_counts=True)
     members = order[starts[counts == steps, None] + np.arange(steps)]
-    even = (np.diff(clock.to_numpy()[members], axis=1) == step.to_timedelta64()).all(axis=1)
+    even = (np.diff(seconds[members], axis=1) == step.total_seconds()).all(axis=1)
     members = members[even & usable[members].all(axis=1)]
     if not len(members):
         raise InputError(f"the data hold no whole period of {hours(length):g} h without a gap.")
 
     notes = []
     if left_out := len(clock) - members.size:
-        broken = np.setdiff1d(numbers, np.asarray((clock[members[:, 0]] - origin) // length))
+        broken = np.setdiff1d(present, numbers[members[:, 0]])
         notes.append(
             f"{left_out * hours(step):,g} hours were left out: "
             f"{_some(origin + pd.Index(broken) * length)} with missing steps or a clock change."
         )
-    if len(absent := np.setdiff1d(np.arange(numbers[0], numbers[-1]), numbers)):
+    if len(absent := np.setdiff1d(np.arange(present[0], present[-1]), present)):
         notes.append(f"{_some(origin + pd.Index(absent) * length)} absent from the data.")
     return members, notes
 
