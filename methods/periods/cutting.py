@@ -105,12 +105,13 @@ def _whole_periods(
     notes = []
     if left_out := len(clock) - members.size:
         broken = np.setdiff1d(present, numbers[members[:, 0]])
+        which = _some(origin + broken * length.to_timedelta64())
         notes.append(
-            f"{left_out * hours(step):,g} hours were left out: "
-            f"{_some(origin + pd.Index(broken) * length)} with missing steps or a clock change."
+            f"{left_out * hours(step):,.10g} hours were left out: {which} with missing steps or a "
+            "clock change."
         )
     if len(absent := np.setdiff1d(np.arange(present[0], present[-1]), present)):
-        notes.append(f"{_some(origin + pd.Index(absent) * length)} absent from the data.")
+        notes.append(f"{_some(origin + absent * length.to_timedelta64())} absent from the data.")
     return members, notes
 
 
@@ -138,6 +139,8 @@ def _weighted_by_season(rows: Rows, seasons: dict[str, tuple[int, ...]]) -> Rows
 
 
 def _some(starts: Any) -> str:
-    listed = ", ".join(str(start).removesuffix(" 00:00:00") for start in starts[:_LISTED])
+    listed = ", ".join(
+        str(pd.Timestamp(start)).removesuffix(" 00:00:00") for start in starts[:_LISTED]
+    )
     more = ", …" if len(starts) > _LISTED else ""
     return f"{len(starts):,} period{'s' * (len(starts) > 1)} ({listed}{more})"

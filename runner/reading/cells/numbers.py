@@ -1,7 +1,6 @@
 """Read numbers exactly, however they are written."""
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from itertools import product
 
 import numpy as np
@@ -88,9 +87,6 @@ def read_numbers(cells: Cells, column: int, mark: str, options: ReadOptions) -> 
 def _cast(texts: Texts) -> NDArray[np.float64] | None:
     try:
         texts[:20].cast(pa.float64())  # failing on all cells takes long
-        if len(chunks := getattr(texts, "chunks", ())) > 1:
-            with ThreadPoolExecutor(min(pa.cpu_count(), 4)) as pool:
-                return np.concatenate(list(pool.map(lambda each: each.cast(pa.float64()), chunks)))
         return np.asarray(texts.cast(pa.float64()))
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
         return None

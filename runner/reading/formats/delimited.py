@@ -19,8 +19,7 @@ from runner.reading.limits import LIMITS, check_limit
 from runner.reading.options import ReadOptions
 from runner.reading.spelling import is_value
 
-_BLOCK = 1 << 22
-_PARTS = 4  # of a block, which Arrow splits in parallel
+_BLOCK = 1 << 20
 _ONE_COLUMN = "\x1f"
 _SEPARATORS = {
     _ONE_COLUMN: "one column",
@@ -128,7 +127,7 @@ def _split_regular(source: str, block: str, separator: str, line: int) -> Batch 
     try:
         table = arrow_csv.read_csv(
             pa.py_buffer(data),
-            arrow_csv.ReadOptions(column_names=names, block_size=len(data) // _PARTS + _BLOCK // 16),
+            arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 1),
             arrow_csv.ParseOptions(delimiter=separator, newlines_in_values='"' in block),
             arrow_csv.ConvertOptions(
                 check_utf8=False, column_types=dict.fromkeys(names, pa.string())
@@ -137,9 +136,9 @@ def _split_regular(source: str, block: str, separator: str, line: int) -> Batch 
     except pa.ArrowInvalid:
         return None
     count = np.count_nonzero(np.frombuffer(data, np.uint8)[:-1] == ord("\n")) + 1
-    if not width or table.num_rows != count:
+    if not width or table.num_rows != count or table.column(0).num_chunks != 1:
         return None
-    columns = [each.combine_chunks() for each in table.columns]
+    columns = [each.chunk(0) for each in table.columns]
     return Batch(line + np.arange(count), np.full(count, width), columns)
 
 
