@@ -29,7 +29,7 @@ def points_to_match(rows: Rows, options: Options, *, scale_free: bool) -> tuple[
     emphasis = _emphasis(rows.columns, options.column_weights or {})
     steps = rows.values.reshape(len(rows), -1, len(rows.columns))
     deviation = _deviation_over_steps(steps, rows.weights)
-    counts = (emphasis > 0) & (steps.max(axis=0).max(axis=0) > steps.min(axis=0).min(axis=0))
+    counts = (emphasis > 0) & (steps != steps[0, 0]).any(axis=0).any(axis=0)
     scale = emphasis
     if options.standardize or (options.standardize is None and rows.values.ndim == 3):
         scale = emphasis / np.where(counts, deviation, 1)
@@ -37,7 +37,7 @@ def points_to_match(rows: Rows, options: Options, *, scale_free: bool) -> tuple[
         _warn_if_lopsided((deviation * emphasis)[counts], list(compress(rows.columns, counts)))
 
     blocks = _aggregated(steps, options.aggregate, rows)
-    used = np.flatnonzero(counts & (np.ptp(blocks, axis=0) > 0))
+    used = np.flatnonzero(counts & (blocks != blocks[0]).any(axis=0))
     if not len(used):
         return np.zeros((len(rows), 1)), np.ones(1)
     points = blocks.reshape(len(rows), -1).take(used, axis=1)

@@ -26,6 +26,7 @@ class _Usage:
 
 def measure_throughput(sets: int) -> Iterator[Measurement]:
     """Start-up is measured with a single seed, and taken off."""
+    _sweep("--sizes", 5, "--dimensions", 5, "--seeds", 1, *_UNTRACKED)  # compiles the kernels
     fixed = _sweep(*_CHEAP, *_UNTRACKED, "--seeds", 1)
     yield Measurement("start-up and report", f"{fixed.seconds:.1f} s")
     each = {}
@@ -42,7 +43,7 @@ def measure_throughput(sets: int) -> Iterator[Measurement]:
     yield Measurement("with runs and plots", f"{1000 * tracked / (sets // 50):.1f} ms a set")
 
     one, two = (
-        _sweep(*_HEAVY, *_UNTRACKED, "--seeds", sets // 250, "--cpus", cpus).seconds
+        _sweep(*_HEAVY, *_UNTRACKED, "--seeds", sets // 125, "--cpus", cpus).seconds
         for cpus in (1, 2)
     )
     speed_up = (one - fixed.seconds) / (two - fixed.seconds)

@@ -14,8 +14,8 @@ import numpy as np
 from methods.arrays import Indices, Matrix, ordered_kernel
 from methods.method import MEMORY_BUDGET
 
-_UNROLLED = 4  # columns per sweep of the inner loop
-_TILE_TARGETS, _TILE_SOURCES = 768, 32  # so that a tile's columns and costs stay in cache
+_UNROLLED = 8  # columns per sweep of the inner loop
+_TILE_TARGETS, _TILE_SOURCES = 512, 32  # so that a tile's columns and costs stay in cache
 _STRIP = 256
 _BLOCK_BYTES = 2**24
 _WORK_PER_THREAD = 3 * 10**7  # squares; fewer do not repay starting a thread
@@ -110,13 +110,16 @@ def _fill(sources: Matrix, columns: Matrix, order: float, out: Matrix, reach: in
             for a in range(0, len(columns), _UNROLLED):
                 c0, c1 = columns[a, start:stop], columns[a + 1, start:stop]
                 c2, c3 = columns[a + 2, start:stop], columns[a + 3, start:stop]
+                c4, c5 = columns[a + 4, start:stop], columns[a + 5, start:stop]
+                c6, c7 = columns[a + 6, start:stop], columns[a + 7, start:stop]
                 for i in range(first, last):
-                    s0, s1 = sources[i, a], sources[i, a + 1]
-                    s2, s3 = sources[i, a + 2], sources[i, a + 3]
-                    total = out[i, start:stop]
+                    s, total = sources[i, a:], out[i, start:stop]
+                    s0, s1, s2, s3, s4, s5, s6, s7 = s[0], s[1], s[2], s[3], s[4], s[5], s[6], s[7]
                     for j in range(stop - start):
                         d0, d1, d2, d3 = c0[j] - s0, c1[j] - s1, c2[j] - s2, c3[j] - s3
-                        total[j] = total[j] + d0 * d0 + d1 * d1 + d2 * d2 + d3 * d3
+                        d4, d5, d6, d7 = c4[j] - s4, c5[j] - s5, c6[j] - s6, c7[j] - s7
+                        half = total[j] + d0 * d0 + d1 * d1 + d2 * d2 + d3 * d3
+                        total[j] = half + d4 * d4 + d5 * d5 + d6 * d6 + d7 * d7
             for i in range(first, last):
                 _raise_squares(out[i, start:stop], order)
 
