@@ -14,7 +14,8 @@ if __name__ == "__main__":
     dashboard["dashboard_agent_listen_port"] = int(sys.argv[2])  # jobs are submitted through it
     cluster = Cluster(True, head_node_args=node | dashboard | {"include_dashboard": True})
     try:
-        second = cluster.add_node(**node)
+        # In one folder, each node would unpack a job's files over those that the other is using.
+        second = cluster.add_node(**node, runtime_env_dir_name="second_node")
         sys.stdout.write(json.dumps(cluster.address) + "\n")
         sys.stdout.flush()
         if sys.stdin.readline():
