@@ -2,12 +2,13 @@
 
 import numpy as np
 import pandas as pd
-from scipy.signal import lfilter
-from scipy.special import expit
 
 
 def generate_weather(days: int = 730, seed: int = 0) -> pd.DataFrame:
     """Dark and windy winters, with lulls that last days and bring the cold."""
+    from scipy.signal import lfilter  # takes a second, which other data need not wait for
+    from scipy.special import expit
+
     rng = np.random.default_rng(seed)
     times = pd.date_range("2001-01-01", periods=24 * days, freq="h", name="time")
 
