@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from runner.terminal import note, run_command, say_table
+from runner.command_line.terminal import note, run_command, say_table
 
 if TYPE_CHECKING:
     from experiments.benchmarks.measure import Measurement
@@ -61,7 +61,7 @@ def _measure(suite: Suite, data: Path | None, count: int | None) -> Iterator["Me
 
         return measure_scale(count or 50_000) if suite == Suite.SCALE else measure_decades()
     if suite == Suite.SWEEP:
-        from runner.throughput import measure_throughput
+        from runner.measuring.sweeps import measure_throughput
 
         return measure_throughput(count or 20_000)
 

@@ -5,10 +5,9 @@ import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Option
-
-from runner.interruption import stop_on_signals
-from runner.terminal import FAILED, run_command, say, stop
+from runner.command_line import flags
+from runner.command_line.interruption import stop_on_signals
+from runner.command_line.terminal import FAILED, run_command, say, stop
 
 if TYPE_CHECKING:
     from runner.planning.plan import Plan
@@ -20,27 +19,27 @@ EXAMPLES = """
   python -m runner.regress my_experiment.toml --update
   python -m runner.regress my_experiment.toml --tracking-uri http://127.0.0.1:5000
 """
+_comparison = flags.heading("The comparison")
 
 
 def main(
-    experiment: Annotated[
-        str, Argument(help="A shipped experiment's name, or a .toml file.")
-    ] = "regression",
-    update: Annotated[bool, Option("--update", help="Rewrite the baseline.")] = False,
+    experiment: flags.Experiment = "regression",
+    update: Annotated[bool, _comparison("--update", help="Rewrite the baseline.")] = False,
     baseline: Annotated[
-        Path | None, Option(help="[default: NAME.baseline.json, beside the experiment]")
+        Path | None,
+        _comparison(metavar="FILE", help="[default: NAME.baseline.json, beside the experiment]"),
     ] = None,
-    data: Annotated[Path | None, Option(help="Data in place of the experiment's.")] = None,
-    out: Annotated[
-        Path | None, Option(help="For the report and history. [default: results/NAME-history]")
+    data: Annotated[
+        Path | None, _comparison(metavar="FILE", help="In place of the experiment's.")
     ] = None,
     tolerance: Annotated[
-        float, Option(min=0, help="The share by which a time-limited set may get worse.")
+        float, _comparison(min=0, metavar="SHARE", help="By which a time-limited set may worsen.")
     ] = 0.25,
-    cpus: Annotated[int | None, Option(min=1, help="The most CPUs to use. [default: all]")] = None,
-    tracking_uri: Annotated[
-        str | None, Option(help="An MLflow server or database. [default: SQLite in --out]")
+    out: Annotated[
+        Path | None, flags.output_flag(metavar="FOLDER", help="[default: results/NAME-history]")
     ] = None,
+    tracking_uri: flags.TrackingUri = None,
+    cpus: flags.Cpus = None,
 ) -> None:
     """Run an experiment afresh, print what moved since its baseline, and exit 1 on a regression."""
     stop_on_signals()

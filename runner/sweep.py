@@ -5,11 +5,10 @@ from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Option
-
-from runner.interruption import stop_on_signals
-from runner.reading.flags import with_reading_flags
-from runner.terminal import FAILED, note, run_command, say, say_table, stop
+from runner.command_line import flags
+from runner.command_line.interruption import stop_on_signals
+from runner.command_line.reading_flags import with_reading_flags
+from runner.command_line.terminal import FAILED, note, run_command, say, say_table, stop
 
 if TYPE_CHECKING:
     from runner.planning.plan import Plan
@@ -18,67 +17,65 @@ if TYPE_CHECKING:
 
 EXAMPLES = """
   python -m runner.sweep
-  python -m runner.sweep paper-fast --data returns.csv --out results/mine
+  python -m runner.sweep paper-fast --data prices.csv --prices --out results/mine
+  python -m runner.sweep energy --data hourly.csv
   python -m runner.sweep my_experiment.toml --sizes 10,20 --seeds 5 --dry-run
   python -m runner.sweep --data demand.csv --problem my_model.py:MODEL --holdout 0.3
 """
 _RESUME = "Finished results are kept: run the same command again to resume."
+_grid, _evidence = flags.heading("The grid"), flags.heading("Evidence")
+_output, _running = flags.output_flag, flags.running_flag
 
 
 @with_reading_flags
 def main(
-    experiment: Annotated[
-        str, Argument(help="A shipped experiment's name, or a .toml file.")
-    ] = "quickstart",
+    experiment: flags.Experiment = "quickstart",
     data: Annotated[
-        list[Path] | None, Option(help="Your own data. Repeat it to join files on time.")
+        list[Path] | None, _grid(metavar="FILE", help="Your own. Repeat it to join files on time.")
     ] = None,
-    out: Annotated[Path | None, Option(help="The result folder. [default: results/NAME]")] = None,
-    methods: Annotated[str | None, Option(metavar="A,B", help="Labels or method names.")] = None,
-    sizes: Annotated[str | None, Option(metavar="10,20", help="Numbers of scenarios.")] = None,
+    methods: Annotated[str | None, _grid(metavar="A,B", help="Labels or method names.")] = None,
+    sizes: Annotated[str | None, _grid(metavar="10,20", help="Numbers of scenarios.")] = None,
     dimensions: Annotated[
-        str | None, Option(metavar="10,25", help="Numbers of columns, from the first.")
+        str | None, _grid(metavar="10,25", help="Numbers of columns, from the first.")
     ] = None,
-    seeds: Annotated[int | None, Option(min=1, help="How many seeds.")] = None,
+    seeds: Annotated[int | None, _grid(min=1, metavar="N", help="How many seeds.")] = None,
     time_limit: Annotated[
-        float | None, Option(help="Seconds, for every method that has a limit.")
+        float | None, _grid(metavar="SECONDS", help="For every method that has a limit.")
     ] = None,
-    problem: Annotated[
-        str | None, Option(help="A built-in problem's name, or your own as FILE.py:NAME.")
-    ] = None,
-    parameter: Annotated[
-        list[str] | None, Option(metavar="NAME=VALUE", help="Of the problem. Repeatable.")
-    ] = None,
-    period: Annotated[str | None, Option(help="Choose periods: day, week, 48h, …")] = None,
-    seasons: Annotated[str | None, Option(help="meteorological, quarters, or months.")] = None,
-    utc: Annotated[bool | None, Option("--utc", help="Cut periods in UTC.")] = None,
+    max_sets: Annotated[int | None, _grid(metavar="N", help="Allow a grid this large.")] = None,
+    problem: flags.Problem = None,
+    parameter: flags.Parameters = None,
+    period: flags.Period = None,
+    seasons: flags.Seasons = None,
+    utc: flags.Utc = None,
     holdout: Annotated[
-        str | None, Option(help="Judge on later rows: their first date, or their share.")
+        str | None, _evidence(metavar="DATE|SHARE", help="Judge on the rows from here on.")
     ] = None,
-    gap: Annotated[int | None, Option(help="Rows to leave out before the holdout.")] = None,
-    optimum: Annotated[bool | None, Option(help="Solve the problem on all the data.")] = None,
+    gap: Annotated[int | None, _evidence(metavar="ROWS", help="Left out before those.")] = None,
+    optimum: Annotated[bool | None, _evidence(help="Solve the problem on all the data.")] = None,
     error_tolerance: Annotated[
-        float | None, Option(help="The error that the report counts as good enough.")
+        float | None, _evidence(metavar="ERROR", help="What the report counts as good enough.")
     ] = None,
-    cpus: Annotated[int | None, Option(min=1, help="The most CPUs to use. [default: all]")] = None,
+    out: Annotated[
+        Path | None, _output(metavar="FOLDER", help="For the results. [default: results/NAME]")
+    ] = None,
+    tracking_uri: flags.TrackingUri = None,
+    plots: Annotated[bool | None, _output(help="Draw a plot for each set's run.")] = None,
+    track_sets: Annotated[bool | None, _output(help="Log an MLflow run for each set.")] = None,
+    cpus: flags.Cpus = None,
     address: Annotated[
-        str | None, Option(help="A Ray cluster to join. [default: RAY_ADDRESS, or a local Ray]")
+        str | None,
+        _running(metavar="HOST:PORT", help="A Ray cluster. [default: RAY_ADDRESS, or a local Ray]"),
     ] = None,
-    tracking_uri: Annotated[
-        str | None, Option(help="An MLflow server or database. [default: SQLite in --out]")
-    ] = None,
-    plots: Annotated[bool | None, Option(help="Draw a plot for each set's run.")] = None,
-    track_sets: Annotated[bool | None, Option(help="Log an MLflow run for each set.")] = None,
-    max_sets: Annotated[int | None, Option(help="Allow a grid of this many sets.")] = None,
-    fail_fast: Annotated[bool, Option("--fail-fast", help="Stop at the first failure.")] = False,
-    dry_run: Annotated[bool, Option("--dry-run", help="Only count the jobs to do.")] = False,
+    fail_fast: Annotated[bool, _running("--fail-fast", help="Stop at the first failure.")] = False,
+    dry_run: Annotated[bool, _running("--dry-run", help="Only count the jobs to do.")] = False,
     *,
     reading: dict[str, Any],
 ) -> None:
     """Generate scenario sets over a grid, score each out of sample, and rank the methods."""
     stop_on_signals()
+    from runner.command_line.values import assignments, given, names, whole_numbers
     from runner.execution.cluster import cluster_address
-    from runner.flags import assignments, given, names, whole_numbers
     from runner.planning.experiment import Overrides, find_experiment
     from runner.planning.plan import make_plan
     from runner.sweeping import Setting, run_sweep

@@ -7,16 +7,16 @@ from pathlib import Path
 
 import pandas as pd
 
+from runner.command_line.interruption import stop_requested
+from runner.command_line.terminal import note
 from runner.execution.cluster import ray_running
 from runner.execution.jobs import Workload
 from runner.execution.progress import ProgressDisplay
 from runner.execution.stages import Stages
-from runner.interruption import stop_requested
 from runner.planning.plan import Plan
 from runner.report.tables import TABLES
 from runner.store.folder import open_store
 from runner.store.results import Results
-from runner.terminal import note
 from runner.tracking.destination import Destination
 from runner.tracking.sweep_log import SweepLog
 from runner.writing.atomic import protect

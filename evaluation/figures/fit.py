@@ -30,7 +30,7 @@ def plot_fit(table: pd.DataFrame, selection: PeriodSelection) -> Figure:
     names = [str(name) for name in table.columns]
     data = _comparable_rows(table, selection)
     chosen = selection.apply(table).iloc[:, -len(names) :].to_numpy(float)
-    shares = _shares_of_year(selection)
+    shares = selection.overall_probabilities
     weights = shares.repeat(selection.steps) / selection.steps
 
     shown = min(len(names), _MOST_CURVES)
@@ -62,12 +62,6 @@ def _comparable_rows(table: pd.DataFrame, selection: PeriodSelection) -> Matrix:
     if months := [month for each in selection.season_months.values() for month in each]:
         kept &= wall_clock(table, utc=selection.utc).month.isin(months)
     return values if kept.all() else values[kept]
-
-
-def _shares_of_year(selection: PeriodSelection) -> Vector:
-    seasons = [selection.season_shares[name] for name in selection.seasons or ()]
-    shares = selection.probabilities * np.array(seasons or 1)
-    return shares / shares.sum()
 
 
 def _draw_durations(axes: Axes, data: Vector, chosen: Vector, weights: Vector) -> None:

@@ -3,6 +3,7 @@
 import re
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from methods.errors import InputError
@@ -29,6 +30,14 @@ def wall_clock(table: Any, *, utc: bool) -> pd.DatetimeIndex:
         times = pd.to_datetime(index, utc=True) if utc else [t.replace(tzinfo=None) for t in index]
         return pd.DatetimeIndex(times).tz_localize(None).as_unit("s")
     raise InputError("periods are cut by the clock, so the rows must be indexed by their times.")
+
+
+def step_times(starts: Any, steps: int, step_hours: float) -> pd.DatetimeIndex:
+    """The time of every step of the periods that begin at `starts`."""
+    since = np.arange(steps) * np.timedelta64(round(3600 * step_hours), "s")
+    return pd.DatetimeIndex(
+        np.add.outer(pd.DatetimeIndex(starts).as_unit("s").to_numpy(), since).ravel()
+    )
 
 
 def hours(length: pd.Timedelta) -> float:

@@ -22,6 +22,7 @@ class Periods:
     """Of shape (periods, steps, columns), labelled by the time of their first step."""
     seasons: dict[str, tuple[int, ...]]
     """The months of each season, in the order of the numbers in `rows.seasons`."""
+    utc: bool
     notes: list[str]
     """What was left out."""
 
@@ -67,7 +68,7 @@ def cut_periods(
         hours(step),
         codes,
     )
-    return Periods(_weighted_by_season(rows, months) if months else rows, months, notes)
+    return Periods(_weighted_by_season(rows, months) if months else rows, months, utc, notes)
 
 
 def _step(clock: pd.DatetimeIndex, length: pd.Timedelta) -> pd.Timedelta:

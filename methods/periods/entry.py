@@ -14,7 +14,7 @@ from methods.entry import select
 from methods.errors import SelectionWarning
 from methods.matching import points_to_match
 from methods.method import Options
-from methods.periods.cutting import cut_periods
+from methods.periods.cutting import Periods, cut_periods
 from methods.periods.seasons import Seasons
 from methods.periods.selection import PeriodSelection, as_assignment
 from methods.registry import DEFAULT_METHOD
@@ -46,8 +46,14 @@ def select_periods(
         **options: Those of `select`, among them `aggregate` and `include`.
     """
     periods = cut_periods(data, period, seasons=seasons, utc=utc, weights=weights)
+    return select_among(periods, size, method, options)
+
+
+def select_among(
+    periods: Periods, size: int | None, method: str, options: dict[str, Any]
+) -> PeriodSelection:
     for note in periods.notes:
-        warnings.warn(note, SelectionWarning, stacklevel=2)
+        warnings.warn(note, SelectionWarning, stacklevel=3)
     rows = periods.rows
     chosen = select(rows, size, method, **options)
     matching = Options(
@@ -62,7 +68,7 @@ def select_periods(
         **vars(replace(chosen, probabilities=probabilities)),
         steps=rows.values.shape[1],
         step_hours=rows.step_hours,
-        utc=utc,
+        utc=periods.utc,
         seasons=names,
         season_months=periods.seasons,
         assignment=as_assignment(starts, starts[_assign(rows, chosen, matching)]),

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 from pydantic import BaseModel, NaiveDatetime, PositiveFloat, PositiveInt, ValidationError
 
+from methods.arrays import Vector
 from methods.errors import InputError
-from methods.periods.clock import wall_clock
+from methods.periods.clock import step_times, wall_clock
 from methods.periods.seasons import share_of_year
 from methods.selection import Selection, Status
 
@@ -39,17 +40,22 @@ class PeriodSelection(Selection):
         """Each season's share of the year."""
         return {name: share_of_year(months) for name, months in self.season_months.items()}
 
+    @property
+    def overall_probabilities(self) -> Vector:
+        """`probabilities` weighted by their seasons' shares, so that they sum to 1 over all."""
+        shares = [self.season_shares[name] for name in self.seasons or ()]
+        weighted = self.probabilities * np.array(shares or 1)
+        return weighted / weighted.sum()
+
     def apply(self, table: pd.DataFrame) -> pd.DataFrame:
         """The rows of `table` in the chosen periods, a line per time step, values untouched.
 
         The columns are `scenario`, `probability`, `time`, with seasons `season`, then the table's.
         """
-        clock, step = (
-            wall_clock(table, utc=self.utc),
-            pd.Timedelta(hours=self.step_hours).round("s"),
-        )
-        starts = pd.DatetimeIndex(self.labels).as_unit("s").repeat(self.steps)
-        times = starts + np.tile(np.arange(self.steps), len(self.labels)) * step.to_timedelta64()
+        clock = wall_clock(table, utc=self.utc)
+        bounds = step_times(self.labels, self.steps + 1, self.step_hours).to_numpy()
+        starts, ends = bounds[:: self.steps + 1], bounds[self.steps :: self.steps + 1]
+        times = step_times(self.labels, self.steps, self.step_hours)
         once = np.flatnonzero(~clock.duplicated(keep=False))
         found = clock[once].get_indexer(times)
         if (found < 0).any():
@@ -57,8 +63,7 @@ class PeriodSelection(Selection):
                 f"the data must have one row at {times[int(found.argmin())]}, but do not."
             )
         order = np.sort(clock.to_numpy())
-        within = order.searchsorted(times[self.steps - 1 :: self.steps] + step)
-        if (within - order.searchsorted(times[:: self.steps]) != self.steps).any():
+        if (order.searchsorted(ends) - order.searchsorted(starts) != self.steps).any():
             raise InputError(
                 f"the data have finer steps than the selection's {self.step_hours:g} h."
             )
@@ -67,7 +72,7 @@ class PeriodSelection(Selection):
             row, column = np.argwhere(values.isna().to_numpy())[0]
             raise InputError(f'column "{values.columns[column]}" has no value at {times[row]}.')
         head = {
-            "scenario": starts,
+            "scenario": starts.repeat(self.steps),
             "probability": self.probabilities.repeat(self.steps),
             "time": times,
         }

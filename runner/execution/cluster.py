@@ -17,8 +17,8 @@ import psutil
 
 from methods import InputError
 from runner import offline
+from runner.command_line.interruption import handlers_kept, stop_requested
 from runner.execution import janitor
-from runner.interruption import handlers_kept, stop_requested
 
 _ROOT = Path(__file__).parents[2]
 _PACKAGES = "methods", "evaluation", "experiments", "runner"

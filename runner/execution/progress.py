@@ -9,7 +9,7 @@ from typing import Self
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
-from runner.terminal import note
+from runner.command_line.terminal import note
 
 
 class ProgressDisplay:

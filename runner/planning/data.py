@@ -11,12 +11,12 @@ from experiments.datasets.download import cached_download, checksum
 from methods import InputError, Rows
 from methods.errors import unknown
 from methods.periods.cutting import cut_periods
-from runner.labelling import with_text_labels
 from runner.planning.experiment import DataSource, Overrides
 from runner.planning.holdout import describe_spans, split_in_time
 from runner.planning.identity import identify_rows
 from runner.reading.entry import Table, read_data
 from runner.reading.options import ReadOptions
+from runner.writing.labels import with_text_labels
 
 
 @dataclass(frozen=True)

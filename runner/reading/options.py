@@ -1,4 +1,7 @@
-"""What a user can say about a file. Each field is a flag, and a key in experiment files."""
+"""What a user can say about a file. Each field is a flag, and a key in experiment files.
+
+A field's description is its flag's help, and its title the placeholder for the value.
+"""
 
 from typing import Annotated, Any, Literal, Self
 
@@ -31,14 +34,16 @@ class ReadOptions(BaseModel, frozen=True, extra="forbid"):
     header_line: int | None = Field(
         None, ge=0, description="The line of the column names, or 0 if there are none."
     )
-    missing_value: Texts = Field((), description="A mark for a missing value, such as -99.99.")
+    missing_value: Texts = Field((), title="MARK", description="Such as -99.99.")
     incomplete: Literal["drop", "fill"] | None = Field(
         None, description="Drop rows with missing values, or fill them from the row before."
     )
     percent: bool = Field(False, description="The values are percent: divide them by 100.")
     prices: bool = Field(False, description="The values are prices: turn them into returns.")
     horizon: int = Field(1, ge=1, description="With --prices: how many rows a return spans.")
-    separator: str | None = Field(None, description="Between cells: a character, tab or space.")
+    separator: str | None = Field(
+        None, title="C", description="Between cells: a character, tab or space."
+    )
     decimal: Literal[".", ","] | None = Field(None, description="The decimal mark.")
     date_order: Literal["day-first", "month-first"] | None = Field(
         None, description="How to read 01/02/2024."

@@ -7,10 +7,10 @@ from contextlib import closing
 from datetime import UTC, datetime
 from pathlib import Path
 
+from runner.command_line.terminal import note
 from runner.regression.comparison import Change
 from runner.report.publish import versions
 from runner.sweeping import Outcome
-from runner.terminal import note
 from runner.tracking.destination import Destination
 from runner.tracking.runs import Run, ranking_metrics
 from runner.tracking.tracker import Tracker

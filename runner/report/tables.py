@@ -9,8 +9,7 @@ import pandas as pd
 from runner.planning.plan import PlannedSet
 from runner.planning.variants import SCORE_COLUMNS, SET_COLUMNS
 from runner.report.best_found import add_gaps
-from runner.store.results import Results, Row
-from runner.tracking.runs import SET_FIGURES
+from runner.store.results import SET_FIGURES, Results, Row
 from runner.writing.atomic import replacing, write_file
 from runner.writing.spreadsheet import frame_csv, write_csv
 

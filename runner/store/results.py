@@ -17,6 +17,8 @@ from runner.store.journal import Record
 
 Row = dict[str, Any]
 
+SET_FIGURES = "seconds", "wasserstein", "moment_distance", "bound", "effective_size"
+
 
 @dataclass(frozen=True)
 class SetResult:

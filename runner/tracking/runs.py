@@ -13,10 +13,8 @@ import pandas as pd
 from evaluation.grid import plain
 from runner.planning.identity import identify
 from runner.planning.plan import Plan
-from runner.store.results import Results, SetResult
-from runner.writing.spreadsheet import scenario_csv
-
-SET_FIGURES = "seconds", "wasserstein", "moment_distance", "bound", "effective_size"
+from runner.store.results import SET_FIGURES, Results, SetResult
+from runner.writing.tables import scenario_csv
 
 _LONGEST_PART = 100
 _UNSAFE = re.compile(r"[^A-Za-z0-9_.\- ]|\.(?=\.)|^[. ]|[. ]$")

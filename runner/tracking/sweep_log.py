@@ -5,9 +5,9 @@ from pathlib import Path
 
 import pandas as pd
 
+from runner.command_line.terminal import note
 from runner.planning.plan import PlannedSet
 from runner.store.results import Results
-from runner.terminal import note
 from runner.tracking.destination import Destination
 from runner.tracking.runs import Run, set_run, summary_run
 from runner.tracking.tracker import Tracker

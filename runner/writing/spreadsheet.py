@@ -8,8 +8,6 @@ from typing import Any, BinaryIO
 
 import pandas as pd
 
-from methods import Rows
-
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
@@ -30,25 +28,6 @@ def csv_bytes(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:
 
 def frame_csv(frame: pd.DataFrame) -> bytes:
     return csv_bytes(list(frame.columns), frame.itertuples(index=False, name=None))
-
-
-def scenario_csv(scenarios: Rows) -> bytes:
-    """A line per scenario with its label, probability and values; for periods, one per step."""
-    heads: list[tuple[Any, ...]] = list(
-        zip(scenarios.labels, scenarios.weights.tolist(), strict=True)
-    )
-    names = ["scenario", "probability"]
-    if scenarios.values.ndim == 3:
-        step, steps = pd.Timedelta(hours=scenarios.step_hours).round("s"), scenarios.values.shape[1]
-        names.append("time")
-        heads = [
-            (start, probability, f"{pd.Timestamp(start) + k * step:%Y-%m-%d %H:%M}")
-            for start, probability in heads
-            for k in range(steps)
-        ]
-    values = scenarios.values.reshape(len(heads), -1).tolist()
-    lines = ([*head, *line] for head, line in zip(heads, values, strict=True))
-    return csv_bytes([*names, *scenarios.columns], lines)
 
 
 def _cell(value: Any) -> Any:

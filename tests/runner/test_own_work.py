@@ -126,4 +126,4 @@ def test_select_with_a_problem_gives_what_the_library_does(experiment, tmp_path)
     problems = load_problem("portfolio", cap=0.5)
     chosen = select(generate_returns(80, 5), 5, "problem-driven", problem=problems)
     assert [line.split(",")[0] for line in printed.stdout.splitlines()[1:]] == chosen.labels
-    assert "risk_weight=0.5:" in printed.stderr
+    assert "Objective at risk_weight=0.5:" in printed.stderr

@@ -2,6 +2,7 @@ import pandas as pd
 import pytest
 
 from methods import InputError, select_periods
+from methods.errors import SelectionWarning
 from runner.exports import FORMATS, ExportSettings
 from tests.runner.exports.selections import TWO_A_SEASON, WEATHER, chosen, exported
 
@@ -37,9 +38,14 @@ def test_a_column_name_never_becomes_a_formula(name):
 
 
 @pytest.mark.parametrize(("name", "column"), [("csv", "time"), ("pypsa", "stores")])
-def test_a_column_named_like_one_of_the_outputs_is_refused(name, column):
-    with pytest.raises(InputError, match=f'own column "{column}"'):
-        exported(name, QUARTERS, WEATHER.rename(columns={"load": column}))
+def test_a_column_named_like_one_of_the_outputs_gives_way(name, column):
+    table = WEATHER.rename(columns={"load": column, "solar": f"data_{column}"})
+    with pytest.warns(SelectionWarning, match=f'its own "{column}"'):
+        lines = exported(name, QUARTERS, table)
+    plain = exported(name, QUARTERS)
+    assert lines[column].equals(plain[column])
+    assert lines[f"data_data_{column}"].equals(plain["load"])
+    assert lines[f"data_{column}"].equals(plain["solar"])
 
 
 def test_pypsa_weights_follow_the_seasons_shares_and_the_length_of_a_step():

@@ -10,7 +10,7 @@ import typer
 from typer.testing import CliRunner
 
 from methods import InputError
-from runner.reading.flags import with_reading_flags
+from runner.command_line.reading_flags import with_reading_flags
 from runner.reading.options import ReadOptions
 from runner.reading.scenarios import read_scenarios
 
@@ -137,7 +137,7 @@ def test_a_command_gets_only_the_flags_that_were_given():
 
 
 def test_the_flags_load_no_numerical_library():
-    code = "import sys, runner.reading.flags; sys.exit('numpy' in sys.modules)"
+    code = "import sys, runner.command_line.reading_flags; sys.exit('numpy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], cwd=ROOT).returncode == 0
 
 

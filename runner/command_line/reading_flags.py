@@ -6,8 +6,8 @@ from inspect import Parameter, signature
 from typing import Annotated, Any, Literal, get_args, get_origin
 
 from pydantic.fields import FieldInfo
-from typer import Option
 
+from runner.command_line.flags import heading
 from runner.reading.options import ReadOptions
 
 
@@ -36,7 +36,8 @@ def _flag(name: str, field: FieldInfo) -> Parameter:
     kind: Any = bool if bool in kinds else int if int in kinds else str
     if get_origin(field.annotation) is tuple:
         kind, text = list[str], f"{text} Repeatable."
-    option = Option(flag, help=text, metavar="|".join(choices) or None)
+    metavar = "|".join(choices) or field.title or ("N" if kind is int else "NAME")
+    option = heading("Reading the data")(flag, help=text, metavar=metavar)
     return Parameter(
         name, Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[kind | None, option]
     )

@@ -3,13 +3,15 @@
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import wraps
 from typing import Any, NoReturn
 
 import typer
+from typer.core import TyperCommand
 
-from runner.interruption import exit_status
+from runner.command_line.interruption import exit_status
 
 FAILED, BAD_INPUT = 1, 2
 
@@ -33,6 +35,18 @@ def say_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
         say("  ".join(c.ljust(w) if text else c.rjust(w) for c, w, text in cells).rstrip())
 
 
+@contextmanager
+def waiting(text: str) -> Iterator[None]:
+    """A spinner, where standard error is a terminal."""
+    if not sys.stderr.isatty():
+        yield
+        return
+    from rich.console import Console
+
+    with Console(stderr=True, markup=False, highlight=False, soft_wrap=True).status(text):
+        yield
+
+
 def stop(message: object, status: int) -> NoReturn:
     note(f"error: {message}")
     raise SystemExit(status)
@@ -53,7 +67,11 @@ def run_command(
             os._exit(exit_status())  # at exit, Ray would wait for its dead processes
 
     app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-    app.command(epilog=f"\b\nExamples:\n{examples.strip(chr(10))}")(stoppable)
+    app.command(
+        cls=_Command,
+        context_settings={"max_content_width": 100},
+        epilog=f"\b\nExamples:\n{examples.strip(chr(10))}",
+    )(stoppable)
     warnings.showwarning = _show_warning
     try:
         app(prog_name=f"python -m runner.{name}")
@@ -69,6 +87,21 @@ def run_command(
         if not isinstance(error, InputError | NoSelectionError):
             raise
         stop(error, BAD_INPUT if isinstance(error, InputError) else FAILED)
+
+
+class _Command(TyperCommand):
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        """Typer heeds the flags' headings only when it draws boxes, in errors too."""
+        sections: dict[str, list[tuple[str, str]]] = {}
+        for parameter in self.params:
+            if record := parameter.get_help_record(ctx):
+                kind = parameter.param_type_name.capitalize() + "s"
+                title = getattr(parameter, "rich_help_panel", None) or kind
+                name = record[0].partition(" <")[0]  # without its Python type
+                sections.setdefault(title, []).append((name, record[1]))
+        for title, records in sections.items():
+            with formatter.section(title):
+                formatter.write_dl(records)
 
 
 def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:

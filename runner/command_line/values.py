@@ -2,6 +2,7 @@
 
 import tomllib
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 from methods import InputError
@@ -9,13 +10,6 @@ from methods import InputError
 
 def given(flags: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in flags.items() if value is not None}
-
-
-def refuse(flags: dict[str, Any], reason: str) -> None:
-    """A flag that would be ignored is a mistake."""
-    for flag, value in flags.items():
-        if value:
-            raise InputError(f"{flag} {reason}.")
 
 
 def names(text: str) -> list[str]:
@@ -30,15 +24,18 @@ def whole_numbers(flag: str, text: str) -> list[int]:
 
 
 def assignments(flag: str, texts: Iterable[str]) -> dict[str, Any]:
-    """`NAME=VALUE` pairs. A value is read as in an experiment file, or else as plain text."""
+    """`NAME=VALUE` pairs. A value is TOML, a list without its brackets, or else plain text."""
     values = {}
     for text in texts:
         name, sign, value = text.partition("=")
         if not sign:
             raise InputError(f'{flag} takes NAME=VALUE, not "{text}".')
-        try:
-            parsed = tomllib.loads(f"value = {value}")["value"]
-        except tomllib.TOMLDecodeError:
-            parsed = value
-        values[name.strip().replace("-", "_")] = parsed
+        values[name.strip().replace("-", "_")] = _parsed(value)
     return values
+
+
+def _parsed(text: str) -> Any:
+    for spelling in (text, f"[{text}]") if text else ():
+        with suppress(tomllib.TOMLDecodeError):
+            return tomllib.loads(f"value = {spelling}")["value"]
+    return text

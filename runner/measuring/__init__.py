@@ -1,0 +1,1 @@
+"""The benchmarks of the runner itself. Those of the methods are in `experiments.benchmarks`."""
