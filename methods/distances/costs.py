@@ -121,7 +121,7 @@ def _fill(sources: Matrix, columns: Matrix, order: float, out: Matrix, reach: in
                         half = total[j] + d0 * d0 + d1 * d1 + d2 * d2 + d3 * d3
                         total[j] = half + d4 * d4 + d5 * d5 + d6 * d6 + d7 * d7
             for i in range(first, last):
-                _raise_squares(out[i, start:stop], order)
+                raise_squares(out[i, start:stop], order)
 
 
 @ordered_kernel
@@ -135,7 +135,7 @@ def _mirror(square: Matrix) -> None:
 
 
 @ordered_kernel
-def _raise_squares(squares: Matrix, order: float) -> None:
+def raise_squares(squares: Matrix, order: float) -> None:
     if order == 1:
         for j in range(len(squares)):
             squares[j] = math.sqrt(squares[j])

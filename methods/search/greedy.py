@@ -1,52 +1,29 @@
 """Forward selection: always add the row that lowers the Wasserstein cost most."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from methods.arrays import TIE, Indices, Matrix, Vector, kernel
+from methods.arrays import TIE, Indices, Vector, kernel
 from methods.distances.costs import Costs
-from methods.method import MEMORY_BUDGET
+from methods.distances.floors import Floors
 
 _FIRST_BATCH = 16
-
-
-@dataclass(frozen=True, eq=False)
-class _Sketch:
-    """All costs rounded down to 16 bits: bounds so tight that few rows need pricing exactly."""
-
-    floors: NDArray[np.uint16]
-    unit: float
-
-    @classmethod
-    def if_useful(cls, costs: Costs) -> "_Sketch | None":
-        if costs.matrix is not None or 2 * costs.count**2 > MEMORY_BUDGET:
-            return None
-        largest = 2**costs.order * costs.of(np.array([0])).max()  # by the triangle inequality
-        return cls(np.empty((costs.count, costs.count), np.uint16), largest / 65_000 or 1.0)
-
-    def gain_bounds(self, weights: Vector, nearest: Vector) -> Vector:
-        rows, bounds = np.arange(len(weights)), np.empty(len(weights))
-        _refresh(self.floors, rows, rows, weights, nearest / self.unit, bounds)
-        return bounds * self.unit * (1 + 1e-9)
+_MARGIN = 1 + 1e-9  # for the rounding of sums over floors
 
 
 def greedy_picks(costs: Costs, weights: Vector) -> Iterator[tuple[int, float]]:
     """Yield each pick with the cost that remains after it. Ties go to the earlier row.
 
     A row's gain can only shrink as the selection grows, so an old gain is an upper bound, and only
-    rows whose bound could still win are priced again (Minoux 1978).
+    rows whose bound could still win are priced again (Minoux 1978). Where the costs are not held,
+    their floors rule out most of those too.
     """
-    totals, sketch = np.empty(costs.count), _Sketch.if_useful(costs)
-    for some, block, at in costs.blocks(np.arange(costs.count)):
-        totals[some] = _totals(block, at, weights)
-        if sketch:
-            sketch.floors[some] = block / sketch.unit
-    pick = int(np.argmax(totals <= totals.min() * (1 + TIE)))
+    floors = Floors.if_useful(costs)
+    pick = _most_central(costs, floors, weights)
     nearest = np.full(costs.count, np.inf)
     gains = np.full(costs.count, np.inf)
     for remaining in range(costs.count - 1, -1, -1):
@@ -54,10 +31,8 @@ def greedy_picks(costs: Costs, weights: Vector) -> Iterator[tuple[int, float]]:
         gains[pick] = -np.inf
         cost = float((weights * nearest).sum())
         yield pick, cost
-        if sketch:
-            np.minimum(gains, sketch.gain_bounds(weights, nearest), out=gains)
         if remaining:
-            pick = _best_addition(costs, weights, nearest, gains, remaining, TIE * cost)
+            pick = _best_addition(costs, floors, weights, nearest, gains, TIE * cost)
 
 
 def greedy_selection(costs: Costs, weights: Vector, size: int) -> Indices:
@@ -65,23 +40,41 @@ def greedy_selection(costs: Costs, weights: Vector, size: int) -> Indices:
     return np.array([pick for pick, _ in islice(greedy_picks(costs, weights), size)])
 
 
+def _most_central(costs: Costs, floors: Floors | None, weights: Vector) -> int:
+    candidates, totals = np.arange(costs.count), np.full(costs.count, np.inf)
+    if floors:
+        least = floors.unit * _totals(floors.levels, candidates, weights)
+        attained = (costs.of(np.array([least.argmin()])) * weights).sum()
+        candidates = candidates[least <= attained * _MARGIN]
+    for some, block, at in costs.blocks(candidates):
+        totals[some] = _totals(block, at, weights)
+    return int(np.argmax(totals <= totals.min() * (1 + TIE)))
+
+
 def _best_addition(
-    costs: Costs, weights: Vector, nearest: Vector, gains: Vector, remaining: int, tie: float
+    costs: Costs, floors: Floors | None, weights: Vector, nearest: Vector, gains: Vector, tie: float
 ) -> int:
     """Refresh `gains` from the top down, until no stale one can match the best."""
-    queue = np.argsort(-gains)[:remaining]
-    best, done, step = -np.inf, 0, _FIRST_BATCH
-    while done < remaining and gains[queue[done]] >= best - tie:
-        batch = queue[done : done + step]
-        for some, block, at in costs.blocks(batch):
-            best = max(best, _refresh(block, at, some, weights, nearest, gains))
-        done += len(batch)
-        step += step // 2
+    best = 0.0
+
+    def contenders(rows: Indices, step: int) -> Iterator[Indices]:
+        queue, done = rows[np.argsort(-gains[rows])], 0
+        while done < len(queue) and gains[queue[done]] >= best - tie:
+            yield queue[done : done + step]
+            done, step = done + step, step + (step + 1) // 2
+
+    for stale in contenders(np.flatnonzero(gains >= 0), _FIRST_BATCH):
+        if floors:
+            _refresh(floors.levels, stale, stale, weights, nearest / floors.unit, gains)
+            gains[stale] *= floors.unit * _MARGIN
+        for batch in contenders(stale, 1) if floors else [stale]:
+            for some, block, at in costs.blocks(batch):
+                best = max(best, _refresh(block, at, some, weights, nearest, gains))
     return int(np.argmax(gains >= best - tie))
 
 
 @kernel
-def _totals(block: Matrix, at: Indices, weights: Vector) -> Vector:
+def _totals(block: NDArray[Any], at: Indices, weights: Vector) -> Vector:
     totals = np.empty(len(at))
     for k in range(len(at)):
         costs, total = block[at[k]], 0.0

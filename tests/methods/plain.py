@@ -111,3 +111,12 @@ def sample(count, width, seed=0, weighted=False):
     rng = np.random.default_rng(seed)
     weights = rng.uniform(0.2, 2, count) if weighted else np.ones(count)
     return rng.standard_t(4, (count, width)), weights / weights.sum()
+
+
+def awkward(count, width, seed):
+    """Rows far from the origin, with twins, near twins and, for odd seeds, an outlier."""
+    rng = np.random.default_rng(seed)
+    points = rng.standard_normal((count // 2, width))[rng.integers(count // 2, size=count)]
+    points[::3] += 1e-7 * rng.standard_normal(points[::3].shape)
+    points[1] *= 1000 ** (seed % 2)
+    return points + 1e4

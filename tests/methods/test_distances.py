@@ -6,6 +6,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import wasserstein_distance as wasserstein_on_a_line
 
 from methods.distances.costs import Costs
+from methods.distances.floors import Floors
 from methods.distances.moments import MomentOptions, Moments
 from methods.distances.sample_moments import SampleMoments
 from methods.distances.wasserstein import transport, wasserstein_distance
@@ -70,3 +71,11 @@ def test_sample_moment_distance_uses_the_candidates_own_moments(seed):
 
 def test_projection_shifts_and_clips():
     assert project(np.array([0.9, 0.1, 0.0]), 0.1, 0.5) == pytest.approx([0.5, 0.3, 0.2])
+
+
+@given(SEEDS, st.sampled_from([1, 1.5, 2, 8]), st.sampled_from([1, 3, 200]))
+def test_floors_lie_just_below_the_costs(seed, order, width):
+    costs = Costs(plain.awkward(600, width, seed), order)
+    floors, exact = Floors.if_useful(costs), costs.of(np.arange(600))
+    below = exact - floors.unit * floors.levels
+    assert 0 <= below.min() <= below.max() <= 0.01 * exact.max() + floors.unit

@@ -5,11 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from methods import InputError, PeriodSelection, select, select_periods
-from methods.distances import costs
 from methods.errors import SelectionWarning
 from methods.periods.cutting import cut_periods
 from methods.registry import METHODS
-from methods.search import greedy
 from tests.methods import plain
 
 pytestmark = pytest.mark.filterwarnings("ignore::methods.errors.SelectionWarning")
@@ -181,12 +179,3 @@ def test_format_1_as_released_is_read_and_a_newer_one_refused():
 def test_bad_input_is_named(options, message):
     with pytest.raises(InputError, match=message):
         select_periods(series(), 2, **options)
-
-
-def test_rounded_bounds_change_no_pick(monkeypatch):
-    points = plain.sample(400, 30)[0]
-    held = select(points, 25, order=2).labels
-    monkeypatch.setattr(costs, "MEMORY_BUDGET", 0)
-    assert select(points, 25, order=2).labels == held
-    monkeypatch.setattr(greedy, "MEMORY_BUDGET", 0)
-    assert select(points, 25, order=2).labels == held

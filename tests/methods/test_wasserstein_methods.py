@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from methods import InputError, select
-from methods.distances import costs
+from methods.distances import costs, floors
 from methods.distances.moments import MomentOptions, Moments
 from methods.distances.wasserstein import wasserstein_distance
 from tests.methods import plain
@@ -52,6 +52,19 @@ def test_picks_are_the_same_without_the_matrix(method, monkeypatch):
     monkeypatch.setattr(costs, "MEMORY_BUDGET", 0)
     monkeypatch.setattr(costs, "_BLOCK_BYTES", 0)
     assert select(points, 12, method).indices.tolist() == held.indices.tolist()
+
+
+@given(SEEDS, st.sampled_from([1, 2]), st.sampled_from([1, 30]), st.sampled_from([1, 25, 120]))
+def test_floors_change_no_pick(seed, order, width, size):
+    points, weights = plain.awkward(120, width, seed), plain.sample(120, 1)[1]
+    picks = [select(points, size, order=order, weights=weights, standardize=False).labels]
+    with pytest.MonkeyPatch.context() as patch:
+        for module in (costs, floors):
+            patch.setattr(module, "MEMORY_BUDGET", 0)
+            picks.append(
+                select(points, size, order=order, weights=weights, standardize=False).labels
+            )
+    assert picks[0] == picks[1] == picks[2]
 
 
 @settings(max_examples=10)

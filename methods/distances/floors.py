@@ -1,0 +1,79 @@
+"""Lower bounds of the costs between all rows, in 16 bits each.
+
+They come from a matrix product in single precision, less the most that its rounding can add. On
+wide rows that is several times faster than exact costs. They serve only to rule rows out, so no
+result depends on the BLAS.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from methods.arrays import kernel
+from methods.distances.costs import Costs, raise_squares
+from methods.method import MEMORY_BUDGET
+
+_TILE = 512
+_LEVELS = 65_000
+_ROUNDING = 2.0**-23  # twice the most that one operation is off by, relatively
+_UNDERFLOW = 1e-30
+
+_Singles = NDArray[np.float32]
+
+
+@dataclass(frozen=True, eq=False)
+class Floors:
+    """No cost between rows i and j is below `levels[i, j] * unit`."""
+
+    levels: NDArray[np.uint16]
+    unit: float
+
+    @classmethod
+    def if_useful(cls, costs: Costs) -> "Floors | None":
+        if costs.matrix is not None or 2 * costs.count**2 > MEMORY_BUDGET:
+            return None
+        largest = 2**costs.order * costs.of(np.array([0])).max()  # by the triangle inequality
+        unit = largest / _LEVELS
+        if not _UNDERFLOW < unit < 1 / _UNDERFLOW:
+            return None
+        levels = np.empty((costs.count, costs.count), np.uint16)
+        tiles = _centred_tiles(costs)
+        for done, (rows, sources, own) in enumerate(tiles):
+            for others, targets, theirs in tiles[: done + 1]:
+                tile = _levels(sources.T @ targets, own, theirs, costs.order, unit)
+                levels[rows, others], levels[others, rows] = tile, tile.T
+        return cls(levels, unit)
+
+
+def _centred_tiles(costs: Costs) -> list[tuple[slice, _Singles, _Singles]]:
+    """Each tile's rows, its points as columns, and their squared norms less a margin.
+
+    A product of d terms is off by at most d roundings of |x|·|y| ≤ (|x|² + |y|²)/2 (Higham 2002,
+    section 3.1). Centring keeps that small.
+    """
+    centre = costs.columns.mean(axis=1, keepdims=True)
+    kept, tiles = max(1 - (len(centre) + 16) * _ROUNDING, 0), []
+    for start in range(0, costs.count, _TILE):
+        rows = slice(start, start + _TILE)
+        points = costs.columns[:, rows] - centre
+        squares = kept * np.einsum("an,an->n", points, points) - _UNDERFLOW
+        tiles.append((rows, points.astype(np.float32), squares.astype(np.float32)))
+    return tiles
+
+
+@kernel
+def _levels(
+    products: _Singles, own: _Singles, theirs: _Singles, order: float, unit: float
+) -> NDArray[np.uint16]:
+    """Turn `products`, which are used up, into levels."""
+    levels = np.empty(products.shape, np.uint16)
+    scale, zero = np.float32((1 - 16 * _ROUNDING) / unit), np.float32(0)
+    for i in range(len(own)):
+        costs = products[i]
+        for j in range(len(theirs)):
+            costs[j] = max(own[i] + theirs[j] - costs[j] - costs[j], zero)
+        raise_squares(costs, order)
+        for j in range(len(theirs)):
+            levels[i, j] = np.int32(costs[j] * scale)
+    return levels
