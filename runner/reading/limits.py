@@ -11,9 +11,13 @@ LIMITS = {
 }
 
 
+class TooLargeError(InputError):
+    pass
+
+
 def check_limit(source: object, unit: str, count: int) -> None:
     if count > LIMITS[unit]:
-        raise InputError(
+        raise TooLargeError(
             f"{source} has more than {LIMITS[unit]:,} {unit}, which is the limit. "
             "Save the part that you need as a smaller file."
         )

@@ -12,7 +12,7 @@ from runner.reading.cells.times import read_times
 from runner.reading.formats.grid import Cells, plain
 from runner.reading.formats.opening import read_cells
 from runner.reading.options import ReadOptions
-from runner.reading.spelling import NUMBER, TIME, is_value, matches
+from runner.reading.spelling import NUMBER, TIME, all_match, is_value, matches
 
 
 def read_scenarios(path: Path, options: ReadOptions | None = None) -> tuple[list[str], list[float]]:
@@ -48,8 +48,8 @@ def _cells(path: Path, options: ReadOptions) -> Cells:
 
 def _labels(cells: Cells, options: ReadOptions) -> list[str]:
     texts = cells.texts(0)
-    is_iso = matches(texts, r"\d{4}-\d\d-\d\d(?:[ T][-+:.\dZ]+)?").all()
-    if not matches(texts, TIME).all() or (is_iso and not matches(texts, ".* 00:00:00").all()):
+    is_iso = all_match(texts, r"\d{4}-\d\d-\d\d(?:[ T][-+:.\dZ]+)?")
+    if not all_match(texts, TIME) or (is_iso and not all_match(texts, ".* 00:00:00")):
         return [each.removeprefix("'") for each in texts.to_pylist()]
     times = read_times(cells, 0, None, options)
     wall = pd.DatetimeIndex(times.wall)

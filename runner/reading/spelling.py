@@ -5,6 +5,7 @@ The patterns keep to the syntax that Python and Arrow share.
 
 import re
 from collections.abc import Iterable
+from functools import cache
 from typing import Any, SupportsInt, TypeAlias
 
 import numpy as np
@@ -70,6 +71,7 @@ LABEL_HEADING = re.compile(
 )
 
 _VALUE = re.compile(VALUE)
+_FEW = 100  # cells, which Python matches in less time than Arrow takes to compile a pattern
 
 
 def is_value(cell: str) -> bool:
@@ -81,12 +83,23 @@ def is_word(cell: str) -> bool:
 
 
 def matches(texts: Texts, pattern: str) -> Mask:
+    if len(texts) <= _FEW:
+        fits = re.compile(pattern, re.ASCII).fullmatch
+        return np.array([bool(fits(cell or "")) for cell in texts.to_pylist()], dtype=bool)
     return np.asarray(pc.match_substring_regex(texts, f"^(?:{pattern})$"), dtype=bool)
 
 
+def all_match(texts: Texts, pattern: str) -> bool:
+    return all(matches(part, pattern).all() for part in (texts[:_FEW], texts[_FEW:]))
+
+
 def are_missing(texts: Texts, marks: Iterable[str] = ()) -> Mask:
-    known = pa.array([*MISSING, *(mark.strip().lower() for mark in marks)])
-    return np.asarray(pc.is_in(pc.utf8_lower(texts), known), dtype=bool)
+    return np.asarray(pc.is_in(pc.utf8_lower(texts), _missing_marks(*marks)), dtype=bool)
+
+
+@cache
+def _missing_marks(*marks: str) -> Texts:
+    return pa.array([*MISSING, *(mark.strip().lower() for mark in marks)])
 
 
 def counted(count: SupportsInt, noun: str) -> str:

@@ -14,7 +14,7 @@ from runner.reading.cells.numbers import decimal_mark, has_numbers, read_numbers
 from runner.reading.formats.grid import Cells, plain
 from runner.reading.options import ReadOptions
 from runner.reading.rows.block import Column
-from runner.reading.spelling import matches
+from runner.reading.spelling import all_match
 
 _MANY_CELLS = 20_000_000  # from which it is worth the time to hand memory back early
 _CALENDAR = re.compile(
@@ -68,7 +68,7 @@ def data_columns(
         if not has_numbers(cells, column, options):
             if plain(name) in named:
                 raise cells.error(0, column, "is not a number, nor is any cell below it.")
-            if cells.names[column] or not matches(cells.texts(column), "").all():
+            if cells.names[column] or not all_match(cells.texts(column), ""):
                 left_out.setdefault("no numbers", []).append(name)
         elif labels.times and plain(name) not in named and _is_calendar(cells, column):
             left_out.setdefault("calendar", []).append(name)
@@ -84,11 +84,9 @@ def data_columns(
 def _is_calendar(cells: Cells, column: int) -> bool:
     name = cells.names[column]
     if column == 0 and not name:  # row numbers, as pandas and R write them
-        return bool(matches(cells.texts(column), r"\d+").all())
+        return all_match(cells.texts(column), r"\d+")
     pattern = r"\d{4}" if plain(name) == "year" else r"[0-3]?\d?\d"
-    return bool(
-        _CALENDAR.fullmatch(name) and matches(cells.texts(column), pattern + r"(?:\.0)?").all()
-    )
+    return bool(_CALENDAR.fullmatch(name) and all_match(cells.texts(column), pattern + r"(?:\.0)?"))
 
 
 def read_columns(

@@ -17,6 +17,8 @@ from runner.reading.spelling import (
     LABEL_HEADING,
     TIME,
     TIME_HEADING,
+    Texts,
+    all_match,
     are_missing,
     matches,
 )
@@ -41,7 +43,7 @@ def find_labels(cells: Cells, reserved: set[int], options: ReadOptions) -> Label
     """`reserved` are the columns that the user has given another role."""
     free = [each for each in range(len(cells.names)) if each not in reserved]
     named = [cells.find(name, "--time-column") for name in options.time_column]
-    spelled = (each for each in named[:1] or free if _holds(cells, each, TIME))
+    spelled = (each for each in named[:1] or free if _spells(cells, each, TIME))
     column = next(spelled, None)
     if column is None and not named and (composed := _from_year_month_day(cells)):
         return composed
@@ -50,7 +52,7 @@ def find_labels(cells: Cells, reserved: set[int], options: ReadOptions) -> Label
         column = next((each for each in headed if _is_time_as_number(cells, each, named)), None)
     if column is not None:
         return _timed(cells, column, named[1:], free, options)
-    used = (each for each in free if not are_missing(cells.texts(each)).all())
+    used = (each for each in free if not _is_empty(cells.texts(each)))
     column = named[0] if named else next(used, None)
     if column is None or not (named or _has_labels(cells, column, options)):
         return Labels()
@@ -58,11 +60,20 @@ def find_labels(cells: Cells, reserved: set[int], options: ReadOptions) -> Label
     return Labels((column,), texts=pd.Index(cells.texts(column).to_pylist()))
 
 
+def _is_empty(texts: Texts) -> bool:
+    return all(are_missing(part).all() for part in (texts[:20], texts))
+
+
 def _holds(cells: Cells, column: int, pattern: str) -> bool:
     """Whether at least half of the first cells are written so."""
     top = cells.columns[column][:100].cast(pa.string()).drop_null()
     top = top.filter(~are_missing(top))
     return bool(len(top) and matches(top, pattern).mean() >= 0.5)
+
+
+def _spells(cells: Cells, column: int, pattern: str) -> bool:
+    """`_holds`, for a pattern that no number fits."""
+    return not pa.types.is_floating(cells.columns[column].type) and _holds(cells, column, pattern)
 
 
 def _has_time_heading(cells: Cells, column: int) -> bool:
@@ -73,20 +84,18 @@ def _has_time_heading(cells: Cells, column: int) -> bool:
 def _has_labels(cells: Cells, column: int, options: ReadOptions) -> bool:
     if not has_numbers(cells, column, options):
         return True
-    is_measured = matches(cells.texts(column), r"-?\d*[.,]\d*[1-9]\d*").any()
     name = cells.names[column]
-    return (
-        bool(LABEL_HEADING.fullmatch(name))
-        and len(cells.names) > 1
-        and not (is_measured and not name)
-    )
+    if len(cells.names) == 1 or not LABEL_HEADING.fullmatch(name):
+        return False
+    is_measured = not name and matches(cells.texts(column), r"-?\d*[.,]\d*[1-9]\d*").any()
+    return not is_measured
 
 
 def _is_time_as_number(cells: Cells, column: int, named: list[int]) -> bool:
     if _holds(cells, column, _COMPACT):
         # Unnamed numbers such as 1700, 1701, ... may as well count the rows.
         is_year = _holds(cells, column, r"\d{4}")
-        return not is_year or bool(matches(cells.texts(column), r"(?:19|20)\d\d").all())
+        return not is_year or all_match(cells.texts(column), r"(?:19|20)\d\d")
     return _counted(cells, column) is not None and bool(named or cells.names[column])
 
 
@@ -94,7 +103,7 @@ def _counted(cells: Cells, column: int) -> Times | None:
     """Times written as a spreadsheet's days, or as seconds or milliseconds since 1970."""
     texts = cells.texts(column)
     for pattern, (seconds, start) in _COUNTED.items():
-        if matches(texts[:1], pattern).all() and matches(texts, pattern).all():
+        if all_match(texts, pattern):
             counts = np.asarray(texts.cast(pa.float64()))
             # Whole numbers under a heading such as "hour" count steps, not days.
             if seconds <= 1 or (counts % 1).any() or DATE_HEADING.search(cells.names[column]):
@@ -130,10 +139,10 @@ def _hour_column(cells: Cells, dates: int, free: list[int]) -> list[int]:
     """The column with the time of day, if the dates have none."""
     texts = cells.texts(dates)
     has_clock = matches(texts[:100], r".*\d:\d\d.*").any()
-    if has_clock and not matches(texts, r".* 00:00:00[.0]*").all():
+    if has_clock and not all_match(texts, r".* 00:00:00[.0]*"):
         return []
     others = [each for each in free if each != dates]
-    clocks = [each for each in others if _holds(cells, each, rf"{CLOCK}(?: ?[-–] ?{CLOCK})?")]
+    clocks = [each for each in others if _spells(cells, each, rf"{CLOCK}(?: ?[-–] ?{CLOCK})?")]
     counts = [
         each
         for each in others

@@ -28,7 +28,9 @@ _USUAL_MARKS = (-99.99, -999, -999.9, -999.99, -9999, -99999)
 def has_numbers(cells: Cells, column: int, options: ReadOptions) -> bool:
     found = cells.columns[column]
     if not pa.types.is_string(found.type):
-        return pa.types.is_floating(found.type) and bool(pc.any(pc.is_finite(found)).as_py())
+        return pa.types.is_floating(found.type) and any(
+            pc.any(pc.is_finite(part)).as_py() for part in (found[:20], found)
+        )
     return any(
         (matches(texts, NUMBER) & ~are_missing(texts, options.missing_value)).any()
         for texts in (found[:20], found)
@@ -39,8 +41,8 @@ def decimal_mark(
     cells: Cells, columns: Sequence[int], others: Sequence[int], options: ReadOptions
 ) -> str:
     """The mark of most numbers that can be read in one way only: in `columns`, else `others`."""
-    if options.decimal:
-        return options.decimal
+    if known := options.decimal or cells.decimal:
+        return known
     columns = [each for each in columns if pa.types.is_string(cells.columns[each].type)]
     for voters, length in product((columns, others), (50, len(cells.lines))):
         votes = np.zeros(2, dtype=np.int64)

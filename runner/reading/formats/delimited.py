@@ -6,20 +6,22 @@ import io
 import re
 from collections.abc import Iterable, Iterator
 from itertools import chain
-from typing import IO
+from typing import IO, cast
 
 import numpy as np
 import pyarrow as pa
-from pyarrow import csv as arrow_csv
+from pyarrow.csv import ConvertOptions
 
 from methods import InputError
+from runner.reading.formats.bulk import IrregularError, parse_lines, read_bulk
 from runner.reading.formats.grid import Batch, Cells, batch_of, grid_of
 from runner.reading.formats.layout import find_table
-from runner.reading.limits import LIMITS, check_limit
+from runner.reading.limits import LIMITS, TooLargeError, check_limit
 from runner.reading.options import ReadOptions
-from runner.reading.spelling import is_value
+from runner.reading.spelling import is_value, is_word
 
 _BLOCK = 1 << 20
+_TOP_LINES = 300
 _ONE_COLUMN = "\x1f"
 _SEPARATORS = {
     _ONE_COLUMN: "one column",
@@ -58,16 +60,50 @@ def _encodings(start: bytes) -> list[str]:
     return ["utf-8", "cp1252"]
 
 
-def _read(source: str, text: IO[str], options: ReadOptions) -> Cells:
-    first = _block(source, text).lstrip("\ufeff")
+def _read(source: str, text: io.TextIOWrapper, options: ReadOptions) -> Cells:
+    first = _block(source, text)
+    is_large, first = len(first) >= _BLOCK, first.lstrip("\ufeff")
     if re.match(r'\s*(<(!doctype|html|\?xml)|\[?\s*\{\s*")', first[:200], re.IGNORECASE):
         raise InputError(f"{source} is a web page, XML or JSON, not a table. Download it as CSV.")
     if stated := re.match(r'"?sep=([^"\n])"?(?=\n)', first):
         first = first[stated.end() :]
     separator = options.separator or (stated[1] if stated else _separator(first))
-    cells = find_table(grid_of(source, _batches(source, first, text, separator)), options)
+    cells = _in_bulk(source, first, text, separator, options) if is_large else None
+    cells = cells or _table(source, first, text, separator, options)
+    between = (_SEPARATORS | {" ": "spaces"}).get(separator, f'"{separator}"')
+    cells.notes[:0] = between, cells.span
+    return cells
+
+
+def _table(source: str, first: str, rest: IO[str], separator: str, options: ReadOptions) -> Cells:
+    cells = find_table(grid_of(source, _batches(source, first, rest, separator)), options)
     cells.separator = separator
-    cells.notes.insert(0, (_SEPARATORS | {" ": "spaces"}).get(separator, f'"{separator}"'))
+    return cells
+
+
+def _in_bulk(
+    source: str, first: str, text: io.TextIOWrapper, separator: str, options: ReadOptions
+) -> Cells | None:
+    """The table, if it runs on unbroken from the first lines to the end of the file."""
+    file = cast(IO[bytes], text.buffer)
+    lines, position = first.split("\n", _TOP_LINES)[:-1], file.tell()
+
+    def laid_out(lines: list[str]) -> Cells:
+        cells = _table(source, "\n".join(lines) + "\n", io.StringIO(), separator, options)
+        if cells.lines[0] + len(cells.lines) != len(lines) + 1:
+            raise IrregularError
+        return cells
+
+    try:
+        top = laid_out(lines)
+        cells, last = read_bulk(top, file, text.encoding, options)
+        if is_word(last.partition(separator)[0].strip(' "')):
+            laid_out([*lines, last])  # or it is a total
+    except TooLargeError:
+        raise
+    except (IrregularError, InputError):
+        file.seek(position)
+        return None
     return cells
 
 
@@ -123,23 +159,12 @@ def _split_regular(source: str, block: str, separator: str, line: int) -> Batch 
         return None
     width = len(next(_rows([block[: block.find("\n")][: csv.field_size_limit()]], separator)))
     check_limit(source, "columns", width)
-    names, data = list(map(str, range(width))), block.encode()
-    try:
-        table = arrow_csv.read_csv(
-            pa.py_buffer(data),
-            arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 1),
-            arrow_csv.ParseOptions(delimiter=separator, newlines_in_values='"' in block),
-            arrow_csv.ConvertOptions(
-                check_utf8=False, column_types=dict.fromkeys(names, pa.string())
-            ),
-        )
-    except pa.ArrowInvalid:
+    names = list(map(str, range(width)))
+    as_text = ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pa.string()))
+    columns = parse_lines(block.encode(), names, separator, as_text)
+    if not columns:
         return None
-    count = np.count_nonzero(np.frombuffer(data, np.uint8)[:-1] == ord("\n")) + 1
-    if not width or table.num_rows != count or table.column(0).num_chunks != 1:
-        return None
-    columns = [each.chunk(0) for each in table.columns]
-    return Batch(line + np.arange(count), np.full(count, width), columns)
+    return Batch(line + np.arange(len(columns[0])), np.full(len(columns[0]), width), columns)
 
 
 def _split_any(

@@ -53,12 +53,18 @@ class Cells:
     source: str
     names: list[str]
     columns: list[Texts]
-    """Text, but floats and timestamps where the format has such types."""
+    """Text, but floats and timestamps where the format or the short cut gives them."""
     lines: Positions
     notes: list[str] = field(default_factory=list)
     """How the file was understood."""
     separator: str = ""
     preamble: str = ""
+    decimal: str | None = None
+    """The decimal mark, if some columns have been converted with it already."""
+
+    @property
+    def span(self) -> str:
+        return f"lines {self.lines[0]}-{self.lines[-1]}"
 
     def find(self, name: str, flag: str) -> int:
         for spell in (str, plain):
@@ -68,7 +74,8 @@ class Cells:
         raise InputError(f"{self.source}, {flag}: {unknown('column', name, self.names)}")
 
     def texts(self, column: int) -> Texts:
-        return pc.fill_null(self.columns[column].cast(pa.string()), "")
+        texts = self.columns[column].cast(pa.string())
+        return pc.fill_null(texts, "") if texts.null_count else texts
 
     def name(self, column: int) -> str:
         return self.names[column] or f"column {column + 1}"
@@ -104,7 +111,7 @@ def grid_of(source: str, batches: Iterable[Batch], *, is_delimited: bool = True)
     for lines, widths, columns in batches:
         count, width = count + len(lines), max(width, len(columns))
         check_shape(source, count, width)
-        pieces.append(list(map(_trimmed, columns)))
+        pieces.append(list(map(trimmed, columns)))
         filled = np.array([np.asarray(pc.binary_length(each)) > 0 for each in pieces[-1]])
         extents = (len(columns) - filled[::-1].argmax(axis=0)) * filled.any(axis=0)
         facts.append((lines, widths, filled.sum(axis=0), extents))
@@ -119,7 +126,7 @@ def grid_of(source: str, batches: Iterable[Batch], *, is_delimited: bool = True)
     return Grid(source, is_delimited, columns, *map(np.concatenate, zip(*facts, strict=True)))
 
 
-def _trimmed(column: Texts) -> Texts:
+def trimmed(column: Texts) -> Texts:
     """Looking for spaces among the bytes is much faster than trimming cells that have none."""
     characters = np.frombuffer(column.buffers()[2] or b"", dtype=np.int8)
     return column if characters.min(initial=127) > ord(" ") else pc.utf8_trim_whitespace(column)

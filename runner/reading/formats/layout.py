@@ -60,7 +60,7 @@ def find_table(grid: Grid, options: ReadOptions) -> Cells:
 
 
 def _notes(grid: Grid, header: Positions, body: Positions, number: int, tables: int) -> list[str]:
-    notes = [f"lines {grid.lines[body[0]]}-{grid.lines[body[-1]]}"]
+    notes = []
     if len(header) > 1:
         notes.append(f"names from lines {grid.lines[header[0]]}-{grid.lines[header[-1]]}")
     if empty := np.count_nonzero(grid.filled[body[0] : body[-1]] == 0):

@@ -39,7 +39,7 @@ def _first_table(source: str, sheets: list[Any], options: ReadOptions) -> Cells:
             errors.append(error)
             continue
         others = f" of {len(sheets)} (see --sheet)" if len(sheets) > 1 else ""
-        cells.notes.insert(0, f'sheet "{sheet.title}"{others}')
+        cells.notes[:0] = f'sheet "{sheet.title}"{others}', cells.span
         return cells
     raise errors[0]
 

@@ -9,7 +9,7 @@ import pandas as pd
 from methods import InputError
 from runner.reading.limits import check_shape
 from runner.reading.rows.block import Block
-from runner.reading.rows.ordering import sort_keys
+from runner.reading.rows.ordering import is_ascending, sort_keys
 
 
 def has_times(index: "pd.Index[Any]") -> bool:
@@ -18,6 +18,8 @@ def has_times(index: "pd.Index[Any]") -> bool:
 
 def first_repeat(block: Block) -> int | None:
     """The first row whose time or label an earlier row has."""
+    if is_ascending(block.index):
+        return None
     repeats = _keys(block).duplicated()
     return int(repeats.argmax()) if repeats.any() else None
 

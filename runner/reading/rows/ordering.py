@@ -53,6 +53,8 @@ def in_time(
     elif stated:
         local = wall.tz_localize(stated, ambiguous=~wall.duplicated(), nonexistent="NaT")
         block = _without_skipped_hour(Block(local.tz_convert(shown), block.columns), stated)
+    if is_ascending(block.index):
+        return block
     return block.take(np.argsort(sort_keys(block.index), kind="stable"))
 
 
@@ -78,6 +80,13 @@ def _without_skipped_hour(block: Block, zone: tzinfo) -> Block:
                 "Check --time-zone."
             )
     return block.take(np.flatnonzero(~skipped))
+
+
+def is_ascending(index: "pd.Index[Any]") -> bool:
+    """Whether these are times, each later than the one before."""
+    if not isinstance(index, pd.DatetimeIndex):
+        return False
+    return index.is_monotonic_increasing and index.is_unique
 
 
 def sort_keys(index: "pd.Index[Any]") -> Positions:
