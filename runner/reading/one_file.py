@@ -11,8 +11,9 @@ from runner.reading.cells.labels import Labels, find_labels
 from runner.reading.formats.grid import Cells, plain
 from runner.reading.limits import check_limit
 from runner.reading.options import ReadOptions
+from runner.reading.repeats import explain_repeats
 from runner.reading.rows.block import Block, Column
-from runner.reading.rows.joining import first_repeat, join
+from runner.reading.rows.joining import join
 from runner.reading.rows.ordering import find_zone, in_time
 from runner.reading.spelling import Positions, matches
 
@@ -36,8 +37,7 @@ def read_wide(cells: Cells, wishes: Wishes, prefix: str) -> Block | None:
     columns = read_columns(cells, chosen + weights, free, options)
     columns[len(chosen) :] = [replace(each, is_weight=True) for each in columns[len(chosen) :]]
     block = _labelled(cells, labels, columns, None, options)
-    if labels.times and (row := first_repeat(block)) is not None:
-        _explain_repeats(cells, labels, block, row, options)
+    explain_repeats(cells, labels, columns, block, options)
     return block
 
 
@@ -90,22 +90,3 @@ def _labelled(
     if labels.texts is not None:
         return Block(labels.texts[part], columns)
     return Block(pd.RangeIndex(len(columns[0].values)), columns)
-
-
-def _explain_repeats(
-    cells: Cells, labels: Labels, block: Block, row: int, options: ReadOptions
-) -> None:
-    """Times may repeat, but not where that would mix up series or give false returns."""
-    start = f"{cells.source}, line {block.columns[0].lines[row]}: {block.index[row]} is there twice"
-    assert labels.times
-    for column, found in enumerate(cells.columns):
-        if found is None or column in labels.columns:
-            continue
-        pairs = pd.DataFrame({"time": labels.times.wall, "series": cells.texts(column).to_pandas()})
-        if 2 * pairs["series"].nunique() <= len(pairs) and not pairs.duplicated().any():
-            raise InputError(
-                f'{start}. For long format, pass --series-column "{cells.name(column)}".'
-            )
-    if options.prices:
-        raise InputError(f"{start}, so the prices have no order. Pass --series-column, or fix it.")
-    cells.notes.append(f"some times repeat, first {block.index[row]}")

@@ -21,8 +21,8 @@ Texts = Annotated[tuple[str, ...], BeforeValidator(_texts)]
 
 
 class ReadOptions(BaseModel, frozen=True, extra="forbid"):
-    columns: Texts = Field((), description="Read only these: a name, or a pattern with * and ?.")
-    skip_columns: Texts = Field((), description="Leave these out: a name or a pattern.")
+    columns: Texts = Field((), description="Only these: A,B or a pattern with * and ?.")
+    skip_columns: Texts = Field((), description="Leave these out, likewise.")
     time_column: Texts = Field(
         (), description="The column of times or labels; or that of dates, then that of hours."
     )

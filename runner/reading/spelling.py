@@ -43,32 +43,33 @@ def number(unsigned: str) -> str:
 
 NUMBER = number(f"(?:{digits('.')}|{digits(',')}|(?i:inf|infinity))")
 
-_MONTH = r"(?i:jan|feb|m[aä]r|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[csz])[A-Za-z]{0,6}\.?"
+MONTHS = (
+    *("jan", "f[eé][bv]", "m[aä]r|mrz|mrt", "a[pv]r", "ma[yij]|mei", "jun|juin"),
+    *("jul|juil", "aug|ao[uû]", "sep", "o[ck]t", "nov", "d[eé][csz]"),
+)
+"""How each month's name starts in English, German, French, Dutch and the Scandinavian languages."""
+_MONTH = rf"(?i:{'|'.join(MONTHS)})[A-Za-z]{{0,6}}\.?"
+_DAY = r"\d\d?(?:st|nd|rd|th)?"
+WEEKDAY = (
+    r"(?:(?i:(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?|mo|di|mi|do|fr|sa|so"
+    r"|[a-zøåö]{3,7}[dt]ag|mittwoch)\.?,? )"
+)
 DATE = "|".join(
     [
         r"\d{4}[-/.]\d\d?[-/.]\d\d?",
         r"\d\d?[-/]\d\d?[-/](?:\d{4}|\d\d)",
         r"\d\d?\. ?\d\d?\. ?(?:\d{4}|\d\d)",
-        rf"\d\d?\.?[- /]?{_MONTH}[- /]?(?:\d{{4}}|\d\d)",
-        rf"{_MONTH}[- /](?:\d\d?,?[- /])?\d{{4}}",
+        rf"{_DAY}\.?[- /]?{_MONTH}[- /]?(?:\d{{4}}|\d\d)",
+        rf"{_MONTH}[- /](?:{_DAY},?[- /])?\d{{4}}",
         rf"\d{{4}}[- /]{_MONTH}[- /]\d\d?",
-        r"\d{4}(?:[-/]\d\d|-?M\d\d|[- ]?Q[1-4]|-?W\d\d)",
-        r"\d\d?/\d{4}",
+        r"\d{4}(?:[-/]\d\d|-?M\d\d|[- ]?Q[1-4]|-?W\d\d|年\d\d?月(?:\d\d?日)?)",
+        r"\d\d?/\d{4}|Q[1-4][- /]\d{4}",
     ]
 )
 CLOCK = r"\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AaPp][Mm])?"
 _AFTER_DATE = rf"(?:T|,? +){CLOCK}[^,;|\t]*|T\d\dZ?| ?[-–/] ?(?:{DATE})"
-TIME = rf"(?:{DATE})(?:{_AFTER_DATE})?|\d{{8}}[T: ](?:\d{{4,6}}Z?|{CLOCK})"
+TIME = rf"{WEEKDAY}?(?:{DATE})(?:{_AFTER_DATE})?|\d{{8}}[T: ](?:\d{{4,6}}Z?|{CLOCK})"
 VALUE = f"{NUMBER}|{TIME}|{CLOCK}"
-
-DATE_HEADING = re.compile("(?i)date|dato|datum|fecha")
-TIME_HEADING = re.compile(
-    r"(?i)(?:date|dato|datum|fecha|time|date[ _]?time|time[ _]?stamp|zeit|tid|period|year|month"
-    r"|week|day|hour|yyyymm(?:dd)?)(?: ?\(.*\)|[ _]?utc)?"
-)
-LABEL_HEADING = re.compile(
-    rf"(?i)|#|id|index|name|label|scenario|step|unnamed: 0|{TIME_HEADING.pattern[4:]}"
-)
 
 _VALUE = re.compile(VALUE)
 _FEW = 100  # cells, which Python matches in less time than Arrow takes to compile a pattern

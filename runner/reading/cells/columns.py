@@ -11,16 +11,14 @@ from methods import InputError
 from methods.errors import unknown
 from runner.reading.cells.labels import Labels
 from runner.reading.cells.numbers import decimal_mark, has_numbers, read_numbers
+from runner.reading.cells.numeric_times import is_numeric_time
 from runner.reading.formats.grid import Cells, plain
+from runner.reading.headings import CALENDAR_HEADING
 from runner.reading.options import ReadOptions
 from runner.reading.rows.block import Column
 from runner.reading.spelling import all_match
 
 _MANY_CELLS = 20_000_000  # from which it is worth the time to hand memory back early
-_CALENDAR = re.compile(
-    r"(?i)year|quarter|month|week|day|hour|minute|weekday|(?:hour|day|week|month)[ _]?of[ _]?"
-    r"(?:day|week|month|year)|doy|dow"
-)
 
 
 @dataclass
@@ -38,30 +36,49 @@ class Wishes:
         return sorted((wanted if self.options.columns else set(range(len(names)))) - skipped)
 
     def check_all_met(self) -> None:
-        for pattern in (*self.options.columns, *self.options.skip_columns):
-            if pattern not in self.met:
-                raise unknown("column", pattern, self.offered)
+        unmet = [
+            each
+            for each in (*self.options.columns, *self.options.skip_columns)
+            if each not in self.met
+        ]
+        for pattern in (part for each in unmet for part in _listed(each) if part not in self.met):
+            if some := [self.offered[n] for n in _matching(f"{pattern}*", self.offered, "")][1:]:
+                raise InputError(
+                    f'no column is named just "{pattern}". For the {len(some) + 1} that start so, '
+                    f'such as "{some[0]}", write "{pattern}*".'
+                )
+            raise unknown("column", pattern, self.offered)
 
     def _matching(self, patterns: Sequence[str], names: Sequence[str], prefix: str) -> set[int]:
         chosen: set[int] = set()
         for pattern in patterns:
-            wild = re.escape(plain(pattern)).replace(r"\*", ".*").replace(r"\?", ".")
-            exact = [n for n, name in enumerate(names) if pattern in (name, prefix + name)]
-            found = exact or [
-                n
-                for n, name in enumerate(names)
-                if re.fullmatch(wild, plain(name)) or re.fullmatch(wild, plain(prefix + name))
-            ]
-            chosen.update(found)
-            self.met.update([pattern] if found else [])
+            parts = [pattern] if _matching(pattern, names, prefix) else _listed(pattern)
+            for part in parts:
+                chosen.update(found := _matching(part, names, prefix))
+                self.met.update([part] if found else [])
         return chosen
+
+
+def _listed(text: str) -> list[str]:
+    """Commas part several names, unless a column has the whole text as its name."""
+    return [part.strip() for part in text.split(",")]
+
+
+def _matching(pattern: str, names: Sequence[str], prefix: str) -> list[int]:
+    wild = re.escape(plain(pattern)).replace(r"\*", ".*").replace(r"\?", ".")
+    exact = [n for n, name in enumerate(names) if pattern in (name, prefix + name)]
+    return exact or [
+        n
+        for n, name in enumerate(names)
+        if re.fullmatch(wild, plain(name)) or re.fullmatch(wild, plain(prefix + name))
+    ]
 
 
 def data_columns(
     cells: Cells, candidates: Sequence[int], labels: Labels, options: ReadOptions
 ) -> list[int]:
     """Those of `candidates` that hold numbers which do more than restate the time."""
-    named = {plain(each) for each in options.columns}
+    named = {plain(name) for each in options.columns for name in (each, *_listed(each))}
     kept, left_out = [], dict[str, list[str]]()
     for column in candidates:
         name = cells.name(column)
@@ -85,8 +102,10 @@ def _is_calendar(cells: Cells, column: int) -> bool:
     name = cells.names[column]
     if column == 0 and not name:  # row numbers, as pandas and R write them
         return all_match(cells.texts(column), r"\d+")
+    if not CALENDAR_HEADING.fullmatch(name):
+        return is_numeric_time(cells, column)
     pattern = r"\d{4}" if plain(name) == "year" else r"[0-3]?\d?\d"
-    return bool(_CALENDAR.fullmatch(name) and all_match(cells.texts(column), pattern + r"(?:\.0)?"))
+    return all_match(cells.texts(column), pattern + r"(?:\.0)?")
 
 
 def read_columns(

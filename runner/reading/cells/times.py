@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from runner.reading.formats.grid import Cells
 from runner.reading.options import ReadOptions
-from runner.reading.spelling import CLOCK, DATE, Texts
+from runner.reading.spelling import CLOCK, DATE, MONTHS, WEEKDAY, Texts
 
 Instants: TypeAlias = NDArray[np.datetime64]
 Spans: TypeAlias = NDArray[np.timedelta64]
@@ -20,13 +20,12 @@ Spans: TypeAlias = NDArray[np.timedelta64]
 _OFFSET = r"[-+]\d\d(?::?\d\d)?"
 _INTERVAL_END = rf"(?:(?: [-–] |[–/])\d[^()]*?| ?- ?(?:{DATE}|{CLOCK}))"
 _PARTS = (
-    rf"^(?P<date>{DATE}|\d{{8}}|\d{{6}}|\d{{4}})"
+    rf"^{WEEKDAY}?(?P<date>{DATE}|\d{{8}}|\d{{6}}|\d{{4}})"
     rf"(?:(?:[T:]|,? +)(?P<clock>{CLOCK}|\d\d(?:\d\d){{0,2}})"
     rf" ?(?P<offset>Z|(?:UTC|GMT)?{_OFFSET}|UTC|GMT)?)??"
     rf"(?:(?: \([A-Z]+\))?{_INTERVAL_END})?(?: ?\(?(?P<zone>[A-Z][A-Za-z_/]+)\)?)?$"
 )
-_CLOCK_PARTS = re.compile(r"(\d\d?):?(\d\d)?:?(\d\d(?:\.\d+)?)? ?([ap]m)?(?: ?[-–] ?[\d:]+)?")
-_MONTHS = "jan feb m[aä]r apr ma[yi] jun jul aug sep o[ck]t nov de[csz]"
+_CLOCK_PARTS = re.compile(r"(\d\d?):?(\d\d)?:?(\d\d(?:\.\d+)?)? ?([ap]m)?(?:\s?[-–]\s?[\d:]+)?")
 _UNAMBIGUOUS = ("%Y-%m-%d", "%Y-%m", "%m-%Y")
 _ORDERS = {"day-first": ("%d-%m-%Y", "%d-%m-%y"), "month-first": ("%m-%d-%Y", "%m-%d-%y")}
 _NOT_A_TIME = "is not a date or time. Fix the cell, or pass --time-column or --date-order."
@@ -51,7 +50,8 @@ def read_times(cells: Cells, column: int, hours: Spans | None, options: ReadOpti
         parts = pc.extract_regex(texts, _PARTS).combine_chunks()
     if parts.null_count:
         raise cells.error(np.asarray(parts.is_null()).argmax(), column, _NOT_A_TIME)
-    clock = read_clock(cells, column, parts.field("clock")) if hours is None else hours
+    if (clock := hours) is None:
+        clock = starts_of_steps(cells, read_clock(cells, column, parts.field("clock")))
     wall = _days(cells, column, parts.field("date"), clock, options) + clock
     zones = [each for each in pc.unique(parts.field("zone")).to_pylist() if each]
     return Times(wall, _offsets(cells, column, parts.field("offset")), "/".join(zones) or None)
@@ -64,6 +64,14 @@ def read_clock(cells: Cells, column: int, texts: Texts) -> Spans:
     if (wrong := ~(seconds <= 86400)).any():
         raise cells.error(wrong.argmax(), column, "has no valid time of day. Fix the cell.")
     return np.round(seconds * 1e6).astype("timedelta64[us]")
+
+
+def starts_of_steps(cells: Cells, clock: Spans) -> Spans:
+    """A day that has 24:00 but no 00:00 gives the ends of its steps."""
+    if not np.timedelta64(0) < clock.min() < clock.max() == np.timedelta64(24, "h"):
+        return clock
+    cells.notes.append("times of day up to 24 taken as the ends of their steps")
+    return clock - np.diff(np.unique(clock), prepend=np.timedelta64(0, "us")).min()
 
 
 def _seconds(clock: str) -> float:
@@ -131,12 +139,13 @@ def _numeric(date: str) -> str:
     if date.isdigit():
         return f"{date[:4]}-{date[4:6] or 1}-{date[6:] or 1}"
     if "Q" in date and len(numbers) == 2:
-        return f"{numbers[0]}-{3 * int(numbers[1]) - 2}"
+        quarter, year = sorted(numbers, key=len)
+        return f"{year}-{3 * int(quarter) - 2}"
     if "W" in date and len(numbers) == 2:
         monday = pd.to_datetime(f"{'-'.join(numbers)}-1", format="%G-%V-%u", errors="coerce")
         return str(monday)[:10]
-    for month, name in enumerate(_MONTHS.split(), 1):
-        if re.search(name, date, re.IGNORECASE):
+    for month, name in enumerate(MONTHS, 1):
+        if re.search(rf"(?<![a-z])(?:{name})", date, re.IGNORECASE):
             year, *day = numbers if len(numbers[0]) == 4 else numbers[::-1]
             century = "" if len(year) == 4 else "20" if year < "69" else "19"
             return "-".join([century + year, str(month), *day])

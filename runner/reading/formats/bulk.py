@@ -18,9 +18,10 @@ import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from runner.reading.formats.grid import Cells, plain, trimmed
+from runner.reading.headings import may_label
 from runner.reading.limits import LIMITS, check_shape
 from runner.reading.options import ReadOptions
-from runner.reading.spelling import LABEL_HEADING, MISSING, NUMBER, Texts
+from runner.reading.spelling import MISSING, NUMBER, Texts
 
 _BLOCK, _COLUMNS_A_BLOCK = 1 << 20, 250  # bytes; each column of each block has a fixed cost
 _BLOCKS_AT_ONCE, _MOST_THREADS = 16, 4
@@ -81,8 +82,9 @@ def _types(top: Cells, trials: list[list[str]], mark: str, options: ReadOptions)
         is_plain = all(map(_PLAIN[mark].fullmatch, cells))
         if not is_plain and any(map(_NUMBER.fullmatch, cells)):
             raise IrregularError
-        may_label = number == 0 or plain(name) in named or LABEL_HEADING.fullmatch(name)
-        types[str(number)] = pa.float64() if is_plain and not may_label else pa.string()
+        is_whole = all(map(str.isdigit, cells))
+        is_label = number == 0 or plain(name) in named or may_label(name, is_whole=is_whole)
+        types[str(number)] = pa.float64() if is_plain and not is_label else pa.string()
     if pa.float64() not in types.values():
         raise IrregularError
     return types

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from methods import InputError
 from methods.errors import unknown
 from runner.reading.limits import check_shape
-from runner.reading.spelling import Positions, Texts
+from runner.reading.spelling import Positions, Texts, are_missing, matches
 
 
 class Batch(NamedTuple):
@@ -76,6 +76,16 @@ class Cells:
     def texts(self, column: int) -> Texts:
         texts = self.columns[column].cast(pa.string())
         return pc.fill_null(texts, "") if texts.null_count else texts
+
+    def mostly(self, column: int, pattern: str) -> bool:
+        """Whether at least half of the column's first cells are written so."""
+        top = self.columns[column][:100].cast(pa.string()).drop_null()
+        top = top.filter(~are_missing(top))
+        return bool(len(top) and matches(top, pattern).mean() >= 0.5)
+
+    def spells(self, column: int, pattern: str) -> bool:
+        """The same for a pattern that no number fits."""
+        return not pa.types.is_floating(self.columns[column].type) and self.mostly(column, pattern)
 
     def name(self, column: int) -> str:
         return self.names[column] or f"column {column + 1}"

@@ -6,9 +6,8 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from runner.reading.formats.grid import Grid
+from runner.reading.headings import LABEL_HEADING, TIME_HEADING
 from runner.reading.spelling import (
-    LABEL_HEADING,
-    TIME_HEADING,
     Mask,
     Positions,
     is_value,

@@ -143,8 +143,8 @@ def _without_repeated_header(grid: Grid, table: _Table, valued: Mask) -> Positio
 
 
 def _choose(grid: Grid, tables: list[_Table], wanted: str | None) -> int:
-    if wanted is None:
-        return 0
+    if wanted is None:  # a table of one row describes those that follow
+        return next((n for n, each in enumerate(tables) if len(each.body) > 1), 0)
     if wanted in map(str, range(1, len(tables) + 1)):
         return int(wanted) - 1
     titles = [" ".join(grid.row(each.above[-1])) if len(each.above) else "" for each in tables]

@@ -1,11 +1,16 @@
 """Turn percent into fractions, and prices into returns."""
 
+import re
+import warnings
 from dataclasses import replace
 
 import numpy as np
 
 from methods import InputError
+from methods.errors import SelectionWarning
 from runner.reading.rows.block import Block
+
+_NO_CLOSING_PRICE = re.compile(r"(?i)\b(?:volume\b|vol\.|change\b)")
 
 
 def from_percent(block: Block) -> Block:
@@ -21,6 +26,13 @@ def to_returns(block: Block, horizon: int) -> Block:
         raise InputError(
             f"{block.columns[0].source}: --horizon {horizon} needs more than {horizon} rows of "
             f"prices, but there are {len(block.index)}."
+        )
+    if odd := [each.name for each in block.columns if _NO_CLOSING_PRICE.search(each.name)]:
+        warnings.warn(
+            f'"{odd[-1]}" is taken for an asset\'s price too. If it is none, choose the closing '
+            'prices, as in --columns "Close*".',
+            SelectionWarning,
+            stacklevel=2,
         )
     columns = []
     for column in block.columns:

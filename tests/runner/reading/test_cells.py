@@ -1,5 +1,6 @@
 """Numbers and times as they are written."""
 
+import pandas as pd
 import pytest
 
 from methods import InputError
@@ -75,6 +76,18 @@ def test_a_mark_that_the_preamble_mentions_must_be_settled(read):
         ("timestamp", "1600000000", "2020-09-13T12:26:40"),
         ("timestamp", "1705104000", "2024-01-13T00:00:00"),
         ("Datum;Anfang;Ende", "13.01.2024;05:00;06:00", "2024-01-13T05:00:00"),
+        ("t", "Saturday, January 13th, 2024", "2024-01-13T00:00:00"),
+        ("t", "Sat, 13 Jan 2024 05:00:00 GMT", "2024-01-13T05:00:00+00:00"),
+        ("t", "Sa 13.01.2024", "2024-01-13T00:00:00"),
+        ("t", "13 juil. 2024", "2024-07-13T00:00:00"),
+        ("t", "2024年1月13日", "2024-01-13T00:00:00"),
+        ("t", "Q3 2024", "2024-07-01T00:00:00"),
+        ("MESS_DATUM", "2024011305", "2024-01-13T05:00:00"),
+        ("open_time;close_time", "1705104000000;1705107599999", "2024-01-13T00:00:00"),
+        ("<DATE>;<TIME>", "20240113;000000", "2024-01-13T00:00:00"),
+        ("Jahr;Monat;Tag;Stunde", "2024;1;13;5", "2024-01-13T05:00:00"),
+        ("YEAR;MO;DY;HR", "2024;1;13;5", "2024-01-13T05:00:00"),
+        ("YEAR;DOY", "2024;61", "2024-03-01T00:00:00"),
         ("year;month;day;hour", "2024;1;13;5", "2024-01-13T05:00:00"),
     ],
 )
@@ -87,6 +100,40 @@ def test_times_are_read(read, header, cell, time):
 def test_hours_may_be_counted_from_zero_or_one(read, first):
     cells = [f"2024-01-13,{first + hour}" for hour in range(24)]
     assert list(read(lines("date,hour,a", cells, ",1")).frame.index.hour) == list(range(24))
+
+
+@pytest.mark.parametrize(
+    ("header", "cells", "step"),
+    [
+        ("date,HH", [f"20240113,{n + 1}" for n in range(24)], "h"),
+        ("date,time", [f"20240113,{n:02}00" for n in range(24)], "h"),
+        (
+            "date,Hours",
+            [f"2024-01-13,{n:02}\u00a0-\u00a0{(n + 1) % 24:02}" for n in range(24)],
+            "h",
+        ),
+        ("Hour Ending", [f"01/13/2024 {n + 1:02}:00" for n in range(24)], "h"),
+        ("date,SETTLEMENT_PERIOD", [f"2024-01-13,{n + 1}" for n in range(48)], "30min"),
+        ("date,interval", [f"2024-01-13,{n + 1}" for n in range(96)], "15min"),
+    ],
+)
+def test_the_steps_of_a_day_are_dated_at_their_starts(read, header, cells, step):
+    frame = read(lines(f"{header},a", cells, ",1.5")).frame
+    assert list(frame.index) == list(pd.date_range("2024-01-13", periods=len(cells), freq=step))
+    assert list(frame) == ["a"]
+
+
+def test_a_25th_hour_stays_in_its_day(read):
+    table = read(lines("date,hour,a", [f"2023-10-29,{n + 1},{n}.5" for n in range(25)]))
+    assert (set(table.frame.index.day), table.frame["a"].is_monotonic_increasing) == ({29}, True)
+    assert "25th hour" in table.summary
+
+
+def test_prices_need_dates_that_are_understood(read):
+    text = "Month,a\nFeb-24,2\nJan-24,1\n"
+    with pytest.raises(InputError, match="order of the prices is unknown"):
+        read(text, prices=True)
+    assert list(read(text, prices=True, time_column="Month").frame["a"]) == [-0.5]
 
 
 def test_day_and_month_are_told_apart_only_by_evidence(read):

@@ -30,6 +30,7 @@ VALUES = {"a": [1.5, 3], "b": [2, 4]}
         "Datum;Anfang;Ende;a;b\n13.01.2024;23:00;00:00;1,5;2\n14.01.2024;00:00;01:00;3;4\n",
         ",Group,\n" + CLEAN,
         "Price,Close,Close\nTicker,a,b\nDate,,\n" + BODY,
+        "latitude,longitude,zone\n52.5,13.4,GMT\n\n" + CLEAN,
         "sep=,\n" + CLEAN,
         "```csv\n" + CLEAN + "```\n",
         "date,a,b\n2024-01-13,1.5,2\n# a note\ndate,a,b\n2024-01-14,3,4\n",

@@ -10,6 +10,7 @@ import typer
 from typer.testing import CliRunner
 
 from methods import InputError
+from methods.errors import SelectionWarning
 from runner.command_line.reading_flags import with_reading_flags
 from runner.reading.options import ReadOptions
 from runner.reading.scenarios import read_scenarios
@@ -27,6 +28,7 @@ LONG = "date,area,x,y\n2024-01-14,N,1,5\n2024-01-14,S,2,6\n2024-01-13,N,3,7\n202
         ({}, ["Close [A]", "Close B", "w"]),
         ({"columns": "close*"}, ["Close [A]", "Close B"]),
         ({"columns": ["w", "Close [A]", "month"]}, ["month", "Close [A]", "w"]),
+        ({"columns": "w, month"}, ["month", "w"]),
         ({"skip_columns": "Close ?"}, ["Close [A]", "w"]),
     ],
 )
@@ -62,6 +64,19 @@ def test_a_long_file_gives_a_column_per_series(read):
     assert frame.to_dict("list") == {"N": [7, 5], "S": [8, 6]}
 
 
+def test_series_can_be_pooled_as_rows(read):
+    assert list(read(LONG, skip_columns="area").frame["x"]) == [4, 3, 2, 1]
+
+
+def test_a_name_with_a_comma_is_not_split(read):
+    assert list(read("a;b;a,b\n1;2;3\n", separator=";", columns="a,b").frame) == ["a,b"]
+
+
+def test_volumes_among_prices_are_warned_of(read):
+    with pytest.warns(SelectionWarning, match='"Volume" is taken for'):
+        read("Close,Volume\n1,5\n2,7\n", prices=True)
+
+
 def test_files_are_joined_on_the_moment_not_the_clock(read):
     first = "t,x\n2024-01-13 02:00+01:00,1\n"
     second = "t,x\n2024-01-13 00:00Z,2\n2024-01-13 01:00Z,3\n"
@@ -74,6 +89,9 @@ def test_files_are_joined_on_the_moment_not_the_clock(read):
     ("texts", "options", "message"),
     [
         ([WIDE], {"columns": "Clse B"}, 'Did you mean "Close B"'),
+        ([WIDE], {"columns": "Close"}, 'write "Close\\*"'),
+        ([WIDE], {"columns": "w,z"}, 'unknown column "z"'),
+        ([LONG.replace("N", "7").replace("S", "9")], {}, '--series-column "area"'),
         ([WIDE], {"time_column": "when"}, "--time-column: unknown column"),
         ([WIDE], {"time_zone": "Oslo"}, "--time-zone"),
         (["a\n10\n11\n0\n12\n"], {"prices": True}, 'line 4, column "a": 0 is not a positive'),
