@@ -85,7 +85,8 @@ def _warn_if_lopsided(spreads: Vector, names: list[str]) -> None:
         warnings.warn(
             f'column "{names[widest]}" varies {spreads[widest] / spreads[narrowest]:.3g} times as '
             f'much as "{names[narrowest]}" and will dominate the distances. Set standardize to '
-            "true to give all columns the same say, or to false if this is meant.",
+            "true (--option standardize=true) to give all columns the same say, or to false if "
+            "this is meant.",
             SelectionWarning,
             stacklevel=4,
         )

@@ -28,6 +28,7 @@ class Suite(StrEnum):
     TRANSFER = "transfer"
     ENERGY = "energy"
     DECADES = "decades"
+    READING = "reading"
 
 
 def main(
@@ -36,7 +37,7 @@ def main(
         Argument(
             help="speed: against the peers. scale: many rows. sweep: many sets. "
             "transfer: problem-driven sets on other models. energy: days, against tsam. "
-            "decades: forty years of hours."
+            "decades: forty years of hours. reading: large files, against pandas."
         ),
     ] = Suite.SPEED,
     data: Annotated[
@@ -56,10 +57,14 @@ def main(
 
 
 def _measure(suite: Suite, data: Path | None, count: int | None) -> Iterator["Measurement"]:
-    if suite in (Suite.SCALE, Suite.DECADES):
-        from experiments.benchmarks.scale import measure_decades, measure_scale
+    if suite == Suite.SCALE:
+        from experiments.benchmarks.scale import measure_scale
 
-        return measure_scale(count or 50_000) if suite == Suite.SCALE else measure_decades()
+        return measure_scale(count or 50_000)
+    if suite in (Suite.READING, Suite.DECADES):
+        from runner.measuring.files import measure_decades, measure_reading
+
+        return measure_reading() if suite == Suite.READING else measure_decades()
     if suite == Suite.SWEEP:
         from runner.measuring.sweeps import measure_throughput
 

@@ -19,17 +19,16 @@ BLOCK = re.compile(r"^```(python|toml|sh)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 def write_inputs():
     returns = generate_returns(120, 10)
     returns.to_csv("returns.csv")
+    (1 + returns).cumprod().add_prefix("Close ").to_csv("prices.csv")
     generate_weather(365).to_csv("hourly.csv")
     Path("scenarios.csv").write_text(f"scenario\n{returns.index[0]}\n")
     Path("my_method.py").write_text("def latest(data, size, skip): ...\n")
 
 
 def run_line(line):
-    """Sweeps are only planned here; their own tests run them."""
-    words = shlex.split(line, comments=True)
-    if words[:2] == ["python", "-m"] and words[2] in ("runner.select", "runner.sweep"):
-        planned = ["--dry-run"] * (words[2] == "runner.sweep")
-        run(words[2].removeprefix("runner."), *words[3:], *planned, cwd=Path.cwd())
+    """The README's first lines also make an environment, which these tests already run in."""
+    if command := re.search(r"python -m runner\.(\w+)(.*)", line):
+        run(command[1], *shlex.split(command[2], comments=True), cwd=Path.cwd())
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -50,3 +49,11 @@ def test_the_examples_run_and_the_links_lead_somewhere(page, tmp_path, monkeypat
                 run_line(line)
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / target).exists()
+
+
+@pytest.mark.parametrize("command", ["select", "sweep", "regress", "benchmark"])
+def test_help_has_examples_and_loads_no_numerical_library(command):
+    printed = run(command, "--help", variables={"PYTHONPROFILEIMPORTTIME": "1"})
+    assert f"Examples:\n    python -m runner.{command}" in printed.stdout
+    assert "typer" in printed.stderr
+    assert "numpy" not in printed.stderr

@@ -56,8 +56,10 @@ class Energy(Problem):
         for role in ("load", *RENEWABLES):
             name = getattr(self.parameters, role)
             if name not in rows.columns and (name or role == "load"):
+                without = "" if role == "load" else f", or do without by --parameter {role}="
                 raise InputError(
-                    f"{unknown('column', name, rows.columns)} Name yours with the parameter {role}."
+                    f"{unknown('column', name, rows.columns)} Name yours with "
+                    f"--parameter {role}=COLUMN{without}"
                 )
             values = self._column(rows, name)
             if role != "load" and not -1e-6 <= values.min() <= values.max() <= 1.01:

@@ -40,7 +40,10 @@ class Portfolio(Problem):
 
     def check(self, rows: Rows) -> None:
         if rows.values.ndim != 2:
-            raise InputError("the portfolio problem takes rows of returns, not periods.")
+            raise InputError(
+                "the portfolio problem takes rows of returns, not periods. Choose another "
+                "--problem, such as energy."
+            )
         cap, assets = self.parameters.cap, len(rows.columns)
         if assets * cap < 1 - 1e-9:
             raise InputError(
@@ -51,7 +54,8 @@ class Portfolio(Problem):
         if never_fall.any():
             raise InputError(
                 f'column "{rows.columns[never_fall.argmax()]}" looks like prices: it is never '
-                "negative and mostly above 0.5. The portfolio problem needs returns as fractions."
+                "negative and mostly above 0.5. The portfolio problem needs returns as fractions. "
+                "Pass --prices to convert prices, or choose another --problem."
             )
 
     def solve(self, scenarios: Rows) -> Solution:

@@ -1,9 +1,13 @@
 """Timing, and the form of a benchmark's results."""
 
+import resource
 import statistics
+import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from multiprocessing import get_context
 from typing import Any
 
 _SECONDS_EACH, _LEAST_RUNS = 1.0, 5
@@ -29,6 +33,17 @@ def race(*calls: Callable[[], Any]) -> list[float]:
     runs = max(_LEAST_RUNS, round(_SECONDS_EACH / slowest))
     turns = [[seconds_of(call) for call in calls] for _ in range(runs)]
     return [statistics.median(times) for times in zip(*turns, strict=True)]
+
+
+def apart(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """What `function` gives in a process of its own, and that process's peak gigabytes."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as process:
+        return process.submit(function, *arguments).result(), process.submit(_peak).result()
+
+
+def _peak() -> float:
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
 def faster(what: str, seconds: list[float], factor: float) -> Measurement:

@@ -5,21 +5,24 @@ wide rows that is several times faster than exact costs. They serve only to rule
 result depends on the BLAS.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import combinations_with_replacement, product
 
 import numpy as np
 from numpy.typing import NDArray
 
-from methods.arrays import kernel
+from methods.arrays import Matrix, kernel
 from methods.distances.costs import Costs, raise_squares
 from methods.method import MEMORY_BUDGET
 
-_TILE = 512
+_TILE, _TILES_HELD = 512, 6
 _LEVELS = 65_000
 _ROUNDING = 2.0**-23  # twice the most that one operation is off by, relatively
 _UNDERFLOW = 1e-30
 
 _Singles = NDArray[np.float32]
+_Tile = tuple[slice, _Singles, _Singles]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,28 +41,32 @@ class Floors:
         if not _UNDERFLOW < unit < 1 / _UNDERFLOW:
             return None
         levels = np.empty((costs.count, costs.count), np.uint16)
-        tiles = _centred_tiles(costs)
-        for done, (rows, sources, own) in enumerate(tiles):
-            for others, targets, theirs in tiles[: done + 1]:
-                tile = _levels(sources.T @ targets, own, theirs, costs.order, unit)
-                levels[rows, others], levels[others, rows] = tile, tile.T
+        for (rows, sources, own), (others, targets, theirs) in _pairs_of_tiles(costs):
+            tile = _levels(sources.T @ targets, own, theirs, costs.order, unit)
+            levels[rows, others], levels[others, rows] = tile, tile.T
         return cls(levels, unit)
 
 
-def _centred_tiles(costs: Costs) -> list[tuple[slice, _Singles, _Singles]]:
-    """Each tile's rows, its points as columns, and their squared norms less a margin.
+def _pairs_of_tiles(costs: Costs) -> Iterator[tuple[_Tile, _Tile]]:
+    """Each pair once, without holding a copy of all the points."""
+    centre, starts = costs.columns.mean(axis=1, keepdims=True), range(0, costs.count, _TILE)
+    for first in range(0, len(starts), _TILES_HELD):
+        held = [_tile(costs, centre, start) for start in starts[first : first + _TILES_HELD]]
+        yield from combinations_with_replacement(held, 2)
+        for start in starts[:first]:
+            yield from product(held, [_tile(costs, centre, start)])
 
-    A product of d terms is off by at most d roundings of |x|·|y| ≤ (|x|² + |y|²)/2 (Higham 2002,
-    section 3.1). Centring keeps that small.
+
+def _tile(costs: Costs, centre: Matrix, start: int) -> _Tile:
+    """Some rows, their points as columns, and the squared norms of these less a margin.
+
+    A product of d terms is off by at most d roundings of |x|·|y| ≤ (|x|² + |y|²)/2. Centring
+    keeps that small.
     """
-    centre = costs.columns.mean(axis=1, keepdims=True)
-    kept, tiles = max(1 - (len(centre) + 16) * _ROUNDING, 0), []
-    for start in range(0, costs.count, _TILE):
-        rows = slice(start, start + _TILE)
-        points = costs.columns[:, rows] - centre
-        squares = kept * np.einsum("an,an->n", points, points) - _UNDERFLOW
-        tiles.append((rows, points.astype(np.float32), squares.astype(np.float32)))
-    return tiles
+    rows, kept = slice(start, start + _TILE), max(1 - (len(centre) + 16) * _ROUNDING, 0)
+    points = costs.columns[:, rows] - centre
+    squares = kept * np.einsum("an,an->n", points, points) - _UNDERFLOW
+    return rows, points.astype(np.float32), squares.astype(np.float32)
 
 
 @kernel

@@ -24,6 +24,8 @@ _ROOT = Path(__file__).parents[2]
 _PACKAGES = "methods", "evaluation", "experiments", "runner"
 _ONE_THREAD = {"NUMBA_NUM_THREADS": "1"}  # Ray limits BLAS and OpenMP itself
 _QUIETLY: dict[str, Any] = {"log_to_driver": False, "logging_level": logging.CRITICAL}
+# Ray's spare workers would lack our runtime environment, and so be started in vain.
+_NO_SPARE_WORKERS = {"RAY_enable_worker_prestart": "0", "RAY_prestart_worker_first_driver": "0"}
 _PATIENCE = 4
 
 
@@ -108,7 +110,7 @@ def _start(home: Path, cpus: int | None) -> None:
     offline.use_new_token()
     user_base = {"PYTHONUSERBASE": site.getuserbase()}
     ray_only = {"HOME": str(home), "PYTHONPATH": os.pathsep.join(paths)} | user_base | _ONE_THREAD
-    with offline.environment(ray_only):
+    with offline.environment(ray_only | _NO_SPARE_WORKERS):
         ray.init(
             "local",
             num_cpus=cpus,

@@ -16,6 +16,7 @@ from runner.planning.holdout import describe_spans, split_in_time
 from runner.planning.identity import identify_rows
 from runner.reading.entry import Table, read_data
 from runner.reading.options import ReadOptions
+from runner.reading.rows.joining import has_times
 from runner.writing.labels import with_text_labels
 
 
@@ -103,6 +104,11 @@ def _rows(source: DataSource, paths: list[Path]) -> tuple[Rows, str]:
         if source.seasons or source.utc:
             raise InputError("seasons and utc need a period.")
         return with_text_labels(Rows.of(table.frame, table.weights)), table.summary
+    if not paths and not has_times(table.frame.index):
+        raise InputError(
+            f"the generated {source.generated} have no times to cut periods by. Pass --data FILE, "
+            "or run the experiment named energy."
+        )
     periods = cut_periods(
         table.frame, source.period, seasons=source.seasons, utc=source.utc, weights=table.weights
     )

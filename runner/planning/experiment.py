@@ -25,6 +25,8 @@ from methods.registry import METHODS
 from runner.planning.holdout import Holdout
 from runner.reading.options import ReadOptions
 
+_DEFAULT_PROBLEM = "portfolio"
+
 
 def _listed(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
@@ -132,12 +134,15 @@ def load_experiment(path: Path, overrides: Overrides) -> Experiment:
     problem = _problem(experiment.problem, overrides)
     period = experiment.data.period or default_period(str(problem["name"]))
     data = experiment.data.model_copy(update={"period": period})
-    return experiment.model_copy(update={"methods": methods, "problem": problem, "data": data})
+    changes = {"methods": methods, "problem": problem, "data": data}
+    if problem["name"] != experiment.problem.get("name", _DEFAULT_PROBLEM):
+        changes["description"] = ""  # it was written for another problem
+    return experiment.model_copy(update=changes)
 
 
 def _problem(table: dict[str, Any], overrides: Overrides) -> dict[str, Any]:
     """The file's parameters are for the file's problem only."""
-    table = {"name": "portfolio"} | table
+    table = {"name": _DEFAULT_PROBLEM} | table
     if (name := overrides.problem) and name != table["name"]:
         table = {"name": name}
     if name and UserCode.is_meant(name):  # a flag's path is relative to the working folder
@@ -159,6 +164,8 @@ def _read_toml(path: Path) -> dict[str, Any]:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         hint = " Put a path with backslashes in single quotes." if "\\" in text else ""
+        if path.suffix != ".toml":
+            hint = f" If it holds data, pass it as --data {path}."
         raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
 
 

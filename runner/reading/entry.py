@@ -32,6 +32,12 @@ class Table:
 
 def read_data(paths: Sequence[Path], options: ReadOptions, *, keep_gaps: bool = False) -> Table:
     """The files' numbers, joined on time. `keep_gaps` lets missing values stay as NaN."""
+    table = _read_all(paths, options, keep_gaps)
+    pa.default_memory_pool().release_unused()  # or Arrow keeps as much again as the table takes
+    return table
+
+
+def _read_all(paths: Sequence[Path], options: ReadOptions, keep_gaps: bool) -> Table:
     wishes, blocks, notes = Wishes(options), [], []
     for path, prefix in zip(paths, _prefixes(paths), strict=True):
         block, note = _read_file(path, wishes, prefix)

@@ -68,12 +68,14 @@ def versions() -> dict[str, str]:
 
 def _facts(plan: Plan) -> dict[str, str]:
     experiment = plan.experiment
+    parameters = {name: value for name, value in experiment.problem.items() if name != "name"}
+    problem = Path(experiment.problem["name"]).name
     grid = {"dimensions": list(plan.data.samples), "sizes": experiment.sizes}
     return {
         "Data": plan.data.description,
         "Read as": plan.data.reading,
         "Data hash": plan.data.sha256,
-        "Problem": describe(experiment.problem | {"name": Path(experiment.problem["name"]).name}),
+        "Problem": f"{problem}, with {describe(parameters)}" if parameters else problem,
         "Grid": describe(grid | {"seeds": experiment.seeds}),
         "Methods": "; ".join(f"{k}: {describe(table)}" for k, table in experiment.methods.items()),
         "Versions": ", ".join(f"{name} {number}" for name, number in versions().items()),

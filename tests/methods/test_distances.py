@@ -76,6 +76,8 @@ def test_projection_shifts_and_clips():
 @given(SEEDS, st.sampled_from([1, 1.5, 2, 8]), st.sampled_from([1, 3, 200]))
 def test_floors_lie_just_below_the_costs(seed, order, width):
     costs = Costs(plain.awkward(600, width, seed), order)
-    floors, exact = Floors.if_useful(costs), costs.of(np.arange(600))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("methods.distances.floors._TILE", 70)
+        floors, exact = Floors.if_useful(costs), costs.of(np.arange(600))
     below = exact - floors.unit * floors.levels
     assert 0 <= below.min() <= below.max() <= 0.01 * exact.max() + floors.unit

@@ -1,4 +1,5 @@
 import pytest
+from filelock import FileLock
 
 from experiments.datasets.returns import generate_returns
 from tests.runner.commands import SMALL, run
@@ -17,7 +18,17 @@ def experiment(tmp_path):
 
 
 @pytest.fixture(scope="session")
-def swept(tmp_path_factory):
-    """The result folder of an undisturbed sweep of `SMALL`, and what the command printed."""
-    folder = tmp_path_factory.mktemp("swept")
-    return folder / "out", run("sweep", write_experiment(folder), "--out", folder / "out")
+def swept(tmp_path_factory, worker_id):
+    """The result folder of an undisturbed sweep of `SMALL`, and what the command printed.
+
+    Of the processes that run the tests, the first to need it makes it.
+    """
+    base = tmp_path_factory.getbasetemp()
+    folder = (base if worker_id == "master" else base.parent) / "swept"
+    folder.mkdir(exist_ok=True)
+    with FileLock(folder / "lock"):
+        if not (printed := folder / "printed").exists():
+            printed.write_text(
+                run("sweep", write_experiment(folder), "--out", folder / "out").stdout
+            )
+    return folder / "out", printed.read_text()

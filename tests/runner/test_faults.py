@@ -46,7 +46,7 @@ def test_killing_the_driver_at_random_loses_and_duplicates_nothing(experiment, t
         before, kept = kept, stored(out)
         assert all(kept[kind][: len(lines)] == lines for kind, lines in before.items())
     run("sweep", *arguments, out)
-    run("sweep", *arguments, tmp_path / "calm")
+    run("sweep", *arguments, tmp_path / "calm", "--no-track-sets")
     assert_same_tables(out, tmp_path / "calm")
     assert len(stored(out)["sets"]) == len(table(out, "sets")) == len(runs(out)) - 1
 

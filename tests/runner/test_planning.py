@@ -5,9 +5,9 @@ import pytest
 import experiments
 from experiments.datasets.returns import generate_returns
 from methods import InputError
-from runner.planning.experiment import Overrides, find_experiment
+from runner.planning.experiment import Overrides, find_experiment, load_experiment
 from runner.planning.plan import make_plan
-from tests.runner.commands import SMALL
+from tests.runner.commands import ROOT, SMALL
 
 
 def ids(path, **overrides):
@@ -63,6 +63,20 @@ def test_one_time_limit_makes_two_labels_one_job(experiment):
     )
     plan = make_plan(experiment(text), Overrides(methods=["moment-mip"], time_limit=1))
     assert (len(plan.sets), len(plan.sharing)) == (4, 2)
+
+
+def test_a_description_does_not_outlive_its_problem():
+    newsvendor = f"{ROOT}/examples/newsvendor.py:NEWSVENDOR"
+    plans = (
+        load_experiment(find_experiment("quickstart"), Overrides(problem=each))
+        for each in ("portfolio", newsvendor)
+    )
+    assert [bool(each.description) for each in plans] == [True, False]
+
+
+def test_data_given_as_the_experiment_get_a_hint(experiment):
+    with pytest.raises(InputError, match="pass it as --data"):
+        make_plan(experiment().with_name("returns.csv"), Overrides())
 
 
 def test_methods_are_picked_by_label_or_name(experiment):

@@ -50,7 +50,7 @@ def test_the_summary_run_has_the_report_and_the_command_says_where(swept):
     files = {file.path for file in client(out).list_artifacts(summary.info.run_id)}
     assert {"report.html", "figures", "results.csv"} <= files
     for text in (summary.info.run_id, "mlflow ui", str(out / "report.html"), "reduction (order=2)"):
-        assert text in printed.stdout
+        assert text in printed
 
 
 def test_failed_and_skipped_jobs_are_recorded_and_the_rest_go_on(experiment, tmp_path):

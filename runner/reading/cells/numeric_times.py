@@ -77,7 +77,9 @@ def from_parts(cells: Cells, parts: dict[str, int]) -> Times:
         numbers["hour"] -= 1
     days = numbers.pop("day of year") if "day of year" in parts else numbers["day"] * 0 + 1
     later = pd.to_timedelta(days.where(days.between(1, 366)) - 1, "D")
-    wall = (pd.to_datetime(numbers, errors="coerce") + later).to_numpy("datetime64[us]")
+    numbers = numbers.where(numbers["year"] >= 1000)  # pandas would take 24-1-13 for 2401-1-3
+    wall = pd.to_datetime(numbers, errors="coerce").to_numpy("datetime64[us]")
+    wall = wall + later.to_numpy("timedelta64[us]")
     if np.isnat(wall).any():
         raise cells.error(np.isnat(wall).argmax(), parts["year"], "starts no valid date. Fix it.")
     return Times(wall)

@@ -151,6 +151,11 @@ def test_a_bad_time_is_named(read, cell):
         read(lines("t,a", ["2024-01-13", cell, "2024-01-14"], ",1"))
 
 
+def test_a_year_in_its_own_column_needs_its_century(read):
+    with pytest.raises(InputError, match='line 2, column "year"'):
+        read("year,month,day,a\n24,1,13,1.5\n")
+
+
 AUTUMN = ["01:30", "02:00", "02:30", "02:00", "02:30", "03:00"]
 
 

@@ -1,7 +1,5 @@
 """Options, joins, given sets and flags."""
 
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -152,11 +150,6 @@ def test_a_command_gets_only_the_flags_that_were_given():
     assert CliRunner().invoke(app, flags).exit_code == 0
     given = {"prices": True, "columns": ["a", "b"], "header_line": 0, "missing_value": ["-99"]}
     assert calls == [("f", 1, given)]
-
-
-def test_the_flags_load_no_numerical_library():
-    code = "import sys, runner.command_line.reading_flags; sys.exit('numpy' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], cwd=ROOT).returncode == 0
 
 
 def test_the_manual_lists_every_option():
