@@ -78,27 +78,23 @@ def ray_running(address: str | None, cpus: int | None) -> Iterator[None]:
         offline.stay_on_loopback()
     import ray
 
-    others = _descendants()
+    driver = psutil.Process()
+    others = janitor.descendants(driver)
     with ExitStack() as stack:
         home = None if address else stack.enter_context(offline.private_home())
         try:
+            if home:
+                command = [sys.executable, "-m", janitor.__name__, str(home), str(driver.pid)]
+                stack.enter_context(Popen(command, stdin=PIPE, start_new_session=True))
             with handlers_kept():
                 _start(home, cpus) if home else _join(str(address))
-            if home:
-                ids = [str(process.pid) for process in _descendants() - others]
-                command = [sys.executable, "-m", janitor.__name__, str(home), *ids]
-                stack.enter_context(Popen(command, stdin=PIPE, start_new_session=True))
             yield
         finally:
-            ours = _descendants() - others
+            ours = janitor.descendants(driver) - others
             if not stop_requested():  # it takes seconds, and our exit ends the tasks as well
                 ray.shutdown()
             janitor.kill(ours)
             psutil.wait_procs(ours, timeout=0.5)
-
-
-def _descendants() -> set[psutil.Process]:
-    return set(psutil.Process().children(recursive=True))
 
 
 def _start(home: Path, cpus: int | None) -> None:

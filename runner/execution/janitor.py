@@ -3,11 +3,14 @@
 After `kill -9`, Ray's agents would linger for a minute, and the private home for ever.
 """
 
+import select
 import shutil
 import sys
 from contextlib import suppress
 
 import psutil
+
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 5  # seconds; nearly all processes start early
 
 
 def kill(processes: set[psutil.Process]) -> None:
@@ -17,13 +20,19 @@ def kill(processes: set[psutil.Process]) -> None:
             process.kill()
 
 
-def main(home: str, *ids: str) -> None:
-    processes = set()
-    for number in ids:
-        with suppress(psutil.NoSuchProcess):
-            processes.add(psutil.Process(int(number)))
-    sys.stdin.read()  # ends when the driver does
-    kill(processes)
+def descendants(process: psutil.Process) -> set[psutil.Process]:
+    return set(process.children(recursive=True))
+
+
+def main(home: str, driver_id: str) -> None:
+    """Standard input ends with the driver. By then, its processes are no longer its children."""
+    processes, pause = set(), _FIRST_PAUSE
+    with suppress(psutil.NoSuchProcess):
+        driver = psutil.Process(int(driver_id))
+        while not select.select([sys.stdin], [], [], pause)[0]:
+            processes |= descendants(driver)
+            pause = min(1.01 * pause, _LONGEST_PAUSE)
+    kill(processes - {psutil.Process()})
     shutil.rmtree(home, ignore_errors=True)
 
 

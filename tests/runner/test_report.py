@@ -40,7 +40,7 @@ def experiment(*runs):
     return Findings(
         name="trial",
         description="",
-        facts={"Data": "a&b.csv"},
+        facts={"Data": "a&b.csv", "Problem": "portfolio"},
         generated_data=False,
         sets=pd.DataFrame(sets).astype({"seed": "Int64"}),
         results=pd.DataFrame(results),
