@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
 
 from methods import InputError
 from runner.reading.formats.footer import without_footer
@@ -13,11 +14,14 @@ from runner.reading.spelling import (
     VALUE,
     Mask,
     Positions,
+    Texts,
     are_missing,
     counted,
     is_value,
     matches,
 )
+
+_FEW_ROWS = 10
 
 
 @dataclass(frozen=True)
@@ -78,11 +82,21 @@ def _have_values(grid: Grid) -> Mask:
     marks = np.zeros(len(grid.lines), dtype=np.int64)
     for number, column in enumerate(grid.columns):
         rows = np.flatnonzero(~valued & (grid.extents > number))
+        if len(rows) < min(_FEW_ROWS, len(grid.columns) - number):  # such as a wide header
+            for row in rows:
+                rest = pa.array(grid.row(row)[number:])
+                valued[row] = matches(rest, VALUE).any()
+                marks[row] += _are_marks(rest).sum()
+            break
         cells = column if len(rows) == len(column) else pick(column, rows)
         valued[rows] = matches(cells, VALUE)
         rows, cells = rows[~valued[rows]], cells.filter(~valued[rows])
-        marks[rows] += are_missing(cells) & ~matches(cells, "")
+        marks[rows] += _are_marks(cells)
     return valued | ((marks > 0) & (marks >= grid.filled - 1))
+
+
+def _are_marks(cells: Texts) -> Mask:
+    return are_missing(cells) & ~matches(cells, "")
 
 
 def _tables(grid: Grid, valued: Mask, header_line: int | None) -> list[_Table]:
@@ -137,7 +151,9 @@ def _is_details(grid: Grid, block: Positions) -> bool:
 
 def _without_repeated_header(grid: Grid, table: _Table, valued: Mask) -> Positions:
     """Files that were appended to each other repeat their column names."""
-    header, wordy = grid.rows(table.header), table.body[~valued[table.body]]
+    if not len(wordy := table.body[~valued[table.body]]):
+        return table.body
+    header = grid.rows(table.header)
     repeats = [n for n, row in zip(wordy, grid.rows(wordy), strict=True) if row in header]
     return table.body[~np.isin(table.body, repeats)]
 
