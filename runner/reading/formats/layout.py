@@ -83,7 +83,7 @@ def _have_values(grid: Grid) -> Mask:
     for number, column in enumerate(grid.columns):
         rows = np.flatnonzero(~valued & (grid.extents > number))
         if len(rows) < min(_FEW_ROWS, len(grid.columns) - number):  # such as a wide header
-            for row in rows:
+            for row in rows.tolist():
                 rest = pa.array(grid.row(row)[number:])
                 valued[row] = matches(rest, VALUE).any()
                 marks[row] += _are_marks(rest).sum()
