@@ -4,6 +4,7 @@ Every series is named beside its marks, so colour is never the only clue, and ma
 """
 
 import math
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import cycle
@@ -40,9 +41,16 @@ class SeriesStyle:
 def style_series(ranked: Sequence[str], incomplete: Collection[str] = ()) -> list[SeriesStyle]:
     """Number and colour the series in their order, with a dagger for the incomplete ones."""
     return [
-        SeriesStyle(name, literal(f"{place}. {name}{' †' * (name in incomplete)}", 26), colour)
+        SeriesStyle(
+            name, literal(f"{place}. {_short(name)}{' †' * (name in incomplete)}", 26), colour
+        )
         for place, (name, colour) in enumerate(zip(ranked, cycle(_COLOURS)), start=1)
     ]
+
+
+def _short(name: str) -> str:
+    """`swap (equal, 6h, order=2)`: a value that is a word needs no option's name."""
+    return re.sub(r"\b\w+=(?!(?:True|False|None)\b)(?=\d*[A-Za-z]+[,)])", "", name)
 
 
 def label_width(styles: Sequence[SeriesStyle]) -> float:

@@ -110,6 +110,11 @@ def test_labels_escape_mathematics_and_keep_both_ends():
     assert literal("abcdefghijklmnop", width=4) == "abc…\nmnop"
 
 
+def test_a_label_keeps_only_the_option_names_that_it_needs():
+    (style,) = style_series(["a (mode=equal, span=6h, r=2, raw=True)"])
+    assert style.label.replace("\n", " ") == "1. a (equal, 6h, r=2, raw=True)"
+
+
 def test_crowded_ticks_are_dropped():
     assert thin_out([10, 12, 20, 39, 40], ratio=2) == [10, 20, 40]
 
