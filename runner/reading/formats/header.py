@@ -8,6 +8,7 @@ import numpy as np
 from runner.reading.formats.grid import Grid
 from runner.reading.headings import LABEL_HEADING, TIME_HEADING
 from runner.reading.spelling import (
+    TIME,
     Mask,
     Positions,
     is_value,
@@ -71,9 +72,10 @@ def _has_units(grid: Grid, names: int, row: int) -> bool:
     """A dash among units looks like a missing value, but its row has no time."""
     if row + 1 >= len(grid.lines) or not grid.filled[row]:
         return False
-    cells = grid.row(row)
-    lacks_time = TIME_HEADING.fullmatch(grid.row(names)[0]) and not cells[0]
-    return bool(lacks_time) and not any(map(is_value, cells))
+    cells, below = grid.row(row), grid.row(row + 1)
+    times = [n for n, cell in enumerate(below) if re.fullmatch(TIME, cell)]
+    times += [0] if TIME_HEADING.fullmatch(grid.row(names)[0]) else []
+    return bool(times) and not any(cells[times[0] : times[0] + 1]) and not any(map(is_value, cells))
 
 
 def _is_header_with_numbers(cells: list[str], is_flawless: bool) -> bool:

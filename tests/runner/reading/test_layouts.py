@@ -25,6 +25,7 @@ VALUES = {"a": [1.5, 3], "b": [2, 4]}
         "Latitude,55\n" + CLEAN + "Total,4.5,6\n",
         "date,a,b\n,MW,\n" + BODY,
         "date,a,b\n,-,-\n" + BODY,
+        "from,a,b\n,(-),-\n" + BODY,
         "Price,Close,Close\nTicker,a,b\n" + BODY,
         "Notes, in prose.\n\n,a,b\n202401, 1.5, 2\n202402, 3, 4\n\nYearly\n,a,b\n2024, 9, 9\n",
         "Datum;Anfang;Ende;a;b\n13.01.2024;23:00;00:00;1,5;2\n14.01.2024;00:00;01:00;3;4\n",
