@@ -94,7 +94,6 @@ def ray_running(address: str | None, cpus: int | None) -> Iterator[None]:
             if not stop_requested():  # it takes seconds, and our exit ends the tasks as well
                 ray.shutdown()
             janitor.kill(ours)
-            psutil.wait_procs(ours, timeout=0.5)
 
 
 def _start(home: Path, cpus: int | None) -> None:

@@ -6,10 +6,12 @@ After `kill -9`, Ray's agents would linger for a minute, and the private home fo
 import select
 import shutil
 import sys
+import time
 from contextlib import suppress
 
 import psutil
 
+_PATIENCE = 3.5  # seconds; a stop must take less than five
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 5  # seconds; nearly all processes start early
 
 
@@ -18,6 +20,16 @@ def kill(processes: set[psutil.Process]) -> None:
     for process in processes:
         with suppress(psutil.NoSuchProcess):
             process.kill()
+    # Ray's workers have a low priority, so on a busy machine even their end takes a while.
+    deadline = time.monotonic() + _PATIENCE
+    while any(map(_lives, processes)) and time.monotonic() < deadline:
+        time.sleep(0.02)
+
+
+def _lives(process: psutil.Process) -> bool:
+    with suppress(psutil.NoSuchProcess):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    return False
 
 
 def descendants(process: psutil.Process) -> set[psutil.Process]:

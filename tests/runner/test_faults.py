@@ -72,7 +72,7 @@ def test_a_signal_stops_a_mip_and_leaves_no_process(experiment, tmp_path, number
     children = descendants(sweep)
     (os.killpg if number == signal.SIGINT else os.kill)(sweep.pid, number)  # as a terminal does
     assert "run the same command again to resume" in finish(sweep, 128 + number).stderr
-    assert not alive(children)
+    wait_for(lambda: not alive(children), seconds=5)
 
 
 def test_a_killed_worker_costs_nothing(experiment, swept, tmp_path):
