@@ -53,9 +53,9 @@ class PeriodSelection(Selection):
         The columns are `scenario`, `probability`, `time`, with seasons `season`, then the table's.
         """
         clock = wall_clock(table, utc=self.utc)
-        bounds = step_times(self.labels, self.steps + 1, self.step_hours).to_numpy()
-        starts, ends = bounds[:: self.steps + 1], bounds[self.steps :: self.steps + 1]
-        times = step_times(self.labels, self.steps, self.step_hours)
+        flat = step_times(self.labels, self.steps + 1, self.step_hours).to_numpy()
+        edges = flat.reshape(len(self.labels), -1)
+        starts, ends, times = edges[:, 0], edges[:, -1], pd.DatetimeIndex(edges[:, :-1].ravel())
         once = np.flatnonzero(~clock.duplicated(keep=False))
         found = clock[once].get_indexer(times)
         if (found < 0).any():

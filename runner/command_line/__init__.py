@@ -1,1 +1,1 @@
-"""What the commands share: flags, messages and signals. Imports nothing that slows --help."""
+"""What the commands share: flags, messages and signals."""

@@ -10,7 +10,6 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from methods import InputError
-from runner.reading.cells.columns import Wishes
 from runner.reading.formats.opening import read_cells
 from runner.reading.one_file import read_long, read_wide
 from runner.reading.options import ReadOptions
@@ -19,6 +18,7 @@ from runner.reading.rows.gaps import complete
 from runner.reading.rows.joining import has_times, join
 from runner.reading.rows.units import from_percent, to_returns
 from runner.reading.spelling import counted
+from runner.reading.wishes import Wishes
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from methods import InputError
-from runner.reading.cells.columns import Wishes, data_columns, read_columns
+from runner.reading.cells.columns import data_columns, read_columns
 from runner.reading.cells.labels import Labels, find_labels
 from runner.reading.formats.grid import Cells, plain
 from runner.reading.limits import check_limit
@@ -16,6 +16,7 @@ from runner.reading.rows.block import Block, Column
 from runner.reading.rows.joining import join
 from runner.reading.rows.ordering import find_zone, in_time
 from runner.reading.spelling import Positions, matches
+from runner.reading.wishes import Wishes
 
 
 def read_wide(cells: Cells, wishes: Wishes, prefix: str) -> Block | None:

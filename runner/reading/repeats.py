@@ -12,6 +12,7 @@ from runner.reading.formats.grid import Cells, plain
 from runner.reading.options import ReadOptions
 from runner.reading.rows.block import Block, Column
 from runner.reading.rows.joining import first_repeat
+from runner.reading.wishes import named_outright
 
 
 def explain_repeats(
@@ -22,12 +23,13 @@ def explain_repeats(
         return
     start = f"{cells.source}, line {block.columns[0].lines[row]}: {block.index[row]} is there twice"
     times = pd.Series(labels.times.wall)
-    skipped = set(map(plain, options.skip_columns))
-    is_usual = 4 * times.duplicated(keep=False).sum() > len(times) + 4
+    skipped = named_outright(options.skip_columns)
+    lines_a_time = times.value_counts()
+    is_usual = 4 * lines_a_time[lines_a_time > 1].sum() > len(times) + 4
     for name, marks in _possible_series(cells, labels, columns) if is_usual else ():
         pairs = pd.DataFrame({"time": times, "series": marks})
         count = pairs["series"].nunique()
-        is_few = 2 * count <= len(pairs) and count <= 3 * times.value_counts().max()
+        is_few = 2 * count <= len(pairs) and count <= 3 * lines_a_time.max()
         if is_few and not pairs.duplicated().any() and plain(name) not in skipped:
             raise InputError(
                 f'{start}. For long format, pass --series-column "{name}". To pool the series as '

@@ -94,13 +94,18 @@ def all_match(texts: Texts, pattern: str) -> bool:
     return all(matches(part, pattern).all() for part in (texts[:_FEW], texts[_FEW:]))
 
 
+def missing_words(marks: Iterable[str]) -> list[str]:
+    """The usual ones and the user's `marks`, in lower case."""
+    return [*MISSING, *(mark.strip().lower() for mark in marks)]
+
+
 def are_missing(texts: Texts, marks: Iterable[str] = ()) -> Mask:
     return np.asarray(pc.is_in(pc.utf8_lower(texts), _missing_marks(*marks)), dtype=bool)
 
 
 @cache
 def _missing_marks(*marks: str) -> Texts:
-    return pa.array([*MISSING, *(mark.strip().lower() for mark in marks)])
+    return pa.array(missing_words(marks))
 
 
 def counted(count: SupportsInt, noun: str) -> str:

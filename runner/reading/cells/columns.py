@@ -1,14 +1,11 @@
 """Decide which columns are data, and read them."""
 
-import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 
 import pyarrow as pa
 
 from methods import InputError
-from methods.errors import unknown
 from runner.reading.cells.labels import Labels
 from runner.reading.cells.numbers import decimal_mark, has_numbers, read_numbers
 from runner.reading.cells.numeric_times import is_numeric_time
@@ -17,68 +14,16 @@ from runner.reading.headings import CALENDAR_HEADING
 from runner.reading.options import ReadOptions
 from runner.reading.rows.block import Column
 from runner.reading.spelling import all_match
+from runner.reading.wishes import named_outright
 
 _MANY_CELLS = 20_000_000  # from which it is worth the time to hand memory back early
-
-
-@dataclass
-class Wishes:
-    """The user's choice of columns, which spans all files."""
-
-    options: ReadOptions
-    met: set[str] = field(default_factory=set)
-    offered: list[str] = field(default_factory=list)
-
-    def choose(self, names: Sequence[str], prefix: str) -> list[int]:
-        self.offered += [prefix + name for name in names]
-        wanted = self._matching(self.options.columns, names, prefix)
-        skipped = self._matching(self.options.skip_columns, names, prefix)
-        return sorted((wanted if self.options.columns else set(range(len(names)))) - skipped)
-
-    def check_all_met(self) -> None:
-        unmet = [
-            each
-            for each in (*self.options.columns, *self.options.skip_columns)
-            if each not in self.met
-        ]
-        for pattern in (part for each in unmet for part in _listed(each) if part not in self.met):
-            if some := [self.offered[n] for n in _matching(f"{pattern}*", self.offered, "")][1:]:
-                raise InputError(
-                    f'no column is named just "{pattern}". For the {len(some) + 1} that start so, '
-                    f'such as "{some[0]}", write "{pattern}*".'
-                )
-            raise unknown("column", pattern, self.offered)
-
-    def _matching(self, patterns: Sequence[str], names: Sequence[str], prefix: str) -> set[int]:
-        chosen: set[int] = set()
-        for pattern in patterns:
-            parts = [pattern] if _matching(pattern, names, prefix) else _listed(pattern)
-            for part in parts:
-                chosen.update(found := _matching(part, names, prefix))
-                self.met.update([part] if found else [])
-        return chosen
-
-
-def _listed(text: str) -> list[str]:
-    """Commas part several names, unless a column has the whole text as its name."""
-    return [part.strip() for part in text.split(",")]
-
-
-def _matching(pattern: str, names: Sequence[str], prefix: str) -> list[int]:
-    wild = re.escape(plain(pattern)).replace(r"\*", ".*").replace(r"\?", ".")
-    exact = [n for n, name in enumerate(names) if pattern in (name, prefix + name)]
-    return exact or [
-        n
-        for n, name in enumerate(names)
-        if re.fullmatch(wild, plain(name)) or re.fullmatch(wild, plain(prefix + name))
-    ]
 
 
 def data_columns(
     cells: Cells, candidates: Sequence[int], labels: Labels, options: ReadOptions
 ) -> list[int]:
     """Those of `candidates` that hold numbers which do more than restate the time."""
-    named = {plain(name) for each in options.columns for name in (each, *_listed(each))}
+    named = named_outright(options.columns)
     kept, left_out = [], dict[str, list[str]]()
     for column in candidates:
         name = cells.name(column)

@@ -13,6 +13,7 @@ from runner.reading.formats.grid import Cells, plain
 from runner.reading.headings import DATE_HEADING, LABEL_HEADING, TIME_HEADING
 from runner.reading.options import ReadOptions
 from runner.reading.spelling import TIME, Texts, are_missing, matches
+from runner.reading.wishes import named_outright
 
 
 @dataclass(frozen=True)
@@ -24,8 +25,8 @@ class Labels:
 
 def find_labels(cells: Cells, reserved: set[int], options: ReadOptions) -> Labels:
     """`reserved` are the columns that the user has given another role."""
-    skipped = set(map(plain, options.skip_columns))
-    free = [n for n, name in enumerate(cells.names) if n not in reserved]
+    skipped = named_outright(options.skip_columns)
+    free = [n for n in range(len(cells.names)) if n not in reserved]
     named = [cells.find(name, "--time-column") for name in options.time_column]
     candidates = named[:1] or free
     column = next((each for each in candidates if cells.spells(each, TIME)), None)

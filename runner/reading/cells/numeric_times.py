@@ -66,7 +66,7 @@ def date_parts(cells: Cells) -> dict[str, int]:
 
 def from_parts(cells: Cells, parts: dict[str, int]) -> Times:
     numbers = pd.DataFrame(
-        {"month": 1, "day": 1}
+        {"month": 1, "day": 1, "day of year": 1}
         | {
             unit: pd.to_numeric(cells.texts(column).to_pandas(), errors="coerce")
             for unit, column in parts.items()
@@ -75,7 +75,7 @@ def from_parts(cells: Cells, parts: dict[str, int]) -> Times:
     numbers = numbers.where((numbers >= 0) & (numbers < 10_000))
     if "hour" in parts and (numbers["hour"].min(), numbers["hour"].max()) == (1, 24):
         numbers["hour"] -= 1
-    days = numbers.pop("day of year") if "day of year" in parts else numbers["day"] * 0 + 1
+    days = numbers.pop("day of year")
     later = pd.to_timedelta(days.where(days.between(1, 366)) - 1, "D")
     numbers = numbers.where(numbers["year"] >= 1000)  # pandas would take 24-1-13 for 2401-1-3
     wall = pd.to_datetime(numbers, errors="coerce").to_numpy("datetime64[us]")

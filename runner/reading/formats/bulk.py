@@ -21,7 +21,7 @@ from runner.reading.formats.grid import Cells, plain, trimmed
 from runner.reading.headings import may_label
 from runner.reading.limits import LIMITS, check_shape
 from runner.reading.options import ReadOptions
-from runner.reading.spelling import MISSING, NUMBER, Texts
+from runner.reading.spelling import NUMBER, Texts, missing_words
 
 _BLOCK, _COLUMNS_A_BLOCK = 1 << 20, 250  # bytes; each column of each block has a fixed cost
 _BLOCKS_AT_ONCE, _MOST_THREADS = 16, 4
@@ -40,7 +40,7 @@ def read_bulk(
     """All rows of the table that begins with `top`, and the text of the last."""
     if "\n,".encode(encoding) != b"\n," or top.separator == " " or not top.separator.isascii():
         raise IrregularError
-    missing = [*MISSING, *(each.strip().lower() for each in options.missing_value)]
+    missing = missing_words(options.missing_value)
     trials = [
         [cell for cell in column[:_TRIAL_ROWS].to_pylist() if cell.lower() not in missing]
         for column in top.columns

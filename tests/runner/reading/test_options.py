@@ -66,6 +66,10 @@ def test_series_can_be_pooled_as_rows(read):
     assert list(read(LONG, skip_columns="area").frame["x"]) == [4, 3, 2, 1]
 
 
+def test_a_list_pools_series_as_a_single_name_does(read):
+    assert read(LONG, skip_columns="area,y").frame.to_dict("list") == {"x": [4, 3, 2, 1]}
+
+
 def test_a_name_with_a_comma_is_not_split(read):
     assert list(read("a;b;a,b\n1;2;3\n", separator=";", columns="a,b").frame) == ["a,b"]
 
