@@ -3,7 +3,7 @@
 The names exported here are stable; the submodules are not.
 """
 
-from evaluation.own_model.two_stage import TwoStage
+from evaluation.user_models.two_stage import TwoStage
 from evaluation.variants import load_problem
 
 __all__ = ["TwoStage", "load_problem"]

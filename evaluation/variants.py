@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from evaluation.grid import axes_of, grid_points
-from evaluation.own_model.file_problem import FileProblem, declared_parameters, instantiate
-from evaluation.own_model.user_code import UserCode
 from evaluation.problems import PROBLEMS
+from evaluation.user_models.user_problem import FileProblem, declared_parameters, instantiate
 from methods import InputError, Problem
 from methods.errors import unknown, validated
+from methods.user_code import UserCode
 
 
 @dataclass(frozen=True)

@@ -6,15 +6,14 @@ The names exported here are the library's stable interface; its submodules are n
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from methods.entry import select
 from methods.errors import InputError
+from methods.pipeline import select
 from methods.problem import Evaluation, Problem, Solution
 from methods.rows import Rows
 from methods.selection import Selection
 
 if TYPE_CHECKING:
-    from methods.periods.entry import select_periods
-    from methods.periods.selection import PeriodSelection
+    from methods.period_selection import PeriodSelection, select_periods
 
 __all__ = [
     "Evaluation",
@@ -33,4 +32,4 @@ def __getattr__(name: str) -> Any:
     """Periods need pandas, which selecting from an array should not wait for."""
     if name not in __all__:
         raise AttributeError(f"module 'methods' has no attribute {name!r}")
-    return getattr(import_module("methods.periods.entry"), name)
+    return getattr(import_module("methods.period_selection"), name)

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Annotated, Any, Generic, TypeVar
@@ -18,6 +18,7 @@ from methods.selection import Status
 
 Count = Annotated[int, Field(ge=1)]
 Seconds = Annotated[float, Field(gt=0)]
+Probabilities = Annotated[Mode, Field(description="free, bounded or equal.")]
 
 MEMORY_BUDGET = 2**29
 """Bytes that a method may spend on a table of all pairs of rows, or of all rows' features."""
@@ -31,12 +32,34 @@ def _texts(value: Any) -> list[str]:
 class Options(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True):
     """The options of every method. Each method adds its own."""
 
-    probabilities: Mode = "free"
-    max_ratio: Annotated[float, Field(ge=1)] = 10.0
-    standardize: bool | None = None
-    column_weights: dict[str, NonNegativeFloat] | None = None
-    aggregate: str = "steps"
-    include: Annotated[tuple[str, ...], BeforeValidator(_texts)] = ()
+    probabilities: Probabilities = "free"
+    max_ratio: Annotated[float, Field(ge=1)] = Field(
+        10.0, description="With bounded probabilities, the largest over the smallest."
+    )
+    standardize: bool | None = Field(
+        None,
+        description="Divide columns by their standard deviations for matching. Unset, periods are "
+        "standardised and rows are not.",
+    )
+    column_weights: dict[str, NonNegativeFloat] | None = Field(
+        None, description="How much columns count in matching, by name. The others weigh 1."
+    )
+    aggregate: str = Field(
+        "steps", description="Match periods on their steps, their mean, or blocks such as 6h."
+    )
+    include: Annotated[tuple[str, ...], BeforeValidator(_texts)] = Field(
+        (), description="Rows to force in, by label or as an extreme such as max:load."
+    )
+
+
+def option_help(model: type[BaseModel], skip: Collection[str] = ()) -> str:
+    """A line for each option of `model`, with its default and description, for a docstring."""
+    lines = []
+    for name, field in model.model_fields.items():
+        unset = field.is_required() or field.default_factory or field.default in (None, ())
+        if name not in skip:
+            lines.append(f"{name}{'' if unset else f' = {field.default!r}'}: {field.description}")
+    return "".join(f"        {line}\n" for line in lines)
 
 
 class Deadline:

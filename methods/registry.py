@@ -3,34 +3,29 @@
 from methods.errors import unknown
 from methods.method import AnyMethod
 from methods.selectors import (
-    backward_reduction,
-    fast_forward,
     k_means,
-    moment_mip,
-    moment_search,
+    k_medoids,
+    moment_matching,
     problem_driven,
-    random_sample,
-    sample_moments,
-    sample_wasserstein,
-    swap,
-    wasserstein_heuristic,
+    reduction,
+    sampling,
     wasserstein_mip,
 )
 
 DEFAULT_METHOD = "fast-forward"
 
 _ENTRIES: tuple[AnyMethod, ...] = (
-    random_sample.METHOD,
-    sample_moments.METHOD,
-    sample_wasserstein.METHOD,
+    sampling.RANDOM,
+    sampling.SAMPLE_MOMENTS,
+    sampling.SAMPLE_WASSERSTEIN,
     k_means.METHOD,
-    wasserstein_heuristic.METHOD,
-    fast_forward.METHOD,
-    backward_reduction.METHOD,
-    swap.METHOD,
+    k_medoids.WASSERSTEIN_HEURISTIC,
+    reduction.FAST_FORWARD,
+    reduction.BACKWARD_REDUCTION,
+    k_medoids.SWAP,
     wasserstein_mip.METHOD,
-    moment_search.METHOD,
-    moment_mip.METHOD,
+    moment_matching.MOMENT_SEARCH,
+    moment_matching.MOMENT_MIP,
     problem_driven.METHOD,
 )
 METHODS = {method.name: method for method in _ENTRIES}

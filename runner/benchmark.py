@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from runner.command_line.terminal import note, run_command, say_table
+from runner.cli.terminal import note, run_command, say_table
 
 if TYPE_CHECKING:
     from experiments.benchmarks.measure import Measurement
@@ -58,15 +58,15 @@ def main(
 
 def _measure(suite: Suite, data: Path | None, count: int | None) -> Iterator["Measurement"]:
     if suite == Suite.SCALE:
-        from experiments.benchmarks.scale import measure_scale
+        from experiments.benchmarks.speed import measure_scale
 
         return measure_scale(count or 50_000)
     if suite in (Suite.READING, Suite.DECADES):
-        from runner.measuring.files import measure_decades, measure_reading
+        from runner.cli.benchmarks import measure_decades, measure_reading
 
         return measure_reading() if suite == Suite.READING else measure_decades()
     if suite == Suite.SWEEP:
-        from runner.measuring.sweeps import measure_throughput
+        from runner.cli.benchmarks import measure_throughput
 
         return measure_throughput(count or 20_000)
 
@@ -77,8 +77,8 @@ def _measure(suite: Suite, data: Path | None, count: int | None) -> Iterator["Me
     from experiments.datasets.returns import generate_returns
     from experiments.datasets.weather import generate_weather
     from methods import Rows
-    from runner.reading.entry import read_data
-    from runner.reading.options import ReadOptions
+    from runner.files.reading.options import ReadOptions
+    from runner.files.reading.table import read_data
 
     table = read_data([data], ReadOptions()).frame if data else None
     if suite == Suite.ENERGY:

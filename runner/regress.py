@@ -5,14 +5,13 @@ import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from runner.command_line import flags
-from runner.command_line.interruption import stop_on_signals
-from runner.command_line.terminal import FAILED, run_command, say, stop
+from runner.cli import flags
+from runner.cli.terminal import FAILED, run_command, say, stop, stop_on_signals
 
 if TYPE_CHECKING:
-    from runner.planning.plan import Plan
-    from runner.regression.baseline import Baseline
-    from runner.sweeping import Outcome
+    from runner.api import Outcome
+    from runner.plan.plan import Plan
+    from runner.regression import Baseline
 
 EXAMPLES = """
   python -m runner.regress
@@ -43,12 +42,10 @@ def main(
 ) -> None:
     """Run an experiment afresh, print what moved since its baseline, and exit 1 on a regression."""
     stop_on_signals()
-    from runner.planning.experiment import Overrides, find_experiment
-    from runner.planning.plan import make_plan
-    from runner.regression.baseline import baseline_path, read_baseline, write_baseline
-    from runner.regression.comparison import compare
-    from runner.regression.history import log_verdict
-    from runner.tracking.destination import Destination
+    from runner.plan.experiment import Overrides, find_experiment
+    from runner.plan.plan import make_plan
+    from runner.regression import baseline_path, compare, log_verdict, read_baseline, write_baseline
+    from runner.track.destination import Destination
 
     file = find_experiment(experiment)
     plan = make_plan(file, Overrides(data=[data] if data else []))
@@ -75,11 +72,11 @@ def main(
 
 def _run_afresh(plan: "Plan", out: Path, cpus: int | None) -> tuple["Outcome", "Baseline"]:
     """A folder of its own, since stored results would be served in place of today's."""
-    from runner.execution.cluster import cluster_address
-    from runner.regression.baseline import take_baseline
-    from runner.store.folder import open_store
+    from runner.api import Setting, run_sweep
+    from runner.execute.cluster import cluster_address
+    from runner.regression import take_baseline
+    from runner.store.journal import open_store
     from runner.store.results import Results
-    from runner.sweeping import Setting, run_sweep
 
     out.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as name:

@@ -5,9 +5,9 @@ from typing import Annotated, Any
 
 from typer import Argument
 
-from runner.command_line import flags
-from runner.command_line.reading_flags import with_reading_flags
-from runner.command_line.terminal import run_command
+from runner.cli import flags
+from runner.cli.flags import with_reading_flags
+from runner.cli.terminal import run_command
 
 EXAMPLES = """
   python -m runner.select returns.csv --size 20
@@ -78,10 +78,9 @@ def main(
 ) -> None:
     """Choose rows or periods of the data as scenarios, and write them with their probabilities."""
     from methods.errors import validated
-    from runner.command_line.values import assignments, given
-    from runner.reading.options import ReadOptions
-    from runner.selecting.order import Order
-    from runner.selecting.steps import carry_out
+    from runner.cli.flags import assignments, given
+    from runner.cli.select_files import SelectFlags, select_from_files
+    from runner.files.reading.options import ReadOptions
 
     named = {
         "probabilities": probabilities,
@@ -90,7 +89,7 @@ def main(
         "include": include,
         "aggregate": aggregate,
     }
-    order = Order(
+    order = SelectFlags(
         files=files,
         reading=validated(ReadOptions, reading, "the reading flags"),
         size=size,
@@ -112,7 +111,7 @@ def main(
         save=save,
         preview=preview,
     )
-    carry_out(order)
+    select_from_files(order)
 
 
 if __name__ == "__main__":

@@ -5,15 +5,14 @@ from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from runner.command_line import flags
-from runner.command_line.interruption import stop_on_signals
-from runner.command_line.reading_flags import with_reading_flags
-from runner.command_line.terminal import FAILED, note, run_command, say, say_table, stop
+from runner.cli import flags
+from runner.cli.flags import with_reading_flags
+from runner.cli.terminal import FAILED, note, run_command, say, say_table, stop, stop_on_signals
 
 if TYPE_CHECKING:
-    from runner.planning.plan import Plan
-    from runner.sweeping import Outcome
-    from runner.tracking.destination import Destination
+    from runner.api import Outcome
+    from runner.plan.plan import Plan
+    from runner.track.destination import Destination
 
 EXAMPLES = """
   python -m runner.sweep
@@ -74,12 +73,12 @@ def main(
 ) -> None:
     """Generate scenario sets over a grid, score each out of sample, and rank the methods."""
     stop_on_signals()
-    from runner.command_line.values import assignments, given, names, whole_numbers
-    from runner.execution.cluster import cluster_address
-    from runner.planning.experiment import Overrides, find_experiment
-    from runner.planning.plan import make_plan
-    from runner.sweeping import Setting, run_sweep
-    from runner.tracking.destination import Destination
+    from runner.api import Setting, run_sweep
+    from runner.cli.flags import assignments, given, names, whole_numbers
+    from runner.execute.cluster import cluster_address
+    from runner.plan.experiment import Overrides, find_experiment
+    from runner.plan.plan import make_plan
+    from runner.track.destination import Destination
 
     settings = {
         "sizes": None if sizes is None else whole_numbers("--sizes", sizes),
@@ -113,8 +112,8 @@ def main(
 
 
 def _show_work(plan: "Plan", out: Path) -> None:
-    from runner.execution.stages import Stages
-    from runner.store.folder import open_store
+    from runner.execute.stages import Stages
+    from runner.store.journal import open_store
     from runner.store.results import Results
 
     with open_store(out, writable=False) as store:

@@ -8,8 +8,8 @@ import pytest
 
 from experiments.datasets.returns import generate_returns
 from experiments.datasets.weather import generate_weather
-from runner.planning.experiment import Overrides
-from runner.planning.plan import make_plan
+from runner.plan.experiment import Overrides
+from runner.plan.plan import make_plan
 from tests.runner.commands import ROOT, run
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -1,5 +1,30 @@
 """Figures of an experiment's tables, as matplotlib objects that touch no global state."""
 
-from evaluation.figures.encoding import render
+from io import BytesIO
+from typing import Any, Literal
 
-__all__ = ["render"]
+from matplotlib import rc_context
+from matplotlib.figure import Figure
+
+
+def render(
+    figure: Figure,
+    format: Literal["png", "svg", "pdf"],  # noqa: A002 - matplotlib's name for it
+    dpi: float = 100,
+    compression: int = 1,
+) -> bytes:
+    """Encode a figure, with no date or random name, so that equal figures give equal bytes.
+
+    `compression` is the zlib level of a PNG. The default favours speed, since a sweep encodes a
+    figure for every set.
+    """
+    options: dict[str, dict[str, Any]] = {
+        "png": {"pil_kwargs": {"compress_level": compression}},
+        "svg": {"metadata": {"Date": None}},
+        "pdf": {"metadata": {"CreationDate": None}},
+    }
+    buffer = BytesIO()
+    # Only a setting can stop SVG from salting its element ids at random.
+    with rc_context({"svg.hashsalt": "scenario-select"}):
+        figure.savefig(buffer, format=format, dpi=dpi, **options[format])
+    return buffer.getvalue()

@@ -11,8 +11,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from evaluation.figures.lettering import outline, stamp
-from evaluation.figures.text import literal, number
+from evaluation.figures.text import literal, number, outline, stamp
 from methods.arrays import Matrix, Vector
 
 _CAPACITIES = {

@@ -14,7 +14,7 @@ from evaluation.figures.layout import POINTS, WIDTH, name_panel
 from evaluation.figures.text import literal, number
 from methods import PeriodSelection
 from methods.arrays import Matrix, Vector
-from methods.periods.clock import wall_clock
+from methods.data.calendar import wall_clock
 
 _MOST_CURVES, _CURVES_ACROSS = 8, 4
 _DATA, _SELECTION = "0.7", "#332288"

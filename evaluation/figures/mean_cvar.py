@@ -15,8 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
 from numpy.typing import NDArray
 
-from evaluation.figures.lettering import outline, stamp
-from evaluation.figures.text import literal, number, thin_out
+from evaluation.figures.text import literal, number, outline, stamp, thin_out
 
 Array = NDArray[np.float64]
 

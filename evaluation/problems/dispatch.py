@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from evaluation.linear_program import load_program, optimum_of
+from evaluation.solvers.linear_program import load_program, optimum_of
 from methods.arrays import Matrix, Vector
 
 _EFFICIENCY, _STORAGE_HOURS = 0.95, 4

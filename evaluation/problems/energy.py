@@ -72,7 +72,7 @@ class Energy(Problem):
 
     def solve(self, scenarios: Rows) -> Solution:
         """By decomposition, on a few periods as on all: one LP over years does not finish."""
-        from evaluation.cutting_planes import minimise_by_cuts
+        from evaluation.solvers.cutting_planes import minimise_by_cuts
 
         capacities, value = minimise_by_cuts(
             self._capacity_costs, lambda trial: self._run(trial, scenarios)[:2], scenarios.weights

@@ -65,7 +65,7 @@ class Portfolio(Problem):
         """
         from scipy.sparse import csr_array
 
-        from evaluation.linear_program import minimise
+        from evaluation.solvers.linear_program import minimise
 
         risk_weight, alpha = self.parameters.risk_weight, self.parameters.alpha
         returns = scenarios.values / (np.abs(scenarios.values).mean() or 1.0)

@@ -13,7 +13,7 @@ import pandas as pd
 from evaluation import load_problem
 from experiments.benchmarks.measure import Measurement, at_most, faster, race, seconds_of
 from methods import Rows, select, select_periods
-from methods.periods.cutting import cut_periods
+from methods.data.periods import cut_periods
 
 _TARGETS = (("free", 10, 0.2), ("equal", 20, 1.0))
 _SEEDS = 3

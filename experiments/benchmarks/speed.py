@@ -1,4 +1,4 @@
-"""The selectors against their peers: the same data, one thread, distances included."""
+"""The selectors' speed: against their peers on one thread, and on many rows with all cores."""
 
 import os
 import subprocess
@@ -16,7 +16,8 @@ from scipy.spatial.distance import cdist
 from sklearn.cluster import KMeans
 from sklearn.metrics import euclidean_distances
 
-from experiments.benchmarks.measure import Measurement, at_most, faster, race, seconds_of
+from experiments.benchmarks.measure import Measurement, apart, at_most, faster, race, seconds_of
+from experiments.datasets.returns import generate_returns
 from methods import select
 from methods.arrays import Indices, Matrix
 from methods.distances.costs import Costs
@@ -27,6 +28,19 @@ SIZES = 10, 100
 
 _STARTS = 60
 _FIRST_SELECTION = "from methods import select; select([[0.0], [1.0], [5.0]], 2)"
+
+_COLUMNS, _SIZE = 25, 100
+_MOST_GIGABYTES = 2
+_METHODS: dict[str, dict[str, Any]] = {
+    "fast-forward": {},
+    "backward-reduction": {},
+    "swap": {"starts": 1, "shakes": 0},
+    "wasserstein-heuristic": {},
+    "k-means": {},
+    "sample-wasserstein": {},
+    "sample-moments": {},
+    "moment-search": {},
+}
 
 
 def measure_speed(points: Matrix) -> Iterator[Measurement]:
@@ -142,3 +156,24 @@ _CONTESTS = (
     ("tsam", _tsam),
     (None, _alone),
 )
+
+
+def measure_scale(rows: int) -> Iterator[Measurement]:
+    """The larger table has `rows` rows."""
+    for method in _METHODS:
+        (short, _), (long, peak) = pair = [
+            apart(_select_rows, method, count) for count in (rows // 10, rows)
+        ]
+        result = " → ".join(f"{seconds:.3g} s, {memory:.2f} GB" for seconds, memory in pair)
+        yield Measurement(
+            f"{method}, N = {rows // 10:,} → {rows:,}",
+            f"{result}: {long / short:.0f}×",
+            f"≤ {_MOST_GIGABYTES} GB",
+            peak <= _MOST_GIGABYTES,
+        )
+
+
+def _select_rows(method: str, rows: int) -> float:
+    points = generate_returns(rows, _COLUMNS).to_numpy()
+    select(points[:20], 2, method)
+    return seconds_of(partial(select, points, _SIZE, method, **_METHODS[method]))

@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import NonNegativeFloat
 
 from methods.arrays import Indices, Matrix, Vector
-from methods.matching import mean_and_deviation
+from methods.data.matching import mean_and_deviation
 from methods.method import MEMORY_BUDGET, Options
 from methods.probabilities import Limits
 

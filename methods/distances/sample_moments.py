@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from methods.arrays import Indices, Matrix, Vector, kernel
-from methods.matching import mean_and_deviation
+from methods.data.matching import mean_and_deviation
 
 
 class SampleMoments:

@@ -12,7 +12,7 @@ _NO_ITERATION_LIMIT = 2**31 - 1
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class Transport:
     """A transport plan: `amounts[k]` of the weight of `rows[k]` goes to scenario `cells[k]`."""
 
     rows: Indices
@@ -22,7 +22,7 @@ class Plan:
     probabilities: Vector
 
     @classmethod
-    def priced(cls, costs: Matrix, rows: Indices, cells: Indices, amounts: Vector) -> "Plan":
+    def priced(cls, costs: Matrix, rows: Indices, cells: Indices, amounts: Vector) -> "Transport":
         cost = float((amounts * costs[cells, rows]).sum())
         received = np.bincount(cells, amounts, minlength=len(costs)).astype(float, copy=False)
         return cls(rows, cells, amounts, cost, received)
@@ -36,15 +36,15 @@ def wasserstein_distance(
     return costs.distance(plan_for(costs.of(chosen), weights, chosen, probabilities).cost)
 
 
-def plan_for(costs: Matrix, weights: Vector, chosen: Indices, probabilities: Vector) -> Plan:
+def plan_for(costs: Matrix, weights: Vector, chosen: Indices, probabilities: Vector) -> Transport:
     """The cheapest plan that gives the scenarios exactly these probabilities."""
     plan = assign_to_nearest(costs, weights, chosen)
     if np.allclose(plan.probabilities, probabilities, rtol=1e-12, atol=0):
         return plan
-    return Plan.priced(costs, *_flows(costs, weights, probabilities))
+    return Transport.priced(costs, *_flows(costs, weights, probabilities))
 
 
-def assign_to_nearest(costs: Matrix, weights: Vector, chosen: Indices | None = None) -> Plan:
+def assign_to_nearest(costs: Matrix, weights: Vector, chosen: Indices | None = None) -> Transport:
     """Send each row to its nearest scenario, and a `chosen` row to itself even if it has a twin.
 
     With free probabilities no plan is cheaper (Dupačová et al. 2003, theorem 2).
@@ -53,12 +53,12 @@ def assign_to_nearest(costs: Matrix, weights: Vector, chosen: Indices | None = N
     cells = _nearest(costs)
     if chosen is not None:
         cells[chosen] = np.arange(len(chosen))
-    return Plan.priced(costs, np.arange(len(weights)), cells, weights)
+    return Transport.priced(costs, np.arange(len(weights)), cells, weights)
 
 
 def transport(
     costs: Matrix, weights: Vector, limits: Limits, chosen: Indices | None = None
-) -> Plan:
+) -> Transport:
     """The cheapest plan that gives every scenario a probability within `limits`."""
     plan = assign_to_nearest(costs, weights, chosen)
     if limits.admit(plan.probabilities):
@@ -66,7 +66,7 @@ def transport(
     size, count = costs.shape
     least, greatest = limits.between(size)
     if limits.equal:
-        return Plan.priced(costs, *_flows(costs, weights, np.full(size, least)))
+        return Transport.priced(costs, *_flows(costs, weights, np.full(size, least)))
 
     # Each scenario is split into a part that must be filled and a part that may be. One more row
     # fills what is left over, and is priced out of the parts that must be filled.
@@ -77,7 +77,7 @@ def transport(
         np.repeat([least, greatest - least], size),
     )
     real = rows < count
-    return Plan.priced(costs, rows[real], parts[real] % size, amounts[real])
+    return Transport.priced(costs, rows[real], parts[real] % size, amounts[real])
 
 
 def _flows(costs: Matrix, supply: Vector, demand: Vector) -> tuple[Indices, Indices, Vector]:

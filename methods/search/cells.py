@@ -2,9 +2,10 @@
 
 A scenario's cell is the weight that a transport plan sends to it. Planning the transport and
 moving each scenario to the centre of its cell both lower the cost, so they alternate to a halt.
+The centre is a row, or for k-means the cell's mean.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Annotated
 
@@ -13,18 +14,19 @@ from pydantic import Field
 
 from methods.arrays import TIE, Indices, Matrix, Vector, kernel
 from methods.distances.costs import Costs, fill_costs
-from methods.distances.wasserstein import Plan, assign_to_nearest, transport
+from methods.distances.wasserstein import Transport, assign_to_nearest, transport
 from methods.method import Choice, Options, Request
 from methods.probabilities import Limits
-from methods.search.clusters import central_members, constrain
 
-Order = Annotated[float, Field(ge=1, le=16)]
+WassersteinOrder = Annotated[float, Field(ge=1, le=16)]
 
 _CANDIDATES = 64  # members priced at a time
 
+_SETTLED = 1e-3  # a step that saves less than this share of the cost is the last
+
 
 class WassersteinOptions(Options, frozen=True):
-    order: Order = 1.0
+    order: WassersteinOrder = 1.0
     refit: bool = True
 
 
@@ -33,7 +35,7 @@ class Placement:
     """Chosen rows, and the plan that moves the data onto them."""
 
     chosen: Indices
-    plan: Plan
+    plan: Transport
 
     @classmethod
     def of(cls, costs: Costs, weights: Vector, chosen: Indices, limits: Limits) -> "Placement":
@@ -151,3 +153,44 @@ def _cell_costs(columns: Matrix, order: float, candidates: Indices, amounts: Vec
                 total += amounts[k] * block[i, k]
             totals[first + i] = total
     return totals
+
+
+def constrain(costs: Costs, weights: Vector, plan: Transport, limits: Limits) -> Transport:
+    """k-means with limits on each cluster's weight (Bennett, Bradley and Demiriz 2000)."""
+    previous = np.inf
+    while True:
+        plan = transport(
+            costs_to_means(costs, plan.rows, plan.cells, plan.amounts), weights, limits
+        )
+        if plan.cost >= previous * (1 - _SETTLED):
+            return plan
+        previous = plan.cost
+
+
+def central_members(costs: Costs, plan: Transport) -> Indices:
+    """A different row for each cluster, although limits may split a row between clusters."""
+    from scipy.optimize import linear_sum_assignment
+
+    to_means = costs_to_means(costs, plan.rows, plan.cells, plan.amounts)
+    outsiders = np.full_like(to_means, 2 * to_means.max() or 1.0)
+    outsiders[plan.cells, plan.rows] = 0
+    return linear_sum_assignment(to_means + outsiders)[1]
+
+
+def costs_to_means(costs: Costs, rows: Indices, cells: Indices, amounts: Vector) -> Matrix:
+    """(clusters, rows), for the clusters that these flows make."""
+    sums = [np.bincount(cells, amounts * column[rows]) for column in costs.columns]
+    return costs.of_points(np.column_stack(sums) / np.bincount(cells, amounts)[:, None])
+
+
+def choose_around(request: Request, choose: Callable[[Request], Choice]) -> Choice:
+    """A forced row stands for itself alone, as an extreme should, unless no place is left."""
+    forced, weights = request.forced, request.weights
+    if not len(forced):
+        return choose(request)
+    if len(forced) == request.size:
+        return Placement.of(Costs(request.points, 1), weights, forced, request.limits).choice
+    others = np.setdiff1d(np.arange(len(weights)), forced)
+    choice = choose(request.among(others, request.size - len(forced)))
+    probabilities = np.append(choice.probabilities * weights[others].sum(), weights[forced])
+    return Choice(np.append(others[choice.indices], forced), probabilities, choice.status)

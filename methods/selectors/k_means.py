@@ -8,10 +8,9 @@ import numpy as np
 
 from methods.arrays import Indices
 from methods.distances.costs import Costs
-from methods.distances.wasserstein import Plan
+from methods.distances.wasserstein import Transport
 from methods.method import Choice, Count, Method, Options, Request
-from methods.search.cells import Placement, cheapest
-from methods.search.clusters import central_members, constrain, costs_to_means
+from methods.search.cells import Placement, central_members, cheapest, constrain, costs_to_means
 
 
 class KMeansOptions(Options, frozen=True):
@@ -37,7 +36,7 @@ def choose(request: Request, options: KMeansOptions) -> Choice:
     ).choice
 
 
-def _clusters(request: Request, costs: Costs, starts: int) -> Plan:
+def _clusters(request: Request, costs: Costs, starts: int) -> Transport:
     from sklearn.cluster import KMeans
     from sklearn.exceptions import ConvergenceWarning
 
@@ -50,7 +49,7 @@ def _clusters(request: Request, costs: Costs, starts: int) -> Plan:
     _fill_empty(cells, request.size)
     rows = np.arange(len(cells))
     flows = rows, cells, request.weights
-    return Plan.priced(costs_to_means(costs, *flows), *flows)
+    return Transport.priced(costs_to_means(costs, *flows), *flows)
 
 
 @cache

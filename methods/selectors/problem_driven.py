@@ -13,13 +13,10 @@ from numpy.typing import NDArray
 from methods.arrays import Indices, Vector
 from methods.method import Choice, Count, Method, Options, Request, Seconds
 from methods.probabilities import project
-from methods.problem_driven.feasibility import draw_in
-from methods.problem_driven.fitting import fit_set
-from methods.problem_driven.pool import Pool
-from methods.problem_driven.targets import broad_shape, costly_row, set_targets
-from methods.search.around import choose_around
-from methods.search.reduction import ReductionOptions
-from methods.selectors import fast_forward
+from methods.search.cells import choose_around
+from methods.search.decisions import Pool
+from methods.search.targets import broad_shape, costly_row, fit_set, set_targets, standardised
+from methods.selectors.reduction import ReductionOptions, choose_forward
 
 _PROBING = 0.25  # the share of rounds that pin a costly row
 _LARGEST_SHARE = 3  # times 1/S. No larger probability means an effective size of at least S/3.
@@ -43,14 +40,14 @@ class _Trial:
 def choose(request: Request, options: ProblemDrivenOptions) -> Choice:
     weights, rng = request.weights, request.rng
     pools = [Pool(problem, request.rows) for problem in request.problems]
-    start = choose_around(request, lambda part: fast_forward.choose(part, ReductionOptions()))
+    start = choose_around(request, lambda part: choose_forward(part, ReductionOptions()))
     best = latest = _try(request, pools, start.indices, start.probabilities)
     shape, limits = broad_shape(request.points, weights, rng), _limits_by_row(request)
     required = request.forced.tolist()
     for _ in range(options.rounds):
         if request.deadline.passed:
             return Choice(best.chosen, best.probabilities, "time_limit")
-        required = draw_in(request, required, latest.infeasible)
+        required = _draw_in(request, required, latest.infeasible)
         pinned = required
         if rng.random() < _PROBING and len(required) < request.size:
             pinned = list(dict.fromkeys(required + costly_row(pools, weights, rng)))
@@ -93,3 +90,36 @@ def _with_rows(
 
 
 METHOD = Method("problem-driven", choose, ProblemDrivenOptions, seeded=True, uses_problem=True)
+
+
+def _draw_in(request: Request, required: list[int], infeasible: NDArray[np.bool_]) -> list[int]:
+    """Add the most extreme `infeasible` rows, and drop those that the others make needless.
+
+    The forced rows come first in `required`, and stay.
+    """
+    if not infeasible.any():
+        return required
+    rows = np.flatnonzero(infeasible)
+    scores = standardised(request.points, request.weights)[rows]
+    direction = scores.mean(axis=0)
+    # The broken limit may be on a sum of columns or on a single one.
+    overall = np.einsum("na,a->n", scores, direction)
+    singly = (scores * np.sign(direction)).max(axis=1, initial=-np.inf)
+    for row in rows[[singly.argmax(), overall.argmax()]].tolist():
+        if row not in required and len(required) < request.size:
+            required = [*required, row]
+    for row in required[len(request.forced) :]:
+        others = [other for other in required if other != row]
+        if others and _covered(request, row, others):
+            required = others
+    return required
+
+
+def _covered(request: Request, row: int, others: list[int]) -> bool:
+    scenarios = request.rows.take(np.array(others), np.full(len(others), 1 / len(others)))
+    alone = request.rows.take(np.array([row]), np.ones(1))
+    for problem in request.problems:
+        infeasible = problem.evaluate(problem.solve(scenarios).decision, alone).infeasible
+        if infeasible is not None and infeasible.any():
+            return False
+    return True

@@ -8,7 +8,7 @@ from methods.distances.costs import Costs
 from methods.method import Choice, Method, Request, Seconds
 from methods.probabilities import FREE
 from methods.search.cells import Placement, WassersteinOptions, cheapest, settle
-from methods.selectors.swap import SwapOptions, local_optima
+from methods.selectors.k_medoids import SwapOptions, local_optima
 
 _MOST_ROWS = 500  # a variable and a constraint for each pair of rows: about 2 GB in all
 
@@ -18,7 +18,7 @@ class WassersteinMipOptions(WassersteinOptions, frozen=True):
 
 
 def choose(request: Request, options: WassersteinMipOptions) -> Choice:
-    from methods.mip.wasserstein_model import solve_wasserstein_model
+    from methods.search.mip import solve_wasserstein_model
 
     weights, limits = request.weights, request.limits if options.refit else FREE
     costs = Costs(request.points, options.order, hold=True)

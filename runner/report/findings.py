@@ -1,4 +1,4 @@
-"""What a report is made from."""
+"""What a report is made from, and the words that it uses for how decisions were judged."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from evaluation.figures.text import ERROR
 from methods.problem import Sense
 
 if TYPE_CHECKING:
@@ -58,3 +59,19 @@ class Findings:
     def given_series(self) -> set[str]:
         """The series that are the user's own sets, each of one size."""
         return set(self.sets.loc[self.sets["method"] == "given", "series"])
+
+
+@dataclass(frozen=True)
+class Wording:
+    """`quantity` names what `discretization_error` holds, and `error` is its short form."""
+
+    quantity: str
+    error: str
+    judged_on: str
+
+
+def choose_wording(findings: Findings) -> Wording:
+    judged_on = "the later span" if findings.holdout else "all the data"
+    if findings.against_best_found:
+        return Wording("gap to the best decision found", "gap", judged_on)
+    return Wording(ERROR, "error", judged_on)

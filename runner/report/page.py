@@ -8,13 +8,10 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from evaluation.figures import render
 from evaluation.figures.text import duration, number, percent, score
 from runner.report import evidence
-from runner.report.exhibits import draw_exhibits
-from runner.report.findings import Findings
-from runner.report.given import compare_given
-from runner.report.metrics import compare_metrics
+from runner.report.details import compare_given, compare_metrics, count_infeasible, group_setbacks
+from runner.report.figures import draw_exhibits
+from runner.report.findings import Findings, choose_wording
 from runner.report.ranking import best_by_size, leader, standings
-from runner.report.setbacks import count_infeasible, group_setbacks
-from runner.report.wording import choose_wording
 
 
 def build_report(findings: Findings) -> dict[str, bytes]:

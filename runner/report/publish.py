@@ -1,4 +1,4 @@
-"""Write a sweep's tables, figures and report into its folder."""
+"""Write a sweep's tables, figures and self-contained report into its folder."""
 
 from collections.abc import Mapping
 from importlib.metadata import PackageNotFoundError, version
@@ -7,14 +7,13 @@ from pathlib import Path
 import pandas as pd
 
 from evaluation.grid import describe
-from runner.planning.plan import Plan
-from runner.report.best_found import gaps_as_errors, has_gaps
+from runner.files.atomic import write_file
+from runner.plan.plan import Plan
 from runner.report.findings import Findings
 from runner.report.page import build_report
 from runner.report.ranking import rank
-from runner.report.tables import TABLES, tabulate, write_tables
+from runner.report.tables import TABLES, gaps_as_errors, has_gaps, tabulate, write_tables
 from runner.store.results import Results
-from runner.writing.atomic import write_file
 
 _PACKAGES = "scenario-select", "numpy", "numba", "scikit-learn", "highspy", "pyomo", "ray", "mlflow"
 _FIGURE_PREFIXES = "error-", "generation-time", "split-by-", "solutions-"

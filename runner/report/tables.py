@@ -1,19 +1,22 @@
 """The experiment as now defined, in four CSV files."""
 
+import math
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from runner.planning.plan import PlannedSet
-from runner.planning.variants import SCORE_COLUMNS, SET_COLUMNS
-from runner.report.best_found import add_gaps
-from runner.store.results import SET_FIGURES, Results, Row
-from runner.writing.atomic import replacing, write_file
-from runner.writing.spreadsheet import frame_csv, write_csv
+from methods.problem import shortfall
+from runner.files.atomic import replacing, write_file
+from runner.files.csv_tables import frame_csv, write_csv
+from runner.plan.columns import GAP_COLUMNS, SCORE_COLUMNS, SET_COLUMNS, Variant
+from runner.plan.plan import PlannedSet
+from runner.store.results import SET_FIGURES, Results, Row, gap
 
 TABLES = "sets.csv", "scenarios.csv", "results.csv", "decisions.csv"
+
+_SOLVER_GAP = 1e-5
 
 
 def tabulate(results: Results, run_ids: Mapping[str, str]) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -85,3 +88,30 @@ def _decisions(results: Results) -> Iterator[tuple[Any, ...]]:
         for owner, dimension, variant, record in group:
             for name, value in record.get("decision", {}).items():
                 yield owner, dimension, *variant.columns.values(), name, value
+
+
+def add_gaps(scores: list[Row], variants: list[Variant]) -> None:
+    """Add `GAP_COLUMNS` to the rows, if any lacks an optimum or beats the one that it was given."""
+    bests: dict[tuple[int, str], float] = {}
+    trusted = True
+    for row, variant in zip(scores, variants, strict=True):
+        key, sense = (row["dimension"], variant.id), variant.problem.sense
+        value, optimum = row["out_of_sample"], row["optimum"]
+        beaten = shortfall(sense, value, optimum) < -_SOLVER_GAP * (abs(optimum) + 1)
+        trusted = trusted and not beaten and not math.isnan(optimum)
+        known = [each for each in (value, optimum, bests.get(key, math.nan)) if each == each]
+        bests[key] = (min if sense == "min" else max)(known, default=math.nan)
+    for row, variant in zip(scores, variants, strict=True) if not trusted else ():
+        best = bests[row["dimension"], variant.id]
+        row.update(zip(GAP_COLUMNS, (best, gap(variant, row["out_of_sample"], best)), strict=True))
+
+
+def has_gaps(scores: pd.DataFrame) -> bool:
+    return GAP_COLUMNS[1] in scores
+
+
+def gaps_as_errors(scores: pd.DataFrame) -> pd.DataFrame:
+    """The table as the report ranks it."""
+    if not has_gaps(scores):
+        return scores
+    return scores.assign(discretization_error=scores[GAP_COLUMNS[1]], optimum=math.nan)

@@ -1,7 +1,7 @@
-"""An append-only file of JSON records, one a line, each with its own checksum.
+"""The store of a result folder: for each kind of job, an append-only file of JSON records.
 
-A line counts only if it is whole, so a write is atomic, and damage costs only the lines that it
-hits. Memory holds just where each record is.
+Each line has its own checksum and counts only if it is whole, so a write is atomic, and damage
+costs only the lines that it hits. Memory holds just where each record is.
 """
 
 import json
@@ -9,8 +9,12 @@ import os
 import re
 import time
 import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, get_args
+
+from filelock import FileLock, Timeout
 
 from methods import InputError
 
@@ -22,6 +26,9 @@ _LINE = re.compile(
     rb'\{"format":(\d+),"crc32":(\d+),"record":(\{"id":"(\w+)","status":"(\w+)".*)\}\n'
 )
 _SYNC_SECONDS = 2
+
+Kind = Literal["sets", "optima", "evaluations", "plots"]
+Store = dict[Kind, "Journal"]
 
 
 class Journal:
@@ -104,3 +111,24 @@ class Journal:
             self._failed.add(identity)
         else:
             self._failed.discard(identity)
+
+
+@contextmanager
+def open_store(out: Path, *, writable: bool) -> Iterator[Store]:
+    folder = out / "store"
+    with ExitStack() as stack:
+        if writable:
+            try:
+                folder.mkdir(parents=True, exist_ok=True)
+                # The system frees this lock when its holder dies, however that happens.
+                stack.enter_context(FileLock(folder / "lock", timeout=0))
+            except Timeout:
+                raise InputError(
+                    f"another sweep is running in {out}. Wait for it, or choose another --out."
+                ) from None
+            except OSError as error:
+                raise InputError(f"cannot write in --out {out}: {error.strerror}.") from None
+        yield {
+            kind: stack.enter_context(closing(Journal(folder / f"{kind}.jsonl", writable=writable)))
+            for kind in get_args(Kind)
+        }

@@ -9,11 +9,10 @@ import numpy as np
 from evaluation.grid import describe
 from methods import Rows
 from methods.problem import shortfall
-from runner.planning.identity import identify
-from runner.planning.plan import Plan, PlannedSet
-from runner.planning.variants import Variant, column_name
-from runner.store.folder import Store
-from runner.store.journal import Record
+from runner.plan.columns import Variant, column_name
+from runner.plan.identity import identify
+from runner.plan.plan import Plan, PlannedSet
+from runner.store.journal import Record, Store
 
 Row = dict[str, Any]
 

@@ -6,7 +6,7 @@ import pytest
 from evaluation import TwoStage, load_problem
 from experiments.datasets.weather import generate_weather
 from methods import InputError, Rows, select
-from methods.periods.cutting import cut_periods
+from methods.data.periods import cut_periods
 
 YEARLY = {
     "solar": 45,

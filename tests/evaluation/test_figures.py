@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 
 from evaluation.figures import render
-from evaluation.figures.convergence import plot_error_by_size
-from evaluation.figures.errors import plot_split, plot_violins
+from evaluation.figures.errors import plot_error_by_size, plot_split, plot_violins
 from evaluation.figures.layout import style_series
 from evaluation.figures.mean_cvar import plot_mean_cvar
 from evaluation.figures.text import duration, literal, number, thin_out

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from methods import InputError, PeriodSelection, select, select_periods
+from methods.data.periods import cut_periods
 from methods.errors import SelectionWarning
-from methods.periods.cutting import cut_periods
 from methods.registry import METHODS
 from tests.methods import plain
 

@@ -13,7 +13,7 @@ import pandas as pd
 import psutil
 from mlflow import MlflowClient
 
-from runner.store.folder import Kind
+from runner.store.journal import Kind
 
 ROOT = Path(__file__).parents[2]
 

@@ -7,8 +7,8 @@ import pytest
 from evaluation import load_problem
 from experiments.datasets.returns import generate_returns
 from methods import InputError, select
-from runner.planning.experiment import Overrides
-from runner.planning.plan import make_plan
+from runner.plan.experiment import Overrides
+from runner.plan.plan import make_plan
 from tests.evaluation.test_own_model import EXAMPLES, TRUCKS
 from tests.runner.commands import SMALL, run, runs, table
 

@@ -5,8 +5,8 @@ import pytest
 import experiments
 from experiments.datasets.returns import generate_returns
 from methods import InputError
-from runner.planning.experiment import Overrides, find_experiment, load_experiment
-from runner.planning.plan import make_plan
+from runner.plan.experiment import Overrides, find_experiment, load_experiment
+from runner.plan.plan import make_plan
 from tests.runner.commands import ROOT, SMALL
 
 

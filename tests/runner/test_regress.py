@@ -2,19 +2,20 @@ import shutil
 
 import pytest
 
-from runner.planning.experiment import Overrides
-from runner.planning.plan import make_plan
-from runner.regression.baseline import Baseline, SetFacts
-from runner.regression.comparison import compare
+from runner.plan.experiment import Overrides
+from runner.plan.plan import make_plan
+from runner.regression import Baseline, SetFacts, compare
 from tests.runner.commands import ROOT, run, runs
 
 
 def test_a_worsened_method_is_caught_and_the_others_pass(tmp_path):
     for package in ("methods", "evaluation", "experiments", "runner"):
         shutil.copytree(ROOT / package, tmp_path / package)
-    method = tmp_path / "methods" / "selectors" / "backward_reduction.py"
+    method = tmp_path / "methods" / "selectors" / "reduction.py"
     method.write_text(
-        method.read_text().replace("Costs(request.points,", "Costs(request.points[:, :1],")
+        method.read_text().replace(
+            "Costs(request.points, options.order)", "Costs(request.points[:, :1], options.order)"
+        )
     )
     variables = {"PYTHONPATH": str(tmp_path)}
     printed = run("regress", "--tolerance", 3, cwd=tmp_path, variables=variables, status=1).stdout

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 from evaluation.figures.mean_cvar import plot_mean_cvar
-from runner.report.exhibits import draw_exhibits
+from runner.report.details import compare_metrics
+from runner.report.figures import draw_exhibits
 from runner.report.findings import Findings
-from runner.report.metrics import compare_metrics
 from runner.report.page import build_report
 from runner.report.ranking import best_by_size, rank, standings
 

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from experiments.datasets.weather import generate_weather
-from runner.command_line.values import assignments
+from runner.cli.flags import assignments
 from tests.runner.commands import run
 
 TABLE = "date\tz\t=a\n2020-01-03\t5\t0.1\n2020-01-01\t0\t-0.30000000000000004\n2020-01-02\t5\t0.1\n"

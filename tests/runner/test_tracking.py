@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from mlflow.utils.validation import _validate_metric_name
 
-from runner.tracking.runs import safe_key
+from runner.track.runs import safe_key
 from tests.runner.commands import (
     client,
     finish,

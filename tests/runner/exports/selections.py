@@ -7,9 +7,9 @@ import pandas as pd
 
 from experiments.datasets.weather import generate_weather
 from methods import PeriodSelection
-from methods.periods.seasons import season_months
-from methods.periods.selection import as_assignment
-from runner.exports import FORMATS, ExportSettings
+from methods.data.calendar import season_months
+from methods.period_selection import as_assignment
+from runner.files.exports import FORMATS, ExportSettings
 
 WEATHER = generate_weather(days=4 * 365 + 1)
 TWO_A_SEASON = [

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from scipy.optimize import minimize_scalar
 
-from runner.exports import FORMATS, ExportSettings
+from runner.files.exports import FORMATS, ExportSettings
 from tests.runner.exports.selections import WEATHER, chosen
 
 EXAMPLE = Path(__file__).parents[3] / "examples" / "mpisppy_days.py"

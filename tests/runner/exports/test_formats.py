@@ -3,7 +3,7 @@ import pytest
 
 from methods import InputError, select_periods
 from methods.errors import SelectionWarning
-from runner.exports import FORMATS, ExportSettings
+from runner.files.exports import FORMATS, ExportSettings
 from tests.runner.exports.selections import TWO_A_SEASON, WEATHER, chosen, exported
 
 QUARTERS = chosen(TWO_A_SEASON, seasons="quarters")

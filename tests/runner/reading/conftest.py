@@ -1,7 +1,7 @@
 import pytest
 
-from runner.reading.entry import read_data
-from runner.reading.options import ReadOptions
+from runner.files.reading.options import ReadOptions
+from runner.files.reading.table import read_data
 
 
 @pytest.fixture

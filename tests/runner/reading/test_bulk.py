@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from methods import InputError
-from runner.reading.formats import bulk, delimited
-from runner.reading.limits import LIMITS
+from runner.files.reading.formats import bulk, delimited
+from runner.files.reading.formats.grid import LIMITS
 
 DAYS = pd.date_range("2024-01-13", periods=40)
 LABELS = {

@@ -9,9 +9,9 @@ from typer.testing import CliRunner
 
 from methods import InputError
 from methods.errors import SelectionWarning
-from runner.command_line.reading_flags import with_reading_flags
-from runner.reading.options import ReadOptions
-from runner.reading.scenarios import read_scenarios
+from runner.cli.flags import with_reading_flags
+from runner.files.reading.options import ReadOptions
+from runner.plan.given import read_scenarios
 
 ROOT = Path(__file__).parents[3]
 WIDE = (

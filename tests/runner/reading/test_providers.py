@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from methods import InputError
-from runner.reading.entry import read_data
-from runner.reading.options import ReadOptions
+from runner.files.reading.options import ReadOptions
+from runner.files.reading.table import read_data
 
 LAYOUTS = {
     "yfinance": {},

@@ -1,0 +1,1 @@
+"""Programs as matrices, solved by HiGHS directly."""

@@ -1,0 +1,126 @@
+"""A two-stage program as matrices: solve it with a risk measure, or judge a decision row by row."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from evaluation.solvers.linear_program import Bounds, InfeasibleError, minimise
+from methods.arrays import Matrix, Vector
+
+_BATCH_COLUMNS = 1500  # about the size at which a solve costs least per row
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """The first-stage variables are the first columns. Matrices are SciPy CSR arrays."""
+
+    first_stage: tuple[str, ...]
+    columns: Bounds
+    integer: NDArray[np.bool_]
+    matrix: Any
+    rows: Bounds
+    outcomes: Any
+    """(scenarios, columns): with `constants`, each scenario's whole profit or cost."""
+    constants: Vector
+
+    def solve(
+        self, sign: int, probabilities: Vector, risk_weight: float = 0, alpha: float = 1
+    ) -> tuple[Vector, float]:
+        """Maximise (1 − W)·mean + W·CVaR of `sign` × outcome. Gives the decision and value."""
+        count = len(probabilities)
+        gains, offsets = sign * self.outcomes, sign * self.constants
+        rewards = (1 - risk_weight) * (probabilities @ gains)
+        matrix, rows, columns, integer = self.matrix, self.rows, self.columns, self.integer
+        if risk_weight:  # more columns: the value at risk, and each scenario's shortfall below it
+            tail = sparse.hstack([-np.ones((count, 1)), sparse.eye_array(count)])
+            matrix = sparse.block_array([[matrix, None], [gains, tail]], format="csr")
+            rows = np.append(rows[0], -offsets), np.append(rows[1], np.full(count, np.inf))
+            lower = np.concatenate([columns[0], [-np.inf], np.zeros(count)])
+            columns = lower, np.append(columns[1], np.full(count + 1, np.inf))
+            integer = np.append(integer, np.zeros(count + 1, dtype=bool))
+            rewards = np.concatenate([rewards, [risk_weight], -risk_weight * probabilities / alpha])
+        values = minimise(-rewards, columns, matrix, rows, integer=integer, presolve=True).values
+        value = (rewards * values).sum() + (1 - risk_weight) * (probabilities * offsets).sum()
+        first = slice(len(self.first_stage))
+        decision = np.where(self.integer[first], values[first].round(), values[first])
+        return decision.clip(self.columns[0][first], self.columns[1][first]) + 0.0, sign * value
+
+
+class Recourse:
+    """Programs of one scenario each, solved side by side with their first stage fixed."""
+
+    def __init__(self, programs: Sequence[Program], sign: int) -> None:
+        self._programs, self._sign = programs, sign
+        self._first = len(programs[0].first_stage)
+        # Branch and bound would search the product of the rows' trees.
+        self.has_integers = any(each.integer[self._first :].any() for each in programs)
+
+    def outcomes(self, decision: Vector) -> tuple[Vector, Matrix]:
+        """Each row's best outcome, NaN if it is infeasible, and its slopes in the decision."""
+        parts = [batch.outcomes(decision) for batch in self._batches]
+        return np.concatenate([each for each, _ in parts]), np.vstack([each for _, each in parts])
+
+    @cached_property
+    def _batches(self) -> list["_Batch"]:
+        programs = self._programs
+        step = 1 if self.has_integers else max(_BATCH_COLUMNS // len(programs[0].integer), 1)
+        return [_Batch(programs[k : k + step], self._sign) for k in range(0, len(programs), step)]
+
+
+class _Batch:
+    """Every row has its own copy of the first stage, whose reduced costs are the row's slopes."""
+
+    def __init__(self, programs: Sequence[Program], sign: int) -> None:
+        self._programs, self._sign = programs, sign
+        starts = np.cumsum([0, *(len(each.integer) for each in programs)])
+        self._fixed = starts[:-1, None] + np.arange(len(programs[0].first_stage))
+        self._matrix = _side_by_side([each.matrix for each in programs])
+        self._outcomes = _side_by_side([each.outcomes for each in programs])
+        self._costs = -sign * self._outcomes.sum(axis=0)
+        self._constants = np.concatenate([each.constants for each in programs])
+        self._columns = np.hstack([each.columns for each in programs])
+        self._rows = np.hstack([each.rows for each in programs])
+        self._integer = np.concatenate([each.integer for each in programs])
+        self._integer[self._fixed] = False
+
+    def outcomes(self, decision: Vector) -> tuple[Vector, Matrix]:
+        lower, upper = self._columns.copy()
+        # A row's data may bound the first stage; crossed bounds then make it infeasible.
+        slack = 1e-9 * (1 + np.abs(decision))
+        beyond = (decision < lower[self._fixed] - slack) | (decision > upper[self._fixed] + slack)
+        lower[self._fixed] = upper[self._fixed] = decision
+        rows = self._rows[0], self._rows[1]
+        try:
+            best = minimise(self._costs, (lower, upper), self._matrix, rows, integer=self._integer)
+        except InfeasibleError:
+            if len(self._programs) == 1:
+                return np.array([np.nan]), np.zeros((1, len(decision)))
+            first, second = (half.outcomes(decision) for half in self._halves)
+            return np.concatenate([first[0], second[0]]), np.vstack([first[1], second[1]])
+        outcomes = np.where(
+            beyond.any(axis=1), np.nan, self._outcomes @ best.values + self._constants
+        )
+        return outcomes, -self._sign * best.reduced_costs[self._fixed]
+
+    @cached_property
+    def _halves(self) -> list["_Batch"]:
+        middle = len(self._programs) // 2
+        return [
+            _Batch(half, self._sign) for half in (self._programs[:middle], self._programs[middle:])
+        ]
+
+
+def _side_by_side(matrices: list[Any]) -> Any:
+    """A block diagonal, several times faster than SciPy's for many small blocks."""
+    lefts = np.cumsum([0, *(each.shape[1] for each in matrices)])
+    counts = np.concatenate([[0], *(np.diff(each.indptr) for each in matrices)])
+    columns = np.concatenate(
+        [each.indices + left for each, left in zip(matrices, lefts, strict=False)]
+    )
+    values = np.concatenate([each.data for each in matrices])
+    return sparse.csr_array((values, columns, counts.cumsum()), (len(counts) - 1, lefts[-1]))

@@ -1,0 +1,38 @@
+"""How a user declares a two-stage Pyomo model."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from methods import InputError
+from methods.problem import Sense
+from methods.user_code import defaults_of
+
+
+class TwoStage:
+    """A linear or mixed-integer model whose scenarios share only their first-stage variables.
+
+    Args:
+        build: `build(scenarios, probabilities, **parameters)` returns a `ConcreteModel` with no
+            objective. `scenarios` is a DataFrame with the data's columns, indexed from 0.
+        first_stage: The names of the variables that are decided before the scenario is known.
+        outcome: The name of an expression or variable, indexed like `scenarios`, that holds each
+            scenario's whole profit or cost, the first stage included.
+        sense: "max" or "min".
+        **parameters: `risk_weight` W and `alpha` make the objective (1 − W)·mean + W·CVaR over the
+            worst `alpha` of the outcomes. The others go to `build`. A list makes variants.
+    """
+
+    def __init__(
+        self,
+        build: Callable[..., Any],
+        *,
+        first_stage: str | Sequence[str],
+        outcome: str,
+        sense: Sense,
+        **parameters: Any,
+    ) -> None:
+        if sense not in ("min", "max"):
+            raise InputError(f'sense must be "min" or "max", not {sense!r}.')
+        self.build, self.outcome, self.sense = build, outcome, sense
+        self.first_stage = (first_stage,) if isinstance(first_stage, str) else tuple(first_stage)
+        self.parameters = defaults_of(build) | parameters

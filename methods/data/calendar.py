@@ -1,0 +1,87 @@
+"""Times on a table's own clock, lengths of time, and seasons as sets of months."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from methods.errors import InputError, unknown
+
+_WORDS = {"day": "1d", "week": "7d"}
+_MINUTES = {"min": 1, "h": 60, "d": 24 * 60, "w": 7 * 24 * 60}
+
+Seasons = str | Mapping[str, Sequence[int]]
+
+_NAMED = {
+    "meteorological": {
+        "winter": (12, 1, 2),
+        "spring": (3, 4, 5),
+        "summer": (6, 7, 8),
+        "fall": (9, 10, 11),
+    },
+    "quarters": {
+        "winter": (1, 2, 3),
+        "spring": (4, 5, 6),
+        "summer": (7, 8, 9),
+        "fall": (10, 11, 12),
+    },
+}
+_DAYS = 31, 28.25, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31
+
+
+def duration(text: object, what: str) -> pd.Timedelta:
+    match = re.fullmatch(r"([1-9]\d{0,3}) ?(min|h|d|w)", _WORDS.get(str(text), str(text)).lower())
+    if not match:
+        raise InputError(f'{what} must be day, week or a length such as 48h or 3d, not "{text}".')
+    return pd.Timedelta(minutes=int(match[1]) * _MINUTES[match[2]])
+
+
+def wall_clock(table: Any, *, utc: bool) -> pd.DatetimeIndex:
+    """The rows' times without zones: as their clocks showed them, or in UTC."""
+    index = getattr(table, "index", None)
+    if isinstance(index, pd.DatetimeIndex) and not index.hasnans:
+        if utc and index.tz is None:
+            raise InputError("utc needs times with a zone or an offset, and these have neither.")
+        return (index.tz_convert("UTC") if utc else index).tz_localize(None).as_unit("s")
+    if isinstance(index, pd.Index) and all(getattr(time, "tzinfo", None) for time in index):
+        times = pd.to_datetime(index, utc=True) if utc else [t.replace(tzinfo=None) for t in index]
+        return pd.DatetimeIndex(times).tz_localize(None).as_unit("s")
+    raise InputError("periods are cut by the clock, so the rows must be indexed by their times.")
+
+
+def step_times(starts: Any, steps: int, step_hours: float) -> pd.DatetimeIndex:
+    """The time of every step of the periods that begin at `starts`."""
+    since = np.arange(steps) * np.timedelta64(round(3600 * step_hours), "s")
+    return pd.DatetimeIndex(
+        np.add.outer(pd.DatetimeIndex(starts).as_unit("s").to_numpy(), since).ravel()
+    )
+
+
+def hours(length: pd.Timedelta) -> float:
+    return length.total_seconds() / 3600
+
+
+def season_months(seasons: Seasons) -> dict[str, tuple[int, ...]]:
+    """From a scheme's name, a mapping, or text such as `wet=11,12,1,2;dry=3,4,5,6,7,8,9,10`."""
+    given: Any = seasons
+    if isinstance(seasons, str) and "=" not in seasons:
+        if seasons not in _NAMED:
+            raise InputError(f"{unknown('seasons', seasons, _NAMED)} Or give months: a=1,2;b=3,4.")
+        given = _NAMED[seasons]
+    elif isinstance(seasons, str):
+        parts = (part.partition("=") for part in seasons.split(";"))
+        given = {name.strip(): months.split(",") for name, _, months in parts}
+    try:
+        months = {str(name): tuple(int(str(n)) for n in each) for name, each in given.items()}
+    except (AttributeError, TypeError, ValueError):
+        raise InputError(f"seasons must give each name its months, not {seasons!r}.") from None
+    listed = [month for each in months.values() for month in each]
+    if not listed or len(set(listed) & set(range(1, 13))) < len(listed):
+        raise InputError(f"seasons must have months from 1 to 12, each once, not {seasons!r}.")
+    return months
+
+
+def share_of_year(months: Sequence[int]) -> float:
+    return sum(_DAYS[month - 1] for month in months) / sum(_DAYS)

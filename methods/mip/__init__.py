@@ -1,1 +1,0 @@
-"""The Pyomo models of the two exact methods. Importing any of them loads Pyomo."""

@@ -1,0 +1,193 @@
+"""The one path from data to a selection: check, match, choose season by season, and label."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from methods.arrays import Indices
+from methods.data.included import forced_rows
+from methods.data.matching import points_to_match
+from methods.errors import InputError, NotApplicableError, SelectionWarning, validated
+from methods.method import AnyMethod, Choice, Deadline, Options, Request
+from methods.probabilities import Limits, Mode
+from methods.problem import Problem, check_problem
+from methods.registry import DEFAULT_METHOD, find_method
+from methods.rows import Rows
+from methods.search.cells import choose_around
+from methods.selection import Selection
+
+
+def select(
+    data: Any,
+    size: int | None = None,
+    method: str = DEFAULT_METHOD,
+    *,
+    seed: int = 0,
+    probabilities: Mode | None = None,
+    weights: Any = None,
+    time_limit: float | None = None,
+    problem: Problem | Sequence[Problem] | None = None,
+    **options: Any,
+) -> Selection:
+    """Choose `size` distinct rows of `data`, with probabilities, to stand for all of them.
+
+    Args:
+        data: A DataFrame or 2-D array of finite numbers, with a row per observation.
+        size: How many rows to choose. The two reduction methods take a `tolerance` instead.
+        method: The method's name, such as "fast-forward", "swap" or "moment-mip".
+        seed: Decides every random step; methods that have none ignore it.
+        probabilities: "free", "bounded" or "equal". Each method has its own default.
+        weights: One non-negative number a row; they need not sum to 1.
+        time_limit: Seconds for the whole call; methods that need no limit ignore it.
+        problem: A problem or its variants, for "problem-driven"; other methods ignore it.
+        **options: The method's own options.
+
+    Raises:
+        InputError: A `ValueError` that says what is wrong with the input.
+    """
+    entry = find_method(method)
+    if probabilities is not None:
+        options["probabilities"] = probabilities
+    if time_limit is not None:
+        if not isinstance(time_limit, Real) or not time_limit > 0:
+            raise InputError(
+                f"time_limit must be a positive number of seconds, not {time_limit!r}."
+            )
+        options |= {"time_limit": time_limit} if entry.timed else {}
+    settings = validated(entry.options, options, entry.name)
+    rows = Rows.of(data, weights)
+    problems = _checked_problems(problem, rows) if entry.uses_problem else ()
+    return run_method(entry, settings, rows, size, seed, problems)
+
+
+def _checked_problems(problem: Any, rows: Rows) -> Sequence[Problem]:
+    problems = problem if isinstance(problem, list | tuple) else [problem]
+    if problem is None or not problems:
+        raise InputError(
+            'problem-driven needs a problem: pass problem=evaluation.load_problem("portfolio"), '
+            "or --problem on the command line."
+        )
+    for each in problems:
+        check_problem(each)
+        if hasattr(each, "check"):
+            each.check(rows)
+    return problems
+
+
+def run_method(
+    method: AnyMethod,
+    options: Options,
+    rows: Rows,
+    size: int | None,
+    seed: int,
+    problems: Sequence[Problem],
+) -> Selection:
+    """With seasons, `size` counts in each, and a season's probabilities sum to its weight."""
+    deadline = Deadline(getattr(options, "time_limit", None))
+    if not _is_whole(seed) or not 0 <= seed < 2**32:
+        raise InputError(f"seed must be a whole number from 0 to 2**32 - 1, not {seed!r}.")
+    by_tolerance = getattr(options, "tolerance", None) is not None
+    if by_tolerance and (size is not None or options.include):
+        raise InputError("give either a tolerance or a size, not both; include needs a size.")
+    size = None if by_tolerance else checked_size(size, rows)
+    kept = np.flatnonzero(rows.weights)
+    weighted = rows if len(kept) == len(rows) else rows.take(kept, rows.weights[kept])
+    points, emphasis = points_to_match(weighted, options, scale_free=method.scale_free)
+    whole = Request(
+        points,
+        weighted.weights.copy(),  # kernels would be compiled anew for a read-only array
+        emphasis,
+        size or len(kept),
+        Limits.of(options.probabilities, options.max_ratio),
+        int(seed) if method.seeded else 0,
+        deadline,
+        weighted,
+        problems,
+        _forced(weighted, options, size),
+    )
+    groups = weighted.by_season()
+    choices = []
+    for done, members in enumerate(groups):
+        request = whole
+        if len(groups) > 1:
+            part = whole.among(members, size or len(members))
+            share = Deadline(deadline.left / (len(groups) - done))
+            # With one seed, every season would draw the same positions, and so the same years.
+            own_seed = int(np.random.default_rng([whole.seed, done]).integers(2**32))
+            request = replace(part, deadline=share, seed=own_seed)
+        choices.append(_choose(method, options, request, by_tolerance=by_tolerance))
+    return _selection(method, rows, [kept[members] for members in groups], choices)
+
+
+def checked_size(size: Any, rows: Rows) -> int:
+    """`size` as an integer, if that many rows can be chosen."""
+    available = min(np.count_nonzero(rows.weights[members]) for members in rows.by_season())
+    if not _is_whole(size) or not 1 <= size <= available:
+        which = "rows" if rows.values.ndim == 2 else "whole periods"
+        which += "" if rows.weights.all() else " of positive weight"
+        which += "" if rows.seasons is None else " in the shortest season"
+        raise InputError(
+            f"size is {size!r}, but the data have {available} {which}. "
+            f"Give a whole number from 1 to {available}."
+        )
+    return int(size)
+
+
+def _forced(rows: Rows, options: Options, size: int | None) -> Indices:
+    forced = forced_rows(rows, options.include)
+    most = max(np.isin(forced, members).sum() for members in rows.by_season())
+    if size and most > size:
+        raise InputError(f"include names {most} rows, more than the size of {size}.")
+    if most and options.probabilities == "equal":
+        warnings.warn(
+            f"with equal probabilities, each included row gets 1/{size}, however rare it is.",
+            SelectionWarning,
+            stacklevel=4,
+        )
+    return forced
+
+
+def _choose(method: AnyMethod, options: Options, request: Request, *, by_tolerance: bool) -> Choice:
+    count, width = request.points.shape
+    if obstacle := method.obstacle(count, width, options):
+        raise NotApplicableError(f"{method.name}: {obstacle}")
+
+    def choose(part: Request) -> Choice:
+        all_rows = part.size == len(part.weights) and not by_tolerance and not method.external
+        if all_rows and part.limits.admit(part.weights):
+            return Choice(np.arange(part.size), part.weights)
+        return method.choose(part, options)
+
+    # A method that asks the problem must see the forced rows, which weigh on every decision.
+    choice = choose(request) if method.uses_problem else choose_around(request, choose)
+    order = np.argsort(choice.indices)
+    probabilities = request.limits.impose(choice.probabilities[order])
+    return replace(choice, indices=choice.indices[order], probabilities=probabilities)
+
+
+def _selection(
+    method: AnyMethod, rows: Rows, groups: list[Indices], choices: list[Choice]
+) -> Selection:
+    pairs = list(zip(groups, choices, strict=True))
+    indices = np.concatenate([members[choice.indices] for members, choice in pairs])
+    order, (first, *others) = np.argsort(indices), choices
+    probabilities = first.probabilities
+    if others:
+        parts = [rows.weights[members].sum() * choice.probabilities for members, choice in pairs]
+        probabilities = np.concatenate(parts)[order]
+    return Selection(
+        indices[order],
+        probabilities,
+        [rows.labels[position] for position in indices[order].tolist()],
+        method.name,
+        "ok" if all(choice.status == "ok" for choice in choices) else "time_limit",
+        None if others else first.bound,
+    )
+
+
+def _is_whole(number: Any) -> bool:
+    return isinstance(number, Integral) and not isinstance(number, bool)

@@ -1,0 +1,177 @@
+"""The two selection MIPs: built in Pyomo, and solved by HiGHS before a deadline."""
+
+import math
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.gc_manager import PauseGC
+from pyomo.contrib import appsi
+from pyomo.core.expr import LinearExpression
+
+from methods.arrays import Indices, Matrix, Vector
+from methods.method import Choice, Deadline
+from methods.probabilities import Limits
+from methods.search.cells import Placement
+
+_HANDOVER = 4.0  # passing a model to HiGHS and back takes up to this many times its building
+# These steps seldom look at the clock, and have little to offer once there is a good start.
+_WITH_A_START = {
+    "presolve": "off",
+    "mip_detect_symmetry": False,
+    "mip_heuristic_run_feasibility_jump": False,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class MipResult:
+    """What HiGHS found: `chosen` is None if it has no feasible point."""
+
+    chosen: Indices | None = None
+    optimal: bool = False
+    bound: float = 0.0
+
+
+class BuildClock:
+    """Tells a model's builder when there would be no time left to solve it."""
+
+    def __init__(self, deadline: Deadline) -> None:
+        self._deadline, self._began = deadline, time.monotonic()
+
+    @property
+    def hopeless(self) -> bool:
+        return self._deadline.left <= _HANDOVER * (time.monotonic() - self._began)
+
+
+@contextmanager
+def without_collection() -> Iterator[None]:
+    """Python's collector would walk a large model again and again while it is being built."""
+    with PauseGC():
+        yield
+
+
+def selection_model(count: int, size: int, start: Indices | None) -> Any:
+    """A model with `size` of the binaries `x` set, and an empty list of `constraints`."""
+    model = pyo.ConcreteModel()
+    chosen = set() if start is None else set(start.tolist())
+    model.x = pyo.Var(range(count), domain=pyo.Binary, initialize=lambda _, n: int(n in chosen))
+    model.constraints = pyo.ConstraintList()
+    model.constraints.add(dot([1.0] * count, model.x.values()) == size)
+    return model
+
+
+def dot(coefficients: list[float], variables: Iterable[Any]) -> Any:
+    """A dense linear expression, several times faster to build than a sum."""
+    return LinearExpression(constant=0, linear_coefs=coefficients, linear_vars=list(variables))
+
+
+def solve(model: Any, deadline: Deadline, *, warm: bool) -> MipResult:
+    """Minimise a non-negative objective. With `warm`, every variable must hold a feasible start."""
+    # Unlike `contrib.solver`, this interface hands over the whole start, not only its integers.
+    solver = appsi.solvers.Highs(only_child_vars=True)
+    began = time.monotonic()
+    solver.set_instance(model)
+    # HiGHS overruns on a large model, and it must be freed: both take about as long as that did.
+    seconds = deadline.left - (time.monotonic() - began if warm else 0)
+    if warm and seconds <= 0:
+        return MipResult()
+    for check in solver.update_config:  # nothing has changed since set_instance
+        solver.update_config[check] = False
+    solver.config.time_limit = seconds
+    solver.config.warmstart = warm
+    solver.config.load_solution = False
+    solver.config.mip_gap = 1e-7
+    if warm:
+        solver.highs_options = dict(_WITH_A_START)
+    results = solver.solve(model)
+    ending, endings = results.termination_condition, appsi.base.TerminationCondition
+    if ending not in (endings.optimal, endings.maxTimeLimit):
+        # HiGHS swallows Ctrl-C, and Pyomo then reports no known ending.
+        if ending == endings.unknown:
+            raise KeyboardInterrupt
+        raise ArithmeticError(f"HiGHS ended with the status {ending.name}")
+    bound = results.best_objective_bound
+    bound = max(bound, 0.0) if bound is not None and math.isfinite(bound) else 0.0
+    if results.best_feasible_objective is None:
+        return MipResult(bound=bound)
+    values = results.solution_loader.get_primals(list(model.x.values()))
+    chosen = np.flatnonzero([values[x] > 0.5 for x in model.x.values()])
+    return MipResult(chosen, ending == endings.optimal, bound)
+
+
+def solve_moment_model(
+    deviations: Matrix, size: int, limits: Limits, start: Choice | None, deadline: Deadline
+) -> MipResult:
+    """Mix `size` rows of `deviations` to the least L1 norm. `start` refers to those rows."""
+    clock = BuildClock(deadline)
+    count, features = deviations.shape
+    model = selection_model(count, size, None if start is None else start.indices)
+    probabilities = np.zeros(count)
+    if start is not None:
+        probabilities[start.indices] = start.probabilities
+
+    if limits.equal:
+        shares, coefficients = list(model.x.values()), deviations / size
+    else:
+        least, greatest = limits.positive().between(size)
+        model.p = pyo.Var(range(count), bounds=(0, 1), initialize=lambda _, n: probabilities[n])
+        shares, coefficients = list(model.p.values()), deviations
+        model.constraints.add(dot([1.0] * count, shares) == 1)
+        for p, x in zip(shares, model.x.values(), strict=True):
+            model.constraints.add(p >= least * x)
+            model.constraints.add(p <= greatest * x)
+
+    gaps = np.einsum("n,nf->f", probabilities, deviations)
+    model.over = pyo.Var(range(features), bounds=(0, None), initialize=lambda _, f: max(gaps[f], 0))
+    model.under = pyo.Var(
+        range(features), bounds=(0, None), initialize=lambda _, f: max(-gaps[f], 0)
+    )
+    for f in range(features):
+        if start is not None and clock.hopeless:
+            return MipResult()
+        slack = model.over[f], model.under[f]
+        model.constraints.add(dot([*coefficients[:, f].tolist(), -1, 1], [*shares, *slack]) == 0)
+    slacks = [*model.over.values(), *model.under.values()]
+    model.distance = pyo.Objective(expr=dot([1.0] * len(slacks), slacks))
+    return solve(model, deadline, warm=start is not None)
+
+
+@without_collection()
+def solve_wasserstein_model(
+    costs: Matrix, weights: Vector, limits: Limits, start: Placement, deadline: Deadline
+) -> MipResult:
+    """`share[i, j]` is the part of row i's weight that goes to row j. `start` has a cost."""
+    clock = BuildClock(deadline)
+    count, size, plan = len(weights), len(start.chosen), start.plan
+    model = selection_model(count, size, start.chosen)
+    initial = np.zeros((count, count))
+    np.add.at(initial, (plan.rows, start.chosen[plan.cells]), plan.amounts / weights[plan.rows])
+
+    model.share = pyo.Var(pyo.Any, dense=False, bounds=(0, 1))
+    for i in range(count):
+        if clock.hopeless:
+            return MipResult()
+        shares = [model.share[i, j] for j in range(count)]
+        model.constraints.add(dot([1.0] * count, shares) == 1)
+        for share, x, value in zip(shares, model.x.values(), initial[i].tolist(), strict=True):
+            share.set_value(value, skip_validation=True)
+            model.constraints.add(
+                dot([1, -1], (share, x)) <= 0
+            )  # far tighter than one such row for each j
+
+    for j in range(count) if not limits.free else ():
+        inflow = [*(model.share[i, j] for i in range(count)), model.x[j]]
+        model.constraints.add(dot([*(size * weights).tolist(), -limits.lower], inflow) >= 0)
+        model.constraints.add(dot([*(size * weights).tolist(), -limits.upper], inflow) <= 0)
+
+    unit = plan.cost / count  # HiGHS's tolerances are absolute
+    prices = (weights[:, None] * costs / unit).ravel().tolist()
+    model.cost = pyo.Objective(expr=dot(prices, model.share.values()))
+    if clock.hopeless:
+        return MipResult()
+    outcome = solve(model, deadline, warm=True)
+    return replace(outcome, bound=outcome.bound * unit)

@@ -1,0 +1,71 @@
+"""A user's function as a method: `method = "FILE.py:NAME"`."""
+
+import inspect
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from methods import InputError, Selection
+from methods.method import AnyMethod, Choice, Method, Options, Request
+from methods.user_code import UserCode, check_arguments
+
+_SUPPLIED = "seed", "weights"
+
+
+class Arguments(Options, frozen=True):
+    arguments: dict[str, Any]
+
+
+def plug_in(code: UserCode) -> AnyMethod:
+    return Method(
+        code.title,
+        partial(_choose, code),
+        Arguments,
+        seeded="seed" in _supplied(code),
+        revision=code.fingerprint,
+        scale_free=True,
+        external=True,
+    )
+
+
+def plug_in_options(code: UserCode, settings: Mapping[str, Any]) -> Options:
+    function, supplied = code.load(), _supplied(code)
+    with code.blamed():
+        if clash := set(supplied) & set(settings):
+            raise InputError(f"{clash.pop()} is given by the sweep. Leave it out.")
+        check_arguments(function, [*settings, *supplied], supplied=2)
+    return Arguments(arguments=dict(settings))
+
+
+def _supplied(code: UserCode) -> list[str]:
+    function = code.load()
+    with code.blamed():
+        return [name for name in _SUPPLIED if name in inspect.signature(function).parameters]
+
+
+def _choose(code: UserCode, request: Request, options: Arguments) -> Choice:
+    rows, function = request.rows, code.load()
+    table = rows.frame(rows.labels)
+    offered = {"seed": request.seed, "weights": request.weights}
+    extras = {name: offered[name] for name in _supplied(code)}
+    with code.blamed():
+        return _as_choice(function(table, request.size, **extras, **options.arguments), request)
+
+
+def _as_choice(answer: Any, request: Request) -> Choice:
+    size, count = request.size, len(request.weights)
+    if isinstance(answer, Selection):
+        answer = answer.indices, answer.probabilities
+    if not (isinstance(answer, tuple) and len(answer) == 2 and np.ndim(answer[0])):
+        answer = answer, np.full(size, 1 / size)
+    indices, probabilities = np.asarray(answer[0]), np.asarray(answer[1], dtype=float)
+    whole = indices.shape == (size,) and indices.dtype.kind in "iu"
+    if not whole or len(set(indices.tolist()) & set(range(count))) < size:
+        raise InputError(f"must return {size} distinct positions below {count}, not {indices}.")
+    if probabilities.shape != (size,) or not (probabilities > 0).all():
+        raise InputError(f"must return {size} positive probabilities, not {probabilities}.")
+    if abs(probabilities.sum() - 1) > 1e-6:
+        raise InputError(f"its probabilities sum to {probabilities.sum():g}, not 1.")
+    return Choice(indices.astype(np.int64), probabilities / probabilities.sum())

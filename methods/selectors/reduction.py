@@ -1,0 +1,153 @@
+"""Scenario reduction (Heitsch and Römisch 2003), down to a size or to a tolerance.
+
+`fast-forward` adds the most useful row, again and again. `backward-reduction` removes the least
+useful: a row's two nearest survivors price every removal. With k survivors, a removal upsets about
+N/k rows and each then looks at k, so the whole takes O(N²) time and no matrix.
+"""
+
+from collections.abc import Iterator
+from itertools import islice
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from methods.arrays import TIE, Indices, Matrix, Vector, kernel
+from methods.distances.costs import Costs, fill_costs
+from methods.distances.wasserstein import wasserstein_distance
+from methods.errors import InputError
+from methods.method import Choice, Method, Request
+from methods.search.cells import WassersteinOptions, with_probabilities
+from methods.search.greedy import greedy_picks
+
+_MANY_NUMBERS = 100_000  # from which bounding all costs is faster than computing them
+
+_BATCH = 32  # rows that look for neighbours together
+
+
+class ReductionOptions(WassersteinOptions, frozen=True):
+    tolerance: Annotated[float, Field(ge=0, le=1)] | None = None
+
+
+def cut_ranking(
+    request: Request, options: ReductionOptions, costs: Costs, ranking: Iterator[tuple[int, float]]
+) -> Choice:
+    """`ranking` yields rows, each with the cost of it and those before it at free probabilities."""
+    rows: list[int] = []
+
+    def first(size: int) -> Choice:
+        rows.extend(row for row, _ in islice(ranking, max(size - len(rows), 0)))
+        return with_probabilities(request, costs, [np.array(rows[:size])], refit=options.refit)
+
+    if options.tolerance is None:
+        return first(request.size)
+
+    _, single = next(greedy_picks(costs, request.weights))
+    allowed = options.tolerance * costs.distance(single) * (1 + TIE)
+
+    def accurate(choice: Choice) -> bool:
+        selection = choice.indices, choice.probabilities
+        distance = wasserstein_distance(request.points, request.weights, *selection, options.order)
+        return distance <= allowed
+
+    for row, cost in ranking:
+        rows.append(row)
+        if costs.distance(cost) <= allowed:
+            break
+    # Limits on the probabilities usually call for more rows, but refitting may allow fewer.
+    size = len(rows)
+    while not accurate(choice := first(size)):
+        size += 1
+        if size > request.size:
+            raise InputError(
+                f"no selection with {options.probabilities} probabilities is within "
+                f"tolerance = {options.tolerance}. Raise it, or allow free probabilities."
+            )
+    while size > 1 and accurate(smaller := first(size - 1)):
+        size, choice = size - 1, smaller
+    return choice
+
+
+def choose_forward(request: Request, options: ReductionOptions) -> Choice:
+    # Refitting to limited probabilities needs exact costs; the picks alone need few.
+    hold = request.points.size < _MANY_NUMBERS or options.probabilities != "free"
+    costs = Costs(request.points, options.order, hold=hold)
+    return cut_ranking(request, options, costs, greedy_picks(costs, request.weights))
+
+
+FAST_FORWARD = Method("fast-forward", choose_forward, ReductionOptions, seeded=False)
+
+
+def choose_backward(request: Request, options: ReductionOptions) -> Choice:
+    costs = Costs(request.points, options.order)
+    keep = request.size if options.tolerance is None else 1
+    ranking, totals = _reduce(costs.columns, costs.order, request.weights, keep)
+    return cut_ranking(request, options, costs, zip(ranking.tolist(), totals.tolist(), strict=True))
+
+
+@kernel
+def _reduce(columns: Matrix, order: float, weights: Vector, keep: int) -> tuple[Indices, Vector]:
+    """The `keep` survivors, then the other rows from the last removed to the first.
+
+    Also the cost of each head of that ranking, from `keep` rows on.
+    """
+    count = len(weights)
+    points, survivors = columns.T.copy(), columns.copy()
+    ranking, totals = np.arange(count), np.zeros(count)
+    neighbours, costs = np.zeros((2, count), dtype=np.int64), np.zeros((2, count))
+    upset, losses = np.arange(count), np.empty(count)
+    for left in range(count, keep, -1):
+        _find_neighbours(points, survivors, ranking[:left], order, upset, neighbours, costs)
+        losses[:] = 0.0
+        for row in range(count):
+            losses[neighbours[0, row]] += weights[row] * (costs[1, row] - costs[0, row])
+        slot = _cheapest_slot(ranking[:left], losses, totals[left - 1])
+        removed, last = ranking[slot], left - 1
+        totals[last - 1] = totals[last] + losses[removed]
+        ranking[slot], ranking[last] = ranking[last], removed
+        for column in survivors:
+            column[slot] = column[last]
+        upset = np.flatnonzero((neighbours[0] == removed) | (neighbours[1] == removed))
+    return ranking, totals
+
+
+@kernel
+def _cheapest_slot(survivors: Indices, losses: Vector, total: float) -> int:
+    """Where the survivor with the least loss stands; of tied ones, the earliest row."""
+    least = np.inf
+    for row in survivors:
+        least = min(least, losses[row])
+    tied, slot = least + TIE * (total + least), -1
+    for k, row in enumerate(survivors):
+        if losses[row] <= tied and (slot < 0 or row < survivors[slot]):
+            slot = k
+    return slot
+
+
+@kernel
+def _find_neighbours(
+    points: Matrix,
+    columns: Matrix,
+    survivors: Indices,
+    order: float,
+    rows: Indices,
+    neighbours: Indices,
+    costs: Matrix,
+) -> None:
+    """Store the two nearest survivors of each of `rows`, and the costs to them."""
+    for start in range(0, len(rows), _BATCH):
+        batch = rows[start : start + _BATCH]
+        block = np.empty((len(batch), len(survivors)))
+        fill_costs(points[batch], columns, 2.0, block)
+        for k, row in enumerate(batch):
+            first, second, at_first, at_second = np.inf, np.inf, 0, 0
+            for slot, square in enumerate(block[k]):
+                if square < second:
+                    second, at_second = square, slot
+                    if second < first:
+                        first, second, at_first, at_second = second, first, at_second, at_first
+            neighbours[0, row], neighbours[1, row] = survivors[at_first], survivors[at_second]
+            costs[0, row], costs[1, row] = first ** (order / 2), second ** (order / 2)
+
+
+BACKWARD_REDUCTION = Method("backward-reduction", choose_backward, ReductionOptions, seeded=False)

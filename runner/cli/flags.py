@@ -1,0 +1,117 @@
+"""The flags that several commands share, and their values. Nothing here slows --help down."""
+
+import tomllib
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from functools import partial, wraps
+from inspect import Parameter, signature
+from typing import Annotated, Any, Literal, get_args, get_origin
+
+from pydantic.fields import FieldInfo
+from typer import Argument, Option
+
+from runner.files.reading.options import ReadOptions
+
+
+def heading(title: str) -> Any:
+    """A `typer.Option` that is listed under `title`."""
+    return partial(Option, rich_help_panel=title)
+
+
+problem_flag, period_flag = heading("The problem"), heading("Days and weeks")
+output_flag, running_flag = heading("Output"), heading("Running")
+
+Experiment = Annotated[
+    str, Argument(metavar="NAME|FILE.toml", help="A shipped experiment, or your own.")
+]
+Problem = Annotated[
+    str | None, problem_flag(metavar="NAME", help="portfolio, energy, or yours as FILE.py:NAME.")
+]
+Parameters = Annotated[
+    list[str] | None,
+    problem_flag(metavar="NAME=VALUE", help="Such as cap=0.2 or risk_weight=0,0.5. Repeatable."),
+]
+Period = Annotated[
+    str | None, period_flag(metavar="LENGTH", help="Choose whole periods: day, week, 48h, …")
+]
+Seasons = Annotated[
+    str | None,
+    period_flag(metavar="SCHEME", help="meteorological, quarters, or 'wet=11,12,1;dry=6,7'."),
+]
+Utc = Annotated[bool | None, period_flag("--utc", help="Cut periods in UTC.")]
+Cpus = Annotated[
+    int | None, running_flag(min=1, metavar="N", help="The most CPUs to use. [default: all]")
+]
+TrackingUri = Annotated[
+    str | None,
+    output_flag(metavar="URI", help="An MLflow server or database. [default: SQLite in --out]"),
+]
+
+
+def with_reading_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Give `command` a flag per reading option. It gets those given as the dict `reading`."""
+    fields = ReadOptions.model_fields
+
+    @wraps(command)
+    def with_flags(*positional: Any, **arguments: Any) -> None:
+        flags = {name: arguments.pop(name, None) for name in fields}
+        given = {name: value for name, value in flags.items() if value not in (None, [])}
+        command(*positional, **arguments, reading=given)
+
+    own = signature(command, eval_str=True)
+    parameters = [each for each in own.parameters.values() if each.name != "reading"]
+    parameters += [_flag(name, field) for name, field in fields.items()]
+    with_flags.__signature__ = own.replace(parameters=parameters)  # type: ignore[attr-defined]
+    with_flags.__annotations__ = {each.name: each.annotation for each in parameters}
+    return with_flags
+
+
+def _flag(name: str, field: FieldInfo) -> Parameter:
+    flag, text = "--" + name.replace("_", "-"), field.description
+    kinds = (field.annotation, *get_args(field.annotation))
+    choices = [each for kind in kinds if get_origin(kind) is Literal for each in get_args(kind)]
+    kind: Any = bool if bool in kinds else int if int in kinds else str
+    if get_origin(field.annotation) is tuple:
+        kind, text = list[str], f"{text} Repeatable."
+    metavar = "|".join(choices) or field.title or ("N" if kind is int else "NAME")
+    option = heading("Reading the data")(flag, help=text, metavar=metavar)
+    return Parameter(
+        name, Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[kind | None, option]
+    )
+
+
+def given(flags: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in flags.items() if value is not None}
+
+
+def names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def whole_numbers(flag: str, text: str) -> list[int]:
+    from methods import InputError
+
+    try:
+        return [int(part) for part in names(text)]
+    except ValueError:
+        raise InputError(f'{flag} takes whole numbers such as 10,20, not "{text}".') from None
+
+
+def assignments(flag: str, texts: Iterable[str]) -> dict[str, Any]:
+    """`NAME=VALUE` pairs. A value is TOML, a list without its brackets, or else plain text."""
+    from methods import InputError
+
+    values = {}
+    for text in texts:
+        name, sign, value = text.partition("=")
+        if not sign:
+            raise InputError(f'{flag} takes NAME=VALUE, not "{text}".')
+        values[name.strip().replace("-", "_")] = _parsed(value)
+    return values
+
+
+def _parsed(text: str) -> Any:
+    for spelling in (text, f"[{text}]") if text else ():
+        with suppress(tomllib.TOMLDecodeError):
+            return tomllib.loads(f"value = {spelling}")["value"]
+    return text

@@ -1,0 +1,218 @@
+"""What `runner.select` does with its flags: read → choose rows or periods → export → write."""
+
+import sys
+from collections.abc import Sequence
+from contextlib import redirect_stdout
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from evaluation.grid import describe
+from evaluation.problems import default_period
+from evaluation.scoring import score
+from evaluation.variants import Variant, load_variants
+from methods import InputError, PeriodSelection, Rows, Selection, select
+from methods.data.periods import cut_periods
+from methods.errors import unknown
+from methods.period_selection import select_among
+from methods.registry import DEFAULT_METHOD, find_method
+from runner.cli.terminal import note, waiting
+from runner.files.atomic import protect, write_files
+from runner.files.csv_tables import scenario_csv, table_csv, with_text_labels
+from runner.files.exports import FORMATS, ExportSettings
+from runner.files.exports.periods import assignment_csv, fit_picture
+from runner.files.reading.options import ReadOptions
+from runner.files.reading.table import Table, read_data
+
+_NOT_CSV = ".xlsx", ".xls", ".parquet", ".json", ".gz", ".zip"
+
+_Files = dict[Path | None, bytes]
+
+
+@dataclass(frozen=True, kw_only=True)
+class SelectFlags:
+    """The fields are the command's flags."""
+
+    files: list[Path]
+    reading: ReadOptions
+    size: int | None
+    method: str | None
+    seed: int
+    options: dict[str, Any]
+    problem: str | None
+    parameters: dict[str, Any]
+    period: str | None
+    seasons: str | None
+    utc: bool
+    apply: Path | None
+    out: Path | None
+    layout: str
+    investment_periods: int | None
+    region: str
+    assignment: Path | None
+    plot: Path | None
+    save: Path | None
+    preview: bool
+
+    @property
+    def method_name(self) -> str:
+        return self.method or ("problem-driven" if self.problem else DEFAULT_METHOD)
+
+    @property
+    def period_length(self) -> str | None:
+        return self.period or default_period(self.problem)
+
+    @property
+    def has_periods(self) -> bool:
+        return bool(self.period_length or self.apply)
+
+    @property
+    def export_settings(self) -> ExportSettings:
+        return ExportSettings(self.seed, self.investment_periods, self.region)
+
+    def check(self) -> None:
+        """A flag that would be ignored is a mistake."""
+        self._check_choice()
+        self._check_export()
+        self._check_paths()
+
+    def _check_choice(self) -> None:
+        find_method(self.method_name)
+        if self.parameters and not self.problem:
+            raise InputError("--parameter needs --problem; see also --option.")
+        if self.apply:
+            names = "size", "method", "problem", "period", "seasons", "utc"
+            choosing = {name: getattr(self, name) for name in names} | self.options
+            _refuse(choosing, "cannot change the selection that --apply gives")
+        elif self.size is None and "tolerance" not in self.options and not self.preview:
+            raise InputError(
+                "say how many scenarios to choose, as in --size 20, or look at the data first "
+                "with --preview."
+            )
+
+    def _check_export(self) -> None:
+        if self.layout not in FORMATS:
+            raise unknown("format", self.layout, FORMATS)
+        if not self.has_periods:
+            names = "assignment", "plot", "save", "seasons", "utc"
+            asked = {name: getattr(self, name) for name in names}
+            _refuse(asked | {"format": self.layout != "csv"}, "needs --period")
+        if self.layout == "empire":
+            if not self.export_settings.investment_periods:
+                raise InputError("--format empire needs --investment-periods.")
+            moving = self.reading.model_dump(include={"incomplete", "time_zone"})
+            _refuse(moving, "could move the rows that EMPIRE counts in its own files")
+
+    def _check_paths(self) -> None:
+        inputs = [*self.files, self.apply, Path((self.problem or "").rpartition(":")[0])]
+        outputs = self.out, self.assignment, self.plot, self.save
+        protect(filter(None, inputs), list(filter(None, outputs)))
+        if self.plot and self.plot.suffix.lower() not in (".png", ".svg", ".pdf"):
+            raise InputError(f"--plot {self.plot} must end in .png, .svg or .pdf.")
+        for path in filter(None, (self.out, self.assignment)):
+            if path.suffix.lower() in _NOT_CSV:
+                raise InputError(f"{path} would hold CSV. Give a name that ends in .csv.")
+
+
+def _refuse(flags: dict[str, Any], reason: str) -> None:
+    for name, value in flags.items():
+        if value:
+            raise InputError(f"--{name.replace('_', '-')} {reason}.")
+
+
+def select_from_files(flags: SelectFlags) -> None:
+    """Nothing is written until every output has been made."""
+    flags.check()
+    table = read_data(flags.files, flags.reading, keep_gaps=flags.has_periods or flags.preview)
+    note(table.summary)
+    if flags.preview:
+        write_files({flags.out: table_csv(table.frame)})
+        return
+    with waiting("Choosing"), redirect_stdout(sys.stderr):  # a model's prints are no output
+        variants = load_variants(flags.problem, flags.parameters, Path()) if flags.problem else []
+        files = (_periods if flags.has_periods else _rows)(flags, table, variants)
+    write_files(files)
+
+
+def _rows(flags: SelectFlags, table: Table, variants: Sequence[Variant]) -> _Files:
+    hint_at_periods(table.frame)
+    rows = with_text_labels(Rows.of(table.frame, table.weights))
+    chosen = select(rows, flags.size, flags.method_name, **_keywords(flags, variants))
+    scenarios = rows.take(chosen.indices, chosen.probabilities)
+    tell_choice(chosen, f"{len(rows):,} rows")
+    tell_scores(variants, scenarios, rows)
+    return {flags.out: scenario_csv(scenarios)}
+
+
+def _periods(flags: SelectFlags, table: Table, variants: Sequence[Variant]) -> _Files:
+    chosen = _load(flags.apply) if flags.apply else _choose_periods(flags, table, variants)
+    files: _Files = {}
+    if flags.assignment:
+        files[flags.assignment] = assignment_csv(chosen)
+    if flags.plot:
+        files[flags.plot] = fit_picture(chosen, table.frame, flags.plot.suffix[1:].lower())
+    if flags.save:
+        files[flags.save] = chosen.to_json().encode()
+    files[flags.out] = FORMATS[flags.layout].write(chosen, table.frame, flags.export_settings)
+    return files
+
+
+def _choose_periods(
+    flags: SelectFlags, table: Table, variants: Sequence[Variant]
+) -> PeriodSelection:
+    periods = cut_periods(
+        table.frame,
+        str(flags.period_length),
+        seasons=flags.seasons or FORMATS[flags.layout].seasons,
+        utc=flags.utc,
+        weights=table.weights,
+    )
+    rows = periods.rows
+    chosen = select_among(periods, flags.size, flags.method_name, _keywords(flags, variants))
+    tell_choice(chosen, f"{len(rows):,} periods of {chosen.steps} steps")
+    tell_seasons(chosen)
+    tell_scores(variants, rows.take(chosen.indices, chosen.overall_probabilities), rows)
+    return chosen
+
+
+def _load(path: Path) -> PeriodSelection:
+    try:
+        return PeriodSelection.from_json(path.read_bytes())
+    except (OSError, InputError) as error:
+        raise InputError(f"{path}: {getattr(error, 'strerror', error)}") from None
+
+
+def _keywords(flags: SelectFlags, variants: Sequence[Variant]) -> dict[str, Any]:
+    mode = {"probabilities": "equal"} if FORMATS[flags.layout].equal else {}
+    problems = [variant.problem for variant in variants]
+    return mode | {"seed": flags.seed} | flags.options | {"problem": problems}
+
+
+def hint_at_periods(table: pd.DataFrame) -> None:
+    times = table.index
+    if isinstance(times, pd.DatetimeIndex) and len(times) >= 12 * times.normalize().nunique():
+        note("Choosing single time steps. For whole days or weeks, pass --period.")
+
+
+def tell_choice(chosen: Selection, among: str) -> None:
+    ending = "" if chosen.status == "ok" else " The time limit ended the search."
+    ending += "" if chosen.bound is None else f" No distance is below {chosen.bound:.6g}."
+    note(f"Chose {len(chosen.indices)} of {among} by {chosen.method}.{ending}")
+
+
+def tell_seasons(chosen: PeriodSelection) -> None:
+    if shares := chosen.season_shares:
+        note("Shares of the year: " + ", ".join(f"{k} {share:.4f}" for k, share in shares.items()))
+
+
+def tell_scores(variants: Sequence[Variant], scenarios: Rows, rows: Rows) -> None:
+    for variant in variants:
+        variant.problem.check(rows)
+        scored = score(variant.problem, variant.problem.solve(scenarios), rows)
+        outside = f"but infeasible on {100 * scored.infeasible_share:.3g}% of the data"
+        if scored.out_of_sample is not None:
+            outside = f"{scored.out_of_sample:.6g} on all the data"
+        where = f" at {describe(variant.columns)}" if variant.columns else ""
+        note(f"Objective{where}: {scored.in_sample:.6g} on the scenarios, {outside}.")

@@ -1,0 +1,183 @@
+"""A command in its terminal: notes, tables, errors without a traceback, and stopping."""
+
+import ast
+import os
+import re
+import shlex
+import signal
+import sys
+import warnings
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import wraps
+from types import FrameType
+from typing import Any, NoReturn
+
+import typer
+from typer.core import TyperCommand
+
+FAILED, BAD_INPUT = 1, 2
+
+_SIGNALS = signal.SIGINT, signal.SIGTERM
+_received: list[int] = []
+
+
+_KEYWORD = re.compile(r"`(\w+)(?:=([^`]*))?`")
+_flags: set[str] = set()
+"""Those of the running command."""
+
+
+def as_flags(text: object, flags: Collection[str]) -> str:
+    """Reword the library's keywords as those of `flags` that stand for them.
+
+    The library writes `name` or `name=VALUE` between backticks, with a Python literal as the value:
+    `incomplete="drop"` becomes --incomplete drop, and `prices=True` becomes --prices.
+    """
+
+    def reword(found: re.Match[str]) -> str:
+        flag, value = "--" + found[1].replace("_", "-"), found[2]
+        if flag not in flags:
+            return found[0]
+        if value in (None, "True", "False"):
+            return flag.replace("--", "--no-") if value == "False" else flag
+        with suppress(ValueError, SyntaxError):
+            value = shlex.quote(str(ast.literal_eval(value)))
+        return f"{flag}{'=' if value.startswith('-') else ' '}{value}"
+
+    return _KEYWORD.sub(reword, str(text))
+
+
+def note(text: object) -> None:
+    sys.stderr.write(f"{_printable(as_flags(text, _flags))}\n")
+
+
+def say(text: object = "") -> None:
+    sys.stdout.write(f"{_printable(text)}\n")
+
+
+def say_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print text flush left and numbers flush right. Nothing is cut to fit the terminal."""
+    rows = list(rows)
+    lines = [header, *([_cell(value) for value in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    is_text = [isinstance(value, str) for value in (rows[0] if rows else header)]
+    for line in lines:
+        cells = zip(line, widths, is_text, strict=True)
+        say("  ".join(c.ljust(w) if text else c.rjust(w) for c, w, text in cells).rstrip())
+
+
+@contextmanager
+def waiting(text: str) -> Iterator[None]:
+    """A spinner, where standard error is a terminal."""
+    if not sys.stderr.isatty():
+        yield
+        return
+    from rich.console import Console
+
+    with Console(stderr=True, markup=False, highlight=False, soft_wrap=True).status(text):
+        yield
+
+
+def stop(message: object, status: int) -> NoReturn:
+    note(f"error: {message}")
+    raise SystemExit(status)
+
+
+def run_command(
+    command: Callable[..., None], name: str, examples: str, after_stop: str = ""
+) -> None:
+    """Parse the command line for `command` and call it. `after_stop` says how to go on."""
+
+    @wraps(command)
+    def stoppable(**arguments: Any) -> None:
+        try:
+            command(**arguments)
+        except KeyboardInterrupt:  # which the parser would end on without a word
+            note(f"Stopped. {after_stop}".strip())
+            sys.stderr.flush()
+            os._exit(exit_status())  # at exit, Ray would wait for its dead processes
+
+    app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+    app.command(
+        cls=_Command,
+        context_settings={"max_content_width": 100},
+        epilog=f"\b\nExamples:\n{examples.strip(chr(10))}",
+    )(stoppable)
+    _flags.update(flag for each in typer.main.get_command(app).params for flag in each.opts)
+    warnings.showwarning = _show_warning
+    try:
+        app(prog_name=f"python -m runner.{name}")
+    except BrokenPipeError:  # as in `| head`
+        os._exit(FAILED)
+    except OSError as error:
+        cause = f"{error.filename}: {error.strerror}" if error.filename else error
+        stop(f"{cause}. {after_stop}".strip(), FAILED)
+    except Exception as error:
+        # Imported late, so that --help loads no numerical library.
+        from methods.errors import InputError, NoSelectionError
+
+        if not isinstance(error, InputError | NoSelectionError):
+            raise
+        stop(error, BAD_INPUT if isinstance(error, InputError) else FAILED)
+
+
+class _Command(TyperCommand):
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        """Typer heeds the flags' headings only when it draws boxes, in errors too."""
+        sections: dict[str, list[tuple[str, str]]] = {}
+        for parameter in self.params:
+            if record := parameter.get_help_record(ctx):
+                kind = parameter.param_type_name.capitalize() + "s"
+                title = getattr(parameter, "rich_help_panel", None) or kind
+                name = record[0].partition(" <")[0]  # without its Python type
+                sections.setdefault(title, []).append((name, record[1]))
+        for title, records in sections.items():
+            with formatter.section(title):
+                formatter.write_dl(records)
+
+
+def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
+    note(f"warning: {message}")
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:.4g}" if value == value else "–"
+    return _printable(value)
+
+
+def _printable(text: object) -> str:
+    """Users' text must not be able to steer the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(text))
+
+
+def stop_on_signals() -> None:
+    """Both raise `KeyboardInterrupt`, the one exception that Ray's native calls pass on."""
+    for number in _SIGNALS:
+        signal.signal(number, _interrupt)
+
+
+@contextmanager
+def handlers_kept() -> Iterator[None]:
+    """For `ray.init`, which puts in a SIGTERM handler of its own that raises `SystemExit`."""
+    try:
+        yield
+    except SystemExit:
+        _interrupt(signal.SIGTERM, None)
+        raise
+    finally:
+        stop_on_signals()
+
+
+def stop_requested() -> bool:
+    return bool(_received)
+
+
+def exit_status() -> int:
+    return 128 + (_received[0] if _received else signal.SIGINT)
+
+
+def _interrupt(number: int, frame: FrameType | None) -> None:
+    _received.append(number)
+    if len(_received) == 1:  # a second signal must not cut the clean-up short
+        raise KeyboardInterrupt

@@ -1,0 +1,94 @@
+"""Tables as CSV that is safe to open in a spreadsheet, with numbers in full precision."""
+
+import csv
+import io
+import re
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, BinaryIO
+
+import pandas as pd
+
+from methods import Rows
+from methods.arrays import Matrix
+from methods.data.calendar import step_times
+from methods.errors import SelectionWarning
+
+_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+
+
+def write_csv(file: BinaryIO, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    text = io.TextIOWrapper(file, encoding="utf-8", newline="")
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(map(_cell, header))
+    writer.writerows([_cell(value) for value in row] for row in rows)
+    text.detach()
+
+
+def csv_bytes(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:
+    buffer = io.BytesIO()
+    write_csv(buffer, header, rows)
+    return buffer.getvalue()
+
+
+def frame_csv(frame: pd.DataFrame) -> bytes:
+    return csv_bytes(list(frame.columns), frame.itertuples(index=False, name=None))
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, str):
+        is_formula = _FORMULA.match(value) and not _NUMBER.fullmatch(value)
+        return f"'{value}" if is_formula else value
+    return "" if value is None or value is pd.NA or value != value else value
+
+
+def with_text_labels(rows: Rows) -> Rows:
+    """Times in ISO form, as short as all of them allow. Other labels stay as they are."""
+    if not isinstance(rows.labels[0], pd.Timestamp):
+        return rows
+    return replace(rows, labels=time_texts(rows.labels))
+
+
+def time_texts(times: Any) -> list[str]:
+    texts = [time.isoformat(" ") for time in times]
+    if all(text.endswith(" 00:00:00") for text in texts):
+        return [text[:10] for text in texts]
+    if all(text[16:19] == ":00" and "." not in text for text in texts):
+        return [text[:16] + text[19:] for text in texts]
+    return texts
+
+
+def side_by_side(own: Mapping[str, Iterable[Any]], names: Sequence[str], values: Matrix) -> bytes:
+    """A data column gives way if it has the name of one of our `own`."""
+    header = list(own)
+    for name in names:
+        written = name
+        while written in own or (written != name and written in names):
+            written = f"data_{written}"
+        if written != name:
+            message = f'the output has its own "{name}", so that of the data is "{written}".'
+            warnings.warn(message, SelectionWarning, stacklevel=2)
+        header.append(written)
+    lines = zip(*own.values(), values, strict=True)
+    return csv_bytes(header, ([*head, *line.tolist()] for *head, line in lines))
+
+
+def table_csv(table: pd.DataFrame) -> bytes:
+    timed = isinstance(table.index[0], pd.Timestamp)
+    own = {"time": time_texts(table.index)} if timed else {"row": table.index.tolist()}
+    return side_by_side(own, list(table.columns), table.to_numpy())
+
+
+def scenario_csv(scenarios: Rows) -> bytes:
+    """A line per scenario with its label, probability and values; for periods, one per step."""
+    steps = scenarios.values.shape[1] if scenarios.values.ndim == 3 else 1
+    own = {
+        "scenario": [label for label in scenarios.labels for _ in range(steps)],
+        "probability": scenarios.weights.repeat(steps).tolist(),
+    }
+    if scenarios.values.ndim == 3:
+        own["time"] = time_texts(step_times(scenarios.labels, steps, scenarios.step_hours))
+    values = scenarios.values.reshape(-1, len(scenarios.columns))
+    return side_by_side(own, scenarios.columns, values)

@@ -1,0 +1,96 @@
+"""Selected periods as lines of time steps, and what the other exports share."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from methods import InputError, PeriodSelection
+from methods.arrays import Indices, Matrix
+from runner.files.csv_tables import csv_bytes, side_by_side, time_texts
+
+_HOURS_A_YEAR = 8760
+
+
+@dataclass(frozen=True)
+class ExportSettings:
+    seed: int = 0
+    """Of the shuffle that pairs the seasons' periods into scenarios."""
+    investment_periods: int | None = None
+    """How many the EMPIRE model has."""
+    region: str = "REG1"
+    """For TIMES, where the columns' names give none."""
+
+    def __post_init__(self) -> None:
+        if self.seed < 0:
+            raise InputError(f"--seed must be 0 or more, not {self.seed}.")
+        if self.investment_periods is not None and self.investment_periods < 1:
+            raise InputError(
+                f"--investment-periods must be 1 or more, not {self.investment_periods}."
+            )
+        if not self.region.strip():
+            raise InputError("--region must not be empty.")
+
+
+def write_steps(selection: PeriodSelection, table: pd.DataFrame, settings: ExportSettings) -> bytes:
+    head, values = _oldest_first(selection, table)
+    own = {name: head[name].tolist() for name in head.columns}
+    own |= {name: time_texts(head[name]) for name in ("scenario", "time")}
+    return side_by_side(own, list(table.columns), values)
+
+
+def write_snapshots(
+    selection: PeriodSelection, table: pd.DataFrame, settings: ExportSettings
+) -> bytes:
+    """Costs and energy count for the hours that a step stands for; storage, for those it lasts."""
+    head, values = _oldest_first(selection, table)
+    shares = selection.overall_probabilities.repeat(selection.steps)[head.index] / selection.steps
+    hours = (_HOURS_A_YEAR * shares).tolist()
+    own = {
+        "snapshot": time_texts(head["time"]),
+        "objective": hours,
+        "stores": [selection.step_hours] * len(head),
+        "generators": hours,
+    }
+    return side_by_side(own, list(table.columns), values)
+
+
+def _oldest_first(selection: PeriodSelection, table: pd.DataFrame) -> tuple[pd.DataFrame, Matrix]:
+    """The selection's columns and the table's values, split by position since names may repeat."""
+    lines = selection.apply(table)
+    head = lines.iloc[:, : -table.shape[1]].sort_values("time")
+    return head, lines.iloc[:, -table.shape[1] :].to_numpy()[head.index]
+
+
+def pair_seasons(selection: PeriodSelection, seed: int, model: str) -> dict[str, Indices]:
+    """For each season, the position in `selection.labels` of each scenario's period.
+
+    Pairing in the order of dates or of selection would put like with like, and so invent a
+    dependence between the seasons.
+    """
+    if not selection.seasons:
+        raise InputError(f"{model} needs periods from every season. Select with --seasons.")
+    by_date = np.argsort(np.array(selection.labels), kind="stable")
+    seasons = np.array(selection.seasons)[by_date]
+    members = {name: by_date[seasons == name] for name in selection.season_months}
+    size = len(by_date) / len(members)
+    if not np.allclose(selection.probabilities, 1 / size, rtol=1e-9, atol=0):
+        raise InputError(
+            f"{model} takes all scenarios as equally likely, and these are not. "
+            "Select with --probabilities equal."
+        )
+    rng = np.random.default_rng(seed)
+    return {name: rng.permutation(positions) for name, positions in members.items()}
+
+
+def assignment_csv(selection: PeriodSelection) -> bytes:
+    columns = time_texts(selection.assignment.index), time_texts(selection.assignment)
+    return csv_bytes(["period", "scenario"], zip(*columns, strict=True))
+
+
+def fit_picture(selection: PeriodSelection, table: pd.DataFrame, kind: Any) -> bytes:
+    from evaluation.figures import render  # imports matplotlib, so only now
+    from evaluation.figures.fit import plot_fit
+
+    return render(plot_fit(table, selection), kind, dpi=150, compression=6)

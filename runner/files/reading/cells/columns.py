@@ -1,0 +1,71 @@
+"""Decide which columns are data, and read them."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import pyarrow as pa
+
+from methods import InputError
+from runner.files.reading.cells.column_choice import named_outright
+from runner.files.reading.cells.labels import Labels
+from runner.files.reading.cells.numbers import decimal_mark, has_numbers, read_numbers
+from runner.files.reading.cells.numeric_times import is_numeric_time
+from runner.files.reading.formats.grid import Cells, plain
+from runner.files.reading.options import ReadOptions
+from runner.files.reading.rows.block import Column
+from runner.files.reading.spelling import CALENDAR_HEADING, all_match
+
+_MANY_CELLS = 20_000_000  # from which it is worth the time to hand memory back early
+
+
+def data_columns(
+    cells: Cells, candidates: Sequence[int], labels: Labels, options: ReadOptions
+) -> list[int]:
+    """Those of `candidates` that hold numbers which do more than restate the time."""
+    named = named_outright(options.columns)
+    kept, left_out = [], dict[str, list[str]]()
+    for column in candidates:
+        name = cells.name(column)
+        if not has_numbers(cells, column, options):
+            if plain(name) in named:
+                raise cells.error(0, column, "is not a number, nor is any cell below it.")
+            if cells.names[column] or not all_match(cells.texts(column), ""):
+                left_out.setdefault("no numbers", []).append(name)
+        elif labels.times and plain(name) not in named and _is_calendar(cells, column):
+            left_out.setdefault("calendar", []).append(name)
+        else:
+            kept.append(column)
+    for reason, names in left_out.items():
+        listed = ", ".join(f'"{name}"' for name in names[:5])
+        more = f" and {len(names) - 5} more" if len(names) > 5 else ""
+        cells.notes.append(f"left out {listed}{more} ({reason})")
+    return kept
+
+
+def _is_calendar(cells: Cells, column: int) -> bool:
+    name = cells.names[column]
+    if column == 0 and not name:  # row numbers, as pandas and R write them
+        return all_match(cells.texts(column), r"\d+")
+    if not CALENDAR_HEADING.fullmatch(name):
+        return is_numeric_time(cells, column)
+    pattern = r"\d{4}" if plain(name) == "year" else r"[0-3]?\d?\d"
+    return all_match(cells.texts(column), pattern + r"(?:\.0)?")
+
+
+def read_columns(
+    cells: Cells, columns: Sequence[int], others: Sequence[int], options: ReadOptions
+) -> list[Column]:
+    """The numbers of `columns`, whose text is given up. `others` help tell the decimal mark."""
+    for name, count in Counter(cells.name(each) for each in columns).items():
+        if count > 1:
+            raise InputError(f'{cells.source}: two columns are named "{name}". Rename one.')
+    mark = decimal_mark(cells, columns, others, options)
+    cells.notes.extend(["decimal comma"] if mark == "," else [])
+    read = []
+    for column in columns:
+        values = read_numbers(cells, column, mark, options)
+        read.append(Column(cells.name(column), values, cells.source, cells.lines))
+        cells.columns[column] = None
+        if len(cells.lines) * len(columns) > _MANY_CELLS:
+            pa.default_memory_pool().release_unused()
+    return read

@@ -1,0 +1,106 @@
+"""Find the columns that say which row is which: by time, or else by a label."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+import pyarrow as pa
+
+from runner.files.reading.cells.column_choice import named_outright
+from runner.files.reading.cells.numbers import has_numbers
+from runner.files.reading.cells.numeric_times import (
+    date_parts,
+    from_epoch,
+    from_parts,
+    is_numeric_time,
+)
+from runner.files.reading.cells.times import Times, find_time_of_day, read_time_of_day, read_times
+from runner.files.reading.formats.grid import Cells, plain
+from runner.files.reading.options import ReadOptions
+from runner.files.reading.spelling import (
+    DATE_HEADING,
+    LABEL_HEADING,
+    TIME,
+    TIME_HEADING,
+    Texts,
+    are_missing,
+    matches,
+)
+
+
+@dataclass(frozen=True)
+class Labels:
+    columns: tuple[int, ...] = ()
+    times: Times | None = None
+    texts: "pd.Index[str] | None" = None
+
+
+def find_labels(cells: Cells, reserved: set[int], options: ReadOptions) -> Labels:
+    """`reserved` are the columns that the user has given another role."""
+    skipped = named_outright(options.skip_columns)
+    free = [n for n in range(len(cells.names)) if n not in reserved]
+    named = [cells.find(name, "--time-column") for name in options.time_column]
+    candidates = named[:1] or free
+    column = next((each for each in candidates if cells.spells(each, TIME)), None)
+    if column is None and not named and (parts := date_parts(cells)):
+        cells.notes.append(f"times from {', '.join(parts)}")
+        return Labels(tuple(parts.values()), from_parts(cells, parts))
+    if column is None:
+        numeric = (each for each in candidates if is_numeric_time(cells, each, named=bool(named)))
+        column = next(numeric, None)
+    if column is None:
+        return _untimed(cells, named, free, options)
+    others = [each for each in free if plain(cells.names[each]) not in skipped]
+    return _timed(cells, column, named[1:], others, options)
+
+
+def _timed(
+    cells: Cells, column: int, named_hours: list[int], free: list[int], options: ReadOptions
+) -> Labels:
+    found = cells.columns[column]
+    if pa.types.is_timestamp(found.type) and found.type.tz and not found.null_count:
+        index = pd.DatetimeIndex(found.to_pandas()).as_unit("us")
+        wall = index.tz_localize(None).to_numpy()
+        times = Times(wall, wall - index.tz_convert(None).to_numpy(), index.tz)
+        cells.notes.append(f'times from "{cells.name(column)}"')
+        return Labels((column,), times)
+    hour_columns = named_hours or find_time_of_day(cells, column, free)
+    hours = read_time_of_day(cells, hour_columns[0]) if hour_columns else None
+    if counted := from_epoch(cells, column):
+        times = counted if hours is None else Times(counted.wall + hours)
+    else:
+        times = read_times(cells, column, hours, options)
+    columns = (column, *hour_columns)
+    names = " and ".join(f'"{cells.name(each)}"' for each in columns)
+    cells.notes.append(f"times from {names}" + (", counted from an epoch" if counted else ""))
+    return Labels(columns, times)
+
+
+def _untimed(cells: Cells, named: list[int], free: list[int], options: ReadOptions) -> Labels:
+    used = (each for each in free if not _is_empty(cells.texts(each)))
+    column = named[0] if named else next(used, None)
+    if column is None or not (named or _has_labels(cells, column, options)):
+        return Labels()
+    name = cells.name(column)
+    promises_times = not named and (TIME_HEADING.fullmatch(name) or DATE_HEADING.search(name))
+    if options.prices and promises_times and not has_numbers(cells, column, options):
+        problem = (
+            "is not understood as a date, so the order of the prices is unknown. Write dates as "
+            f'2024-01-31, or pass --time-column "{name}" if the oldest row comes first.'
+        )
+        raise cells.error(0, column, problem)
+    cells.notes.append(f'labels from "{name}", in file order')
+    return Labels((column,), texts=pd.Index(cells.texts(column).to_pandas()).rename(None))
+
+
+def _is_empty(texts: Texts) -> bool:
+    return all(are_missing(part).all() for part in (texts[:20], texts))
+
+
+def _has_labels(cells: Cells, column: int, options: ReadOptions) -> bool:
+    if not has_numbers(cells, column, options):
+        return True
+    name = cells.names[column]
+    if len(cells.names) == 1 or not LABEL_HEADING.fullmatch(name):
+        return False
+    is_measured = not name and matches(cells.texts(column), r"-?\d*[.,]\d*[1-9]\d*").any()
+    return not is_measured

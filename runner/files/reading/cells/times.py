@@ -1,0 +1,221 @@
+"""Read dates and times of day as the wall clock showed them, from one column or from two."""
+
+import re
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from runner.files.reading.formats.grid import Cells
+from runner.files.reading.options import ReadOptions
+from runner.files.reading.spelling import (
+    CLOCK,
+    DATE,
+    MONTHS,
+    STEP_HEADING,
+    WEEKDAY,
+    Texts,
+    all_match,
+    are_missing,
+    matches,
+)
+
+Instants: TypeAlias = NDArray[np.datetime64]
+Spans: TypeAlias = NDArray[np.timedelta64]
+
+_OFFSET = r"[-+]\d\d(?::?\d\d)?"
+_INTERVAL_END = rf"(?:(?: [-–] |[–/])\d[^()]*?| ?- ?(?:{DATE}|{CLOCK}))"
+_PARTS = (
+    rf"^{WEEKDAY}?(?P<date>{DATE}|\d{{8}}|\d{{6}}|\d{{4}})"
+    rf"(?:(?:[T:]|,? +)(?P<clock>{CLOCK}|\d\d(?:\d\d){{0,2}})"
+    rf" ?(?P<offset>Z|(?:UTC|GMT)?{_OFFSET}|UTC|GMT)?)??"
+    rf"(?:(?: \([A-Z]+\))?{_INTERVAL_END})?(?: ?\(?(?P<zone>[A-Z][A-Za-z_/]+)\)?)?$"
+)
+_CLOCK_PARTS = re.compile(r"(\d\d?):?(\d\d)?:?(\d\d(?:\.\d+)?)? ?([ap]m)?(?:\s?[-–]\s?[\d:]+)?")
+_UNAMBIGUOUS = ("%Y-%m-%d", "%Y-%m", "%m-%Y")
+_ORDERS = {"day-first": ("%d-%m-%Y", "%d-%m-%y"), "month-first": ("%m-%d-%Y", "%m-%d-%y")}
+_NOT_A_TIME = "is not a date or time. Fix the cell, or pass --time-column or --date-order."
+
+_TO = "[ \u00a0]?[-–][ \u00a0]?"
+_COUNT = rf"\d{{1,3}}(?:{_TO}\d\d?)?|[0-2]\d[0-5]\d(?:[0-5]\d)?"
+_STEPS_AN_HOUR = 1, 2, 4
+
+
+@dataclass(frozen=True)
+class Times:
+    wall: Instants
+    offsets: Spans | None = None
+    zone: Any = None
+    """The name that the file gives its time zone."""
+
+
+def read_times(cells: Cells, column: int, hours: Spans | None, options: ReadOptions) -> Times:
+    """The times in `column`, plus `hours`. Of an interval, its start."""
+    texts = cells.texts(column)
+    try:
+        wall = np.asarray(texts.cast(pa.timestamp("us")))
+        return Times(wall if hours is None else wall + hours)
+    except pa.ArrowInvalid:
+        texts = pc.replace_substring_regex(texts, r"^(\d{8})(\d+)$", r"\1T\2")
+        parts = pc.extract_regex(texts, _PARTS).combine_chunks()
+    if parts.null_count:
+        raise cells.error(np.asarray(parts.is_null()).argmax(), column, _NOT_A_TIME)
+    if (clock := hours) is None:
+        clock = starts_of_steps(cells, read_clock(cells, column, parts.field("clock")))
+    wall = _days(cells, column, parts.field("date"), clock, options) + clock
+    zones = [each for each in pc.unique(parts.field("zone")).to_pylist() if each]
+    return Times(wall, _offsets(cells, column, parts.field("offset")), "/".join(zones) or None)
+
+
+def read_clock(cells: Cells, column: int, texts: Texts) -> Spans:
+    """The time since midnight. An empty cell is midnight."""
+    spellings, rows = _distinct(texts)
+    seconds = np.array([_seconds(each) for each in spellings])[rows]
+    if (wrong := ~(seconds <= 86400)).any():
+        raise cells.error(wrong.argmax(), column, "has no valid time of day. Fix the cell.")
+    return np.round(seconds * 1e6).astype("timedelta64[us]")
+
+
+def starts_of_steps(cells: Cells, clock: Spans) -> Spans:
+    """A day that has 24:00 but no 00:00 gives the ends of its steps."""
+    if not np.timedelta64(0) < clock.min() < clock.max() == np.timedelta64(24, "h"):
+        return clock
+    cells.notes.append("times of day up to 24 taken as the ends of their steps")
+    return clock - np.diff(np.unique(clock), prepend=np.timedelta64(0, "us")).min()
+
+
+def _seconds(clock: str) -> float:
+    found = _CLOCK_PARTS.fullmatch(clock.lower() or "0")
+    if not found:
+        return np.nan
+    hour, minute, second = (float(each or 0) for each in found.groups()[:3])
+    if minute >= 60 or second >= 60 or (found[4] and hour > 12):
+        return np.nan
+    if found[4]:
+        hour = hour % 12 + 12 * (found[4] == "pm")
+    return 3600 * hour + 60 * minute + second
+
+
+def _offsets(cells: Cells, column: int, texts: Texts) -> Spans | None:
+    spellings, rows = _distinct(texts)
+    ends_intervals = len(spellings) > 3 and all(each.startswith("-") for each in spellings)
+    if spellings == [""] or ends_intervals:  # as in 13:00-14:00
+        return None
+    if "" in spellings:
+        row = (rows == spellings.index("")).argmax()
+        raise cells.error(row, column, "lacks the offset that other times have. Fix the cell.")
+    seconds = np.array(
+        [_seconds(each.lstrip("ZUTCGM+-")) * (-1 if "-" in each else 1) for each in spellings]
+    )[rows]
+    if (wrong := ~(abs(seconds) <= 14 * 3600)).any():
+        raise cells.error(wrong.argmax(), column, "has no valid offset. Fix the cell.")
+    return seconds.astype("timedelta64[s]")
+
+
+def _days(cells: Cells, column: int, texts: Texts, clock: Spans, options: ReadOptions) -> Instants:
+    spellings, rows = _distinct(texts)
+    dates = pd.Series([_numeric(each) for each in spellings])
+    certain = _parse(dates, _UNAMBIGUOUS)
+    if not np.isnat(certain).any():
+        return certain[rows]
+    readings = {
+        order: np.where(np.isnat(certain), _parse(dates, formats), certain)[rows]
+        for order, formats in _ORDERS.items()
+        if options.date_order in (None, order)
+    }
+    valid = {order: days for order, days in readings.items() if not np.isnat(days).any()}
+    if not valid:
+        wrong = min((np.isnat(days) for days in readings.values()), key=np.sum)
+        raise cells.error(wrong.argmax(), column, _NOT_A_TIME)
+    if len(valid) == 2 and (differ := np.not_equal(*valid.values())).any():
+        valid = {order: days for order, days in valid.items() if _runs_on(days, clock)}
+        if len(valid) != 1:
+            problem = "can be read in two ways. Pass --date-order day-first or month-first."
+            raise cells.error(differ.argmax(), column, problem)
+    order, days = next(iter(valid.items()))
+    cells.notes.append(order.replace("-", " "))
+    return days
+
+
+def _runs_on(days: Instants, clock: Spans) -> bool:
+    """Whether the times pass every midnight without skipping a day."""
+    steps = np.diff(np.unique(days + clock))
+    return bool(len(steps) and steps.max() < np.timedelta64(1, "D"))
+
+
+def _numeric(date: str) -> str:
+    """The date as numbers between hyphens, with the year first wherever the order is certain."""
+    numbers = re.findall(r"\d+", date)
+    if date.isdigit():
+        return f"{date[:4]}-{date[4:6] or 1}-{date[6:] or 1}"
+    if "Q" in date and len(numbers) == 2:
+        quarter, year = sorted(numbers, key=len)
+        return f"{year}-{3 * int(quarter) - 2}"
+    if "W" in date and len(numbers) == 2:
+        monday = pd.to_datetime(f"{'-'.join(numbers)}-1", format="%G-%V-%u", errors="coerce")
+        return str(monday)[:10]
+    for month, name in enumerate(MONTHS, 1):
+        if re.search(rf"(?<![a-z])(?:{name})", date, re.IGNORECASE):
+            year, *day = numbers if len(numbers[0]) == 4 else numbers[::-1]
+            century = "" if len(year) == 4 else "20" if year < "69" else "19"
+            return "-".join([century + year, str(month), *day])
+    return "-".join(numbers)
+
+
+def _parse(dates: "pd.Series[str]", formats: tuple[str, ...]) -> Instants:
+    days = np.full(len(dates), np.datetime64("NaT", "us"))
+    for each in formats:
+        unread = np.isnat(days)
+        days[unread] = pd.to_datetime(dates[unread], format=each, errors="coerce").to_numpy()
+    return days
+
+
+def _distinct(texts: Texts) -> tuple[list[str], NDArray[np.int32]]:
+    spellings = pc.unique(texts)
+    return spellings.to_pylist(), np.asarray(pc.index_in(texts, spellings))
+
+
+def find_time_of_day(cells: Cells, dates: int, free: list[int]) -> list[int]:
+    """The column with the time of day, if the dates have none."""
+    texts = cells.texts(dates)
+    has_clock = matches(texts[:100], r".*\d:\d\d.*|\d{9,}").any()
+    if has_clock and not all_match(texts, r".* 00:00:00[.0]*"):
+        return []
+    others = [each for each in free if each != dates]
+    clocks = [each for each in others if cells.spells(each, rf"{CLOCK}(?:{_TO}{CLOCK})?")]
+    counts = [
+        each
+        for each in others
+        if STEP_HEADING.fullmatch(cells.names[each])
+        and cells.mostly(each, _COUNT)
+        and (len(texts.unique()) < len(texts) or all_match(cells.texts(each), "0{4,6}"))
+    ]
+    return (clocks or counts)[:1]
+
+
+def read_time_of_day(cells: Cells, column: int) -> Spans:
+    texts = cells.texts(column)
+    if (missing := are_missing(texts)).any():
+        raise cells.error(missing.argmax(), column, "is not a time of day. Fix the cell.")
+    if all_match(texts, r"\d{1,3}") and (steps := _numbered_steps(cells, column)) is not None:
+        return steps
+    return starts_of_steps(cells, read_clock(cells, column, texts))
+
+
+def _numbered_steps(cells: Cells, column: int) -> Spans | None:
+    """Hours, half hours or quarters from 1. The day on which clocks go back has an hour more."""
+    numbers = np.asarray(cells.texts(column).cast(pa.int64()))
+    for count in _STEPS_AN_HOUR:
+        if numbers.min() == 1 and numbers.max() in (24 * count, 25 * count):
+            cells.notes.append(f'"{cells.name(column)}" counts steps of {60 // count} min from 1')
+            if numbers.max() > 24 * count:
+                cells.notes.append("a day's 25th hour dated as its last step")
+            return (numbers.clip(max=24 * count) - 1) * np.timedelta64(3600 // count, "s")
+    if numbers.max() > 24:
+        problem = "counts neither hours, half hours nor quarters. Fix it, or pass --skip-columns."
+        raise cells.error(numbers.argmax(), column, problem)
+    return None

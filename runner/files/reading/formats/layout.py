@@ -1,0 +1,219 @@
+"""Find a table among a grid's titles, comments, footers and other tables."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from methods import InputError
+from runner.files.reading.formats.grid import Cells, Grid, NoTableError, pick, plain
+from runner.files.reading.formats.header import column_names, find_header
+from runner.files.reading.options import ReadOptions
+from runner.files.reading.spelling import (
+    VALUE,
+    Mask,
+    Positions,
+    Texts,
+    are_missing,
+    counted,
+    is_value,
+    is_word,
+    matches,
+)
+
+_FEW_ROWS = 10
+
+_TOTAL = re.compile(r"(?i)(grand |sub)?(totals?|totalt|sum|summe|gesamt):?")
+_STATISTIC = re.compile(r"(?i)(total|sum|average|avg|mean|median|min|max|std).{0,20}")
+
+
+@dataclass(frozen=True)
+class _Table:
+    above: Positions
+    header: Positions
+    body: Positions
+
+
+def find_table(grid: Grid, options: ReadOptions) -> Cells:
+    valued = _have_values(grid)
+    if not valued.any() and options.header_line is None:
+        raise NoTableError(
+            f"{grid.source} has no rows of data: no numbers were found. If it has some, name "
+            "what stands between them with --separator."
+        )
+    tables = _tables(grid, valued, options.header_line)
+    number = _choose(grid, tables, options.table)
+    table = tables[number]
+    if not len(table.header) and options.header_line != 0:
+        raise InputError(
+            f"{grid.source}, line {grid.lines[table.body[0]]}: these are numbers. Add a line of "
+            "column names, or say where it is with --header-line (0 for none)."
+        )
+    body = _without_repeated_header(grid, table, valued)
+    if not len(body):
+        raise NoTableError(f"{grid.source} has no rows of data.")
+    width = max(grid.extents[body].max(), grid.extents[table.header].max(initial=0))
+    _check_widths(grid, table.header, body, options)
+    names = column_names([grid.row(each) for each in table.header], width)
+    in_one_piece = body[-1] - body[0] + 1 == len(body)
+    columns = [
+        each.slice(body[0], len(body)) if in_one_piece else each.take(body)
+        for each in grid.columns[:width]
+    ]
+    notes = _notes(grid, table.header, body, number, len(tables))
+    top = np.arange(min(tables[0].body[0] if len(tables[0].body) else 0, 100))
+    preamble = " ".join(cell for row in top for cell in grid.row(row))
+    return Cells(grid.source, names, columns, grid.lines[body], notes, preamble=preamble)
+
+
+def _notes(grid: Grid, header: Positions, body: Positions, number: int, tables: int) -> list[str]:
+    notes = []
+    if len(header) > 1:
+        notes.append(f"names from lines {grid.lines[header[0]]}-{grid.lines[header[-1]]}")
+    if empty := np.count_nonzero(grid.filled[body[0] : body[-1]] == 0):
+        notes.append(f"left out {counted(empty, 'empty row')}")
+    if tables > 1:
+        notes.append(f"table {number + 1} of {tables} (see --table)")
+    elif others := np.count_nonzero(grid.filled) - len(body) - len(header):
+        notes.append(f"left out {counted(others, 'line')} of titles, notes or totals")
+    return notes
+
+
+def _have_values(grid: Grid) -> Mask:
+    """Which rows hold a number or a time, or at most a label and marks of missing values."""
+    valued = np.zeros(len(grid.lines), dtype=bool)
+    marks = np.zeros(len(grid.lines), dtype=np.int64)
+    for number, column in enumerate(grid.columns):
+        rows = np.flatnonzero(~valued & (grid.extents > number))
+        if len(rows) < min(_FEW_ROWS, len(grid.columns) - number):  # such as a wide header
+            for row in rows.tolist():
+                rest = pa.array(grid.row(row)[number:])
+                valued[row] = matches(rest, VALUE).any()
+                marks[row] += _are_marks(rest).sum()
+            break
+        cells = column if len(rows) == len(column) else pick(column, rows)
+        valued[rows] = matches(cells, VALUE)
+        rows, cells = rows[~valued[rows]], cells.filter(~valued[rows])
+        marks[rows] += _are_marks(cells)
+    return valued | ((marks > 0) & (marks >= grid.filled - 1))
+
+
+def _are_marks(cells: Texts) -> Mask:
+    return are_missing(cells) & ~matches(cells, "")
+
+
+def _tables(grid: Grid, valued: Mask, header_line: int | None) -> list[_Table]:
+    comments = _are_comments(grid, valued)
+    rows = np.flatnonzero((grid.filled > 0) & ~comments)
+    if header_line is not None:
+        header = np.flatnonzero(grid.lines == header_line)
+        if header_line and not grid.filled[header].any():
+            raise InputError(f"{grid.source}: --header-line {header_line} is empty.")
+        body = _blocks(grid, valued, rows[grid.lines[rows] > header_line])[0]
+        return [_Table(rows[:0], header, without_footer(grid, valued, body))]
+    blocks = [each for each in _blocks(grid, valued, rows) if valued[each].any()]
+    if not blocks:
+        raise NoTableError(f"{grid.source} has no rows of data.")
+    if len(blocks) > 1:
+        blocks = [each for each in blocks if not _is_details(grid, each)] or [max(blocks, key=len)]
+    tables = []
+    for block in blocks:
+        header, start = find_header(grid, valued, block)
+        above = block[block < (header[0] if len(header) else start)]
+        tables.append(_Table(above, header, without_footer(grid, valued, block[block >= start])))
+    return tables
+
+
+def _are_comments(grid: Grid, valued: Mask) -> Mask:
+    """Lines that start with #, but not with a label `#1` or a spreadsheet's `#N/A` or `####`."""
+    is_alone = (grid.filled == 1) & ~valued
+    comments = matches(grid.columns[0], "(?s)#.*")
+    rows = np.flatnonzero(comments & ~is_alone)
+    comments[rows] = matches(pick(grid.columns[0], rows), "(?s)#+ .*")
+    return comments
+
+
+def _blocks(grid: Grid, valued: Mask, rows: Positions) -> list[Positions]:
+    """Cut the rows where an empty line and then column names interrupt the values."""
+    with_values = np.flatnonzero(valued[rows])
+    least, cuts = min(2, grid.extents.max()), []
+    for gap in np.flatnonzero(np.diff(with_values) > 1):
+        before, after = with_values[gap : gap + 2]
+        empty = rows[before] + np.flatnonzero(grid.filled[rows[before] : rows[after]] == 0)
+        between = rows[before + 1 : after]
+        if len(empty) and (grid.filled[between[between > empty[0]]] >= least).any():
+            cuts.append(np.searchsorted(rows, empty[0]))
+    return np.split(rows, cuts)
+
+
+def _is_details(grid: Grid, block: Positions) -> bool:
+    """Whether these are lines such as `Latitude, 55.0`."""
+    is_small = len(block) < 100 and grid.extents[block].max() <= 2
+    return is_small and not any(is_value(grid.row(each)[0]) for each in block)
+
+
+def _without_repeated_header(grid: Grid, table: _Table, valued: Mask) -> Positions:
+    """Files that were appended to each other repeat their column names."""
+    if not len(wordy := table.body[~valued[table.body]]):
+        return table.body
+    header = grid.rows(table.header)
+    repeats = [n for n, row in zip(wordy, grid.rows(wordy), strict=True) if row in header]
+    return table.body[~np.isin(table.body, repeats)]
+
+
+def _choose(grid: Grid, tables: list[_Table], wanted: str | None) -> int:
+    if wanted is None:  # a table of one row describes those that follow
+        return next((n for n, each in enumerate(tables) if len(each.body) > 1), 0)
+    if wanted in map(str, range(1, len(tables) + 1)):
+        return int(wanted) - 1
+    titles = [" ".join(grid.row(each.above[-1])) if len(each.above) else "" for each in tables]
+    found = [n for n, title in enumerate(titles) if plain(wanted) == plain(title)]
+    if not wanted.isdigit():
+        found = found or [n for n, title in enumerate(titles) if plain(wanted) in plain(title)]
+    if len(found) != 1:
+        listed = ", ".join(f'{n} "{title[:60]}"' for n, title in enumerate(titles[:30], 1))
+        raise InputError(f'{grid.source}: --table "{wanted}" must name one of these: {listed}.')
+    return found[0]
+
+
+def _check_widths(grid: Grid, header: Positions, body: Positions, options: ReadOptions) -> None:
+    """A separator too many or too few would move values to another column."""
+    if not len(header) or not grid.is_delimited:
+        return
+    names = grid.extents[header].max()
+    is_long = grid.extents[body] > grid.widths[header].max()
+    if np.mean(grid.extents[body] > names) < 0.5:
+        is_long = grid.extents[body] > names
+    is_short = (grid.widths[body] < names) & (options.incomplete is None)
+    for row in body[is_long | is_short][:1]:
+        is_cut = grid.widths[row] < names
+        fix = "pass --incomplete drop" if is_cut else "check --separator and --header-line"
+        raise InputError(
+            f"{grid.source}, line {grid.lines[row]}: {grid.widths[row]} cells, but {names} "
+            f"column names. Fix the line or {fix}."
+        )
+
+
+def without_footer(grid: Grid, valued: Mask, body: Positions) -> Positions:
+    if not len(body):
+        return body
+    starts_with_value = is_value(grid.row(body[0])[0])
+    end = len(body)
+    for place in range(len(body) - 1, max(0, len(body) - 200), -1):
+        row = body[place]
+        first = next(cell for cell in grid.row(row) if cell)
+        if not is_word(first):
+            break
+        is_apart = row - body[place - 1] > 1
+        # Before empty cells, a sentence is a footer, but a word is a row that lacks its values.
+        cells = grid.extents if " " in first else grid.widths
+        is_short = cells[row] < grid.extents[body[0]]
+        is_prose = not valued[row] or (starts_with_value and not re.match(r"\W?\d", first))
+        is_total = _TOTAL.fullmatch(first) or (starts_with_value and _STATISTIC.fullmatch(first))
+        if is_total or first == "```" or (is_prose and (is_apart or is_short)):
+            if end == place + 1 or is_apart:
+                end = place
+        elif not is_prose:
+            break
+    return body[:end]

@@ -1,0 +1,145 @@
+"""How numbers, times and missing values are written, and what a column's heading suggests.
+
+The patterns keep to the syntax that Python and Arrow share. A heading is only a hint, which the
+column's cells must bear out.
+"""
+
+import re
+from collections.abc import Iterable
+from functools import cache
+from typing import Any, SupportsInt, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+Texts: TypeAlias = Any  # an Arrow array of strings; Arrow has no type annotations
+Mask: TypeAlias = NDArray[np.bool_]
+Positions: TypeAlias = NDArray[np.int64]
+
+_MISSING_WORDS = "na n/a n.a. n.a n/e nan -nan nat null none <na> - -- – — . .. ... : ?"
+_SPREADSHEET_ERRORS = "#n/a #nv #div/0! #value! #ref! #num! #name? #null!"
+MISSING = ("", *_MISSING_WORDS.split(), *_SPREADSHEET_ERRORS.split())
+
+CURRENCY = "[$€£¥₹]"
+_BLANK = "[ \u00a0\u202f\u2009]"
+_GROUP = f"(?:{_BLANK}|['’])"
+
+DATE_HEADING = re.compile("(?i)date|dato|datum|fecha")
+TIME_HEADING = re.compile(
+    r"(?i)(?:date|dato|datum|fecha|time|date[ _]?time|time[ _]?stamp|zeit|tid|period|year|month"
+    r"|week|day|hour|yyyymm(?:dd)?)(?: ?\(.*\)|[ _]?utc)?"
+)
+LABEL_HEADING = re.compile(
+    rf"(?i)|#|id|index|name|label|scenario|step|unnamed: 0|{TIME_HEADING.pattern[4:]}"
+)
+MENTIONS_TIME = re.compile(rf"{DATE_HEADING.pattern}|time|zeit|unix|epoch|yymmdd|^(?:ts|dt)$")
+STEP_HEADING = re.compile(
+    r"(?i)(?:.*[\W_])?(?:hours?|hr|he|hh|hhmm|time|stunde|uhrzeit|heures?|hora|period|interval)"
+    r"(?:[\W_].*)?"
+)
+CALENDAR_HEADING = re.compile(
+    r"(?i)year|quarter|month|week|day|hour|minute|weekday|(?:hour|day|week|month)[ _]?of[ _]?"
+    r"(?:day|week|month|year)|doy|dow"
+)
+DATE_PARTS = {
+    "year": re.compile("(?i)#?(?:year|yr|yyyy|jahr|år|année|año|anno)"),
+    "month": re.compile("(?i)month|mon?|mm|monat|måned|mois|mes|mese"),
+    "day": re.compile("(?i)day|dy|dd|tag|dag|jour|día|giorno"),
+    "day of year": re.compile("(?i)doy|day[ _]?of[ _]?year"),
+    "hour": re.compile("(?i)hour|hr|hh|stunde|time|heure|hora|ora"),
+    "minute": re.compile("(?i)minute|mn|minutt?o?"),
+}
+
+
+def digits(decimal: str) -> str:
+    """The pattern of an unsigned number with this decimal mark."""
+    mark, thousands = (r"\.", ",") if decimal == "." else (",", r"\.")
+    grouped = rf"[1-9]\d{{0,2}}(?:(?:{thousands}|{_GROUP})\d{{3}})+"
+    lakhs = rf"[1-9]\d?(?:{thousands}\d\d)+{thousands}\d{{3}}"
+    return rf"(?:(?:{grouped}|{lakhs}|\d+)(?:{mark}\d*)?|{mark}\d+)"
+
+
+def number(unsigned: str) -> str:
+    """The pattern of such digits with their sign, exponent and unit."""
+    before = rf"\(?[-+−–]?(?:{CURRENCY}{_BLANK}?-?)?"
+    after = rf"(?:[eE][-+−]?\d+|[kKMB])?-?(?:{_BLANK}?(?:%|{CURRENCY}))?\)?"
+    return before + unsigned + after
+
+
+NUMBER = number(f"(?:{digits('.')}|{digits(',')}|(?i:inf|infinity))")
+
+MONTHS = (
+    *("jan", "f[eé][bv]", "m[aä]r|mrz|mrt", "a[pv]r", "ma[yij]|mei", "jun|juin"),
+    *("jul|juil", "aug|ao[uû]", "sep", "o[ck]t", "nov", "d[eé][csz]"),
+)
+"""How each month's name starts in English, German, French, Dutch and the Scandinavian languages."""
+_MONTH = rf"(?i:{'|'.join(MONTHS)})[A-Za-z]{{0,6}}\.?"
+_DAY = r"\d\d?(?:st|nd|rd|th)?"
+WEEKDAY = (
+    r"(?:(?i:(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?|mo|di|mi|do|fr|sa|so"
+    r"|[a-zøåö]{3,7}[dt]ag|mittwoch)\.?,? )"
+)
+DATE = "|".join(
+    [
+        r"\d{4}[-/.]\d\d?[-/.]\d\d?",
+        r"\d\d?[-/]\d\d?[-/](?:\d{4}|\d\d)",
+        r"\d\d?\. ?\d\d?\. ?(?:\d{4}|\d\d)",
+        rf"{_DAY}\.?[- /]?{_MONTH}[- /]?(?:\d{{4}}|\d\d)",
+        rf"{_MONTH}[- /](?:{_DAY},?[- /])?\d{{4}}",
+        rf"\d{{4}}[- /]{_MONTH}[- /]\d\d?",
+        r"\d{4}(?:[-/]\d\d|-?M\d\d|[- ]?Q[1-4]|-?W\d\d|年\d\d?月(?:\d\d?日)?)",
+        r"\d\d?/\d{4}|Q[1-4][- /]\d{4}",
+    ]
+)
+CLOCK = r"\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AaPp][Mm])?"
+_AFTER_DATE = rf"(?:T|,? +){CLOCK}[^,;|\t]*|T\d\dZ?| ?[-–/] ?(?:{DATE})"
+TIME = rf"{WEEKDAY}?(?:{DATE})(?:{_AFTER_DATE})?|\d{{8}}[T: ](?:\d{{4,6}}Z?|{CLOCK})"
+VALUE = f"{NUMBER}|{TIME}|{CLOCK}"
+
+_VALUE = re.compile(VALUE)
+_FEW = 100  # cells, which Python matches in less time than Arrow takes to compile a pattern
+
+
+def is_value(cell: str) -> bool:
+    return bool(_VALUE.fullmatch(cell))
+
+
+def is_word(cell: str) -> bool:
+    return cell.lower() not in MISSING and not is_value(cell)
+
+
+def matches(texts: Texts, pattern: str) -> Mask:
+    if len(texts) <= _FEW:
+        fits = re.compile(pattern, re.ASCII).fullmatch
+        return np.array([bool(fits(cell or "")) for cell in texts.to_pylist()], dtype=bool)
+    return np.asarray(pc.match_substring_regex(texts, f"^(?:{pattern})$"), dtype=bool)
+
+
+def all_match(texts: Texts, pattern: str) -> bool:
+    return all(matches(part, pattern).all() for part in (texts[:_FEW], texts[_FEW:]))
+
+
+def missing_words(marks: Iterable[str]) -> list[str]:
+    """The usual ones and the user's `marks`, in lower case."""
+    return [*MISSING, *(mark.strip().lower() for mark in marks)]
+
+
+def are_missing(texts: Texts, marks: Iterable[str] = ()) -> Mask:
+    return np.asarray(pc.is_in(pc.utf8_lower(texts), _missing_marks(*marks)), dtype=bool)
+
+
+@cache
+def _missing_marks(*marks: str) -> Texts:
+    return pa.array(missing_words(marks))
+
+
+def counted(count: SupportsInt, noun: str) -> str:
+    return f"{int(count):,} {noun}{'s' * (int(count) != 1)}"
+
+
+def may_label(name: str, *, is_whole: bool) -> bool:
+    """Whether numbers under this name may be times or labels."""
+    hints = MENTIONS_TIME.search(name) or STEP_HEADING.fullmatch(name)
+    return bool(LABEL_HEADING.fullmatch(name) or (is_whole and hints))

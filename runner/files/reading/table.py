@@ -1,0 +1,109 @@
+"""Read users' files as one table of numbers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from methods import InputError
+from runner.files.reading.cells.column_choice import ColumnChoice
+from runner.files.reading.formats.opening import read_cells
+from runner.files.reading.options import ReadOptions
+from runner.files.reading.rows.block import Block
+from runner.files.reading.rows.cleaning import complete, from_percent, to_returns
+from runner.files.reading.rows.joining import has_times, join
+from runner.files.reading.spelling import counted
+from runner.files.reading.wide_or_long import read_long, read_wide
+
+
+@dataclass(frozen=True)
+class Table:
+    frame: pd.DataFrame
+    """Oldest row first. Indexed by times if there are any, else by labels, else by position."""
+    weights: NDArray[np.float64] | None
+    summary: str
+    """One line on how the files were understood and what was left out."""
+
+
+def read_data(paths: Sequence[Path], options: ReadOptions, *, keep_gaps: bool = False) -> Table:
+    """The files' numbers, joined on time. `keep_gaps` lets missing values stay as NaN."""
+    table = _read_all(paths, options, keep_gaps)
+    pa.default_memory_pool().release_unused()  # or Arrow keeps as much again as the table takes
+    return table
+
+
+def _read_all(paths: Sequence[Path], options: ReadOptions, keep_gaps: bool) -> Table:
+    choice, blocks, notes = ColumnChoice(options), [], []
+    for path, prefix in zip(paths, _prefixes(paths), strict=True):
+        block, note = _read_file(path, choice, prefix)
+        blocks += [block] if block else []
+        notes.append(note)
+        pa.default_memory_pool().release_unused()
+    choice.check_all_met()
+    if all(column.is_weight for each in blocks for column in each.columns):
+        raise InputError("no column is left to read. Check --columns and --skip-columns.")
+    block = blocks.pop() if len(blocks) == 1 else join(blocks)
+    blocks.clear()
+    block = complete(block, options.incomplete, keep_gaps, notes)
+    if options.percent:
+        block = from_percent(block)
+        notes.append("percent divided by 100")
+    if options.prices:
+        block = to_returns(block, options.horizon)
+        notes.append(f"prices turned into returns over {counted(options.horizon, 'row')}")
+    data = [each for each in block.columns if not each.is_weight]
+    values = np.stack([each.values for each in data]).T
+    frame = pd.DataFrame(values, block.index, [each.name for each in data], copy=False)
+    return Table(frame, _weights(block, options, notes), _summary(frame, notes))
+
+
+def _prefixes(paths: Sequence[Path]) -> list[str]:
+    if not paths:
+        raise InputError("name at least one file of data.")
+    stems = [Path(path.name.removesuffix(".gz")).stem for path in paths]
+    if len(set(stems)) < len(stems):
+        twice = max(stems, key=stems.count)
+        raise InputError(f'two files are named "{twice}", as their columns would be. Rename one.')
+    return [f"{stem}/" for stem in stems] if len(paths) > 1 else [""]
+
+
+def _read_file(path: Path, choice: ColumnChoice, prefix: str) -> tuple[Block | None, str]:
+    cells = read_cells(path, choice.options)
+    series = choice.options.series_column
+    block = read_long(cells, choice, prefix, series) if series else read_wide(cells, choice, prefix)
+    if block is None:
+        return None, f"{path.name} (no column chosen)"
+    columns = [replace(each, name=prefix + each.name) for each in block.columns]
+    return Block(block.index, columns), f"{path.name} ({'; '.join(dict.fromkeys(cells.notes))})"
+
+
+def _weights(block: Block, options: ReadOptions, notes: list[str]) -> NDArray[np.float64] | None:
+    if not options.weight_column:
+        return None
+    found = [each for each in block.columns if each.is_weight]
+    if len(found) != 1:
+        raise InputError(
+            f'--weight-column: {len(found)} of the files have a column "{options.weight_column}". '
+            "Name one as FILE/COLUMN."
+        )
+    (column,) = found
+    for row in np.flatnonzero(column.values < 0)[:1]:
+        raise InputError(f"{block.where(row, column)}: a weight must not be negative.")
+    if not column.values.any():
+        raise InputError(f'{column.source}: the weights in "{column.name}" are all zero.')
+    notes.append(f'weights from "{column.name}"')
+    return column.values
+
+
+def _summary(frame: pd.DataFrame, notes: list[str]) -> str:
+    span = ""
+    if has_times(frame.index):
+        ends = [str(frame.index[n]) for n in (0, -1)]
+        is_daily = all(each.endswith(" 00:00:00") for each in ends)
+        span = ", " + " to ".join(each[:10] if is_daily else each for each in ends)
+    size = f"{counted(len(frame), 'row')} of {counted(frame.shape[1], 'column')}"
+    return " ".join(f"Read {size}{span}, from {'; '.join(notes)}.".splitlines())

@@ -1,1 +1,0 @@
-"""The benchmarks of the runner itself. Those of the methods are in `experiments.benchmarks`."""

@@ -1,0 +1,123 @@
+"""`given`: the set that the user has today, from a file of dates and probabilities."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from pydantic import BaseModel
+
+from methods import InputError, Rows
+from methods.errors import validated
+from methods.method import Choice, Method, Options, Request
+from methods.rows import label_key
+from runner.files.reading.cells.numbers import decimal_mark, read_numbers
+from runner.files.reading.cells.times import read_times
+from runner.files.reading.formats.grid import Cells, plain
+from runner.files.reading.formats.opening import read_cells
+from runner.files.reading.options import ReadOptions
+from runner.files.reading.spelling import NUMBER, TIME, all_match, is_value, matches
+
+_ROUNDING = 0.02  # by which probabilities that were typed may miss a sum of 1
+
+
+class _Settings(BaseModel, extra="forbid"):
+    file: Path
+
+
+class GivenOptions(Options, frozen=True):
+    positions: tuple[int, ...]
+    """Among the rows that have weight."""
+    shares: tuple[float, ...]
+
+
+def given_options(
+    settings: Mapping[str, Any], where: str, folder: Path, rows: Rows, source: ReadOptions
+) -> GivenOptions:
+    if rows.seasons is not None:
+        raise InputError(f"{where}: a given set cannot be combined with seasons.")
+    path = folder / validated(_Settings, settings, where).file.expanduser()
+    labels, shares = read_scenarios(path, ReadOptions(date_order=source.date_order))
+    places = defaultdict(list)
+    for position, row in enumerate(np.flatnonzero(rows.weights).tolist()):
+        places[label_key(rows.labels[row])].append(position)
+    chosen: dict[int, float] = {}
+    for label, share in zip(labels, shares, strict=True):
+        found = places[label_key(label)]
+        if len(found) != 1:
+            raise InputError(
+                f'{path.name}: "{label}" names {len(found)} of the rows that sets are selected '
+                f"from, which run from {rows.labels[0]} to {rows.labels[-1]}."
+            )
+        if found[0] in chosen or not share > 0:
+            raise InputError(
+                f'{path.name}: "{label}" must be there once, with a positive probability.'
+            )
+        chosen[found[0]] = share
+    if abs((total := sum(chosen.values())) - 1) > _ROUNDING:
+        raise InputError(f"{path.name}: the probabilities sum to {total:g}, not 1.")
+    positions = sorted(chosen)
+    return GivenOptions(
+        positions=tuple(positions), shares=tuple(chosen[n] / total for n in positions)
+    )
+
+
+def _choose(request: Request, options: GivenOptions) -> Choice:
+    return Choice(np.array(options.positions), np.array(options.shares))
+
+
+GIVEN = Method("given", _choose, GivenOptions, seeded=False, scale_free=True, external=True)
+
+
+def read_scenarios(path: Path, options: ReadOptions | None = None) -> tuple[list[str], list[float]]:
+    """The labels in the first column, and their probabilities: equal, if no column gives them.
+
+    Of `options`, only the order of day and month applies.
+    """
+    options = ReadOptions(date_order=options.date_order if options else None)
+    cells = _cells(path, options)
+    names = [plain(name) for name in cells.names]
+    labels = _labels(cells, options)
+    rows = np.arange(len(labels))
+    if "time" in names[1:]:  # a line for each step of a period
+        rows = rows[~pd.Index(labels).duplicated()]
+    if names[1:] in ([], ["time"]):
+        return [labels[row] for row in rows], [1 / len(rows)] * len(rows)
+    if "probability" not in names:
+        raise InputError(f'{path} has no column named "probability".')
+    shares = _probabilities(cells, names.index("probability"), options)
+    return [labels[row] for row in rows], shares[rows].tolist()
+
+
+def _cells(path: Path, options: ReadOptions) -> Cells:
+    """A list of names has no numbers by which to find the table, so it must start the file."""
+    try:
+        return read_cells(path, options)
+    except InputError:
+        cells = read_cells(path, options.model_copy(update={"header_line": 1}))
+    if any(map(is_value, cells.names[:2])):
+        raise InputError(f"{path}, line 1: add the column names scenario and probability.")
+    return cells
+
+
+def _labels(cells: Cells, options: ReadOptions) -> list[str]:
+    texts = cells.texts(0)
+    is_iso = all_match(texts, r"\d{4}-\d\d-\d\d(?:[ T][-+:.\dZ]+)?")
+    if not all_match(texts, TIME) or (is_iso and not all_match(texts, ".* 00:00:00")):
+        return [each.removeprefix("'") for each in texts.to_pylist()]
+    times = read_times(cells, 0, None, options)
+    wall = pd.DatetimeIndex(times.wall)
+    if times.offsets is None:
+        return list(wall.astype(str))
+    return list((wall - times.offsets).tz_localize("UTC").astype(str))
+
+
+def _probabilities(cells: Cells, column: int, options: ReadOptions) -> NDArray[np.float64]:
+    texts = cells.texts(column)
+    for line in cells.lines[~matches(texts, NUMBER) | matches(texts, "(?i).*inf.*")][:1]:
+        raise InputError(f"{cells.source}, line {line}: the probability is not a number.")
+    shares = read_numbers(cells, column, decimal_mark(cells, [column], [], options), options)
+    return shares / 100 if matches(texts, ".*%").any() else shares

@@ -1,0 +1,184 @@
+"""Baselines: take one, keep it in a file, compare a fresh run with it, and log the verdict."""
+
+import json
+import math
+import os
+import subprocess
+import uuid
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+
+from pydantic import BaseModel, ValidationError
+
+from evaluation.grid import describe
+from methods import InputError
+from methods.distances.moments import MomentOptions
+from runner.api import Outcome
+from runner.cli.terminal import note
+from runner.files.atomic import write_file
+from runner.plan.identity import identify
+from runner.plan.plan import Plan
+from runner.plan.series import MethodSetup
+from runner.report.publish import versions
+from runner.store.results import Results, SetResult
+from runner.track.destination import Destination
+from runner.track.runs import Run, ranking_metrics
+from runner.track.tracker import Tracker
+
+FORMAT = 1
+
+_ROUNDING = 1e-6
+
+
+class SetFacts(BaseModel, frozen=True):
+    status: str
+    rows: str | None = None
+    """A hash of the chosen rows' positions."""
+    figures: dict[str, float] = {}
+    """Both distances, and each variant's error. Less is better."""
+
+
+class Baseline(BaseModel, frozen=True):
+    format: int = FORMAT
+    data_sha256: str
+    sets: dict[str, SetFacts]
+    """By series, dimension, size and seed; not by id, which a method's revision would change."""
+
+
+def take_baseline(results: Results) -> Baseline:
+    sets = {each.planned.name: _facts(each) for each in results.each()}
+    return Baseline(data_sha256=results.plan.data.sha256, sets=sets)
+
+
+def _facts(result: SetResult) -> SetFacts:
+    record = result.record
+    figures = {name: record.get(name) for name in ("wasserstein", "moment_distance")}
+    for variant, score in result.scores:
+        figures[f"error {describe(variant.columns)}".strip()] = score["discretization_error"]
+    return SetFacts(
+        status=result.status,
+        rows=identify(record["indices"]) if result.selected else None,
+        figures={k: float(f"{v:.10g}") for k, v in figures.items() if v is not None and v == v},
+    )
+
+
+def baseline_path(experiment: Path) -> Path:
+    return experiment.with_suffix(".baseline.json")
+
+
+def read_baseline(path: Path) -> Baseline:
+    try:
+        baseline = Baseline.model_validate_json(path.read_bytes())
+    except FileNotFoundError:
+        raise InputError(f"there is no baseline at {path}. Make one with --update.") from None
+    except ValidationError as error:
+        reason = error.errors()[0]["msg"]
+        raise InputError(
+            f"{path} is no baseline ({reason}). Restore it, or pass --update."
+        ) from None
+    if baseline.format > FORMAT:
+        raise InputError(f"{path} has format {baseline.format}. Upgrade scenario-select.")
+    return baseline
+
+
+def write_baseline(path: Path, baseline: Baseline) -> None:
+    lines = [f"{json.dumps(k)}: {facts.model_dump_json()}" for k, facts in baseline.sets.items()]
+    head = baseline.model_dump_json(exclude={"sets"}).removesuffix("}")
+    write_file(path, (head + ',"sets":{\n' + ",\n".join(lines) + "\n}}\n").encode())
+
+
+@dataclass(frozen=True)
+class Change:
+    where: str
+    what: str
+    regression: bool = True
+
+
+def compare(plan: Plan, before: Baseline, now: Baseline, tolerance: float) -> Iterator[Change]:
+    """`tolerance` is the share by which a set that its time limit stopped may get worse."""
+    if before.data_sha256 != now.data_sha256:
+        yield Change("the data", "changed")
+    series = {planned.name: planned.series for planned in plan.sets}
+    for name in before.sets | now.sets:
+        old, new = before.sets.get(name), now.sets.get(name)
+        if old is None or new is None:
+            yield Change(name, "is not in the baseline" if new else "is no longer run")
+        elif new.status == "failed":
+            yield Change(name, "failed")
+        elif old.rows and new.rows and "time_limit" in (old.status, new.status):
+            yield from _within_tolerance(name, old, new, _objective(series[name]), tolerance)
+        else:
+            yield from _exactly(name, old, new)
+
+
+def _exactly(name: str, old: SetFacts, new: SetFacts) -> Iterator[Change]:
+    """Even an improvement counts: stored sets are trusted to be what the method would give."""
+    if old.status != new.status:
+        yield Change(name, f"status {old.status} → {new.status}")
+    elif old.rows != new.rows:
+        yield Change(name, "chose other rows")
+    for figure in old.figures | new.figures:
+        was, now = old.figures.get(figure, math.nan), new.figures.get(figure, math.nan)
+        if not math.isclose(was, now, rel_tol=_ROUNDING, abs_tol=_ROUNDING):
+            yield Change(name, f"{figure} {was:.7g} → {now:.7g}")
+
+
+def _within_tolerance(
+    name: str, old: SetFacts, new: SetFacts, objective: str | None, tolerance: float
+) -> Iterator[Change]:
+    """Judge only what the method minimises: two equally good sets can differ in all else."""
+    was, now = (_value(facts, objective) for facts in (old, new))
+    if not math.isclose(was, now, rel_tol=_ROUNDING, abs_tol=_ROUNDING):
+        what = f"{objective or 'total error'} {was:.4g} → {now:.4g} (time-limited)"
+        yield Change(name, what, regression=not now <= was * (1 + tolerance))
+
+
+def _objective(series: MethodSetup) -> str | None:
+    if isinstance(series.options, MomentOptions):
+        return "moment_distance"
+    return "wasserstein" if hasattr(series.options, "order") else None
+
+
+def _value(facts: SetFacts, objective: str | None) -> float:
+    if objective:
+        return facts.figures.get(objective, math.nan)
+    return sum(value for name, value in facts.figures.items() if name.startswith("error"))
+
+
+def log_verdict(
+    destination: Destination,
+    experiment: Path,
+    verdict: str,
+    changes: list[Change],
+    outcome: Outcome,
+    report: Path,
+) -> None:
+    regressions = sum(change.regression for change in changes)
+    moved = "".join(f"{change.where}: {change.what}\n" for change in changes)
+    run = Run(
+        key=uuid.uuid4().hex,
+        name=f"{verdict} {datetime.now(UTC):%Y-%m-%d %H:%M}",
+        params={f"version.{name}": number for name, number in versions().items()},
+        tags={"kind": "regression", "verdict": verdict, "commit": _commit(experiment.parent)},
+        metrics={"regressions": regressions, **ranking_metrics(outcome.ranking)},
+        artifacts={"changes.txt": moved.encode(), "report.html": report.read_bytes()},
+        failed=bool(regressions),
+    )
+    with closing(Tracker(destination)) as tracker:
+        tracker.log(lambda: run)
+        if not tracker.drain():
+            note(f"warning: the verdict is not in MLflow ({tracker.error}).")
+
+
+def _commit(folder: Path) -> str:
+    """That of the repository which holds the experiment."""
+    command = ["git", "describe", "--always", "--dirty", "--abbrev=40", "--exclude=*"]
+    try:
+        return subprocess.run(
+            command, cwd=folder, capture_output=True, text=True, check=True
+        ).stdout.strip()
+    except (OSError, subprocess.CalledProcessError):
+        return os.environ.get("GITHUB_SHA", "unknown")

@@ -1,1 +1,0 @@
-"""Comparing a fresh run of an experiment with its baseline."""

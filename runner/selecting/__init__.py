@@ -1,1 +1,0 @@
-"""What `runner.select` does: check the `order`, then take the `steps` from files to files."""

@@ -1,0 +1,117 @@
+"""What an MLflow run holds, as plain data."""
+
+import hashlib
+import math
+import re
+from base64 import b64decode
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from evaluation.grid import plain
+from runner.files.csv_tables import scenario_csv
+from runner.plan.identity import identify
+from runner.plan.plan import Plan
+from runner.store.results import SET_FIGURES, Results, SetResult
+
+_LONGEST_PART = 100
+_UNSAFE = re.compile(r"[^A-Za-z0-9_.\- ]|\.(?=\.)|^[. ]|[. ]$")
+
+
+@dataclass(frozen=True)
+class Run:
+    key: str
+    """There is at most one run with this key in an experiment."""
+    name: str
+    params: Mapping[str, Any] = field(default_factory=dict)
+    """Only what the key decides, since MLflow never changes a parameter."""
+    tags: Mapping[str, str] = field(default_factory=dict)
+    metrics: Mapping[str, float] = field(default_factory=dict)
+    artifacts: Mapping[str, bytes] = field(default_factory=dict)
+    failed: bool = False
+
+    def as_message(self) -> dict[str, Any]:
+        """The fields, and a hash by which the writer sees that a run is up to date."""
+        files = {name: hashlib.sha256(data).hexdigest() for name, data in self.artifacts.items()}
+        metrics = {k: v for k, v in self.metrics.items() if v is not None and math.isfinite(v)}
+        content = identify(self.name, self.tags, metrics, files, self.failed)
+        return vars(self) | {"metrics": metrics, "content": content}
+
+
+def safe_key(*parts: str) -> str:
+    """Join parts into a key that MLflow accepts. Parts that had to change stay distinct."""
+    cleaned = [_UNSAFE.sub("_", part)[:_LONGEST_PART] for part in parts]
+    return "/".join(
+        clean if clean == part and part else f"{clean}-{identify(part)[:6]}"
+        for clean, part in zip(cleaned, parts, strict=True)
+    )
+
+
+def set_run(results: Results, result: SetResult) -> Run:
+    planned, series, plan = result.planned, result.planned.series, results.plan
+    sharing = [each.series for each in plan.sharing[planned.id]]
+    params = {
+        "method": series.method.name,
+        "dimension": planned.dimension,
+        "size": planned.size,
+        "seed": planned.seed,
+        "data_hash": plan.data.samples[planned.dimension].source_id,
+    } | series.options.model_dump()
+    tags = _plan_tags(plan) | {
+        "kind": "set",
+        "set_id": planned.id,
+        "label": ", ".join(sorted({each.label for each in sharing})),
+        "series": ", ".join(sorted(each.name for each in sharing)),
+        "status": result.status,
+        "message": result.message,
+    }
+    artifacts = {}
+    if result.selected:
+        artifacts["scenarios.csv"] = scenario_csv(results.scenarios(result))
+    if (plot := results.store["plots"].get(results.plot_id(result))) and "png" in plot:
+        artifacts["plot.png"] = b64decode(plot["png"])
+    seed = "" if planned.seed is None else f" seed={planned.seed}"
+    return Run(
+        key=planned.id,
+        name=f"{min(each.name for each in sharing)} d={planned.dimension} S={planned.size}{seed}",
+        params={
+            safe_key(name): plain(value) for name, value in params.items() if value is not None
+        },
+        tags=tags,
+        metrics=_set_metrics(result),
+        artifacts=artifacts,
+        failed=result.status == "failed",
+    )
+
+
+def summary_run(plan: Plan, ranking: pd.DataFrame, artifacts: Mapping[str, bytes]) -> Run:
+    tags = _plan_tags(plan) | {"kind": "summary"}
+    return Run("summary", "summary", {}, tags, ranking_metrics(ranking), artifacts)
+
+
+def ranking_metrics(ranking: pd.DataFrame) -> dict[str, float]:
+    return {
+        safe_key(column, row["series"]): row[column]
+        for row in ranking.to_dict("records")
+        for column in ranking.columns
+        if column.startswith(("median_", "mean_"))
+    }
+
+
+def _plan_tags(plan: Plan) -> dict[str, str]:
+    return {"data": plan.data.description, "data_sha256": plan.data.sha256}
+
+
+def _set_metrics(result: SetResult) -> dict[str, float]:
+    metrics = {name: result.record[name] for name in SET_FIGURES if name in result.record}
+    for variant, score in result.scores:
+        where = " ".join(
+            f"{name}_{plain(value)}" for name, value in sorted(variant.columns.items())
+        )
+        for name, value in score.items():
+            metrics[safe_key(name, where) if where else safe_key(name)] = value
+    if errors := [score["discretization_error"] for _, score in result.scores]:
+        metrics["mean_discretization_error"] = math.fsum(errors) / len(errors)
+    return metrics

@@ -1,0 +1,165 @@
+"""Log runs in the background, and keep trying while MLflow is out of reach."""
+
+import pickle
+import subprocess
+import sys
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from runner.cli.terminal import note
+from runner.plan.plan import PlannedSet
+from runner.store.results import Results
+from runner.track.destination import Destination
+from runner.track.runs import Run, set_run, summary_run
+
+_RETRY_SECONDS = 2.0
+_LAST_TRIES = 4
+
+
+class Tracker:
+    """Runs wait as functions that read the store, so that a long queue takes little memory."""
+
+    def __init__(self, destination: Destination) -> None:
+        self.run_ids: dict[str, str] = {}
+        """By key."""
+        self.experiment_id: str | None = None
+        self.error: str | None = None
+        """Why the latest attempt failed, if it did."""
+        self._destination = destination
+        self._waiting: deque[Callable[[], Run | None]] = deque([lambda: None])  # None: connect
+        self._failures = 0
+        self._busy_seconds = 0.0
+        self._closed = threading.Event()
+        self._writer = self._start_writer()
+        self._thread = threading.Thread(target=self._work, daemon=True)
+        self._thread.start()
+
+    def log(self, run: Callable[[], Run | None]) -> None:
+        self._waiting.append(run)
+
+    def seconds_for(self, count: int) -> float:
+        """How long so many more runs will take, at the pace so far."""
+        return count * self._busy_seconds / max(len(self.run_ids), 1)
+
+    def drain(self, meanwhile: Callable[[], None] = lambda: None) -> bool:
+        """Wait until all is logged, or a few more attempts in a row have failed."""
+        self._failures = 0
+        while self._waiting and self._failures < _LAST_TRIES and self._thread.is_alive():
+            meanwhile()
+            time.sleep(0.02)
+        return not self._waiting
+
+    def close(self) -> None:
+        self._closed.set()
+        self._writer.kill()
+        self._thread.join()
+        self._end_writer()
+
+    def _work(self) -> None:
+        while not self._closed.is_set():
+            if not self._waiting:
+                self._closed.wait(0.02)
+                continue
+            began, run = time.monotonic(), self._waiting[0]()
+            answer = self._ask(run and run.as_message())
+            self.error = answer.get("error")
+            if self.error:
+                self._failures += 1
+                self._waiting.rotate(-1)  # one run that is refused must not hold up the rest
+                self._closed.wait(_RETRY_SECONDS)
+                continue
+            self._failures, self.experiment_id = 0, answer["experiment_id"]
+            if run:
+                self.run_ids[run.key] = answer["run_id"]
+                self._busy_seconds += time.monotonic() - began
+            self._waiting.popleft()
+
+    def _ask(self, message: Any) -> dict[str, Any]:
+        try:
+            _send(self._writer, message)
+            assert self._writer.stdout
+            return pickle.load(self._writer.stdout)
+        except (OSError, EOFError, pickle.UnpicklingError):
+            if not self._closed.is_set():
+                self._end_writer()
+                self._writer = self._start_writer()
+            return {"error": "the logging process ended"}
+
+    def _start_writer(self) -> "subprocess.Popen[bytes]":
+        writer = subprocess.Popen(
+            [sys.executable, "-m", "runner.track.writer"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+        )
+        _send(writer, vars(self._destination))
+        return writer
+
+    def _end_writer(self) -> None:
+        with suppress(OSError), self._writer:
+            self._writer.kill()
+
+
+def _send(writer: "subprocess.Popen[bytes]", message: Any) -> None:
+    assert writer.stdin
+    pickle.dump(message, writer.stdin)
+    writer.stdin.flush()
+
+
+class SweepLog:
+    def __init__(self, results: Results, destination: Destination | None) -> None:
+        self._results = results
+        self._tracker = Tracker(destination) if destination else None
+        self._sets = len(results.plan.sharing) if results.plan.experiment.track_sets else 0
+        self._reachable = True
+
+    @property
+    def run_ids(self) -> Mapping[str, str]:
+        return self._tracker.run_ids if self._tracker else {}
+
+    def add_set(self, planned: PlannedSet) -> None:
+        def read() -> Run | None:
+            result = self._results.of(planned)
+            return set_run(self._results, result) if result else None
+
+        if self._tracker and self._sets:
+            self._tracker.log(read)
+
+    def counts(self) -> str:
+        if not self._tracker or not self._sets:
+            return ""
+        outage = " (MLflow is out of reach; will try again)" if self._tracker.error else ""
+        return f", {len(self.run_ids):,} logged{outage}"
+
+    def seconds_left(self) -> float:
+        return self._tracker.seconds_for(self._sets - len(self.run_ids)) if self._tracker else 0
+
+    def wait(self, meanwhile: Callable[[], None]) -> None:
+        if self._tracker:
+            self._reachable = self._tracker.drain(meanwhile)
+
+    def add_summary(self, ranking: pd.DataFrame, out: Path, names: list[str]) -> str | None:
+        """Give the run's address within the MLflow UI, if it could be logged."""
+        if not (tracker := self._tracker):
+            return None
+        if self._reachable:
+            files = {name: (out / name).read_bytes() for name in names}
+            tracker.log(lambda: summary_run(self._results.plan, ranking, files))
+            if tracker.drain():
+                return f"#/experiments/{tracker.experiment_id}/runs/{tracker.run_ids['summary']}"
+        note(
+            f"warning: some runs are not in MLflow ({str(tracker.error)[:300]}). "
+            "Nothing is lost: run the same command again to log them."
+        )
+        return None
+
+    def close(self) -> None:
+        if self._tracker:
+            self._tracker.close()
