@@ -29,17 +29,17 @@ class Tail:
 
     @property
     def cvar(self) -> float:
-        """The outcome on the tail's edge counts with the fraction of its weight that fits."""
+        """The tail's mean. The outcome on its edge counts with the part of its weight that fits."""
         return float((self.weights * self.mix(1)).sum())
 
     def mix(self, risk_weight: float) -> Vector:
-        """Each outcome's term of (1 − W)·mean + W·CVaR (Rockafellar and Uryasev 2000)."""
+        """Give each outcome's term of (1 − W)·mean + W·CVaR (Rockafellar and Uryasev 2000)."""
         shortfalls = np.maximum(self.value_at_risk - self.outcomes, 0)
         terms = self.value_at_risk - shortfalls / self.alpha
         return (1 - risk_weight) * self.outcomes + risk_weight * terms
 
-    def features(self, risk_weight: float, slopes: Matrix) -> Matrix:
-        """The slopes of `mix`, given those of the outcomes, and which outcomes are in the tail."""
+    def features(self, risk_weight: float, slopes: Matrix | None) -> Matrix:
+        """Give the slopes of `mix` from those of the outcomes, and then which are in the tail."""
         inside = (self.outcomes <= self.value_at_risk)[:, None]
         factors = 1 - risk_weight + risk_weight / self.alpha * inside
-        return np.hstack([factors * slopes, risk_weight * inside])
+        return np.hstack([*([] if slopes is None else [factors * slopes]), risk_weight * inside])

@@ -1,10 +1,16 @@
-"""Judge a scenario set by the decision that it leads to."""
+"""Judge a scenario set: by the decision that it leads to, and by its distances from the data."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from methods import Problem, Rows, Solution
+from methods import Problem, Rows, Scenarios, Solution
+from methods.data.matching import matched_points
+from methods.distances.moments import MomentOptions, Moments
+from methods.distances.wasserstein import wasserstein_distance
+from methods.method import Options
+
+_MOST_MOMENT_COLUMNS = 500
 
 
 @dataclass(frozen=True)
@@ -20,6 +26,7 @@ class Score:
 
 
 def score(problem: Problem, solution: Solution, rows: Rows) -> Score:
+    """Judge a solution's decision on `rows`."""
     evaluation = problem.evaluate(solution.decision, rows)
     decision, in_sample = _floats(solution.decision), float(solution.value)
     share = 0.0 if evaluation.infeasible is None else rows.weights[evaluation.infeasible].sum()
@@ -29,6 +36,23 @@ def score(problem: Problem, solution: Solution, rows: Rows) -> Score:
     if not all(map(math.isfinite, values)):
         raise ArithmeticError(f"the in-sample and out-of-sample values are {values}")
     return Score(decision, *values, 0.0, _floats(evaluation.metrics))
+
+
+def distances(scenarios: Scenarios) -> dict[str, float | None]:
+    """Give a set's distances from its history, in the same way whatever its method matched on."""
+    rows, chosen = scenarios.history, (scenarios.indices, scenarios.probabilities)
+    points, moment_distance = matched_points(rows, Options()), None
+    if points.shape[1] <= _MOST_MOMENT_COLUMNS:
+        moment_distance = Moments.of(points, rows.weights, MomentOptions()).distance(*chosen)
+    wasserstein = wasserstein_distance(points, rows.weights, *chosen)
+    return {"wasserstein": wasserstein, "moment_distance": moment_distance}
+
+
+def minimised_distance(options: Options) -> str | None:
+    """Name the one of `distances` that a method with these options minimises, if any."""
+    if isinstance(options, MomentOptions):
+        return "moment_distance"
+    return "wasserstein" if hasattr(options, "order") else None
 
 
 def _floats(named: Mapping[str, float]) -> dict[str, float]:

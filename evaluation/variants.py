@@ -1,33 +1,56 @@
 """A problem's variants: one for each combination of the parameters that are given as lists."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from pydantic import BaseModel
+
 from evaluation.grid import axes_of, grid_points
-from evaluation.problems import PROBLEMS
-from evaluation.user_models.user_problem import FileProblem, declared_parameters, instantiate
+from evaluation.problems import PROBLEMS, built_in_name
+from evaluation.user_models.user_problem import UserProblem, declared_parameters, instantiate
 from methods import InputError, Problem
 from methods.errors import unknown, validated
+from methods.method import option_help
+from methods.problem import check_problem
 from methods.user_code import UserCode
 
 
 @dataclass(frozen=True)
 class Variant:
+    """A problem with one value for each of its parameters."""
+
     problem: Problem
     columns: Mapping[str, Any]
     """The parameters that tell it from the other variants."""
     identity: tuple[Any, ...]
     """All that decides its results."""
 
+    @property
+    def is_users(self) -> bool:
+        """Whether it runs the user's code, which may look at anything that it is given."""
+        return isinstance(self.problem, UserProblem)
+
 
 def load_problem(problem: Any, /, **parameters: Any) -> list[Problem]:
-    """The variants of a problem, as `select(..., problem=...)` takes them.
+    """Make the variants of a problem, as `select` and `run_sweep` take them.
 
     Args:
-        problem: A built-in problem's name, "FILE.py:NAME", or a `TwoStage`.
+        problem: A built-in problem's name, "FILE.py:NAME", a `TwoStage`, or a class or function
+            that makes a problem.
         **parameters: The problem's parameters. A list makes a variant of each of its values.
+
+    Returns:
+        A problem for each combination of the listed values, in ascending order.
+
+    Raises:
+        InputError: The problem or a parameter is unknown, or a value is out of range.
+
+    Example:
+        >>> variants = load_problem("portfolio", risk_weight=[0.5, 0], cap=0.3)
+        >>> [each.parameters.risk_weight for each in variants]
+        [0.0, 0.5]
     """
     if isinstance(problem, str):
         return [variant.problem for variant in load_variants(problem, parameters, Path())]
@@ -35,25 +58,34 @@ def load_problem(problem: Any, /, **parameters: Any) -> list[Problem]:
     return [instantiate(problem, point) for point in points]
 
 
-def load_variants(name: str, parameters: Mapping[str, Any], folder: Path) -> list[Variant]:
-    """A file's path is relative to `folder`."""
-    if UserCode.is_meant(name):
-        return _from_file(UserCode.read(name, folder), parameters)
-    if name not in PROBLEMS:
-        raise InputError(f"{unknown('problem', name, PROBLEMS)} Or give your own as FILE.py:NAME.")
-    built_in = PROBLEMS[name]
+load_problem.__doc__ = f"{load_problem.__doc__}\n" + "\n".join(
+    f'    Parameters of "{name}":\n{option_help(each.parameters)}'
+    for name, each in PROBLEMS.items()
+)
+
+
+def load_variants(problem: Any, parameters: Mapping[str, Any], folder: Path) -> list[Variant]:
+    """Give the variants of whatever `load_problem` takes or gives. Files lie in `folder`."""
+    if isinstance(problem, list | tuple) or built_in_name(problem):
+        return _finished(problem if isinstance(problem, list | tuple) else [problem], parameters)
+    if not isinstance(problem, str) or UserCode.is_meant(problem):
+        return _users(UserCode.of(problem, folder), parameters)
+    if problem not in PROBLEMS:
+        raise InputError(f"{unknown('problem', problem, PROBLEMS)} Or give yours as FILE.py:NAME.")
+    built_in = PROBLEMS[problem]
     settings = {**built_in.variants, **parameters}
     shown = list(dict.fromkeys([*built_in.variants, *axes_of(settings)]))
-    variants = []
-    for point in _points(settings):
-        checked = validated(built_in.parameters, point, name)
-        identity = name, built_in.revision, checked.model_dump(exclude_defaults=True)
-        columns = {column: getattr(checked, column) for column in shown}
-        variants.append(Variant(built_in.build(checked), columns, identity))
-    return variants
+    checked = (validated(built_in.parameters, point, problem) for point in _points(settings))
+    return [_built_in(problem, each, shown) for each in checked]
 
 
-def _from_file(code: UserCode, parameters: Mapping[str, Any]) -> list[Variant]:
+def _built_in(name: str, parameters: BaseModel, shown: Iterable[str]) -> Variant:
+    identity = name, PROBLEMS[name].revision, parameters.model_dump(exclude_defaults=True)
+    columns = {column: getattr(parameters, column) for column in shown}
+    return Variant(PROBLEMS[name].build(parameters), columns, identity)
+
+
+def _users(code: UserCode, parameters: Mapping[str, Any]) -> list[Variant]:
     model = code.load()
     with code.blamed():
         declared = declared_parameters(model)
@@ -61,18 +93,40 @@ def _from_file(code: UserCode, parameters: Mapping[str, Any]) -> list[Variant]:
     shown = list(dict.fromkeys([*axes_of(declared), *axes_of(settings)]))
     return [
         Variant(
-            FileProblem(code, chosen),
+            UserProblem(code, chosen),
             {column: point[column] for column in shown},
-            (code.fingerprint, chosen),
+            (code.content, chosen),
         )
         for point in _points(settings)
-        # The file's other values travel in its text, so they need not be picklable.
+        # A file's other values travel in its text, so they need not be picklable.
         for chosen in [{name: point[name] for name in (*shown, *parameters)}]
     ]
 
 
+def _finished(problems: Sequence[Any], parameters: Mapping[str, Any]) -> list[Variant]:
+    """Take problems as variants, told apart by their parameters if possible, or else by number."""
+    if parameters or not problems:
+        raise InputError("give at least one finished problem, and no parameters beside it.")
+    variants, settings = [], []
+    for each in problems:
+        check_problem(each)
+        if name := built_in_name(each):
+            variants.append(_built_in(name, each.parameters, PROBLEMS[name].variants))
+        else:
+            variants += _users(UserCode.of(each), {})
+        own = getattr(each, "parameters", None)
+        settings.append(dict(own) if isinstance(own, Mapping | BaseModel) else {})
+    varied = [name for name in settings[0] if len({str(each.get(name)) for each in settings}) > 1]
+    columns = [
+        {name: each.get(name) for name in (*variants[0].columns, *varied)} for each in settings
+    ]
+    if len(set(map(str, columns))) < len(columns):
+        columns = [{"variant": number} for number in range(len(columns))]
+    return [replace(each, columns=own) for each, own in zip(variants, columns, strict=True)]
+
+
 def _points(settings: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """In an order that does not depend on how they were written, since selection may use it."""
+    """Give the combinations, sorted: their order can sway selection, and wording must not."""
     ordered = {
         name: _distinct(value) if isinstance(value, list) else value
         for name, value in sorted(settings.items())

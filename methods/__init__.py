@@ -6,22 +6,36 @@ The names exported here are the library's stable interface; its submodules are n
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from methods.errors import InputError
+from methods.errors import InputError, NoSelectionError, NotApplicableError, SelectionWarning
 from methods.pipeline import select
-from methods.problem import Evaluation, Problem, Solution
-from methods.rows import Rows
+from methods.problem import (
+    ChronologicalProblem,
+    Evaluation,
+    Outcomes,
+    Problem,
+    SeparableProblem,
+    Solution,
+)
+from methods.rows import Rows, Scenarios
 from methods.selection import Selection
 
 if TYPE_CHECKING:
     from methods.period_selection import PeriodSelection, select_periods
 
 __all__ = [
+    "ChronologicalProblem",
     "Evaluation",
     "InputError",
+    "NoSelectionError",
+    "NotApplicableError",
+    "Outcomes",
     "PeriodSelection",
     "Problem",
     "Rows",
+    "Scenarios",
     "Selection",
+    "SelectionWarning",
+    "SeparableProblem",
     "Solution",
     "select",
     "select_periods",
@@ -29,7 +43,11 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """Periods need pandas, which selecting from an array should not wait for."""
+    """Import the names for periods on first use: they need pandas, and arrays do not."""
     if name not in __all__:
         raise AttributeError(f"module 'methods' has no attribute {name!r}")
     return getattr(import_module("methods.period_selection"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,4 +1,8 @@
-"""Errors and warnings that speak to the user."""
+"""Errors and warnings that speak to the user.
+
+A message names a keyword between backticks, as `name` or `name=VALUE` with a Python literal. The
+commands show their own flag in its place.
+"""
 
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
@@ -10,23 +14,59 @@ _Model = TypeVar("_Model", bound=BaseModel)
 
 
 class InputError(ValueError):
-    """The data or an option is wrong. The message says what was found and what to do."""
+    """The data or an option is wrong. The message says what was found and what to do.
+
+    Example:
+        >>> from methods import select
+        >>> try:
+        ...     select([[0], [1]], size=3)
+        ... except InputError as error:
+        ...     print(error)
+        size is 3, but the data have 2 rows. Give a whole number from 1 to 2.
+    """
 
 
 class NotApplicableError(InputError):
-    """The input is sound, but this method cannot handle it. A sweep skips the set."""
+    """The input is sound, but this method cannot handle it. A sweep skips the set.
+
+    Example:
+        >>> from methods import select
+        >>> try:
+        ...     select([[n] for n in range(600)], 3, "wasserstein-mip")
+        ... except NotApplicableError:
+        ...     print("too many rows")
+        too many rows
+    """
 
 
 class NoSelectionError(RuntimeError):
-    """A method ran and ended without a selection."""
+    """A method ran and ended without a selection.
+
+    Example:
+        >>> from methods import select
+        >>> data = [[n, n % 7] for n in range(300)]
+        >>> try:
+        ...     select(data, 9, "moment-mip", warm_start=False, time_limit=1e-6)
+        ... except NoSelectionError:
+        ...     print("out of time")
+        out of time
+    """
 
 
 class SelectionWarning(UserWarning):
-    """The selection was made, but may not be what the user meant."""
+    """The work was done, but may not be what the user meant.
+
+    Example:
+        >>> import warnings
+        >>> from methods import select
+        >>> with warnings.catch_warnings(action="ignore", category=SelectionWarning):
+        ...     select([[0, 0], [1, 5000], [2, 9000]], 1).labels  # one column dominates
+        [1]
+    """
 
 
 def unknown(kind: str, name: object, known: Iterable[object]) -> InputError:
-    """The error for a name that does not exist, with the likeliest correction."""
+    """Make the error for a name that does not exist, with the likeliest correction."""
     names = [str(each) for each in known]
     close = get_close_matches(str(name), names, n=1)
     guess = f' Did you mean "{close[0]}"?' if close else ""

@@ -11,10 +11,12 @@ import numpy as np
 from pydantic import BaseModel, BeforeValidator, Field, NonNegativeFloat
 
 from methods.arrays import Indices, Matrix, Vector
+from methods.data.included import forced_rows
 from methods.probabilities import Limits, Mode
 from methods.problem import Problem
-from methods.rows import Rows
+from methods.rows import Rows, Scenarios
 from methods.selection import Status
+from methods.user_code import UserCode
 
 Count = Annotated[int, Field(ge=1)]
 Seconds = Annotated[float, Field(gt=0)]
@@ -51,9 +53,23 @@ class Options(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False, defer
         (), description="Rows to force in, by label or as an extreme such as max:load."
     )
 
+    def deciding(self, rows: Rows) -> dict[str, Any]:
+        """Give what these options decide on `rows`, for the id of a stored set.
+
+        Defaults are left out, so that a new option voids no set. Included rows count by their
+        positions, however they were named.
+        """
+        included = {"include": forced_rows(rows, self.include).tolist()} if self.include else {}
+        return self.model_dump(exclude_defaults=True) | included
+
+    @property
+    def fixed_size(self) -> int | None:
+        """The only size that a set with these options can have, if there is just one."""
+        return None
+
 
 def option_help(model: type[BaseModel], skip: Collection[str] = ()) -> str:
-    """A line for each option of `model`, with its default and description, for a docstring."""
+    """Give a line for each option of `model`, with its default and description, for a docstring."""
     lines = []
     for name, field in model.model_fields.items():
         unset = field.is_required() or field.default_factory or field.default in (None, ())
@@ -98,11 +114,15 @@ class Request:
     """Rows that must be chosen. Only methods that use the problem ever see any."""
 
     def among(self, members: Indices, size: int) -> "Request":
-        """The request to choose `size` of these ascending rows."""
+        """Give the request to choose `size` of these ascending rows."""
         weights = self.weights[members] / self.weights[members].sum()
         forced = np.flatnonzero(np.isin(members, self.forced))
         rows, points = self.rows.take(members, weights), self.points[members]
         return replace(self, points=points, weights=weights, size=size, rows=rows, forced=forced)
+
+    def scenarios(self, chosen: Indices, probabilities: Vector) -> Scenarios:
+        """Give a set of these rows in the form that a problem is solved on."""
+        return Scenarios.among(self.rows, chosen, probabilities, lambda: self.points)
 
     @cached_property
     def rng(self) -> np.random.Generator:
@@ -134,11 +154,13 @@ class Method(Generic[_Options]):
     choose: Callable[[Request, _Options], Choice]
     options: type[_Options]
     seeded: bool
-    revision: int | str = 1
+    revision: int = 1
     """Raised whenever results or defaults change, so that stored sets are not served for them."""
     uses_problem: bool = False
     external: bool = False
-    """Whether it is the user's, and so must be asked even when every row is to be chosen."""
+    """Whether the choice is the user's, and so must be asked for even if it is of every row."""
+    code: UserCode | None = None
+    """The user's function, if the method is one."""
     scale_free: bool = False
     """Whether the columns' units make no difference."""
     obstacle: Callable[[int, int, _Options], str | None] = lambda rows, columns, options: None

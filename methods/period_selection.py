@@ -1,6 +1,7 @@
 """Select days or weeks, save the selection, and apply it to other columns."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
@@ -8,17 +9,14 @@ import numpy as np
 import pandas as pd
 from pydantic import BaseModel, NaiveDatetime, PositiveFloat, PositiveInt, ValidationError
 
-from methods.arrays import Indices, Vector
+from methods.arrays import Vector
 from methods.data.calendar import Seasons, share_of_year, step_times, wall_clock
-from methods.data.matching import points_to_match
-from methods.data.periods import Periods, cut_periods
-from methods.distances.costs import Costs
-from methods.distances.wasserstein import plan_for
+from methods.data.history import History
 from methods.errors import InputError, SelectionWarning
-from methods.method import Options
-from methods.pipeline import select
+from methods.pipeline import Selector
+from methods.probabilities import Mode
 from methods.registry import DEFAULT_METHOD
-from methods.rows import Rows
+from methods.rows import Scenarios
 from methods.selection import Selection, Status
 
 FORMAT = 1
@@ -26,22 +24,36 @@ FORMAT = 1
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PeriodSelection(Selection):
-    """`labels` are the chosen periods' starts, and `indices` their positions in `assignment`.
+    """Whole periods of a time series, with all that a `Selection` has.
 
-    Times have no zone: they are on the data's own clock, or in UTC if `utc` is set. With seasons,
-    `probabilities` sum to 1 within each.
+    `labels` are the chosen periods' starts, and `indices` their positions in `assignment`. Times
+    have no zone. With seasons, `probabilities` sum to 1 within each.
+
+    Attributes:
+        steps: How many steps a period has.
+        step_hours: The length of a step.
+        utc: Whether the times are in UTC, and not on the data's own clock.
+        seasons: The season of each chosen period, if there are seasons.
+        season_months: The months of each season.
+        assignment: By the start of every whole period, that of the scenario that stands for it.
+        notes: What was left out of the data.
+
+    Example:
+        >>> hours = pd.date_range("2030-01-01", periods=72, freq="h")
+        >>> load = pd.DataFrame({"load": np.repeat([5, 6, 7], 24)}, hours)
+        >>> saved = select_periods(load, size=1).to_json()
+        >>> lines = PeriodSelection.from_json(saved).apply(load)
+        >>> list(lines.columns), len(lines)
+        (['scenario', 'probability', 'time', 'load'], 24)
     """
 
     steps: int
     step_hours: float
     utc: bool
     seasons: list[str] | None
-    """The season of each chosen period."""
     season_months: dict[str, tuple[int, ...]]
     assignment: "pd.Series[Any]"
-    """By the start of every whole period, the start of the scenario that stands for it."""
     notes: list[str]
-    """What was left out of the data."""
 
     @property
     def season_shares(self) -> dict[str, float]:
@@ -56,7 +68,7 @@ class PeriodSelection(Selection):
         return weighted / weighted.sum()
 
     def apply(self, table: pd.DataFrame) -> pd.DataFrame:
-        """The rows of `table` in the chosen periods, a line per time step, values untouched.
+        """Give the rows of `table` in the chosen periods, a line per time step, values untouched.
 
         The columns are `scenario`, `probability`, `time`, with seasons `season`, then the table's.
         """
@@ -88,6 +100,7 @@ class PeriodSelection(Selection):
         return pd.concat([pd.DataFrame(head | season), values], axis=1)
 
     def to_json(self) -> str:
+        """Give the selection as JSON text, with the version of its format."""
         own = {name: getattr(self, name) for name in _Saved.model_fields if hasattr(self, name)}
         own |= {
             "assignment": self.assignment.to_dict(),
@@ -97,6 +110,7 @@ class PeriodSelection(Selection):
 
     @classmethod
     def from_json(cls, text: str | bytes) -> Self:
+        """Give the selection whose `to_json` wrote `text`."""
         try:
             saved = _Saved.model_validate_json(text)
         except ValidationError as error:
@@ -116,12 +130,12 @@ class PeriodSelection(Selection):
             "indices": indices,
             "labels": list(starts[indices]),
             "probabilities": np.array(saved.probabilities),
-            "assignment": as_assignment(starts, scenarios),
+            "assignment": _as_assignment(starts, scenarios),
         }
         return cls(**fields)
 
 
-def as_assignment(starts: Any, scenarios: Any) -> "pd.Series[Any]":
+def _as_assignment(starts: Any, scenarios: Any) -> "pd.Series[Any]":
     index = pd.DatetimeIndex(starts, name="period").as_unit("s")
     return pd.Series(pd.DatetimeIndex(scenarios).as_unit("s"), index, name="scenario")
 
@@ -145,7 +159,7 @@ class _Saved(BaseModel):
 def select_periods(
     data: pd.DataFrame,
     size: int | None = None,
-    method: str = DEFAULT_METHOD,
+    method: str | Callable[..., Any] = DEFAULT_METHOD,
     *,
     period: str = "day",
     seasons: Seasons | None = None,
@@ -163,50 +177,58 @@ def select_periods(
         seasons: "meteorological", "quarters", or months by name.
         utc: Cut in UTC, which keeps the days on which the clocks change.
         weights: One for each row of `data`; a period has their mean.
-        **options: Those of `select`, among them `aggregate` and `include`.
+        **options: The other keywords of `select`, among them `aggregate` and `include`.
+
+    Returns:
+        The `PeriodSelection`: the periods' starts and probabilities, and the assignment.
+
+    Raises:
+        InputError: A `ValueError` that says what is wrong with the input.
+
+    Example:
+        >>> hours = pd.date_range("2030-01-01", periods=96, freq="h")
+        >>> load = pd.DataFrame({"load": np.repeat([5, 6, 7, 20], 24)}, hours)
+        >>> chosen = select_periods(load, size=2)
+        >>> [start.day for start in chosen.labels], chosen.probabilities.tolist()
+        ([2, 4], [0.75, 0.25])
     """
-    periods = cut_periods(data, period, seasons=seasons, utc=utc, weights=weights)
-    return select_among(periods, size, method, options)
+    history = History.of(data, str(period), seasons=seasons, utc=utc, weights=weights)
+    return as_periods(history, *select_from(history, size, method, **options))
 
 
-def select_among(
-    periods: Periods, size: int | None, method: str, options: dict[str, Any]
-) -> PeriodSelection:
-    for note in periods.notes:
+def select_from(
+    history: History,
+    size: int | None,
+    method: Any,
+    /,
+    *,
+    seed: int = 0,
+    problem: Any = None,
+    probabilities: Mode | None = None,
+    time_limit: float | None = None,
+    **options: Any,
+) -> tuple[Selection, Scenarios]:
+    """Select from `history` by the keywords of `select`, and warn of what was left out of it."""
+    for note in history.notes:
         warnings.warn(note, SelectionWarning, stacklevel=3)
-    rows = periods.rows
-    chosen = select(rows, size, method, **options)
-    matching = Options(
-        **{k: v for k, v in options.items() if k in Options.model_fields and v is not None}
-    )
-    starts, probabilities, names = pd.DatetimeIndex(rows.labels), chosen.probabilities, None
-    if rows.seasons is not None:
-        codes = rows.seasons[chosen.indices]
+    selector = Selector.of(method, options, probabilities=probabilities, time_limit=time_limit)
+    return selector.select(history.rows, size, seed, problem)
+
+
+def as_periods(history: History, chosen: Selection, scenarios: Scenarios) -> PeriodSelection:
+    """Describe a selection of periods by the calendar, with probabilities within each season."""
+    starts, probabilities, names = history.rows.times, chosen.probabilities, None
+    assert starts is not None
+    if (codes := scenarios.seasons) is not None:
         probabilities = probabilities / np.bincount(codes, probabilities)[codes]
-        names = [list(periods.seasons)[code] for code in codes]
+        names = [list(history.seasons)[code] for code in codes]
     return PeriodSelection(
-        **vars(replace(chosen, probabilities=probabilities)),
-        steps=rows.values.shape[1],
-        step_hours=rows.step_hours,
-        utc=periods.utc,
+        **vars(replace(chosen, probabilities=probabilities, labels=list(starts[chosen.indices]))),
+        steps=len(scenarios.durations),
+        step_hours=scenarios.step_hours,
+        utc=history.utc,
         seasons=names,
-        season_months=periods.seasons,
-        assignment=as_assignment(starts, starts[_assign(rows, chosen, matching)]),
-        notes=periods.notes,
+        season_months=history.seasons,
+        assignment=_as_assignment(starts, starts[chosen.indices[scenarios.assignment]]),
+        notes=history.notes,
     )
-
-
-def _assign(rows: Rows, chosen: Selection, matching: Options) -> Indices:
-    """Where most of each period's weight goes, so that counts agree with the probabilities."""
-    points, _ = points_to_match(rows, matching, scale_free=True)
-    costs, standing = Costs(points, 1).of(chosen.indices), np.empty(len(rows), dtype=np.int64)
-    for members in rows.by_season():
-        own = np.flatnonzero(np.isin(chosen.indices, members))
-        local, scenarios = costs[np.ix_(own, members)], chosen.indices[own]
-        at = np.searchsorted(members, scenarios)
-        plan = plan_for(local, rows.weights[members], at, chosen.probabilities[own])
-        cells, order = local.argmin(axis=0), np.argsort(plan.amounts, kind="stable")
-        cells[plan.rows[order]] = plan.cells[order]
-        standing[members] = scenarios[cells]
-    standing[chosen.indices] = chosen.indices
-    return standing

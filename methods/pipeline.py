@@ -1,30 +1,34 @@
 """The one path from data to a selection: check, match, choose season by season, and label."""
 
 import warnings
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from methods.arrays import Indices
 from methods.data.included import forced_rows
-from methods.data.matching import points_to_match
+from methods.data.matching import matched_points, points_to_match
 from methods.errors import InputError, NotApplicableError, SelectionWarning, validated
 from methods.method import AnyMethod, Choice, Deadline, Options, Request
 from methods.probabilities import Limits, Mode
-from methods.problem import Problem, check_problem
-from methods.registry import DEFAULT_METHOD, find_method
-from methods.rows import Rows
+from methods.problem import Problem, check_problem, is_chronological
+from methods.registry import DEFAULT_METHOD, find_method, methods_help
+from methods.rows import Rows, Scenarios
 from methods.search.cells import choose_around
 from methods.selection import Selection
+from methods.selectors.own_function import function_method, function_options
+from methods.user_code import UserCode
 
 
 def select(
     data: Any,
     size: int | None = None,
-    method: str = DEFAULT_METHOD,
+    method: str | Callable[..., Any] = DEFAULT_METHOD,
     *,
     seed: int = 0,
     probabilities: Mode | None = None,
@@ -38,39 +42,149 @@ def select(
     Args:
         data: A DataFrame or 2-D array of finite numbers, with a row per observation.
         size: How many rows to choose. The two reduction methods take a `tolerance` instead.
-        method: The method's name, such as "fast-forward", "swap" or "moment-mip".
+        method: A method's name, such as "fast-forward" or "swap". Or a function of your own,
+            `(data, size, **options)`, which may also be named as "FILE.py:NAME".
         seed: Decides every random step; methods that have none ignore it.
         probabilities: "free", "bounded" or "equal". Each method has its own default.
         weights: One non-negative number a row; they need not sum to 1.
         time_limit: Seconds for the whole call; methods that need no limit ignore it.
         problem: A problem or its variants, for "problem-driven"; other methods ignore it.
-        **options: The method's own options.
+        **options: The method's options, which are listed below.
+
+    Returns:
+        The `Selection`: the rows' positions, labels and probabilities.
 
     Raises:
         InputError: A `ValueError` that says what is wrong with the input.
+
+    Example:
+        >>> chosen = select([[0], [1], [2], [9]], size=2)
+        >>> chosen.labels, chosen.probabilities.tolist()
+        ([1, 3], [0.75, 0.25])
     """
-    entry = find_method(method)
-    if probabilities is not None:
-        options["probabilities"] = probabilities
-    if time_limit is not None:
-        if not isinstance(time_limit, Real) or not time_limit > 0:
-            raise InputError(
-                f"time_limit must be a positive number of seconds, not {time_limit!r}."
+    selector = Selector.of(method, options, probabilities=probabilities, time_limit=time_limit)
+    return selector.select(Rows.of(data, weights), size, seed, problem)[0]
+
+
+select.__doc__ = f"{select.__doc__}\n{methods_help()}"
+
+
+def resolve_method(method: Any, folder: Path = Path()) -> AnyMethod:
+    """Give the method that a name, a function or "FILE.py:NAME" in `folder` stands for."""
+    if callable(method) or UserCode.is_meant(method):
+        return function_method(UserCode.of(method, folder))
+    return find_method(method)
+
+
+@dataclass(frozen=True)
+class Selector:
+    """A method with its checked options. The library and all commands select through it."""
+
+    method: AnyMethod
+    options: Options
+
+    @classmethod
+    def of(
+        cls,
+        method: Any,
+        options: Mapping[str, Any],
+        *,
+        probabilities: Mode | None = None,
+        time_limit: float | None = None,
+    ) -> "Selector":
+        """Check the arguments of `select` that say how to choose."""
+        found, options = resolve_method(method), dict(options)
+        if probabilities is not None:
+            options["probabilities"] = probabilities
+        if time_limit is not None:
+            if not isinstance(time_limit, Real) or not time_limit > 0:
+                raise InputError(
+                    f"`time_limit` must be a positive number of seconds, not {time_limit!r}."
+                )
+            options |= {"time_limit": time_limit} if found.timed else {}
+        return cls.checked(found, options, found.name)
+
+    @classmethod
+    def checked(cls, method: AnyMethod, options: Mapping[str, Any], where: str) -> "Selector":
+        """Check `options` for `method`. An error says that they stand in `where`."""
+        if method.code:
+            return cls(method, function_options(method.code, options))
+        return cls(method, validated(method.options, options, where))
+
+    @property
+    def time_limit(self) -> float | None:
+        """The seconds that the method means to take at most, if it has a limit."""
+        return getattr(self.options, "time_limit", None)
+
+    def check(self, rows: Rows, size: int) -> None:
+        """Raise, and warn, as selecting so many of `rows` would before it begins."""
+        _checked_size(size, rows)
+        points_to_match(rows, self.options, scale_free=self.method.scale_free)
+
+    def select(
+        self, rows: Rows, size: int | None, seed: int, problem: Any
+    ) -> tuple[Selection, Scenarios]:
+        """Check that `problem` suits the rows, if the method uses it, and then `run`."""
+        problems = _checked_problems(problem, rows) if self.method.uses_problem else ()
+        return self.run(rows, size, seed, problems)
+
+    def run(
+        self, rows: Rows, size: int | None, seed: int, problems: Sequence[Problem]
+    ) -> tuple[Selection, Scenarios]:
+        """Choose `size` rows, or so many in each season, whose probabilities sum to its weight."""
+        method, options, deadline = self.method, self.options, Deadline(self.time_limit)
+        if not _is_whole(seed) or not 0 <= seed < 2**32:
+            raise InputError(f"`seed` must be a whole number from 0 to 2**32 - 1, not {seed!r}.")
+        by_tolerance = getattr(options, "tolerance", None) is not None
+        if by_tolerance and (size is not None or options.include):
+            raise InputError("give either `tolerance` or `size`, not both; `include` needs a size.")
+        size = None if by_tolerance else _checked_size(size, rows)
+        kept = np.flatnonzero(rows.weights)
+        weighted = rows if len(kept) == len(rows) else rows.take(kept, rows.weights[kept])
+        groups = weighted.by_season()
+        in_parts = weighted is not rows or len(groups) > 1
+        if in_parts and method.uses_problem and any(map(is_chronological, problems)):
+            raise NotApplicableError(
+                f"{method.name}: a chronological problem is judged on the whole sequence, so there "
+                "can be no `seasons` and no rows of weight 0. Use another method."
             )
-        options |= {"time_limit": time_limit} if entry.timed else {}
-    settings = validated(entry.options, options, entry.name)
-    rows = Rows.of(data, weights)
-    problems = _checked_problems(problem, rows) if entry.uses_problem else ()
-    return run_method(entry, settings, rows, size, seed, problems)
+        points, emphasis = points_to_match(weighted, options, scale_free=method.scale_free)
+        whole = Request(
+            points,
+            weighted.weights.copy(),  # kernels would be compiled anew for a read-only array
+            emphasis,
+            size or len(kept),
+            Limits.of(options.probabilities, options.max_ratio),
+            int(seed) if method.seeded else 0,
+            deadline,
+            weighted,
+            problems,
+            _forced(weighted, options, size),
+        )
+        choices = []
+        for done, members in enumerate(groups):
+            request = whole
+            if len(groups) > 1:
+                part = whole.among(members, size or len(members))
+                share = Deadline(deadline.left / (len(groups) - done))
+                # With one seed, every season would draw the same positions, and so the same years.
+                own_seed = int(np.random.default_rng([whole.seed, done]).integers(2**32))
+                request = replace(part, deadline=share, seed=own_seed)
+            choices.append(_choose(method, options, request, by_tolerance=by_tolerance))
+        chosen = _selection(method, rows, [kept[members] for members in groups], choices)
+        scenarios = self.scenarios(rows, chosen.indices, chosen.probabilities)
+        return chosen, replace(scenarios, points=lambda: points) if weighted is rows else scenarios
+
+    def scenarios(self, rows: Rows, indices: Any, probabilities: Any) -> Scenarios:
+        """Give a set that was chosen from `rows` earlier as the scenarios that `run` gave."""
+        points = partial(matched_points, rows, self.options)
+        return Scenarios.among(rows, indices, probabilities, points)
 
 
 def _checked_problems(problem: Any, rows: Rows) -> Sequence[Problem]:
     problems = problem if isinstance(problem, list | tuple) else [problem]
     if problem is None or not problems:
-        raise InputError(
-            'problem-driven needs a problem: pass problem=evaluation.load_problem("portfolio"), '
-            "or --problem on the command line."
-        )
+        raise InputError("problem-driven needs a problem. Pass one as `problem`.")
     for each in problems:
         check_problem(each)
         if hasattr(each, "check"):
@@ -78,56 +192,10 @@ def _checked_problems(problem: Any, rows: Rows) -> Sequence[Problem]:
     return problems
 
 
-def run_method(
-    method: AnyMethod,
-    options: Options,
-    rows: Rows,
-    size: int | None,
-    seed: int,
-    problems: Sequence[Problem],
-) -> Selection:
-    """With seasons, `size` counts in each, and a season's probabilities sum to its weight."""
-    deadline = Deadline(getattr(options, "time_limit", None))
-    if not _is_whole(seed) or not 0 <= seed < 2**32:
-        raise InputError(f"seed must be a whole number from 0 to 2**32 - 1, not {seed!r}.")
-    by_tolerance = getattr(options, "tolerance", None) is not None
-    if by_tolerance and (size is not None or options.include):
-        raise InputError("give either a tolerance or a size, not both; include needs a size.")
-    size = None if by_tolerance else checked_size(size, rows)
-    kept = np.flatnonzero(rows.weights)
-    weighted = rows if len(kept) == len(rows) else rows.take(kept, rows.weights[kept])
-    points, emphasis = points_to_match(weighted, options, scale_free=method.scale_free)
-    whole = Request(
-        points,
-        weighted.weights.copy(),  # kernels would be compiled anew for a read-only array
-        emphasis,
-        size or len(kept),
-        Limits.of(options.probabilities, options.max_ratio),
-        int(seed) if method.seeded else 0,
-        deadline,
-        weighted,
-        problems,
-        _forced(weighted, options, size),
-    )
-    groups = weighted.by_season()
-    choices = []
-    for done, members in enumerate(groups):
-        request = whole
-        if len(groups) > 1:
-            part = whole.among(members, size or len(members))
-            share = Deadline(deadline.left / (len(groups) - done))
-            # With one seed, every season would draw the same positions, and so the same years.
-            own_seed = int(np.random.default_rng([whole.seed, done]).integers(2**32))
-            request = replace(part, deadline=share, seed=own_seed)
-        choices.append(_choose(method, options, request, by_tolerance=by_tolerance))
-    return _selection(method, rows, [kept[members] for members in groups], choices)
-
-
-def checked_size(size: Any, rows: Rows) -> int:
-    """`size` as an integer, if that many rows can be chosen."""
+def _checked_size(size: Any, rows: Rows) -> int:
     available = min(np.count_nonzero(rows.weights[members]) for members in rows.by_season())
     if not _is_whole(size) or not 1 <= size <= available:
-        which = "rows" if rows.values.ndim == 2 else "whole periods"
+        which = "whole periods" if rows.has_periods else "rows"
         which += "" if rows.weights.all() else " of positive weight"
         which += "" if rows.seasons is None else " in the shortest season"
         raise InputError(

@@ -43,6 +43,7 @@ class Limits:
         return Limits(1e-3, self.upper) if self.lower == 0 else self
 
     def admit(self, probabilities: Vector) -> bool:
+        """Whether the probabilities are within the limits, up to rounding."""
         least, greatest = self.between(len(probabilities))
         return bool(
             probabilities.min() >= least * (1 - TIE) and probabilities.max() <= greatest * (1 + TIE)

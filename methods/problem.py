@@ -1,5 +1,7 @@
 """What an optimisation problem must offer for scenario sets to be judged on it."""
 
+import math
+from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal, Protocol
@@ -7,9 +9,9 @@ from typing import TYPE_CHECKING, Literal, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from methods.arrays import Matrix, Vector
+from methods.arrays import Indices, Matrix, Vector
 from methods.errors import InputError
-from methods.rows import Rows
+from methods.rows import Rows, Scenarios
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,7 +23,16 @@ Sense = Literal["min", "max"]
 
 @dataclass(frozen=True)
 class Solution:
-    """The best decision for some scenarios, by the names of its parts, and its value on them."""
+    """The best decision for some scenarios.
+
+    Attributes:
+        decision: The value of each part of the decision, by name.
+        value: The objective on those scenarios.
+
+    Example:
+        >>> Solution({"capacity": 120.0}, value=840.0).decision["capacity"]
+        120.0
+    """
 
     decision: Decision
     value: float
@@ -29,47 +40,186 @@ class Solution:
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """How a fixed decision does on some rows."""
+    """How a fixed decision does on some rows.
+
+    Attributes:
+        value: The objective. Where some rows are infeasible, it is taken over the others.
+        contributions: One number a row, whose weighted mean is `value`. Those of infeasible rows
+            are ignored.
+        infeasible: Which rows the decision cannot be carried out on, if there are any.
+        metrics: Further figures for the tables, by name.
+        features: (rows, any): quantities whose means a set should keep near this decision.
+
+    Example:
+        >>> costs = np.array([3.0, 5.0])
+        >>> Evaluation(4.0, costs, metrics={"worst": 5.0}).value
+        4.0
+    """
 
     value: float
-    """The objective. Where some rows are infeasible, it is taken over the others."""
     contributions: Vector
-    """One number a row; their weighted mean is `value`. Those of infeasible rows are ignored."""
     infeasible: NDArray[np.bool_] | None = None
-    """The rows on which the decision cannot be carried out, if there are any."""
     metrics: Mapping[str, float] = field(default_factory=dict)
-    """Further figures for the tables."""
     features: Matrix | None = None
-    """(rows, any): quantities whose means a scenario set should keep near this decision."""
+
+
+@dataclass(frozen=True, eq=False)
+class Outcomes:
+    """What a fixed decision leads to on each row by itself, before any weights or risk measure.
+
+    Attributes:
+        values: Each row's profit or cost, or NaN where the decision cannot be carried out.
+        slopes: (rows, any): how each value changes with the parts of the decision, if known.
+        metrics: Further figures with one number a row, by name.
+
+    Example:
+        >>> Outcomes(np.array([3.0, np.nan, 5.0])).take(np.array([0, 2])).values.tolist()
+        [3.0, 5.0]
+    """
+
+    values: Vector
+    slopes: Matrix | None = None
+    metrics: Mapping[str, Vector] = field(default_factory=dict)
+
+    def take(self, positions: Indices) -> "Outcomes":
+        """Give the outcomes of the rows at `positions`."""
+        slopes = None if self.slopes is None else self.slopes[positions]
+        metrics = {name: values[positions] for name, values in self.metrics.items()}
+        return Outcomes(self.values[positions], slopes, metrics)
 
 
 class Problem(Protocol):
-    """One model with fixed parameters. Subclass it to inherit the optional methods."""
+    """One model with fixed parameters: its `sense`, `solve` and `evaluate`.
+
+    Subclass it to inherit the optional `check`, `optimum` and `plot`.
+
+    Example:
+        >>> class Forecast(Problem):
+        ...     sense = "min"
+        ...
+        ...     def solve(self, scenarios):
+        ...         decision = {"level": scenarios.weights @ scenarios.values[:, 0]}
+        ...         return Solution(decision, self.evaluate(decision, scenarios).value)
+        ...
+        ...     def evaluate(self, decision, rows):
+        ...         losses = (rows.values[:, 0] - decision["level"]) ** 2
+        ...         return Evaluation(float(rows.weights @ losses), losses)
+        >>> Forecast().optimum(Rows.of([[0], [4]])).value
+        4.0
+    """
 
     @property
     def sense(self) -> Sense:
-        """Whether the objective is minimised or maximised."""
+        """Whether the objective is minimised or maximised: "min" or "max"."""
 
-    def solve(self, scenarios: Rows) -> Solution:
-        """Find the best decision when the rows' weights are their probabilities."""
+    def solve(self, scenarios: Scenarios) -> Solution:
+        """Give the best decision for `scenarios`, whose weights are their probabilities."""
 
     def evaluate(self, decision: Decision, rows: Rows) -> Evaluation:
-        """Judge a fixed decision on every row."""
+        """Give how a fixed `decision` does on `rows`."""
 
     def check(self, rows: Rows) -> None:
-        """Raise `InputError` if these data cannot be meant for this problem."""
+        """Raise `InputError` if `rows` cannot be meant for this problem."""
         return
 
     def optimum(self, rows: Rows) -> Solution | None:
-        """The best decision on all the data, or None where that is out of reach."""
-        return self.solve(rows)
+        """Give the best decision for all `rows`, or None where that is out of reach."""
+        return self.solve(Scenarios.whole(rows))
 
     def plot(self, results: "pd.DataFrame", optima: "pd.DataFrame", title: str) -> "Figure | None":
-        """Draw some rows of a sweep's results beside the optima, if there is a telling way to."""
+        """Draw some of a sweep's `results` beside the `optima` under a `title`, or give None."""
         return None
 
 
+class SeparableProblem(Problem):
+    """A problem whose rows have outcomes of their own, apart from how those are summed up.
+
+    Write `sense`, `solve` and `outcomes`. The objective is the mean outcome, unless `summarise` is
+    replaced too. A row's outcome is then computed once, whatever weights it is judged under.
+
+    Example:
+        >>> class Forecast(SeparableProblem):
+        ...     sense = "min"
+        ...
+        ...     def solve(self, scenarios):
+        ...         decision = {"level": scenarios.weights @ scenarios.values[:, 0]}
+        ...         return Solution(decision, self.evaluate(decision, scenarios).value)
+        ...
+        ...     def outcomes(self, decision, rows):
+        ...         return Outcomes((rows.values[:, 0] - decision["level"]) ** 2)
+        >>> Forecast().evaluate({"level": 1}, Rows.of([[0], [4]])).value
+        5.0
+    """
+
+    separable = True
+
+    @abstractmethod
+    def outcomes(self, decision: Decision, rows: Rows) -> Outcomes:
+        """Give the outcome of `decision` on each of `rows`, which must not depend on the others."""
+
+    def summarise(self, decision: Decision, outcomes: Outcomes, weights: Vector) -> Evaluation:
+        """Give the evaluation of `decision` from its `outcomes`, under these `weights`."""
+        infeasible = np.isnan(outcomes.values)
+        if (kept := feasible_weights(weights, infeasible)) is None:
+            return Evaluation(math.nan, outcomes.values, infeasible)
+        value, *means = (
+            float((kept * np.where(infeasible, 0, each)).sum())
+            for each in (outcomes.values, *outcomes.metrics.values())
+        )
+        metrics = dict(zip(outcomes.metrics, means, strict=True))
+        return Evaluation(value, outcomes.values, infeasible, metrics, outcomes.slopes)
+
+    def evaluate(self, decision: Decision, rows: Rows) -> Evaluation:
+        """Give the summary of the outcomes of `decision` on `rows`."""
+        return self.summarise(decision, self.outcomes(decision, rows), rows.weights)
+
+
+class ChronologicalProblem(Problem):
+    """A problem whose rows follow one another, as with storage that is carried between days.
+
+    `solve` links the scenarios through their `assignment`. `evaluate` only ever gets the true
+    sequence of a whole span, never a subset or other weights.
+
+    Example:
+        >>> class Tank(ChronologicalProblem):
+        ...     sense = "min"
+        ...
+        ...     def solve(self, scenarios):
+        ...         need = float(scenarios.values[scenarios.assignment, 0].cumsum().max())
+        ...         return Solution({"size": need}, need)
+        ...
+        ...     def evaluate(self, decision, rows):
+        ...         overflows = rows.values[:, 0].cumsum() > decision["size"]
+        ...         costs = np.full(len(rows), decision["size"])
+        ...         return Evaluation(decision["size"], costs, overflows)
+        >>> history = Rows.of([[2], [3], [-4], [2]])
+        >>> Tank().solve(Scenarios.among(history, [0, 2], [0.75, 0.25])).decision
+        {'size': 4.0}
+    """
+
+    chronological = True
+
+
+def is_separable(problem: object) -> bool:
+    """Whether `problem` is a `SeparableProblem`, or wraps one."""
+    return getattr(problem, "separable", False) is True
+
+
+def is_chronological(problem: object) -> bool:
+    """Whether `problem` is a `ChronologicalProblem`, or wraps one."""
+    return getattr(problem, "chronological", False) is True
+
+
+def feasible_weights(weights: Vector, infeasible: NDArray[np.bool_]) -> Vector | None:
+    """Give the weights of the feasible rows alone, summing to 1, or None if they have none."""
+    if not infeasible.any():
+        return weights
+    kept = np.where(infeasible, 0, weights)
+    return kept / kept.sum() if kept.any() else None
+
+
 def check_problem(problem: object) -> None:
+    """Raise `InputError` unless `problem` has the parts that every problem needs."""
     for name in ("sense", "solve", "evaluate"):
         if not hasattr(problem, name):
             raise InputError(
@@ -81,5 +231,5 @@ def check_problem(problem: object) -> None:
 
 
 def shortfall(sense: Sense, value: float, best: float) -> float:
-    """By how much `value` is worse than `best`; negative if it is better."""
+    """Give by how much `value` is worse than `best`; negative if it is better."""
     return value - best if sense == "min" else best - value

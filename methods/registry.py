@@ -1,7 +1,7 @@
 """Every selection method, by name."""
 
 from methods.errors import unknown
-from methods.method import AnyMethod
+from methods.method import AnyMethod, Options, option_help
 from methods.selectors import (
     k_means,
     k_medoids,
@@ -32,6 +32,17 @@ METHODS = {method.name: method for method in _ENTRIES}
 
 
 def find_method(name: str) -> AnyMethod:
+    """The built-in method of this name, or an `InputError` that suggests one."""
     if not isinstance(name, str) or name not in METHODS:
         raise unknown("method", name, METHODS)
     return METHODS[name]
+
+
+def methods_help() -> str:
+    """The options of all methods and then each method's own, for the end of a docstring."""
+    sections = [f"    Options of every method:\n{option_help(Options)}"]
+    for name, method in METHODS.items():
+        mode = method.options.model_fields["probabilities"].default
+        own = option_help(method.options, skip=Options.model_fields) or "        No more options.\n"
+        sections.append(f'    Method "{name}" ({mode} probabilities by default):\n{own}')
+    return "\n".join(sections)

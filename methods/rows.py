@@ -1,9 +1,10 @@
 """Weighted rows of numbers: the data, or the scenarios selected from them."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import datetime
-from typing import TYPE_CHECKING, Any, Self
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,72 +17,159 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Finite `values` with non-negative `weights` that sum to 1. Make them with `Rows.of`.
+    """Weighted rows of finite numbers, as a problem gets them. Make them with `Rows.of`.
 
-    The shape is (rows, columns), or (periods, steps, columns) where each row is a period.
+    Attributes:
+        values: (rows, columns), or (periods, steps, columns) where each row is a period.
+        weights: One for each row. None is negative, and they sum to 1.
+        columns: The columns' names.
+        labels: What names each row: a DataFrame's index values, or text if it comes from a file.
+        means: Each column's mean over all the rows that scenarios are selected from.
+        step_hours: The length of a period's steps.
+        seasons: The number of each period's season, if there are seasons.
+        times: When each row or period starts, on the data's own clock, if the rows have times.
+
+    Example:
+        >>> rows = Rows.of([[1, 10], [3, 30]], weights=[1, 3])
+        >>> rows.weights.tolist(), rows.columns, rows.has_periods
+        ([0.25, 0.75], ('0', '1'), False)
     """
 
     values: Matrix
     weights: Vector
     columns: tuple[str, ...]
     labels: Any
-    """A sequence of hashables, one for each row."""
     means: Vector
-    """Each column's mean over the whole data that these rows came from."""
     step_hours: float = 1.0
-    """The length of a period's steps."""
     seasons: Indices | None = None
-    """The number of each period's season."""
+    times: "pd.DatetimeIndex | None" = None
 
     @classmethod
-    def of(cls, data: Any, weights: Any = None) -> Self:
-        """Check a DataFrame or 2-D array, and normalise the weights of its rows."""
-        if isinstance(data, cls):
+    def of(cls, data: Any, weights: Any = None) -> "Rows":
+        """Check `data`, a DataFrame or 2-D array, and give its rows with normalised `weights`."""
+        if isinstance(data, Rows):
             if weights is None:
                 return data
-            return replace(data, weights=_normalised(weights, data.labels))
+            return replace(data, weights=normalised(weights, data.labels))
         values = np.ascontiguousarray(numbers_of(data))
         count, width = values.shape
-        is_table = hasattr(data, "columns") and hasattr(data, "index")
-        labels = data.index if is_table else range(count)
-        columns = tuple(str(name) for name in (data.columns if is_table else range(width)))
+        labels, columns, times = range(count), tuple(map(str, range(width))), None
+        if hasattr(data, "columns") and hasattr(data, "index"):
+            from methods.data.calendar import times_of  # loads pandas
+
+            labels, columns, times = data.index, tuple(map(str, data.columns)), times_of(data.index)
         if not np.isfinite(values).all():
             row, column = np.argwhere(~np.isfinite(values))[0]
             raise InputError(
                 f'row {labels[row]}, column "{columns[column]}": {values[row, column]} is not a '
                 "finite number. Drop or fill such rows first."
             )
-        return cls(values, _normalised(weights, labels), columns, labels, values.mean(axis=0))
+        shares = normalised(weights, labels)
+        return Rows(values, shares, columns, labels, values.mean(axis=0), times=times)
 
     def __len__(self) -> int:
         return len(self.values)
 
-    def take(self, positions: Indices, weights: Vector) -> Self:
-        """The rows at `positions`, with new weights."""
-        labels = [self.labels[position] for position in positions.tolist()]
-        seasons = None if self.seasons is None else self.seasons[positions]
-        values = self.values[positions]
-        return replace(self, values=values, weights=weights, labels=labels, seasons=seasons)
+    @property
+    def has_periods(self) -> bool:
+        """Whether each row is a period of several steps."""
+        return self.values.ndim == 3
+
+    @property
+    def by_step(self) -> Matrix:
+        """The values as (rows, steps, columns). A plain row is one step."""
+        return self.values.reshape(len(self), -1, len(self.columns))
+
+    def take(self, positions: Indices, weights: Vector) -> "Rows":
+        """Give the rows at `positions`, with new `weights`."""
+        return Rows(
+            self.values[positions],
+            weights,
+            self.columns,
+            [self.labels[position] for position in positions.tolist()],
+            self.means,
+            self.step_hours,
+            None if self.seasons is None else self.seasons[positions],
+            None if self.times is None else self.times[positions],
+        )
 
     def by_season(self) -> list[Indices]:
-        """The positions of each season's rows; all together if there are no seasons."""
+        """Give the positions of each season's rows; all together if there are no seasons."""
         if self.seasons is None:
             return [np.arange(len(self))]
         return [np.flatnonzero(self.seasons == code) for code in np.unique(self.seasons)]
 
     def frame(self, labels: Sequence[Hashable]) -> "pd.DataFrame":
-        """A copy of the values, indexed by `labels`, and for periods also by the step from 0."""
+        """Give a copy of the values, indexed by `labels`, and for periods by the step from 0."""
         import pandas as pd
 
         index: Any = pd.Index(list(labels))
-        if self.values.ndim == 3:
+        if self.has_periods:
             index = pd.MultiIndex.from_product([index, range(self.values.shape[1])])
         values = self.values.reshape(-1, len(self.columns))
         return pd.DataFrame(values, index, list(self.columns), copy=True)
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Scenarios(Rows):
+    """The chosen rows, as `Problem.solve` gets them. Make them with `Scenarios.among`.
+
+    They have all that `Rows` have. Their weights are probabilities that sum to 1 over all seasons.
+
+    Attributes:
+        history: All the rows that they were chosen from, in order. None of it is held out.
+        indices: Their positions in `history`.
+        points: Gives `history` as the method matched it, for working out the `assignment`.
+
+    Example:
+        >>> rows = Rows.of([[0], [1], [9], [2]])
+        >>> scenarios = Scenarios.among(rows, [1, 2], [0.75, 0.25])
+        >>> scenarios.values.tolist(), scenarios.assignment.tolist()
+        ([[1.0], [9.0]], [0, 0, 1, 0])
+    """
+
+    history: Rows = field(repr=False)
+    indices: Indices
+    points: Callable[[], Matrix] | None = field(default=None, repr=False)
+
+    @classmethod
+    def among(
+        cls,
+        history: Rows,
+        indices: Any,
+        probabilities: Any,
+        points: Callable[[], Matrix] | None = None,
+    ) -> "Scenarios":
+        """Give the rows of `history` at `indices` as scenarios with these `probabilities`."""
+        indices = np.asarray(indices, dtype=np.int64)
+        chosen = history.take(indices, np.asarray(probabilities, dtype=float))
+        return cls(**vars(chosen), history=history, indices=indices, points=points)
+
+    @classmethod
+    def whole(cls, history: Rows) -> "Scenarios":
+        """Give all the rows of `history` as scenarios, each standing for itself."""
+        return cls.among(history, np.arange(len(history)), history.weights)
+
+    @property
+    def probabilities(self) -> Vector:
+        """Another name for the weights."""
+        return self.weights
+
+    @property
+    def durations(self) -> Vector:
+        """The hours that each step of a period lasts."""
+        return np.full(self.by_step.shape[1], self.step_hours)
+
+    @cached_property
+    def assignment(self) -> Indices:
+        """For each row of `history`, in order, the number of the scenario that stands for it."""
+        from methods.data.matching import assign_rows  # which needs this module
+
+        return assign_rows(self)
+
+
 def label_key(label: Hashable) -> str | datetime:
-    """What a label is compared by: `2020-01-01` and `2020-01-01 00:00` name the same row."""
+    """Give a key to compare labels by, in which 2020-01-01 equals 2020-01-01 00:00."""
     text = str(label)
     try:
         return text if text.isdigit() else datetime.fromisoformat(text)
@@ -90,6 +178,7 @@ def label_key(label: Hashable) -> str | datetime:
 
 
 def numbers_of(data: Any) -> Matrix:
+    """Give a DataFrame or 2-D array as floats, which may not all be finite."""
     # NumPy would turn dates into counts of nanoseconds, and drop imaginary parts, without a word.
     for name, dtype in data.dtypes.items() if hasattr(data, "columns") else ():
         if dtype.kind not in "biuf":
@@ -113,7 +202,8 @@ def numbers_of(data: Any) -> Matrix:
     return values.astype(np.float64, copy=False)
 
 
-def _normalised(weights: Any, labels: Sequence[Hashable]) -> Vector:
+def normalised(weights: Any, labels: Any) -> Vector:
+    """Check one weight for each of `labels`, and scale them to sum to 1. None means equal ones."""
     count = len(labels)
     if weights is None:
         return np.full(count, 1 / count)

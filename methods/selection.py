@@ -11,18 +11,29 @@ Status = Literal["ok", "time_limit"]
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """Distinct rows of the data, with positive probabilities that sum to 1."""
+    """Distinct rows of the data, with positive probabilities that sum to 1.
+
+    Attributes:
+        indices: Positions in the data, ascending.
+        probabilities: One for each of `indices`.
+        labels: The rows' index values in a DataFrame, or else their positions.
+        method: The name of the method that chose them.
+        status: "ok", or "time_limit" if this is only the best selection that was found in time.
+        bound: From a MIP, a distance that no selection of this size can beat.
+
+    Example:
+        >>> from methods import select
+        >>> chosen = select([[0], [1], [2], [9]], size=2)
+        >>> chosen.labels, chosen.probabilities.tolist(), chosen.effective_size
+        ([1, 3], [0.75, 0.25], 1.6)
+    """
 
     indices: Indices
-    """Positions in the data, ascending. `probabilities` and `labels` are in step with them."""
     probabilities: Vector
     labels: list[Hashable]
-    """The rows' index values in a DataFrame, or else their positions."""
     method: str
     status: Status = "ok"
-    """`time_limit` if this is only the best selection that was found in time."""
     bound: float | None = None
-    """From a MIP: a distance that no selection of this size can beat."""
 
     @property
     def effective_size(self) -> float:

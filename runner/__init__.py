@@ -1,1 +1,25 @@
-"""The commands, and everything that touches files, Ray or MLflow."""
+"""Sweeps and file reading as a library, the commands, and all that touches Ray or MLflow.
+
+The names exported here are stable; the submodules are not.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from runner.api import SweepResults, load_results, run_sweep
+    from runner.files.reading.table import read_table
+
+__all__ = ["SweepResults", "load_results", "read_table", "run_sweep"]
+
+
+def __getattr__(name: str) -> Any:
+    """Import a name on first use, so that --help and the child processes start quickly."""
+    if name not in __all__:
+        raise AttributeError(f"module 'runner' has no attribute {name!r}")
+    module = "runner.files.reading.table" if name == "read_table" else "runner.api"
+    return getattr(import_module(module), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

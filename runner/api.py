@@ -1,90 +1,165 @@
-"""A sweep from end to end: plan → generate → evaluate → store → MLflow, tables and report."""
+"""Sweeps from Python: run one, or load the tables of one that has run."""
 
-from collections.abc import Callable
-from contextlib import ExitStack, closing
-from dataclasses import dataclass
+import os
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
-from runner.cli.progress import ProgressDisplay
-from runner.cli.terminal import note, stop_requested
-from runner.execute.cluster import ray_running
-from runner.execute.jobs import Workload
-from runner.execute.stages import Stages
-from runner.files.atomic import protect
-from runner.plan.plan import Plan
-from runner.report.tables import TABLES
-from runner.store.journal import open_store
-from runner.store.results import Results
+from methods import SelectionWarning
+from methods.method import option_help
+from runner.files.reading.options import ReadOptions
+from runner.plan.experiment import DataSource, Settings
+from runner.plan.grid import CASE_COLUMNS
+from runner.plan.plan import make_plan
+from runner.report.ranking import rank_tables
+from runner.report.tables import read_tables
+from runner.sweep_steps import Progress, RunOptions, run_plan
 from runner.track.destination import Destination
-from runner.track.tracker import SweepLog
-
-_FAILURES_SHOWN = 10
 
 
-@dataclass(frozen=True)
-class Setting:
-    """Where and how a plan is run. None of it changes a result."""
+@dataclass(frozen=True, eq=False)
+class SweepResults:
+    """The tables of a sweep. All but `ranking` have the columns `dataset` and `fold`.
 
-    out: Path
-    destination: Destination | None
-    """None to log nothing."""
-    address: str | None = None
-    cpus: int | None = None
-    fail_fast: bool = False
+    Attributes:
+        folder: The result folder, which also holds report.html.
+        sets: A row per set, with its status, time and distances.
+        scenarios: A row per chosen row or period of each set, with its probability.
+        results: A row per set and variant, with its values and its error.
+        decisions: A row per part of each decision.
+        cases: A row per data set, fold and dimension, with the first and last of its spans.
+        ranking: A row per series, best first.
 
+    Example:
+        >>> experiment = {"sizes": [5], "methods": ["swap"], "data": {"generated": "returns"}}
+        >>> done = run_sweep(experiment, out="results", in_process=True)
+        >>> done.results.merge(done.cases)[["risk_weight", "test_rows"]].iloc[-1].tolist()
+        [0.5, 1000.0]
+    """
 
-@dataclass(frozen=True)
-class Outcome:
-    ranking: pd.DataFrame
-    failures: list[str]
-    summary_page: str | None
-    """The summary run's address within the MLflow UI, if it was logged."""
-
-
-def run_sweep(plan: Plan, setting: Setting) -> Outcome:
-    out = setting.out
-    protect(plan.inputs, [out / name for name in TABLES])
-    with ExitStack() as stack:
-        store = stack.enter_context(open_store(out, writable=True))
-        if damaged := sum(journal.damaged_lines for journal in store.values()):
-            note(f"warning: {damaged} damaged lines in the store; their jobs will run again.")
-        results = Results(plan, store)
-        log = stack.enter_context(closing(SweepLog(results, setting.destination)))
-        stages = Stages(results, log.add_set)
-        note(f"{plan.name}: {stages.to_do['sets']:,} of {len(plan.sharing):,} sets to generate.")
-
-        with ProgressDisplay() as progress:
-
-            def show(seconds_left: Callable[[], float]) -> None:
-                if stop_requested():  # and a finaliser or a library swallowed the exception
-                    raise KeyboardInterrupt
-                if progress.due:
-                    counts = stages.counts() + log.counts()
-                    progress.show(counts, max(seconds_left(), log.seconds_left()))
-
-            if stages.backlog:
-                _compute(plan, setting, stages, show)
-            log.wait(lambda: show(lambda: 0))
-
-        from runner.report.publish import publish  # imports matplotlib, so only now
-
-        ranking, files = publish(out, results, log.run_ids)
-        return Outcome(ranking, stages.failures, log.add_summary(ranking, out, files))
+    folder: Path
+    sets: pd.DataFrame = field(repr=False)
+    scenarios: pd.DataFrame = field(repr=False)
+    results: pd.DataFrame = field(repr=False)
+    decisions: pd.DataFrame = field(repr=False)
+    cases: pd.DataFrame = field(repr=False)
+    ranking: pd.DataFrame = field(repr=False)
 
 
-def _compute(
-    plan: Plan, setting: Setting, stages: Stages, show: Callable[[Callable[[], float]], None]
-) -> None:
-    with ray_running(setting.address, setting.cpus):
-        from runner.execute.executors import Scheduler  # imports Ray, so only now
+@contextmanager
+def _environment_kept() -> Iterator[None]:
+    """Take back the variables that libraries such as scikit-learn set when they are imported."""
+    before = set(os.environ)
+    try:
+        yield
+    finally:
+        for name in set(os.environ) - before:
+            del os.environ[name]
 
-        workload = Workload(plan.data.samples, [variant.problem for variant in plan.variants])
-        scheduler = Scheduler(stages.backlog, workload, setting.cpus)
-        while scheduler.busy and not (setting.fail_fast and stages.failures):
-            for job, record in scheduler.step():
-                stages.record(job, record)
-                if record["status"] == "failed" and len(stages.failures) <= _FAILURES_SHOWN:
-                    note(f"failed: {stages.failures[-1]}")
-            show(lambda: scheduler.seconds_left(stages.unplanned_seconds()))
+
+@_environment_kept()
+def run_sweep(
+    experiment: str | PathLike[str] | Mapping[str, Any],
+    data: Any = None,
+    out: str | PathLike[str] | None = None,
+    *,
+    problem: Any = None,
+    parameters: Mapping[str, Any] | None = None,
+    methods: Any = None,
+    time_limit: float | None = None,
+    tracking_uri: str | None = None,
+    address: str | None = None,
+    cpus: int | None = None,
+    in_process: bool = False,
+    fail_fast: bool = False,
+    progress: Callable[[str], object] | None = None,
+    **settings: Any,
+) -> SweepResults:
+    """Generate scenario sets over a grid, score each out of sample, and rank the methods.
+
+    What `out` already holds is not computed again, so a sweep that was interrupted goes on.
+
+    Args:
+        experiment: A shipped experiment's name, a file's path, or a dict shaped like such a file.
+        data: In place of the experiment's data sets: a DataFrame or a path, or several by name.
+        out: The result folder. By default it is results/NAME.
+        problem: In place of the experiment's: whatever `load_problem` takes or gives.
+        parameters: The problem's parameters. A list makes variants.
+        methods: In place of the experiment's: a list of its labels, methods' names and functions,
+            or a dict from labels to names, functions or tables of options.
+        time_limit: Seconds, for every method that has a limit.
+        tracking_uri: An MLflow server or database. By default it is SQLite in `out`.
+        address: The HOST:PORT of a Ray cluster. By default it is RAY_ADDRESS, or else the sweep
+            starts a Ray of its own, beside any that this process has.
+        cpus: The most CPUs to use.
+        in_process: Run the jobs in this process, one by one, as for a debugger.
+        fail_fast: Stop at the first job that fails.
+        progress: A function such as `print`, to be given lines on how the sweep goes.
+        **settings: New values for the fields that are listed below, and for those of `read_table`.
+
+    Returns:
+        The `SweepResults`. If jobs failed, a `SelectionWarning` says so, and `sets` says why.
+
+    Raises:
+        InputError: The experiment, the data or a keyword is wrong. Nothing has been computed.
+
+    Example:
+        >>> from experiments.datasets.returns import generate_returns
+        >>> def latest(data, size):
+        ...     return range(len(data) - size, len(data))
+        >>> experiment = {"sizes": [5], "methods": ["fast-forward", latest]}
+        >>> returns = generate_returns(90, 5)
+        >>> done = run_sweep(experiment, returns, "results", folds=2, in_process=True)
+        >>> sorted(done.ranking["series"]), done.cases["train_rows"].tolist()
+        (['fast-forward', 'latest'], [30, 60])
+    """
+    changes = {"problem": problem, "parameters": parameters, "time_limit": time_limit}
+    plan = make_plan(experiment, data=data, methods=methods, **changes, **settings)
+    for dataset in plan.datasets:
+        for note in dataset.history.notes:
+            warnings.warn(f"{dataset.name}: {note}", SelectionWarning, stacklevel=2)
+    folder = Path("results", plan.experiment.name) if out is None else Path(out).expanduser()
+    destination = Destination.of(tracking_uri, folder, plan.experiment.name)
+    options = RunOptions(folder, destination, address, cpus, in_process, fail_fast)
+    if failures := run_plan(plan, options, Progress(progress or (lambda line: None))).failures:
+        message = f"{len(failures):,} jobs failed. The first was {failures[0]}"
+        warnings.warn(message, SelectionWarning, stacklevel=2)
+    return load_results(folder)
+
+
+run_sweep.__doc__ = (
+    f"{run_sweep.__doc__}\n    Fields of an experiment:\n{option_help(Settings)}"
+    f"\n    Fields of a data set:\n{option_help(DataSource, skip=ReadOptions.model_fields)}"
+)
+
+
+def load_results(out: str | PathLike[str]) -> SweepResults:
+    """Give the tables of the latest sweep that ended in a result folder.
+
+    Args:
+        out: The folder, as a command or `run_sweep` wrote it.
+
+    Returns:
+        The `SweepResults`, as `run_sweep` returned them.
+
+    Raises:
+        InputError: No sweep has ended there.
+
+    Example:
+        >>> experiment = {"sizes": [5], "methods": ["random"], "data": {"generated": "returns"}}
+        >>> _ = run_sweep(experiment, out="results", in_process=True)
+        >>> load_results("results").sets["status"].tolist()
+        ['ok']
+    """
+    folder = Path(out).expanduser()
+    tables = read_tables(folder)
+    own = {"set_id", "name", "value", *CASE_COLUMNS}
+    varied = [name for name in tables["decisions"].columns if name not in own]
+    ranking = rank_tables(tables["sets"], tables["results"], varied)
+    return SweepResults(folder, **tables, ranking=ranking)

@@ -88,4 +88,4 @@ def _measure(suite: Suite, data: Path | None, count: int | None) -> Iterator["Me
 
 
 if __name__ == "__main__":
-    run_command(main, "benchmark", EXAMPLES)
+    run_command("benchmark")

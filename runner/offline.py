@@ -5,9 +5,7 @@ Both read these settings on import, so call these functions first.
 
 import os
 import secrets
-import tempfile
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+import site
 from pathlib import Path
 
 _QUIET = {
@@ -27,37 +25,16 @@ def stay_quiet() -> None:
 
 
 def stay_on_loopback() -> None:
-    """Or Ray finds its own address by way of a public one, and listens on all interfaces."""
+    """Keep Ray from finding its address through a public one, and listening on all interfaces."""
     os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
 
 
-@contextmanager
-def private_home() -> Iterator[Path]:
-    """A folder to be `HOME` for Ray's own processes, for as long as they run.
+def private_home(folder: Path) -> dict[str, str]:
+    """Make `folder` a home for Ray's own processes, and give the variables that send them there.
 
     Ray probes the cloud providers' metadata servers, whatever else is set, unless it finds this
-    file in `HOME`.
+    file in `HOME`. It would keep its token there too, where the workers could not find it.
     """
-    with tempfile.TemporaryDirectory(prefix="scenario-select-") as home:
-        Path(home, "ray_bootstrap_config.yaml").write_text("{}")
-        yield Path(home)
-
-
-def use_new_token() -> None:
-    """Ray would keep its token in `HOME`, which differs between its processes and the workers."""
-    os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))
-
-
-@contextmanager
-def environment(variables: Mapping[str, str]) -> Iterator[None]:
-    """Set variables for the processes that are started within."""
-    before = {name: os.environ.get(name) for name in variables}
-    os.environ.update(variables)
-    try:
-        yield
-    finally:
-        for name, value in before.items():
-            if value is None:
-                del os.environ[name]
-            else:
-                os.environ[name] = value
+    (folder / "ray_bootstrap_config.yaml").write_text("{}")
+    token = os.environ.get("RAY_AUTH_TOKEN") or secrets.token_hex(32)
+    return {"HOME": str(folder), "PYTHONUSERBASE": site.getuserbase(), "RAY_AUTH_TOKEN": token}

@@ -1,17 +1,10 @@
 """`python -m runner.regress`: run an experiment afresh and compare it with its baseline."""
 
-import shutil
-import tempfile
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from runner.cli import flags
 from runner.cli.terminal import FAILED, run_command, say, stop, stop_on_signals
-
-if TYPE_CHECKING:
-    from runner.api import Outcome
-    from runner.plan.plan import Plan
-    from runner.regression import Baseline
 
 EXAMPLES = """
   python -m runner.regress
@@ -42,17 +35,27 @@ def main(
 ) -> None:
     """Run an experiment afresh, print what moved since its baseline, and exit 1 on a regression."""
     stop_on_signals()
-    from runner.plan.experiment import Overrides, find_experiment
+    from runner.cli.progress_bar import showing_progress
+    from runner.plan.experiment import find_experiment
     from runner.plan.plan import make_plan
-    from runner.regression import baseline_path, compare, log_verdict, read_baseline, write_baseline
+    from runner.regression import (
+        baseline_path,
+        compare,
+        log_verdict,
+        read_baseline,
+        run_afresh,
+        write_baseline,
+    )
     from runner.track.destination import Destination
 
     file = find_experiment(experiment)
-    plan = make_plan(file, Overrides(data=[data] if data else []))
-    baseline, out = baseline or baseline_path(file), out or Path("results", f"{plan.name}-history")
-    destination = Destination.of(tracking_uri, out, f"{plan.name}-history")
+    plan = make_plan(file, data=data)
+    history = f"{plan.experiment.name}-history"
+    baseline, out = baseline or baseline_path(file), out or Path("results", history)
+    destination = Destination.of(tracking_uri, out, history)
     before = None if update else read_baseline(baseline)
-    outcome, now = _run_afresh(plan, out, cpus)
+    with showing_progress() as progress:
+        outcome, now = run_afresh(plan, out, cpus, progress)
 
     changes = list(compare(plan, before, now, tolerance)) if before else []
     if update and outcome.failures:
@@ -70,23 +73,5 @@ def main(
         stop("the results moved. If that is meant, run again with --update.", FAILED)
 
 
-def _run_afresh(plan: "Plan", out: Path, cpus: int | None) -> tuple["Outcome", "Baseline"]:
-    """A folder of its own, since stored results would be served in place of today's."""
-    from runner.api import Setting, run_sweep
-    from runner.execute.cluster import cluster_address
-    from runner.regression import take_baseline
-    from runner.store.journal import open_store
-    from runner.store.results import Results
-
-    out.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        outcome = run_sweep(plan, Setting(folder, None, cluster_address(None), cpus))
-        for file in (*folder.glob("*.csv"), folder / "report.html"):
-            shutil.copy(file, out)
-        with open_store(folder, writable=False) as store:
-            return outcome, take_baseline(Results(plan, store))
-
-
 if __name__ == "__main__":
-    run_command(main, "regress", EXAMPLES)
+    run_command("regress")

@@ -4,7 +4,9 @@ import json
 import math
 import os
 import subprocess
+import tempfile
 import uuid
+import warnings
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
@@ -14,16 +16,16 @@ from pathlib import Path
 from pydantic import BaseModel, ValidationError
 
 from evaluation.grid import describe
-from methods import InputError
-from methods.distances.moments import MomentOptions
-from runner.api import Outcome
-from runner.cli.terminal import note
-from runner.files.atomic import write_file
+from evaluation.scoring import minimised_distance
+from methods import InputError, SelectionWarning
+from runner.files.atomic import protect, write_file
 from runner.plan.identity import identify
 from runner.plan.plan import Plan
-from runner.plan.series import MethodSetup
 from runner.report.publish import versions
+from runner.report.tables import TABLES
+from runner.store.journal import open_store
 from runner.store.results import Results, SetResult
+from runner.sweep_steps import Progress, RunOptions, SweepSummary, run_plan
 from runner.track.destination import Destination
 from runner.track.runs import Run, ranking_metrics
 from runner.track.tracker import Tracker
@@ -45,12 +47,23 @@ class Baseline(BaseModel, frozen=True):
     format: int = FORMAT
     data_sha256: str
     sets: dict[str, SetFacts]
-    """By series, dimension, size and seed; not by id, which a method's revision would change."""
+    """The sets by their names. Their ids would change with a method's revision."""
 
 
-def take_baseline(results: Results) -> Baseline:
-    sets = {each.planned.name: _facts(each) for each in results.each()}
-    return Baseline(data_sha256=results.plan.data.sha256, sets=sets)
+def run_afresh(
+    plan: Plan, out: Path, cpus: int | None, progress: Progress
+) -> tuple[SweepSummary, Baseline]:
+    """Run the plan with an empty store, and copy its tables and report to `out`."""
+    names = *TABLES, "report.html"
+    protect(plan.inputs, [out / name for name in names])
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        summary = run_plan(plan, RunOptions(folder, None, cpus=cpus), progress)
+        for name in names:
+            write_file(out / name, (folder / name).read_bytes())
+        with open_store(folder, writable=False) as store:
+            sets = {each.planned.name: _facts(each) for each in Results(plan, store).each()}
+    return summary, Baseline(data_sha256=plan.about_data("sha256"), sets=sets)
 
 
 def _facts(result: SetResult) -> SetFacts:
@@ -73,11 +86,11 @@ def read_baseline(path: Path) -> Baseline:
     try:
         baseline = Baseline.model_validate_json(path.read_bytes())
     except FileNotFoundError:
-        raise InputError(f"there is no baseline at {path}. Make one with --update.") from None
+        raise InputError(f"there is no baseline at {path}. Make one with `update=True`.") from None
     except ValidationError as error:
         reason = error.errors()[0]["msg"]
         raise InputError(
-            f"{path} is no baseline ({reason}). Restore it, or pass --update."
+            f"{path} is no baseline ({reason}). Restore it, or pass `update=True`."
         ) from None
     if baseline.format > FORMAT:
         raise InputError(f"{path} has format {baseline.format}. Upgrade scenario-select.")
@@ -98,10 +111,10 @@ class Change:
 
 
 def compare(plan: Plan, before: Baseline, now: Baseline, tolerance: float) -> Iterator[Change]:
-    """`tolerance` is the share by which a set that its time limit stopped may get worse."""
+    """Yield what moved. A set that its time limit stopped may worsen by the share `tolerance`."""
     if before.data_sha256 != now.data_sha256:
         yield Change("the data", "changed")
-    series = {planned.name: planned.series for planned in plan.sets}
+    options = {planned.name: planned.series.selector.options for planned in plan.sets}
     for name in before.sets | now.sets:
         old, new = before.sets.get(name), now.sets.get(name)
         if old is None or new is None:
@@ -109,13 +122,15 @@ def compare(plan: Plan, before: Baseline, now: Baseline, tolerance: float) -> It
         elif new.status == "failed":
             yield Change(name, "failed")
         elif old.rows and new.rows and "time_limit" in (old.status, new.status):
-            yield from _within_tolerance(name, old, new, _objective(series[name]), tolerance)
+            yield from _within_tolerance(
+                name, old, new, minimised_distance(options[name]), tolerance
+            )
         else:
             yield from _exactly(name, old, new)
 
 
 def _exactly(name: str, old: SetFacts, new: SetFacts) -> Iterator[Change]:
-    """Even an improvement counts: stored sets are trusted to be what the method would give."""
+    """Yield every difference, even for the better: stored sets must be what the method gives."""
     if old.status != new.status:
         yield Change(name, f"status {old.status} → {new.status}")
     elif old.rows != new.rows:
@@ -136,12 +151,6 @@ def _within_tolerance(
         yield Change(name, what, regression=not now <= was * (1 + tolerance))
 
 
-def _objective(series: MethodSetup) -> str | None:
-    if isinstance(series.options, MomentOptions):
-        return "moment_distance"
-    return "wasserstein" if hasattr(series.options, "order") else None
-
-
 def _value(facts: SetFacts, objective: str | None) -> float:
     if objective:
         return facts.figures.get(objective, math.nan)
@@ -153,9 +162,10 @@ def log_verdict(
     experiment: Path,
     verdict: str,
     changes: list[Change],
-    outcome: Outcome,
+    summary: SweepSummary,
     report: Path,
 ) -> None:
+    """Log one MLflow run for a verdict, so that history can be plotted."""
     regressions = sum(change.regression for change in changes)
     moved = "".join(f"{change.where}: {change.what}\n" for change in changes)
     run = Run(
@@ -163,18 +173,19 @@ def log_verdict(
         name=f"{verdict} {datetime.now(UTC):%Y-%m-%d %H:%M}",
         params={f"version.{name}": number for name, number in versions().items()},
         tags={"kind": "regression", "verdict": verdict, "commit": _commit(experiment.parent)},
-        metrics={"regressions": regressions, **ranking_metrics(outcome.ranking)},
+        metrics={"regressions": regressions, **ranking_metrics(summary.ranking)},
         artifacts={"changes.txt": moved.encode(), "report.html": report.read_bytes()},
         failed=bool(regressions),
     )
     with closing(Tracker(destination)) as tracker:
         tracker.log(lambda: run)
         if not tracker.drain():
-            note(f"warning: the verdict is not in MLflow ({tracker.error}).")
+            message = f"the verdict is not in MLflow ({tracker.error})."
+            warnings.warn(message, SelectionWarning, stacklevel=2)
 
 
 def _commit(folder: Path) -> str:
-    """That of the repository which holds the experiment."""
+    """Give the commit of the repository that holds the experiment."""
     command = ["git", "describe", "--always", "--dirty", "--abbrev=40", "--exclude=*"]
     try:
         return subprocess.run(

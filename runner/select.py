@@ -32,7 +32,10 @@ def main(
     ] = None,
     method: Annotated[
         str | None,
-        _choice(metavar="NAME", help="[default: fast-forward; with --problem, problem-driven]"),
+        _choice(
+            metavar="NAME",
+            help="Or FILE.py:NAME. [default: fast-forward; with --problem, problem-driven]",
+        ),
     ] = None,
     probabilities: Annotated[
         str | None, _choice(metavar="MODE", help="free, bounded or equal.")
@@ -115,4 +118,4 @@ def main(
 
 
 if __name__ == "__main__":
-    run_command(main, "select", EXAMPLES)
+    run_command("select")

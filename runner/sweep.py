@@ -10,8 +10,8 @@ from runner.cli.flags import with_reading_flags
 from runner.cli.terminal import FAILED, note, run_command, say, say_table, stop, stop_on_signals
 
 if TYPE_CHECKING:
-    from runner.api import Outcome
     from runner.plan.plan import Plan
+    from runner.sweep_steps import SweepSummary
     from runner.track.destination import Destination
 
 EXAMPLES = """
@@ -19,9 +19,9 @@ EXAMPLES = """
   python -m runner.sweep paper-fast --data prices.csv --prices --out results/mine
   python -m runner.sweep energy --data hourly.csv
   python -m runner.sweep my_experiment.toml --sizes 10,20 --seeds 5 --dry-run
-  python -m runner.sweep --data demand.csv --problem my_model.py:MODEL --holdout 0.3
+  python -m runner.sweep --data demand.csv --problem my_model.py:MODEL --folds 5
 """
-_RESUME = "Finished results are kept: run the same command again to resume."
+AFTER_STOP = "Finished results are kept: run the same command again to resume."
 _grid, _evidence = flags.heading("The grid"), flags.heading("Evidence")
 _output, _running = flags.output_flag, flags.running_flag
 
@@ -50,7 +50,13 @@ def main(
     holdout: Annotated[
         str | None, _evidence(metavar="DATE|SHARE", help="Judge on the rows from here on.")
     ] = None,
-    gap: Annotated[int | None, _evidence(metavar="ROWS", help="Left out before those.")] = None,
+    folds: Annotated[
+        int | None, _evidence(metavar="N", help="Judge on N spans in turn: a backtest.")
+    ] = None,
+    window: Annotated[
+        int | None, _evidence(metavar="ROWS", help="Select from only so many rows before a span.")
+    ] = None,
+    gap: Annotated[int | None, _evidence(metavar="ROWS", help="Left out before a span.")] = None,
     optimum: Annotated[bool | None, _evidence(help="Solve the problem on all the data.")] = None,
     error_tolerance: Annotated[
         float | None, _evidence(metavar="ERROR", help="What the report counts as good enough.")
@@ -66,6 +72,9 @@ def main(
         str | None,
         _running(metavar="HOST:PORT", help="A Ray cluster. [default: RAY_ADDRESS, or a local Ray]"),
     ] = None,
+    in_process: Annotated[
+        bool, _running("--in-process", help="Run the jobs here, without Ray, as for a debugger.")
+    ] = False,
     fail_fast: Annotated[bool, _running("--fail-fast", help="Stop at the first failure.")] = False,
     dry_run: Annotated[bool, _running("--dry-run", help="Only count the jobs to do.")] = False,
     *,
@@ -73,42 +82,46 @@ def main(
 ) -> None:
     """Generate scenario sets over a grid, score each out of sample, and rank the methods."""
     stop_on_signals()
-    from runner.api import Setting, run_sweep
-    from runner.cli.flags import assignments, given, names, whole_numbers
-    from runner.execute.cluster import cluster_address
-    from runner.plan.experiment import Overrides, find_experiment
+    from runner.cli.progress_bar import showing_progress
+    from runner.plan.cases import describe_spans
     from runner.plan.plan import make_plan
+    from runner.sweep_steps import RunOptions, run_plan
     from runner.track.destination import Destination
 
-    settings = {
-        "sizes": None if sizes is None else whole_numbers("--sizes", sizes),
+    overrides = {
+        "data": data or None,
+        "methods": None if methods is None else flags.names(methods),
+        "sizes": flags.whole_numbers("--sizes", sizes),
+        "dimensions": flags.whole_numbers("--dimensions", dimensions),
         "seeds": seeds,
-        "plots": plots,
-        "track_sets": track_sets,
+        "time_limit": time_limit,
         "max_sets": max_sets,
+        "problem": problem,
+        "parameters": flags.assignments("--parameter", parameter or []),
+        "period": period,
+        "seasons": seasons,
+        "utc": utc,
+        "holdout": holdout,
+        "folds": folds,
+        "window": window,
+        "gap": gap,
         "optimum": optimum,
         "error_tolerance": error_tolerance,
+        "plots": plots,
+        "track_sets": track_sets,
     }
-    overrides = Overrides(
-        data=data or [],
-        dimensions=None if dimensions is None else whole_numbers("--dimensions", dimensions),
-        methods=None if methods is None else names(methods),
-        time_limit=time_limit,
-        problem=problem,
-        parameters=assignments("--parameter", parameter or []),
-        settings=given(settings),
-        data_settings=reading
-        | given({"holdout": holdout, "gap": gap, "period": period, "seasons": seasons, "utc": utc}),
-    )
-    plan = make_plan(find_experiment(experiment), overrides)
-    out = out or Path("results", plan.name)
-    destination = Destination.of(tracking_uri, out, plan.name)
-    note(f"{plan.data.reading}\nData: {plan.data.description} {plan.data.holdout}".strip())
+    plan = make_plan(experiment, **flags.given(overrides), **reading)
+    out = out or Path("results", plan.experiment.name)
+    destination = Destination.of(tracking_uri, out, plan.experiment.name)
+    options = RunOptions(out, destination, address, cpus, in_process, fail_fast)
+    note(plan.about_data("reading"))
+    note(f"Data: {plan.about_data('description')} {describe_spans(plan.cases)}".strip())
     if dry_run:
         _show_work(plan, out)
         return
-    setting = Setting(out, destination, cluster_address(address), cpus, fail_fast)
-    _show_outcome(run_sweep(plan, setting), out, destination)
+    with showing_progress(bar=not in_process) as progress:
+        summary = run_plan(plan, options, progress)
+    _show_summary(summary, out, destination)
 
 
 def _show_work(plan: "Plan", out: Path) -> None:
@@ -119,10 +132,11 @@ def _show_work(plan: "Plan", out: Path) -> None:
     with open_store(out, writable=False) as store:
         stages = Stages(Results(plan, store), lambda planned: None)
     sets, variants, to_do = len(plan.sharing), len(plan.variants), stages.to_do
-    say(f"{plan.name}: {len(plan.sets):,} sets and {len(plan.sets) * variants:,} solutions.")
+    solutions = len(plan.sets) * variants
+    say(f"{plan.experiment.name}: {len(plan.sets):,} sets and {solutions:,} solutions.")
     if sets < len(plan.sets):
         say(f"Labels share {len(plan.sets) - sets:,} of the sets, which are made only once.")
-    totals = sets, sets * variants, len(plan.data.samples) * variants * plan.experiment.optimum
+    totals = sets, sets * variants, len(plan.cases) * variants * plan.experiment.optimum
     left = to_do["sets"], to_do["evaluations"], to_do["optima"]
     for name, total, missing in zip(("Sets", "Solutions", "Optima"), totals, left, strict=True):
         say(f"{name}: {total - missing:,} done, {missing:,} to do.")
@@ -130,24 +144,24 @@ def _show_work(plan: "Plan", out: Path) -> None:
     say(f"MIP time: up to {budget:,} s ({timedelta(seconds=budget)}) on one CPU.")
 
 
-def _show_outcome(outcome: "Outcome", out: Path, destination: "Destination") -> None:
+def _show_summary(summary: "SweepSummary", out: Path, destination: "Destination") -> None:
     rows = [
         (place, f"{name}{'' if complete else ' (incomplete)'}", *figures)
         for place, (name, *figures, complete) in enumerate(
-            outcome.ranking.itertuples(index=False, name=None), start=1
+            summary.ranking.itertuples(index=False, name=None), start=1
         )
     ]
-    median = outcome.ranking.columns[2].replace("_", " ")  # an error, or a gap to the best found
+    median = summary.ranking.columns[2].replace("_", " ")  # an error, or a gap to the best found
     say_table(["#", "method", "sets", median, "mean", "worst", "seconds a set"], rows)
-    if math.inf in outcome.ranking.to_numpy():
+    if math.inf in summary.ranking.to_numpy():
         say("inf: a decision is infeasible on some rows. The report gives their share.")
     say(f"\nResults: {out}\nReport:  {out / 'report.html'}")
     say(f"MLflow:  {destination.how_to_open()}")
-    if outcome.summary_page:
-        say(f'         The run named "summary" is at /{outcome.summary_page}')
-    if failures := outcome.failures:
-        stop(f"{len(failures):,} jobs failed. The first was {failures[0]}\n{_RESUME}", FAILED)
+    if summary.summary_page:
+        say(f'         The run named "summary" is at /{summary.summary_page}')
+    if failures := summary.failures:
+        stop(f"{len(failures):,} jobs failed. The first was {failures[0]}\n{AFTER_STOP}", FAILED)
 
 
 if __name__ == "__main__":
-    run_command(main, "sweep", EXAMPLES, after_stop=_RESUME)
+    run_command("sweep")

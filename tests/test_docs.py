@@ -8,7 +8,6 @@ import pytest
 
 from experiments.datasets.returns import generate_returns
 from experiments.datasets.weather import generate_weather
-from runner.plan.experiment import Overrides
 from runner.plan.plan import make_plan
 from tests.runner.commands import ROOT, run
 
@@ -44,7 +43,7 @@ def test_the_examples_run_and_the_links_lead_somewhere(page, tmp_path, monkeypat
                 Path("my_model.py").write_text(code)
         elif language == "toml":
             Path("example.toml").write_text(code)
-            assert make_plan(Path("example.toml"), Overrides()).sets
+            assert make_plan(Path("example.toml")).sets
         else:
             for line in code.replace("\\\n", " ").splitlines():
                 run_line(line)

@@ -22,6 +22,7 @@ _CAPACITIES = {
     "OCGT": "ocgt_capacity",
     "Battery": "battery_capacity",
 }
+_METRICS = *_CAPACITIES.values(), "lost_load"
 _LEFT, _WIDTH, _ROW, _AXIS = 0.17, 0.7, 0.062, 0.105
 _KEY_ENTRIES = 6
 _CAPTION = (
@@ -34,16 +35,16 @@ _OPTIMA_CAPTION = " Black bars mark the true optimum."
 def plot_capacities(results: pd.DataFrame, optima: pd.DataFrame, title: str) -> Figure:
     """Plot each decision's cost gap, capacities and lost load, beside those of the true optima.
 
-    Both tables have the energy problem's metrics, and `results` also `size` and its scores.
-    `optima` may be empty.
+    Both tables have the energy problem's metrics, and `results` also `size` and `out_of_sample`.
+    `optima` has `optimum`, or is empty. Any other column in both tells variants apart.
     """
     sizes, size_of = np.unique(_columns(results, "size")[0], return_inverse=True)
     colours = colormaps["viridis"](np.linspace(0.8, 0.1, len(sizes)) if len(sizes) > 1 else [0.3])
-    gaps, reference = _gaps(results)
+    cost_name, costs, cost_unit = _costs(results, optima)
     built, best_built = (_columns(table, *_CAPACITIES.values()) for table in (results, optima))
     lost, best_lost = (100 * _columns(table, "lost_load") for table in (results, optima))
     panels = (
-        (["Cost gap"], gaps[None], np.empty((1, 0)), f"% above {reference}"),
+        ([cost_name], costs[None], np.empty((1, 0)), cost_unit),
         (list(_CAPACITIES), built, best_built, "MW per MW of mean load"),
         (["Lost load"], lost, best_lost, "% of demand"),
     )
@@ -69,16 +70,32 @@ def _columns(table: pd.DataFrame, *names: str) -> Matrix:
     return table.reindex(columns=list(names)).to_numpy(float).T
 
 
-def _gaps(results: pd.DataFrame) -> tuple[Vector, str]:
-    """Give each cost's excess in percent, and say over what."""
-    cost, optimum, behind = _columns(results, "out_of_sample", "optimum", "gap_to_best_found")
-    best, name = optimum, "the optimum"
-    if not np.isfinite(optimum).any():
-        best, name = cost - behind, "the best decision found"
-        if not np.isfinite(best).any():
-            name = "the optimum, which is not known"
+def _costs(results: pd.DataFrame, optima: pd.DataFrame) -> tuple[str, Vector, str]:
+    """Give the name, values and unit of the first panel.
+
+    The values are gaps to the optimum, or else to the cheapest of the decisions. A single decision
+    with no optimum has nothing to be compared with, so it shows its cost.
+    """
+    (cost,) = _columns(results, "out_of_sample")
+    if not optima.empty:
+        best, reference = _optimum_of_each(results, optima), "the optimum"
+    elif np.isfinite(cost).sum() > 1:
+        best, reference = np.nanmin(cost), "the cheapest decision shown"
+    else:
+        return "Cost", cost, "EUR a day (the optimum is not known)"
     # Rounding keeps a solver's tolerance from setting the scale of the axis.
-    return (100 * (cost / np.where(best > 0, best, np.nan) - 1)).round(6), name
+    gaps = (100 * (cost / np.where(best > 0, best, np.nan) - 1)).round(6)
+    return "Cost gap", gaps, f"% above {reference}"
+
+
+def _optimum_of_each(results: pd.DataFrame, optima: pd.DataFrame) -> Vector:
+    """Give the optimum of each decision's own variant, or NaN where it is not known."""
+    outcomes = {"optimum", *_METRICS}
+    keys = [name for name in optima.columns if name in results and name not in outcomes]
+    if not keys:
+        return np.full(len(results), optima["optimum"].min())
+    known = optima.drop_duplicates(keys)
+    return results[keys].merge(known, how="left", on=keys)["optimum"].to_numpy(float)
 
 
 def _draw_axes(axes: Axes, names: list[str], values: Matrix, unit: str) -> None:

@@ -1,32 +1,34 @@
-"""How the errors of each series are distributed, and how they fall as the sets grow.
+"""How the errors of each series are distributed, and how they change with size and fold.
 
 An infeasible decision has an infinite error. Quartiles count it as the worst: a bar that ends among
 such decisions runs off the axis, and a median among them is a cross at its end.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullLocator
+from matplotlib.ticker import MaxNLocator, NullLocator
 from numpy.typing import NDArray
 
 from evaluation.figures.layout import (
     POINTS,
+    ROW_HEIGHT,
     WIDTH,
     SeriesStyle,
     error_limits,
     label_width,
     name_bottom,
     name_panel,
+    name_points,
     panels,
     row_panels,
 )
-from evaluation.figures.text import ERROR, number, score, thin_out
+from evaluation.figures.text import literal, number, score, thin_out
 
 Array = NDArray[np.float64]
 
@@ -35,57 +37,60 @@ _MOST_DECADES = 5
 
 
 def plot_violins(
-    results: pd.DataFrame,
+    errors: "pd.Series[float]",
     styles: Sequence[SeriesStyle],
-    quantity: str = ERROR,
+    quantity: str,
     *,
     zoom: bool = False,
 ) -> Figure:
     """Draw a violin per series, with its quartile box and median: figures 2 and 3 of Kaut (2021).
 
-    `zoom` ends the axis just past the boxes of the better half of the series.
+    `errors` is indexed by the series' names. `zoom` ends the axis just past the boxes of the
+    better half of the series.
     """
-    samples = _errors_by_row(results, styles)
+    samples = _errors_by_row(errors, styles)
     limit = _largest_finite(list(samples.values()))
     if zoom:
         better = list(samples.values())[: (len(samples) + 1) // 2]
-        limit = min(1.15 * max(_quartiles(errors)[2] for errors in better), limit) or limit
+        limit = min(1.15 * max(_quartiles(sample)[2] for sample in better), limit) or limit
     figure, (axes,) = row_panels(styles, [""], quantity.capitalize(), right=0.85)
     axes.set_xlim(error_limits(limit))
     margin = axes.get_yaxis_transform()
     axes.text(1.02, 1.02, "median", transform=axes.transAxes, size=POINTS, color="0.35")
-    for row, errors in samples.items():
-        _draw_violin(axes, row, errors[np.isfinite(errors)], styles[row].colour)
-        axes.text(1.02, row, score(np.median(errors)), transform=margin, va="center", size=POINTS)
+    for row, sample in samples.items():
+        _draw_violin(axes, row, sample[np.isfinite(sample)], styles[row].colour)
+        axes.text(1.02, row, score(np.median(sample)), transform=margin, va="center", size=POINTS)
     _draw_boxes(axes, samples, ["0.15"] * len(styles), thickness=4)
     return figure
 
 
 def plot_split(
-    results: pd.DataFrame, styles: Sequence[SeriesStyle], column: str, quantity: str = ERROR
+    errors: Mapping[str, "pd.Series[float]"],
+    styles: Sequence[SeriesStyle],
+    quantity: str,
+    *,
+    own_scales: bool = False,
 ) -> Figure:
-    """Draw each series' quartile box and median in a panel per value of `column`."""
-    groups = list(results.groupby(column, dropna=False))
-    titles = [
-        f"{column} = {v:g}" if isinstance(v, float) else f"{column} = {v!s}" for v, _ in groups
-    ]
-    figure, grid = row_panels(styles, titles, quantity.capitalize())
-    samples = [_errors_by_row(group, styles) for _, group in groups]
-    limit = _largest_finite([_quartiles(errors) for panel in samples for errors in panel.values()])
-    for axes, panel in zip(grid, samples, strict=True):
-        axes.set_xlim(error_limits(limit))
+    """Draw each series' quartile box and median, in panels that share a scale unless `own_scales`.
+
+    `errors` holds each panel's errors by its title, indexed by the series' names.
+    """
+    figure, grid = row_panels(styles, list(errors), quantity.capitalize())
+    samples = [_errors_by_row(panel, styles) for panel in errors.values()]
+    limits = [_largest_finite([_quartiles(each) for each in panel.values()]) for panel in samples]
+    for axes, panel, limit in zip(grid, samples, limits, strict=True):
+        axes.set_xlim(error_limits(limit if own_scales else max(limits)))
         _draw_boxes(axes, panel, [style.colour for style in styles], thickness=9)
     return figure
 
 
-def _errors_by_row(results: pd.DataFrame, styles: Sequence[SeriesStyle]) -> dict[int, Array]:
-    errors = results["discretization_error"].to_numpy(float)
-    found = results.groupby("series").indices
-    return {row: errors[found[s.name]] for row, s in enumerate(styles) if s.name in found}
+def _errors_by_row(errors: "pd.Series[float]", styles: Sequence[SeriesStyle]) -> dict[int, Array]:
+    values, found = np.asarray(errors, np.float64), errors.groupby(level=0).indices
+    return {row: values.take(found[s.name]) for row, s in enumerate(styles) if s.name in found}
 
 
 def _quartiles(errors: Array) -> Array:
-    """As `np.quantile`, whose interpolation would turn an infinite error into NaN."""
+    """Give the three quartiles. Plain `np.quantile` would turn an infinite error into NaN."""
     shares = [0.25, 0.5, 0.75]
     quartiles = np.quantile(np.minimum(errors, _largest_finite([errors])), shares)
     return np.where(np.isinf(np.quantile(errors, shares, method="higher")), np.inf, quartiles)
@@ -132,7 +137,7 @@ def _draw_boxes(
 
 
 def plot_error_by_size(
-    summary: pd.DataFrame, styles: Sequence[SeriesStyle], quantity: str = ERROR
+    summary: pd.DataFrame, styles: Sequence[SeriesStyle], quantity: str
 ) -> Figure:
     """Draw a panel per series: its median error and spread over seeds, before the others in grey.
 
@@ -168,6 +173,45 @@ def plot_error_by_size(
     name_bottom(figure, "Size S (log scale)")
     scale = f"\n(log scale above {number(threshold)})" if threshold else ""
     figure.supylabel(f"Median {quantity}{scale}", size=9, x=0.005, multialignment="center")
+    return figure
+
+
+def plot_error_by_fold(
+    summaries: Mapping[str, pd.DataFrame], styles: Sequence[SeriesStyle], quantity: str
+) -> Figure:
+    """Draw a line per series through its median error in each fold, in panels of their own scale.
+
+    `summaries` holds a table for each panel, by its title, with a row per `series` and `fold` and
+    their `median_error`. A missing fold breaks the line, and an infinite median is a cross on top.
+    """
+    height, right = max(ROW_HEIGHT * len(styles), 2), label_width(styles) + 0.6
+    figure, grid = panels(len(summaries), 1, height, left=0.9, right=right, headroom=0.3)
+    folds = np.arange(max(summary["fold"].max() for summary in summaries.values()) + 1)
+    for axes, (title, summary) in zip(grid, summaries.items(), strict=True):
+        largest = _largest_finite([summary["median_error"].to_numpy(float)])
+        if threshold := _log_threshold(summary["median_error"]):
+            _scale_logarithmically(axes, threshold, largest)
+            axes.set_ylabel(f"log scale above {number(threshold)}", size=POINTS, color="0.35")
+        else:
+            axes.set_ylim(error_limits(largest))
+        axes.set_xlim(-0.5, folds[-1] + 0.5)
+        axes.xaxis.set_major_locator(MaxNLocator(12, steps=[1, 2, 5, 10], integer=True))
+        axes.grid(axis="y", linewidth=0.5)
+        name_panel(axes, literal(title, 70, lines=1))
+        table = summary.pivot(index="fold", columns="series", values="median_error").reindex(folds)
+        top, ends = axes.get_ylim()[1], []
+        for place, style in enumerate(styles):
+            if style.name not in table:
+                continue
+            medians = table[style.name].to_numpy(float)
+            size, layer = 4 if len(folds) <= 20 else 2.5, 3 - place / len(styles)
+            axes.plot(folds, medians, "o-", color=style.colour, lw=1.3, ms=size, zorder=layer)
+            infeasible = folds[np.isinf(medians)]
+            axes.plot(infeasible, [top] * len(infeasible), "x", color=style.colour, clip_on=False)
+            ends.append((style, folds[-1], min(medians[~np.isnan(medians)][-1], top)))
+        name_points(axes, ends)
+    name_bottom(figure, "Fold")
+    figure.supylabel(f"Median {quantity}", size=9, x=0.005)
     return figure
 
 

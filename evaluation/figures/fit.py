@@ -101,7 +101,7 @@ def _days_of(starts: pd.DatetimeIndex, hours: float) -> pd.DatetimeIndex:
 
 
 def _correlations(values: Matrix, weights: Vector | None) -> Vector:
-    """Give those of each pair of columns, with NaN where one is constant."""
+    """Give the correlation of each pair of columns, with NaN where one is constant."""
     covariances = np.atleast_2d(np.cov(values, rowvar=False, aweights=weights, ddof=0))
     spreads = np.where(np.ptp(values, axis=0) > 0, np.sqrt(covariances.diagonal()), np.nan)
     return (covariances / np.outer(spreads, spreads))[np.triu_indices(len(spreads), 1)]

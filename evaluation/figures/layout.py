@@ -18,7 +18,7 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 from evaluation.figures.text import literal, number
 
 WIDTH = 8.0
-"""Of every figure, in inches, so that text is equally large in all of them."""
+"""The width of every figure, in inches. One width keeps text equally large in all of them."""
 POINTS = 8.5
 ROW_HEIGHT = 0.31
 
@@ -49,7 +49,7 @@ def style_series(ranked: Sequence[str], incomplete: Collection[str] = ()) -> lis
 
 
 def _short(name: str) -> str:
-    """`swap (equal, 6h, order=2)`: a value that is a word needs no option's name."""
+    """Drop the names of options whose value is a word: `swap (equal, 6h, order=2)`."""
     return re.sub(r"\b\w+=(?!(?:True|False|None)\b)(?=\d*[A-Za-z]+[,)])", "", name)
 
 
@@ -107,7 +107,7 @@ def row_panels(
     height = ROW_HEIGHT * max(len(styles), 2)
     figure, grid = panels(len(titles), most_columns, height, left=left, right=right)
     for axes, title in zip(grid, titles, strict=True):
-        name_panel(axes, literal(title, 22))
+        name_panel(axes, literal(title, max(int(13 * axes.bbox.width / figure.dpi), 22)))
         axes.set_ylim(len(styles) - 0.5, -0.5)
         axes.grid(axis="x")
         if axes.get_position().x0 == grid[0].get_position().x0:
@@ -120,6 +120,19 @@ def row_panels(
 
 def name_panel(axes: Axes, label: str) -> None:
     axes.set_title(label, fontsize=POINTS, loc="left", y=1)
+
+
+def name_points(axes: Axes, points: Sequence[tuple[SeriesStyle, float, float]]) -> None:
+    """Label each series' point (x, y) to the right of the panel, whose limits must be final.
+
+    The labels stand in a column in order of y, so they never overlap, however close the points.
+    """
+    to_panel = axes.transScale + axes.transLimits
+    for place, (style, *point) in enumerate(sorted(points, key=lambda each: each[2])):
+        (x, y), height = to_panel.transform(point), (place + 0.5) / len(points)
+        leader = [x, 1, 1.06], [y, y, height]
+        axes.plot(*leader, transform=axes.transAxes, color=style.colour, lw=0.6, clip_on=False)
+        axes.text(1.07, height, style.label, transform=axes.transAxes, va="center", size=POINTS)
 
 
 def name_bottom(figure: Figure, quantity: str) -> None:

@@ -16,9 +16,6 @@ from matplotlib.path import Path
 from matplotlib.textpath import TextPath
 from matplotlib.transforms import Affine2D, IdentityTransform, Transform
 
-ERROR = "discretization error"
-"""What the figures measure, unless they are given another `quantity`."""
-
 _POINTS = 9
 
 

@@ -1,7 +1,7 @@
 """What each series costs in time, and what the time buys."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -16,26 +16,29 @@ from evaluation.figures.layout import (
     error_limits,
     label_width,
     name_bottom,
+    name_points,
     panels,
     row_panels,
 )
-from evaluation.figures.text import ERROR, duration
+from evaluation.figures.text import duration
 
 _QUANTITY = "Mean time to generate a set (log scale)"
 _SHORTEST = 1e-6
 
 
-def plot_times(sets: pd.DataFrame, styles: Sequence[SeriesStyle]) -> Figure:
-    """Draw the mean `seconds` by `series`, `size` and `dimension`: figure 1 of Kaut (2021)."""
-    means = sets.groupby(["dimension", "series", "size"])["seconds"].mean().reset_index()
+def plot_times(sets: Mapping[str, pd.DataFrame], styles: Sequence[SeriesStyle]) -> Figure:
+    """Draw the mean `seconds` by `series` and `size`: figure 1 of Kaut (2021).
+
+    `sets` holds a table for each panel, by its title.
+    """
+    table = pd.concat([each.assign(panel=n) for n, each in enumerate(sets.values())])
+    means = table.groupby(["panel", "series", "size"])["seconds"].mean().reset_index()
     means["x"] = _position(means["seconds"])
     means["row"] = means["series"].map({style.name: row for row, style in enumerate(styles)})
     sizes = np.unique(means["size"])
     diameters = np.linspace(3.5, 13, len(sizes)) if len(sizes) > 1 else np.array([7.0])
-    groups = list(means.groupby("dimension"))
-    titles = [f"dimension = {dimension}" for dimension, _ in groups]
-    figure, grid = row_panels(styles, titles, _QUANTITY, right=0.95, narrowest=4)
-    for axes, (_, panel) in zip(grid, groups, strict=True):
+    figure, grid = row_panels(styles, list(sets), _QUANTITY, right=0.95, narrowest=4)
+    for axes, (_, panel) in zip(grid, means.groupby("panel"), strict=True):
         axes.scatter(
             panel["x"],
             panel["row"],
@@ -60,10 +63,9 @@ def plot_times(sets: pd.DataFrame, styles: Sequence[SeriesStyle]) -> Figure:
 
 
 def plot_error_against_time(
-    ranking: pd.DataFrame, styles: Sequence[SeriesStyle], quantity: str = ERROR
+    ranking: pd.DataFrame, styles: Sequence[SeriesStyle], quantity: str
 ) -> Figure:
     """Draw each `series` at its `mean_seconds` and `median_error`, which must be finite."""
-    ranking = ranking.iloc[::-1].sort_values("median_error", ascending=False, kind="stable")
     by_name = {style.name: style for style in styles}
     height = max(ROW_HEIGHT * len(ranking), 3)
     figure, (axes,) = panels(1, 1, height, right=label_width(styles) + 0.6, headroom=0.2)
@@ -71,16 +73,11 @@ def plot_error_against_time(
     _mark_times(axes, positions)
     axes.set_ylim(error_limits(ranking["median_error"].max()))
     axes.grid(axis="x")
-    # Labels stand in a column in order of error, so they never overlap, however close the dots.
-    heights = 1 - (np.arange(len(ranking)) + 0.5) / len(ranking)
-    points = zip(ranking["series"], positions, ranking["median_error"], heights, strict=True)
-    for name, x, error, y in points:
-        style = by_name[name]
-        level = axes.transLimits.transform((x, error))
-        leader = [level[0], 1, 1.06], [level[1], level[1], y]
-        axes.plot(*leader, transform=axes.transAxes, color=style.colour, lw=0.6, clip_on=False)
+    shown = [by_name[name] for name in ranking["series"]]
+    points = list(zip(shown, positions, ranking["median_error"], strict=True))
+    for style, x, error in points:
         axes.plot(x, error, "o", color=style.colour, markersize=8, mec="white", zorder=3)
-        axes.text(1.07, y, style.label, transform=axes.transAxes, va="center", size=POINTS)
+    name_points(axes, points)
     axes.set_ylabel(f"Median {quantity}", size=9)
     name_bottom(figure, _QUANTITY)
     return figure

@@ -13,21 +13,32 @@ from methods import Problem
 
 @dataclass(frozen=True)
 class BuiltIn:
+    """A built-in problem's entry in `PROBLEMS`."""
+
     build: Callable[[Any], Problem]
     parameters: type[BaseModel]
     variants: Mapping[str, list[Any]]
     """The parameters that vary unless the user says otherwise. They are always table columns."""
     period: str | None = None
-    """That which it needs the data cut into, unless the user gives another."""
+    """The period that it needs the data cut into, unless the user gives another."""
     revision: int = 1
     """Raised whenever results or defaults change, so that stored ones are not served for them."""
 
 
+DEFAULT_PROBLEM = "portfolio"
 PROBLEMS = {
     "portfolio": BuiltIn(Portfolio, PortfolioParameters, {"risk_weight": RISK_WEIGHTS}),
     "energy": BuiltIn(Energy, EnergyParameters, {}, period="day"),
 }
 
 
-def default_period(name: str | None) -> str | None:
+def default_period(problem: Any) -> str | None:
+    """Give the period that a built-in problem needs, be it named or made by `load_problem`."""
+    first = problem[0] if isinstance(problem, list | tuple) and problem else problem
+    name = first if isinstance(first, str) else built_in_name(first)
     return PROBLEMS[name].period if name in PROBLEMS else None
+
+
+def built_in_name(problem: object) -> str | None:
+    """Give the name of a problem that is one of the built-in ones."""
+    return next((name for name, each in PROBLEMS.items() if type(problem) is each.build), None)

@@ -18,13 +18,13 @@ _EFFICIENCY, _STORAGE_HOURS = 0.95, 4
 
 @dataclass(frozen=True, eq=False)
 class Dispatch:
-    """A row for each period."""
+    """How each period is run. Every array has a row for each period."""
 
     costs: Vector
     prices: Matrix
     """What one more MW of load would cost in each step."""
     slopes: Matrix
-    """What one more MW of CCGT, OCGT or battery would."""
+    """What one more MW of CCGT, OCGT or battery would add to the cost."""
     lost: Vector
     """The mean of the load that is not served, in MW."""
 
@@ -32,7 +32,10 @@ class Dispatch:
 def dispatch(
     residual: Matrix, capacities: Vector, prices: tuple[float, float, float], step_hours: float
 ) -> Dispatch:
-    """`residual` is (periods, steps): load less renewables. `prices` end with lost load's."""
+    """Run each period to meet `residual`, the load less renewables, as (periods, steps).
+
+    `prices` are those of CCGT, OCGT and lost load.
+    """
     (count, steps), (ccgt, ocgt, battery) = residual.shape, capacities
     # Columns: CCGT, OCGT, lost load, charge, discharge, level. Rows: supply, then storage.
     same = sparse.eye_array(steps)

@@ -1,12 +1,12 @@
 """A capacity expansion problem: build plants and a battery, then run each period on its own."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
-from pydantic import BaseModel, NonNegativeFloat, PositiveFloat
+from pydantic import BaseModel, Field
 
-from methods import Evaluation, InputError, Problem, Rows, Solution
+from methods import Evaluation, InputError, Outcomes, Rows, SeparableProblem, Solution
 from methods.arrays import Matrix, Vector
 from methods.errors import unknown
 from methods.problem import Decision, Sense
@@ -18,31 +18,32 @@ if TYPE_CHECKING:
 RENEWABLES = "solar", "wind_onshore", "wind_offshore"
 TECHNOLOGIES = *RENEWABLES, "ccgt", "ocgt", "battery"
 
+_Factors = Annotated[str, Field(description="The column of its capacity factors; empty for none.")]
+_CapacityCost = Annotated[float, Field(gt=0, description="In kEUR per MW and year.")]
+_EnergyCost = Annotated[float, Field(ge=0, description="In EUR per MWh.")]
+
 
 class EnergyParameters(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
     """The costs are illustrative."""
 
-    # The data's columns. An empty name leaves that renewable out.
-    load: str = "load"
-    solar: str = "solar"
-    wind_onshore: str = "wind_onshore"
-    wind_offshore: str = "wind_offshore"
-    # kEUR per MW and year
-    solar_cost: PositiveFloat = 45
-    wind_onshore_cost: PositiveFloat = 110
-    wind_offshore_cost: PositiveFloat = 190
-    ccgt_cost: PositiveFloat = 90
-    ocgt_cost: PositiveFloat = 50
-    battery_cost: PositiveFloat = 80
-    # EUR per MWh
-    ccgt_running_cost: NonNegativeFloat = 110
-    ocgt_running_cost: NonNegativeFloat = 170
-    lost_load_cost: NonNegativeFloat = 5000
+    load: str = Field("load", description="The column of the load.")
+    solar: _Factors = "solar"
+    wind_onshore: _Factors = "wind_onshore"
+    wind_offshore: _Factors = "wind_offshore"
+    solar_cost: _CapacityCost = 45
+    wind_onshore_cost: _CapacityCost = 110
+    wind_offshore_cost: _CapacityCost = 190
+    ccgt_cost: _CapacityCost = 90
+    ocgt_cost: _CapacityCost = 50
+    battery_cost: _CapacityCost = 80
+    ccgt_running_cost: _EnergyCost = 110
+    ocgt_running_cost: _EnergyCost = 170
+    lost_load_cost: _EnergyCost = 5000
 
 
 @dataclass(frozen=True)
-class Energy(Problem):
-    """Minimise the cost in EUR a day. The load is divided by its mean over the whole data."""
+class Energy(SeparableProblem):
+    """Minimise the cost in EUR a day. The load is divided by its mean over the history."""
 
     parameters: EnergyParameters
 
@@ -51,15 +52,15 @@ class Energy(Problem):
         return "min"
 
     def check(self, rows: Rows) -> None:
-        if rows.values.ndim != 3:
-            raise InputError("the energy problem needs periods, such as period = day.")
+        if not rows.has_periods:
+            raise InputError('the energy problem needs periods, such as `period="day"`.')
         for role in ("load", *RENEWABLES):
             name = getattr(self.parameters, role)
             if name not in rows.columns and (name or role == "load"):
-                without = "" if role == "load" else f", or do without by --parameter {role}="
+                without = "" if role == "load" else f', or do without by `{role}=""`'
                 raise InputError(
                     f"{unknown('column', name, rows.columns)} Name yours with "
-                    f"--parameter {role}=COLUMN{without}"
+                    f'`{role}="COLUMN"`{without}.'
                 )
             values = self._column(rows, name)
             if role != "load" and not -1e-6 <= values.min() <= values.max() <= 1.01:
@@ -71,7 +72,7 @@ class Energy(Problem):
             raise InputError(f'column "{self.parameters.load}" must have a positive mean.')
 
     def solve(self, scenarios: Rows) -> Solution:
-        """By decomposition, on a few periods as on all: one LP over years does not finish."""
+        """Solve by decomposition, even on a few periods: one LP over years does not finish."""
         from evaluation.solvers.cutting_planes import minimise_by_cuts
 
         capacities, value = minimise_by_cuts(
@@ -79,13 +80,16 @@ class Energy(Problem):
         )
         return Solution(dict(zip(TECHNOLOGIES, capacities.tolist(), strict=True)), value)
 
-    def evaluate(self, decision: Decision, rows: Rows) -> Evaluation:
+    def outcomes(self, decision: Decision, rows: Rows) -> Outcomes:
         capacities = np.array([decision[name] for name in TECHNOLOGIES])
         running, slopes, lost = self._run(capacities, rows)
         costs = running + (self._capacity_costs * capacities).sum()
-        metrics = {f"{name}_capacity": decision[name] for name in TECHNOLOGIES}
-        metrics["lost_load"] = float((rows.weights * lost).sum())
-        return Evaluation(float((rows.weights * costs).sum()), costs, None, metrics, slopes)
+        return Outcomes(costs, slopes, {"lost_load": lost})
+
+    def summarise(self, decision: Decision, outcomes: Outcomes, weights: Vector) -> Evaluation:
+        mean = super().summarise(decision, outcomes, weights)
+        capacities = {f"{name}_capacity": decision[name] for name in TECHNOLOGIES}
+        return replace(mean, metrics={**capacities, **mean.metrics})
 
     def plot(self, results: "pd.DataFrame", optima: "pd.DataFrame", title: str) -> "Figure":
         from evaluation.figures.capacities import plot_capacities
@@ -98,7 +102,7 @@ class Energy(Problem):
         return 1000 / 365 * np.array(yearly)
 
     def _run(self, capacities: Vector, rows: Rows) -> tuple[Vector, Matrix, Vector]:
-        """Each period's running cost a day, its slopes, and its lost share of the mean load."""
+        """Give each period's running cost a day, its slopes, and its share of load lost."""
         from evaluation.problems.dispatch import dispatch
 
         given = self.parameters

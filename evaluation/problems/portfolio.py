@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
 import numpy as np
 from pydantic import BaseModel, Field, PositiveFloat
 
 from evaluation.risk import Tail
-from methods import Evaluation, InputError, Problem, Rows, Solution
+from methods import Evaluation, InputError, Outcomes, Rows, SeparableProblem, Solution
+from methods.arrays import Vector
 from methods.problem import Decision, Sense
 
 if TYPE_CHECKING:
@@ -19,14 +20,14 @@ RISK_WEIGHTS = [0.0, 0.1, 0.2, 0.3, 0.4, 0.5]
 
 
 class PortfolioParameters(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
-    risk_weight: Annotated[float, Field(ge=0, le=1)]
-    alpha: Annotated[float, Field(gt=0, le=1)] = 0.05
-    budget: PositiveFloat = 1000.0
-    cap: Annotated[float, Field(gt=0, le=1)] = 0.25
+    risk_weight: float = Field(ge=0, le=1, description="The weight of CVaR beside the mean.")
+    alpha: float = Field(0.05, gt=0, le=1, description="The share of outcomes in CVaR's tail.")
+    budget: PositiveFloat = Field(1000.0, description="The sum to invest, all of it.")
+    cap: float = Field(0.25, gt=0, le=1, description="The largest share of it in one asset.")
 
 
 @dataclass(frozen=True)
-class Portfolio(Problem):
+class Portfolio(SeparableProblem):
     """Invest the whole budget, at most `cap` of it in one asset, for the best mix of mean and CVaR.
 
     The paper prints Σx ≤ B but counts unspent money as lost, so it too invests everything.
@@ -39,23 +40,23 @@ class Portfolio(Problem):
         return "max"
 
     def check(self, rows: Rows) -> None:
-        if rows.values.ndim != 2:
+        if rows.has_periods:
             raise InputError(
                 "the portfolio problem takes rows of returns, not periods. Choose another "
-                "--problem, such as energy."
+                "`problem`, such as energy."
             )
         cap, assets = self.parameters.cap, len(rows.columns)
         if assets * cap < 1 - 1e-9:
             raise InputError(
                 f"cap = {cap:g} needs at least {math.ceil(1 / cap - 1e-9)} assets, but there are "
-                f"{assets}. Add assets, or raise the problem's cap to 1/{assets} or more."
+                f"{assets}. Add assets, or raise `cap` to 1/{assets} or more."
             )
         never_fall = (rows.values >= 0).all(axis=0) & (np.median(rows.values, axis=0) > 0.5)
         if never_fall.any():
             raise InputError(
                 f'column "{rows.columns[never_fall.argmax()]}" looks like prices: it is never '
                 "negative and mostly above 0.5. The portfolio problem needs returns as fractions. "
-                "Pass --prices to convert prices, or choose another --problem."
+                "Read prices with `prices=True`, or choose another `problem`."
             )
 
     def solve(self, scenarios: Rows) -> Solution:
@@ -84,15 +85,18 @@ class Portfolio(Problem):
         decision = dict(zip(scenarios.columns, holdings.tolist(), strict=True))
         return Solution(decision, self.evaluate(decision, scenarios).value)
 
-    def evaluate(self, decision: Decision, rows: Rows) -> Evaluation:
+    def outcomes(self, decision: Decision, rows: Rows) -> Outcomes:
+        holdings = [decision[name] for name in rows.columns]
+        return Outcomes(np.einsum("na,a->n", rows.values, holdings), slopes=rows.values)
+
+    def summarise(self, decision: Decision, outcomes: Outcomes, weights: Vector) -> Evaluation:
         risk_weight = self.parameters.risk_weight
-        profits = np.einsum("na,a->n", rows.values, [decision[name] for name in rows.columns])
-        tail = Tail.of(profits, rows.weights, self.parameters.alpha)
+        tail = Tail.of(outcomes.values, weights, self.parameters.alpha)
         return Evaluation(
             value=(1 - risk_weight) * tail.mean + risk_weight * tail.cvar,
             contributions=tail.mix(risk_weight),
             metrics={"expected_profit": tail.mean, "cvar": tail.cvar},
-            features=tail.features(risk_weight, rows.values),
+            features=tail.features(risk_weight, outcomes.slopes),
         )
 
     def plot(self, results: "pd.DataFrame", optima: "pd.DataFrame", title: str) -> "Figure":

@@ -16,14 +16,15 @@ _MIP_GAP = 1e-7
 
 
 class InfeasibleError(ArithmeticError):
-    pass
+    """The program has no feasible point."""
 
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
+    """A program's optimal point, with its duals, which are zero if any column is integer."""
+
     values: Vector
     reduced_costs: Vector
-    """Of the columns. Like the rows' `duals`, all zero if any column is integer."""
     duals: Vector
 
 
@@ -59,7 +60,7 @@ def load_program(
     integer: NDArray[np.bool_] | None = None,
     presolve: bool = False,
 ) -> Any:
-    """A silent HiGHS that holds the program of `minimise`, to be changed and solved repeatedly."""
+    """Give a silent HiGHS that holds the program of `minimise`, to be changed and solved again."""
     kinds = np.zeros(len(costs), dtype=np.int32) if integer is None else integer.astype(np.int32)
     solver = highspy.Highs()
     solver.silent()
@@ -73,6 +74,7 @@ def load_program(
 
 
 def optimum_of(solver: Any) -> Optimum:
+    """Solve a loaded program."""
     solver.run()
     status = solver.getModelStatus()
     if status in (_Status.kInfeasible, _Status.kUnboundedOrInfeasible):

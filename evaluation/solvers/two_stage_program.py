@@ -17,7 +17,7 @@ _BATCH_COLUMNS = 1500  # about the size at which a solve costs least per row
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """The first-stage variables are the first columns. Matrices are SciPy CSR arrays."""
+    """A two-stage model as SciPy CSR arrays, with the first-stage variables as first columns."""
 
     first_stage: tuple[str, ...]
     columns: Bounds
@@ -61,7 +61,7 @@ class Recourse:
         self.has_integers = any(each.integer[self._first :].any() for each in programs)
 
     def outcomes(self, decision: Vector) -> tuple[Vector, Matrix]:
-        """Each row's best outcome, NaN if it is infeasible, and its slopes in the decision."""
+        """Give each row's best outcome, NaN if it is infeasible, and its slopes in the decision."""
         parts = [batch.outcomes(decision) for batch in self._batches]
         return np.concatenate([each for each, _ in parts]), np.vstack([each for _, each in parts])
 
@@ -73,7 +73,7 @@ class Recourse:
 
 
 class _Batch:
-    """Every row has its own copy of the first stage, whose reduced costs are the row's slopes."""
+    """Several rows' programs as one. Each has a copy of the first stage, which gives its slopes."""
 
     def __init__(self, programs: Sequence[Program], sign: int) -> None:
         self._programs, self._sign = programs, sign
@@ -116,7 +116,7 @@ class _Batch:
 
 
 def _side_by_side(matrices: list[Any]) -> Any:
-    """A block diagonal, several times faster than SciPy's for many small blocks."""
+    """Give the block diagonal, several times faster than SciPy does for many small blocks."""
     lefts = np.cumsum([0, *(each.shape[1] for each in matrices)])
     counts = np.concatenate([[0], *(np.diff(each.indptr) for each in matrices)])
     columns = np.concatenate(

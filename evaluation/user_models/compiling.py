@@ -29,6 +29,7 @@ _UNDERSTOOD = {
 
 
 def compile_model(declared: TwoStage, parameters: Mapping[str, Any], scenarios: Rows) -> Program:
+    """Build the model on `scenarios`, and give it as matrices."""
     model = _build(declared, parameters, scenarios)
     first = [v for name in declared.first_stage for v in _part(model, name, pyo.Var).values()]
     outcome = _part(model, declared.outcome, pyo.Expression, pyo.Var)
@@ -106,7 +107,7 @@ class _Columns:
         return numbers, list(terms.linear_coefs), terms.constant
 
     def matrix(self, expressions: list[_Linear]) -> tuple[Any, Any]:
-        """The coefficients, a row for each expression, and the constants."""
+        """Give the coefficients, a row for each expression, and the constants."""
         numbers = np.array([n for row, _, _ in expressions for n in row], dtype=np.int32)
         values = np.array([value for _, row, _ in expressions for value in row], dtype=float)
         starts = np.cumsum([0, *(len(row) for row, _, _ in expressions)])

@@ -4,9 +4,8 @@ import math
 import pickle
 import uuid
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
 from functools import lru_cache
-from typing import Annotated, Any
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -17,10 +16,10 @@ from evaluation.solvers.linear_program import InfeasibleError
 from evaluation.solvers.two_stage_program import Program, Recourse
 from evaluation.user_models.compiling import compile_model
 from evaluation.user_models.two_stage import TwoStage
-from methods import Evaluation, InputError, Problem, Rows, Solution
+from methods import Evaluation, InputError, Outcomes, Rows, SeparableProblem, Solution
 from methods.arrays import Matrix, Vector
 from methods.errors import validated
-from methods.problem import Decision, Sense
+from methods.problem import Decision, Sense, feasible_weights
 from methods.user_code import check_arguments
 
 _TRIAL_ROWS = 5
@@ -36,34 +35,34 @@ _compiled: WeakKeyDictionary[TwoStage, dict[str, dict[Hashable, Program]]] = Wea
 
 
 class Risk(BaseModel, frozen=True, allow_inf_nan=False):
-    risk_weight: Annotated[float, Field(ge=0, le=1)] = 0.0
-    alpha: Annotated[float, Field(gt=0, le=1)] = 0.05
+    """The parameters of a `TwoStage` that make its objective, and do not go to `build`."""
 
-
-def variant_of(declared: TwoStage, parameters: Mapping[str, Any]) -> Problem:
-    """Variants that differ only in their risk share the compiled rows."""
-    own = {name: value for name, value in parameters.items() if name not in Risk.model_fields}
-    risk = {name: value for name, value in parameters.items() if name not in own}
-    check_arguments(declared.build, own, supplied=2)
-    compiled = _compiled.setdefault(declared, {}).setdefault(_key(own), {})
-    return PyomoProblem(declared, own, validated(Risk, risk, "the risk"), compiled)
+    risk_weight: float = Field(0.0, ge=0, le=1, description="The weight of CVaR beside the mean.")
+    alpha: float = Field(0.05, gt=0, le=1, description="The share of outcomes in CVaR's tail.")
 
 
 def _key(parameters: Mapping[str, Any]) -> str:
-    """Not their text, which abridges a large array."""
+    """Give a cache key for the parameters. They are pickled, as `repr` abridges a large array."""
     try:
         return pickle.dumps(sorted(parameters.items())).hex()
     except (pickle.PicklingError, AttributeError, TypeError):
         return uuid.uuid4().hex
 
 
-@dataclass(frozen=True, eq=False)
-class PyomoProblem(Problem):
-    declared: TwoStage
-    parameters: Mapping[str, Any]
-    risk: Risk
-    compiled: dict[Hashable, Program]
-    """The program of each row met so far. Pyomo builds a row once; after that only HiGHS works."""
+class PyomoProblem(SeparableProblem):
+    """A `TwoStage` with one value for each of its parameters."""
+
+    def __init__(self, declared: TwoStage, parameters: Mapping[str, Any]) -> None:
+        self.declared, self.parameters = declared, parameters
+        self._own = {k: v for k, v in parameters.items() if k not in Risk.model_fields}
+        check_arguments(declared.build, self._own, supplied=2)
+        risk = {name: value for name, value in parameters.items() if name not in self._own}
+        self.risk = validated(Risk, risk, "the risk")
+        # Pyomo builds a row once, for all variants that differ only in their risk.
+        self._compiled = _compiled.setdefault(declared, {}).setdefault(_key(self._own), {})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PyomoProblem, (self.declared, self.parameters)
 
     @property
     def sense(self) -> Sense:
@@ -79,7 +78,7 @@ class PyomoProblem(Problem):
         self.solve(rows.take(some, np.full(len(some), 1 / len(some))))
 
     def solve(self, scenarios: Rows) -> Solution:
-        program = compile_model(self.declared, self.parameters, scenarios)
+        program = compile_model(self.declared, self._own, scenarios)
         try:
             values, value = program.solve(self._sign, scenarios.weights, **self.risk.model_dump())
         except InfeasibleError:
@@ -93,33 +92,34 @@ class PyomoProblem(Problem):
             raise InputError(_COUPLED.format(value, f"{apart.value:.6g}"))
         return Solution(decision, apart.value)
 
-    def evaluate(self, decision: Decision, rows: Rows) -> Evaluation:
+    def outcomes(self, decision: Decision, rows: Rows) -> Outcomes:
         programs = tuple(self._program(rows, row) for row in range(len(rows)))
         if any(each.first_stage != tuple(decision) for each in programs):
             raise InputError("the first-stage variables must be the same whatever the scenarios.")
-        outcomes, slopes = _outcomes(programs, self._sign, tuple(decision.values()))
-        infeasible = np.isnan(outcomes)
-        weights = np.where(infeasible, 0, rows.weights)
-        if not weights.any():
-            return Evaluation(math.nan, outcomes, infeasible)
+        values, slopes = _outcomes(programs, self._sign, tuple(decision.values()))
+        return Outcomes(values, slopes[:, :_MOST_FEATURES])
 
-        weights, gains = weights / weights.sum(), self._sign * np.nan_to_num(outcomes)
-        tail, risk_weight = Tail.of(gains, weights, self.risk.alpha), self.risk.risk_weight
+    def summarise(self, decision: Decision, outcomes: Outcomes, weights: Vector) -> Evaluation:
+        infeasible = np.isnan(outcomes.values)
+        if (kept := feasible_weights(weights, infeasible)) is None:
+            return Evaluation(math.nan, outcomes.values, infeasible)
+        gains, risk_weight = self._sign * np.nan_to_num(outcomes.values), self.risk.risk_weight
+        tail = Tail.of(gains, kept, self.risk.alpha)
         contributions = self._sign * tail.mix(risk_weight)
         metrics = {"expected_outcome": self._sign * tail.mean, "cvar": self._sign * tail.cvar}
-        features = tail.features(risk_weight, slopes[:, :_MOST_FEATURES])
-        value = float((weights * contributions).sum())
+        features = tail.features(risk_weight, outcomes.slopes)
+        value = float((kept * contributions).sum())
         return Evaluation(value, contributions, infeasible, metrics, features)
 
     def _program(self, rows: Rows, row: int) -> Program:
         key = rows.columns, rows.values[row].tobytes()
-        if key not in self.compiled:
+        if key not in self._compiled:
             alone = rows.take(np.array([row]), np.ones(1))
-            self.compiled[key] = compile_model(self.declared, self.parameters, alone)
-        return self.compiled[key]
+            self._compiled[key] = compile_model(self.declared, self._own, alone)
+        return self._compiled[key]
 
 
-@lru_cache(maxsize=8)  # a decision is often judged again under other weights or another risk
+@lru_cache(maxsize=8)  # a decision is often judged again under another risk
 def _outcomes(
     programs: tuple[Program, ...], sign: int, decision: tuple[float, ...]
 ) -> tuple[Vector, Matrix]:

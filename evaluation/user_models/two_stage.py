@@ -20,6 +20,22 @@ class TwoStage:
         sense: "max" or "min".
         **parameters: `risk_weight` W and `alpha` make the objective (1 − W)·mean + W·CVaR over the
             worst `alpha` of the outcomes. The others go to `build`. A list makes variants.
+
+    Example:
+        >>> import pyomo.environ as pyo
+        >>> from evaluation import load_problem
+        >>> from methods import Rows
+        >>> def build(scenarios, probabilities, price=3):
+        ...     m, need = pyo.ConcreteModel(), scenarios.iloc[:, 0]
+        ...     m.own = pyo.Var(bounds=(0, None))
+        ...     m.hire = pyo.Var(need.index, bounds=(0, None))
+        ...     m.met = pyo.Constraint(need.index, rule=lambda m, s: m.own + m.hire[s] >= need[s])
+        ...     m.cost = pyo.Expression(need.index, rule=lambda m, s: m.own + price * m.hire[s])
+        ...     return m
+        >>> model = TwoStage(build, first_stage="own", outcome="cost", sense="min")
+        >>> (problem,) = load_problem(model)
+        >>> problem.optimum(Rows.of([[1], [2], [4], [9]])).decision
+        {'own': 4.0}
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""A problem from a user's file, with its answers checked and its errors traced to their lines."""
+"""A user's problem, with its answers checked and its errors traced to their lines."""
 
 import inspect
 from collections.abc import Mapping
@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from evaluation.user_models.two_stage import TwoStage
-from methods import Evaluation, InputError, Problem, Rows, Solution
-from methods.problem import Decision, Sense, check_problem
+from methods import Evaluation, InputError, Outcomes, Problem, Rows, Scenarios, Solution
+from methods.arrays import Vector
+from methods.problem import Decision, Sense, check_problem, is_chronological, is_separable
 from methods.user_code import UserCode, check_arguments, defaults_of
 
 if TYPE_CHECKING:
@@ -19,18 +20,18 @@ if TYPE_CHECKING:
 
 
 def declared_parameters(model: Any) -> dict[str, Any]:
-    """The parameters, some perhaps lists, that a user's model has unless others are given."""
+    """Give the parameters that a user's model has by default. Some may be lists."""
     if isinstance(model, TwoStage):
         return dict(model.parameters)
     return defaults_of(model) if _is_factory(model) else {}
 
 
 def instantiate(model: Any, parameters: Mapping[str, Any]) -> Problem:
-    """One variant of a `TwoStage`, of a class or function that makes problems, or of a problem."""
+    """Make one variant of a `TwoStage`, or of a class or function that makes problems."""
     if isinstance(model, TwoStage):
-        from evaluation.user_models.pyomo_problem import variant_of  # loads Pyomo
+        from evaluation.user_models.pyomo_problem import PyomoProblem  # loads Pyomo
 
-        return variant_of(model, parameters)
+        return PyomoProblem(model, parameters)
     if _is_factory(model):
         if "scenarios" in inspect.signature(model).parameters:
             raise InputError("this builds the model. Name the TwoStage(...) that wraps it instead.")
@@ -47,13 +48,15 @@ def _is_factory(model: Any) -> bool:
 
 
 @dataclass(frozen=True)
-class FileProblem(Problem):
+class UserProblem(Problem):
+    """One variant of what the user wrote, which is made where it is first used."""
+
     code: UserCode
     parameters: Mapping[str, Any]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Workers get the text, not what was made from it."""
-        return FileProblem, (self.code, self.parameters)
+        """Pickle the code and the parameters, and not the problem that was made from them."""
+        return UserProblem, (self.code, self.parameters)
 
     @cached_property
     def _problem(self) -> Problem:
@@ -65,13 +68,29 @@ class FileProblem(Problem):
     def sense(self) -> Sense:
         return self._problem.sense
 
-    def solve(self, scenarios: Rows) -> Solution:
+    @property
+    def separable(self) -> bool:
+        return is_separable(self._problem)
+
+    @property
+    def chronological(self) -> bool:
+        return is_chronological(self._problem)
+
+    def solve(self, scenarios: Scenarios) -> Solution:
         return self._solution(self._call("solve", scenarios))
 
     def evaluate(self, decision: Decision, rows: Rows) -> Evaluation:
         evaluation = self._call("evaluate", decision, rows)
         with self.code.blamed():
-            return _checked(evaluation, rows)
+            return _checked(evaluation, len(rows))
+
+    def outcomes(self, decision: Decision, rows: Rows) -> Outcomes:
+        return self._call("outcomes", decision, rows)
+
+    def summarise(self, decision: Decision, outcomes: Outcomes, weights: Vector) -> Evaluation:
+        evaluation = self._call("summarise", decision, outcomes, weights)
+        with self.code.blamed():
+            return _checked(evaluation, len(weights))
 
     def check(self, rows: Rows) -> None:
         self._call("check", rows)
@@ -84,7 +103,7 @@ class FileProblem(Problem):
         return self._call("plot", results, optima, title)
 
     def _call(self, name: str, *arguments: Any) -> Any:
-        """A problem that does not subclass the protocol gets its optional methods all the same."""
+        """Call a method of the problem, or the protocol's default if it has none."""
         problem = self._problem
         with self.code.blamed():
             if hasattr(problem, name):
@@ -98,23 +117,23 @@ class FileProblem(Problem):
             return solution
 
 
-def _checked(evaluation: Any, rows: Rows) -> Evaluation:
+def _checked(evaluation: Any, count: int) -> Evaluation:
     if not isinstance(evaluation, Evaluation):
         raise InputError(f"evaluate must return a methods.Evaluation, not {type(evaluation)}.")
     contributions = np.asarray(evaluation.contributions, dtype=float)
     given = evaluation.infeasible
-    infeasible = np.zeros(len(rows), dtype=bool) if given is None else np.asarray(given, dtype=bool)
+    infeasible = np.zeros(count, dtype=bool) if given is None else np.asarray(given, dtype=bool)
     features = evaluation.features
-    if not contributions.shape == infeasible.shape == (len(rows),):
+    if not contributions.shape == infeasible.shape == (count,):
         raise InputError(
-            f"contributions and infeasible must have one entry for each of {len(rows)} rows."
+            f"contributions and infeasible must have one entry for each of {count} rows."
         )
     if not np.isfinite(contributions[~infeasible]).all():
         raise InputError("contributions must be finite. Mark such rows as infeasible instead.")
     if features is not None:
         features = np.asarray(features, dtype=float)
-        if features.ndim != 2 or len(features) != len(rows):
-            raise InputError(f"features must have the shape ({len(rows)}, any).")
+        if features.ndim != 2 or len(features) != count:
+            raise InputError(f"features must have the shape ({count}, any).")
     return replace(
         evaluation, contributions=contributions, infeasible=infeasible, features=features
     )

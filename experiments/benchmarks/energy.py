@@ -12,8 +12,8 @@ import pandas as pd
 
 from evaluation import load_problem
 from experiments.benchmarks.measure import Measurement, at_most, faster, race, seconds_of
-from methods import Rows, select, select_periods
-from methods.data.periods import cut_periods
+from methods import Rows, Scenarios, select, select_periods
+from methods.data.history import History
 
 _TARGETS = (("free", 10, 0.2), ("equal", 20, 1.0))
 _SEEDS = 3
@@ -21,23 +21,23 @@ _SEEDS = 3
 
 def measure_energy(table: pd.DataFrame) -> Iterator[Measurement]:
     """A gap is the cost on all days of the capacities built for a set, above the optimum."""
-    days, (problem,) = cut_periods(table, "day").rows, load_problem("energy")
+    days, (problem,) = History.of(table, "day").rows, load_problem("energy")
     problem.check(days)
     solutions = []
-    seconds = seconds_of(lambda: solutions.append(problem.solve(days)))
+    seconds = seconds_of(lambda: solutions.append(problem.solve(Scenarios.whole(days))))
     (best,) = solutions
     yield Measurement("the optimum", f"{best.value:.3f} in {seconds:.1f} s")
     (seconds,) = race(partial(problem.evaluate, best.decision, days))
     yield at_most(f"evaluating {len(days):,} days", seconds, 2, " s")
 
-    def gap(scenarios: Rows) -> float:
+    def gap(scenarios: Scenarios) -> float:
         return 100 * (
             problem.evaluate(problem.solve(scenarios).decision, days).value / best.value - 1
         )
 
     def gap_of(size: int, *method: str, **options: Any) -> float:
         chosen = select(days, size, *method, problem=problem, **options)
-        return gap(days.take(chosen.indices, chosen.probabilities))
+        return gap(Scenarios.among(days, chosen.indices, chosen.probabilities))
 
     for mode, size, limit in _TARGETS:
         gaps: list[float] = []
@@ -83,9 +83,10 @@ def _tsam_with_peaks(table: pd.DataFrame, size: int) -> Iterator[tuple[str, Any]
         )
 
 
-def _as_rows(result: Any, days: Rows) -> Rows:
+def _as_rows(result: Any, days: Rows) -> Scenarios:
     periods = result.cluster_representatives[list(days.columns)]
     numbers = periods.index.get_level_values(0).unique()
     counts = np.array([result.cluster_counts[number] for number in numbers], dtype=float)
     values = periods.to_numpy().reshape(len(numbers), *days.values.shape[1:])
-    return Rows(values, counts / counts.sum(), days.columns, numbers, days.means, days.step_hours)
+    rows = Rows(values, counts / counts.sum(), days.columns, numbers, days.means, days.step_hours)
+    return Scenarios.whole(rows)

@@ -8,7 +8,7 @@ import numpy as np
 from evaluation import load_problem
 from evaluation.problems.portfolio import RISK_WEIGHTS
 from experiments.benchmarks.measure import Measurement
-from methods import Problem, Rows, Selection, select
+from methods import Problem, Rows, Scenarios, Selection, select
 from methods.arrays import Matrix
 
 _DIMENSIONS, _SIZES, _SEEDS = (10, 20, 25), (10, 20, 50, 100), 3
@@ -49,9 +49,9 @@ def measure_transfer(returns: Matrix) -> Iterator[Measurement]:
 def _errors(problems: Sequence[Problem], rows: Rows, sets: list[Selection]) -> list[float]:
     errors = []
     for problem in problems:
-        optimum = problem.solve(rows).value
+        optimum = problem.solve(Scenarios.whole(rows)).value
         for chosen in sets:
-            solution = problem.solve(rows.take(chosen.indices, chosen.probabilities))
+            solution = problem.solve(Scenarios.among(rows, chosen.indices, chosen.probabilities))
             errors.append(max(optimum - problem.evaluate(solution.decision, rows).value, 0))
     return errors
 

@@ -19,7 +19,7 @@ def checksum(path: Path) -> str:
 
 
 def cached_download(url: str, sha256: str) -> Path:
-    """The file at `url`, from the user's cache folder if it is there and whole."""
+    """Give the file at `url`, from the user's cache folder if it is there and whole."""
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "scenario-select"
     path = cache / sha256
     if path.is_file() and checksum(path) == sha256:
@@ -36,6 +36,6 @@ def cached_download(url: str, sha256: str) -> Path:
     except (OSError, HTTPException, ValueError) as error:
         raise InputError(
             f"could not download the experiment's data ({error}). Get {url} (sha256 {sha256}) "
-            "another way, and pass it with --data FILE."
+            "another way, and pass it as `data`."
         ) from None
     return path

@@ -1,1 +1,1 @@
-"""Days, weeks and other periods of a time series, each treated as one row."""
+"""From a table to what a method sees: rows or periods, their seasons, and points to match."""

@@ -32,27 +32,37 @@ _DAYS = 31, 28.25, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31
 
 
 def duration(text: object, what: str) -> pd.Timedelta:
+    """Read a length of time such as day or 48h. `what` names it in the error."""
     match = re.fullmatch(r"([1-9]\d{0,3}) ?(min|h|d|w)", _WORDS.get(str(text), str(text)).lower())
     if not match:
         raise InputError(f'{what} must be day, week or a length such as 48h or 3d, not "{text}".')
     return pd.Timedelta(minutes=int(match[1]) * _MINUTES[match[2]])
 
 
-def wall_clock(table: Any, *, utc: bool) -> pd.DatetimeIndex:
-    """The rows' times without zones: as their clocks showed them, or in UTC."""
-    index = getattr(table, "index", None)
+def times_of(index: Any, *, utc: bool = False) -> pd.DatetimeIndex | None:
+    """Give an index's times without zones, as their clocks showed them or in UTC; else None."""
     if isinstance(index, pd.DatetimeIndex) and not index.hasnans:
         if utc and index.tz is None:
-            raise InputError("utc needs times with a zone or an offset, and these have neither.")
-        return (index.tz_convert("UTC") if utc else index).tz_localize(None).as_unit("s")
+            raise InputError("`utc` needs times with a zone or an offset, and these have neither.")
+        return (index.tz_convert("UTC") if utc else index).tz_localize(None)
     if isinstance(index, pd.Index) and all(getattr(time, "tzinfo", None) for time in index):
         times = pd.to_datetime(index, utc=True) if utc else [t.replace(tzinfo=None) for t in index]
-        return pd.DatetimeIndex(times).tz_localize(None).as_unit("s")
-    raise InputError("periods are cut by the clock, so the rows must be indexed by their times.")
+        return pd.DatetimeIndex(times).tz_localize(None)
+    return None
+
+
+def wall_clock(table: Any, *, utc: bool) -> pd.DatetimeIndex:
+    """Give the times of a table that must have them, to the second."""
+    times = times_of(getattr(table, "index", None), utc=utc)
+    if times is None:
+        raise InputError(
+            "periods are cut by the clock, so the rows must be indexed by their times."
+        )
+    return times.as_unit("s")
 
 
 def step_times(starts: Any, steps: int, step_hours: float) -> pd.DatetimeIndex:
-    """The time of every step of the periods that begin at `starts`."""
+    """Give the time of every step of the periods that begin at `starts`."""
     since = np.arange(steps) * np.timedelta64(round(3600 * step_hours), "s")
     return pd.DatetimeIndex(
         np.add.outer(pd.DatetimeIndex(starts).as_unit("s").to_numpy(), since).ravel()
@@ -64,7 +74,7 @@ def hours(length: pd.Timedelta) -> float:
 
 
 def season_months(seasons: Seasons) -> dict[str, tuple[int, ...]]:
-    """From a scheme's name, a mapping, or text such as `wet=11,12,1,2;dry=3,4,5,6,7,8,9,10`."""
+    """Give each season's months, from a scheme's name, a mapping, or text like a=1,2;b=3,4."""
     given: Any = seasons
     if isinstance(seasons, str) and "=" not in seasons:
         if seasons not in _NAMED:

@@ -18,29 +18,28 @@ _EXTREMES: dict[str, tuple[int, Any]] = {
 
 
 def forced_rows(rows: Rows, include: tuple[str, ...]) -> Indices:
-    """Each of `include` is a label, or an extreme such as `max:load` or `min-mean:wind`."""
-    return np.unique([_find(rows, wish) for wish in include]).astype(np.int64)
+    """Give the positions that `include` names, by label or as extremes such as max:load."""
+    return np.unique([_find(rows, wanted) for wanted in include]).astype(np.int64)
 
 
-def _find(rows: Rows, wish: str) -> int:
-    kind, _, column = wish.partition(":")
+def _find(rows: Rows, wanted: str) -> int:
+    kind, _, column = wanted.partition(":")
     if kind in _EXTREMES:
         if column not in rows.columns:
             raise InputError(f"include: {unknown('column', column, rows.columns)}")
         sign, reduce = _EXTREMES[kind]
-        steps = rows.values[..., rows.columns.index(column)].reshape(len(rows), -1)
-        return int((sign * reduce(steps, axis=1)).argmax())
-    key = label_key(wish)
+        return int((sign * reduce(rows.by_step[..., rows.columns.index(column)], axis=1)).argmax())
+    key = label_key(wanted)
     found = [row for row, label in enumerate(rows.labels) if label_key(label) == key]
-    if not found and rows.values.ndim == 3 and isinstance(key, datetime) and not key.tzinfo:
-        span = rows.values.shape[1] * rows.step_hours * 3600
-        since = (np.datetime64(key) - np.array(rows.labels, "datetime64[s]")) / np.timedelta64(
-            1, "s"
-        )
-        found = np.flatnonzero((since >= 0) & (since < span)).tolist()
+    within = rows.has_periods and isinstance(key, datetime) and not key.tzinfo
+    if not found and within and rows.times is not None:
+        hours = (np.datetime64(key) - rows.times.to_numpy()) / np.timedelta64(1, "h")
+        found = np.flatnonzero(
+            (hours >= 0) & (hours < rows.values.shape[1] * rows.step_hours)
+        ).tolist()
     if len(found) != 1:
         raise InputError(
-            f'include: "{wish}" names {len(found)} rows or whole periods, which run from '
+            f'include: "{wanted}" names {len(found)} rows or whole periods, which run from '
             f"{rows.labels[0]} to {rows.labels[-1]}. Give a date, or one of "
             f"{', '.join(_EXTREMES)} with a column, as in max:{rows.columns[0]}."
         )

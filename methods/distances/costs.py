@@ -28,7 +28,7 @@ class Costs:
     """
 
     def __init__(self, points: Matrix, order: float, *, hold: bool = False) -> None:
-        """With `hold`, compute all costs now, unless they would exceed the memory budget."""
+        """Lay out the points. With `hold`, also compute all costs, if the memory budget allows."""
         self.order = float(order)
         self.count, width = points.shape
         # A power of two rescales without rounding.
@@ -44,13 +44,13 @@ class Costs:
         return self._unit * max(total, 0.0) ** (1 / self.order)
 
     def of(self, rows: Indices) -> Matrix:
-        """(len(rows), all rows): the cost between each of `rows` and every row."""
+        """The cost between each of `rows` and every row, as (len(rows), all rows)."""
         if self.matrix is not None:
             return self.matrix[rows]
         return self.of_points(self.columns.T[rows])
 
     def of_points(self, sources: Matrix) -> Matrix:
-        """The same for any points with the layout and units of `columns.T`."""
+        """The cost between each point and every row. `sources` is laid out like `columns.T`."""
         sources = np.ascontiguousarray(sources)
         out = np.empty((len(sources), self.count))
         _share_out(
@@ -61,7 +61,7 @@ class Costs:
         return out
 
     def _all_pairs(self) -> Matrix:
-        """Costs are symmetric, so only those up to the diagonal are computed."""
+        """The matrix of all costs. It is symmetric, so only the lower triangle is computed."""
         sources, out = self.columns.T.copy(), np.empty((self.count, self.count))
         _share_out(
             lambda part: _fill(sources[part], self.columns, self.order, out[part], part.start),
@@ -72,7 +72,7 @@ class Costs:
         return out
 
     def blocks(self, rows: Indices) -> Iterator[tuple[Indices, Matrix, Indices]]:
-        """Yield `(some, block, at)` until `rows` run out: `block[at[k]]` are `some[k]`'s costs."""
+        """The costs of `rows` in blocks `(some, block, at)`: `block[at[k]]` are `some[k]`'s."""
         if self.matrix is not None:
             yield rows, self.matrix, rows
             return
@@ -83,6 +83,7 @@ class Costs:
 
 
 def _share_out(task: Callable[[slice], None], count: int, work: int) -> None:
+    """Run `task` on slices of `range(count)`, in as many threads as the work repays."""
     threads = min(numba.config.NUMBA_NUM_THREADS, count, work // _WORK_PER_THREAD)
     if threads <= 1:
         task(slice(0, count))
@@ -100,7 +101,7 @@ def fill_costs(sources: Matrix, columns: Matrix, order: float, out: Matrix) -> N
 
 @ordered_kernel
 def _fill(sources: Matrix, columns: Matrix, order: float, out: Matrix, reach: int) -> None:
-    """`fill_costs`, for at least those j that are at most i + `reach`."""
+    """Set `out[i, j]` as `fill_costs` does, but perhaps not where j > i + `reach`."""
     for first in range(0, len(out), _TILE_SOURCES):
         last = min(first + _TILE_SOURCES, len(out))
         targets = min(last + reach, out.shape[1])

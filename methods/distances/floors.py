@@ -27,13 +27,14 @@ _Tile = tuple[slice, _Singles, _Singles]
 
 @dataclass(frozen=True, eq=False)
 class Floors:
-    """No cost between rows i and j is below `levels[i, j] * unit`."""
+    """Lower bounds of all costs: that between rows i and j is at least `levels[i, j] * unit`."""
 
     levels: NDArray[np.uint16]
     unit: float
 
     @classmethod
     def if_useful(cls, costs: Costs) -> "Floors | None":
+        """The floors, or None if the costs are held or the floors fit neither memory nor range."""
         if costs.matrix is not None or 2 * costs.count**2 > MEMORY_BUDGET:
             return None
         largest = 2**costs.order * costs.of(np.array([0])).max()  # by the triangle inequality
@@ -48,7 +49,7 @@ class Floors:
 
 
 def _pairs_of_tiles(costs: Costs) -> Iterator[tuple[_Tile, _Tile]]:
-    """Each pair once, without holding a copy of all the points."""
+    """Yield each pair of tiles once, without holding a copy of all the points."""
     centre, starts = costs.columns.mean(axis=1, keepdims=True), range(0, costs.count, _TILE)
     for first in range(0, len(starts), _TILES_HELD):
         held = [_tile(costs, centre, start) for start in starts[first : first + _TILES_HELD]]
@@ -58,7 +59,7 @@ def _pairs_of_tiles(costs: Costs) -> Iterator[tuple[_Tile, _Tile]]:
 
 
 def _tile(costs: Costs, centre: Matrix, start: int) -> _Tile:
-    """Some rows, their points as columns, and the squared norms of these less a margin.
+    """The tile from row `start`: its rows, their points, and their squared norms less a margin.
 
     A product of d terms is off by at most d roundings of |x|·|y| ≤ (|x|² + |y|²)/2. Centring
     keeps that small.
@@ -73,7 +74,7 @@ def _tile(costs: Costs, centre: Matrix, start: int) -> _Tile:
 def _levels(
     products: _Singles, own: _Singles, theirs: _Singles, order: float, unit: float
 ) -> NDArray[np.uint16]:
-    """Turn `products`, which are used up, into levels."""
+    """The levels of a pair of tiles, from their points' `products`, which are overwritten."""
     levels = np.empty(products.shape, np.uint16)
     scale, zero = np.float32((1 - 16 * _ROUNDING) / unit), np.float32(0)
     for i in range(len(own)):

@@ -7,7 +7,7 @@ norm of something linear in the probabilities.
 from dataclasses import dataclass
 
 import numpy as np
-from pydantic import NonNegativeFloat
+from pydantic import Field, NonNegativeFloat
 
 from methods.arrays import Indices, Matrix, Vector
 from methods.data.matching import mean_and_deviation
@@ -18,13 +18,17 @@ _MOST_FEATURES = 6000  # about 100 columns; beyond, the LP for the probabilities
 
 
 class MomentOptions(Options, frozen=True):
-    """How much each kind of moment counts."""
+    """The options of the moment methods: how much each kind of moment counts."""
 
-    mean_weight: NonNegativeFloat = 10.0
-    variance_weight: NonNegativeFloat = 5.0
-    skewness_weight: NonNegativeFloat = 2.0
-    kurtosis_weight: NonNegativeFloat = 1.0
-    correlation_weight: NonNegativeFloat = 3.0
+    mean_weight: NonNegativeFloat = Field(10.0, description="How much errors in the means count.")
+    variance_weight: NonNegativeFloat = Field(
+        5.0, description="How much errors in the variances count."
+    )
+    skewness_weight: NonNegativeFloat = Field(2.0, description="How much errors in skewness count.")
+    kurtosis_weight: NonNegativeFloat = Field(1.0, description="How much errors in kurtosis count.")
+    correlation_weight: NonNegativeFloat = Field(
+        3.0, description="How much errors in the correlations count."
+    )
 
     @property
     def importance(self) -> Vector:
@@ -63,12 +67,12 @@ class Moments:
         return cls(scores, importance, _mean_features(scores, weights))
 
     def distance(self, chosen: Indices, probabilities: Vector) -> float:
-        """The moment distance of a selection. It stores no row's products."""
+        """The moment distance of a selection, computed without a table of the rows' features."""
         gaps = _mean_features(self.scores[chosen], probabilities) - self.target
         return float(np.abs(self.importance * gaps).sum())
 
     def deviations(self, rows: Indices) -> Matrix:
-        """(rows, features): weighted features less the data's. A perfect mix of them is zero."""
+        """The rows' weighted features less the data's, as (rows, features)."""
         scores = self.scores[rows]
         first, second = np.triu_indices(scores.shape[1], 1)
         features = np.hstack([*_powers(scores), scores[:, first] * scores[:, second]])
@@ -101,7 +105,7 @@ class Moments:
 
 
 def too_many_features(rows: int, columns: int) -> str | None:
-    """Why the features of so many rows cannot be worked with, if they cannot."""
+    """A message if the data have too many moments to fit probabilities to, or else None."""
     features = 4 * columns + columns * (columns - 1) // 2
     if features <= _MOST_FEATURES and 4 * rows * features <= MEMORY_BUDGET:
         return None

@@ -9,7 +9,7 @@ from methods.data.matching import mean_and_deviation
 
 
 class SampleMoments:
-    """Scores equally likely subsets of the data."""
+    """The data's moments, against which subsets of equally likely rows are scored."""
 
     def __init__(
         self, points: Matrix, weights: Vector, importance: Vector, emphasis: Vector
@@ -24,7 +24,7 @@ class SampleMoments:
         self._pair_weights = importance[4] * pairs / (pairs.sum() or 1.0)
 
     def distances(self, subsets: Indices) -> Vector:
-        """One distance for each row of `subsets`."""
+        """The sample moment distance of each subset. `subsets` is (subsets, size)."""
         return _distances(
             self._scores,
             subsets,

@@ -23,6 +23,7 @@ class Transport:
 
     @classmethod
     def priced(cls, costs: Matrix, rows: Indices, cells: Indices, amounts: Vector) -> "Transport":
+        """The plan of these flows, with its cost and the weight that each scenario receives."""
         cost = float((amounts * costs[cells, rows]).sum())
         received = np.bincount(cells, amounts, minlength=len(costs)).astype(float, copy=False)
         return cls(rows, cells, amounts, cost, received)

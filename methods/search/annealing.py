@@ -22,9 +22,7 @@ from methods.search.draws import draw_subsets
 
 Singles = NDArray[np.float32]
 
-ROUND = 5_000
-"""Moves made at one temperature."""
-
+_ROUND = 5_000  # moves made at one temperature
 _FIRST_RATES = 0.3, 0.005, 0.002, 0.001  # of accepted exchanges, at the start of each heat
 _LAST_RATE = 2e-4
 _SWEEPS = 20  # times that a first heat tries each exchange, if the effort allows
@@ -35,15 +33,15 @@ _LANES = 32  # features are padded to whole vector registers
 
 @dataclass(frozen=True)
 class Effort:
-    """How long to anneal: `steps` moves, or with `seconds` that long, in about so many moves."""
+    """How long to anneal: `steps` moves, or `seconds` if given, with `steps` as an estimate."""
 
     steps: float
     deadline: Deadline
     seconds: float | None = None
 
     def schedule(self, share: float) -> Iterator[float]:
-        """Spend a share of the effort, giving the progress from 0 to 1 before each round."""
-        rounds = max(round(share * self.steps / ROUND), 1)
+        """Yield the progress from 0 to 1 before each round, until `share` of the effort is used."""
+        rounds = max(round(share * self.steps / _ROUND), 1)
         began = time.monotonic()
         for done in itertools.count():
             elapsed = time.monotonic() - began
@@ -78,7 +76,7 @@ class Annealer:
         many tries. Later heats are too mild to undo that.
         """
         request = self._request
-        shortest = max(_SWEEPS * request.size * len(request.weights), 20 * ROUND)
+        shortest = max(_SWEEPS * request.size * len(request.weights), 20 * _ROUND)
         # More effort buys mostly more chains, but also longer ones.
         affordable = effort.steps / len(_FIRST_RATES) / shortest
         count = int(np.clip(2 * affordable**0.8, 8, 4096))
@@ -102,10 +100,10 @@ class Annealer:
         temperature = first_rate**0.5 * chain.distance[0] / request.size
         for progress in schedule if temperature > 0 else ():
             quenched = temperature * min(8 * (1 - progress), 1) ** 2
-            newcomers = request.rng.integers(len(self._deviations), size=ROUND // _TRIES)
-            chance = request.rng.random(ROUND), request.rng.exponential(quenched, ROUND)
+            newcomers = request.rng.integers(len(self._deviations), size=_ROUND // _TRIES)
+            chance = request.rng.random(_ROUND), request.rng.exponential(quenched, _ROUND)
             accepted = _round(self._deviations, current, chain, limits, newcomers, *chance)
-            wanted = ROUND * first_rate * (_LAST_RATE / first_rate) ** progress
+            wanted = _ROUND * first_rate * (_LAST_RATE / first_rate) ** progress
             temperature *= np.clip((wanted + 1) / (accepted + 1), 0.1, 10) ** 0.1
 
 
@@ -163,7 +161,7 @@ def _round(
 
 @kernel
 def _residual(deviations: Singles, chosen: Indices, probabilities: Vector) -> Singles:
-    """Summed afresh in every round, so that rounding does not pile up."""
+    """The selection's features less the data's, summed afresh so that rounding cannot pile up."""
     residual = np.zeros(deviations.shape[1], dtype=np.float32)
     for slot, row in enumerate(chosen):
         for k in range(len(residual)):

@@ -1,4 +1,4 @@
-"""Choose rows for the probabilities that they will get.
+"""Move scenarios to the centres of their cells, within limits on the probabilities.
 
 A scenario's cell is the weight that a transport plan sends to it. Planning the transport and
 moving each scenario to the centre of its cell both lower the cost, so they alternate to a halt.
@@ -18,16 +18,20 @@ from methods.distances.wasserstein import Transport, assign_to_nearest, transpor
 from methods.method import Choice, Options, Request
 from methods.probabilities import Limits
 
-WassersteinOrder = Annotated[float, Field(ge=1, le=16)]
-
 _CANDIDATES = 64  # members priced at a time
-
 _SETTLED = 1e-3  # a step that saves less than this share of the cost is the last
+
+Refit = Annotated[
+    bool,
+    Field(description="With bounded or equal probabilities, choose the rows for those limits."),
+]
 
 
 class WassersteinOptions(Options, frozen=True):
-    order: WassersteinOrder = 1.0
-    refit: bool = True
+    """The options of the Wasserstein methods."""
+
+    order: float = Field(1.0, ge=1, le=16, description="The order of the Wasserstein distance.")
+    refit: Refit = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +56,7 @@ def cheapest(placements: Iterable[Placement]) -> Placement:
 
 
 def settle(costs: Costs, weights: Vector, start: Indices, limits: Limits) -> Placement:
-    """Alternate from `start` until the cost no longer falls. It is never above that of `start`."""
+    """Alternate transport and recentring from `start`, for as long as the cost falls."""
     best = Placement.of(costs, weights, start, limits)
     while True:
         plan = best.plan
@@ -70,9 +74,10 @@ def settle(costs: Costs, weights: Vector, start: Indices, limits: Limits) -> Pla
 def with_probabilities(
     request: Request, costs: Costs, selections: Iterable[Indices], *, refit: bool
 ) -> Choice:
-    """The best that can be made, within the limits, of selections meant for free probabilities.
+    """The best of `selections`, with probabilities within the request's limits.
 
-    Without `refit` the best one is kept and its probabilities are overwritten, as in the paper.
+    With `refit` its rows may move to suit the limits. Without, the best at free probabilities is
+    kept and these are overwritten, as in Kaut (2021).
     """
     weights, limits = request.weights, request.limits
     if refit and not limits.free:
@@ -168,7 +173,7 @@ def constrain(costs: Costs, weights: Vector, plan: Transport, limits: Limits) ->
 
 
 def central_members(costs: Costs, plan: Transport) -> Indices:
-    """A different row for each cluster, although limits may split a row between clusters."""
+    """Each cluster's member nearest its mean. They differ, even if clusters share a row."""
     from scipy.optimize import linear_sum_assignment
 
     to_means = costs_to_means(costs, plan.rows, plan.cells, plan.amounts)
@@ -178,13 +183,16 @@ def central_members(costs: Costs, plan: Transport) -> Indices:
 
 
 def costs_to_means(costs: Costs, rows: Indices, cells: Indices, amounts: Vector) -> Matrix:
-    """(clusters, rows), for the clusters that these flows make."""
+    """The cost between each cluster's mean and every row, as (clusters, rows)."""
     sums = [np.bincount(cells, amounts * column[rows]) for column in costs.columns]
     return costs.of_points(np.column_stack(sums) / np.bincount(cells, amounts)[:, None])
 
 
 def choose_around(request: Request, choose: Callable[[Request], Choice]) -> Choice:
-    """A forced row stands for itself alone, as an extreme should, unless no place is left."""
+    """The forced rows, and those that `choose` picks from the others for the remaining places.
+
+    A forced row keeps only its own weight, as an extreme should, unless no place remains.
+    """
     forced, weights = request.forced, request.weights
     if not len(forced):
         return choose(request)

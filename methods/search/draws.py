@@ -11,7 +11,10 @@ _BATCH = 2**20  # rows drawn at a time
 
 
 def draw_subsets(request: Request, count: int) -> Indices:
-    """(count, size). For one seed, a longer draw begins with the subsets of a shorter one."""
+    """`count` random subsets of the rows, as (count, size).
+
+    For one seed, a longer draw begins with the subsets of a shorter one.
+    """
     return _draw(request.weights, request.rng.random((count, request.size)))
 
 
@@ -24,7 +27,7 @@ def draw_batches(request: Request, count: int) -> Iterator[Indices]:
 
 @kernel
 def _draw(weights: Vector, uniforms: Matrix) -> Indices:
-    """Walk down a binary tree of partial sums, from which a subset's rows are taken out."""
+    """A subset for each row of `uniforms`, drawn by walking down a tree of partial sums."""
     leaves = 1
     while leaves < len(weights):
         leaves *= 2

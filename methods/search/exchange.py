@@ -19,7 +19,7 @@ _CHUNK = 2048  # candidates between looks at the clock
 class _State(NamedTuple):
     chosen: Indices
     to_chosen: Matrix
-    """(scenarios, rows)"""
+    """The costs between the scenarios and the rows, as (scenarios, rows)."""
     cells: Indices
     nearest: Vector
     second: Vector
@@ -59,7 +59,7 @@ def descend(
 def _try_candidates(
     state: _State, weights: Vector, block: Matrix, at: Indices, candidates: Indices, fruitless: int
 ) -> int:
-    """Make each exchange that pays, at once. Count the candidates since the last one."""
+    """Make each exchange that lowers the cost, and count the candidates tried since the last."""
     cells, nearest, second = state.cells, state.nearest, state.second
     relief, changes = np.empty(len(weights)), np.empty(len(state.chosen))
     worthwhile = _WORTHWHILE * (weights * nearest).sum()
@@ -81,7 +81,7 @@ def _try_candidates(
 
 @kernel
 def _net_losses(losses: Vector, cells: Indices, relief: Vector, out: Vector) -> None:
-    """Take each row's relief off its cell's loss.
+    """Set `out` to each scenario's loss less the relief of the rows in its cell.
 
     Neighbouring rows often share a cell, and each sum would wait for the last. Four distant rows
     at a time keep the processor busy.

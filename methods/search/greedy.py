@@ -54,7 +54,7 @@ def _most_central(costs: Costs, floors: Floors | None, weights: Vector) -> int:
 def _best_addition(
     costs: Costs, floors: Floors | None, weights: Vector, nearest: Vector, gains: Vector, tie: float
 ) -> int:
-    """Refresh `gains` from the top down, until no stale one can match the best."""
+    """The row that gains most. `gains` are refreshed from the top until no stale one can win."""
     best = 0.0
 
     def contenders(rows: Indices, step: int) -> Iterator[Indices]:
@@ -93,7 +93,7 @@ def _refresh(
     nearest: Vector,
     gains: Vector,
 ) -> float:
-    """Store what adding each candidate would save, and give the most."""
+    """Store in `gains` what adding each candidate would save, and return the largest saving."""
     best = 0.0
     for k in range(len(at)):
         costs, gain = block[at[k]], 0.0

@@ -36,7 +36,7 @@ class MipResult:
     bound: float = 0.0
 
 
-class BuildClock:
+class _BuildClock:
     """Tells a model's builder when there would be no time left to solve it."""
 
     def __init__(self, deadline: Deadline) -> None:
@@ -48,28 +48,28 @@ class BuildClock:
 
 
 @contextmanager
-def without_collection() -> Iterator[None]:
-    """Python's collector would walk a large model again and again while it is being built."""
+def _without_collection() -> Iterator[None]:
+    """Pause the garbage collector, which would walk a growing model again and again."""
     with PauseGC():
         yield
 
 
-def selection_model(count: int, size: int, start: Indices | None) -> Any:
+def _selection_model(count: int, size: int, start: Indices | None) -> Any:
     """A model with `size` of the binaries `x` set, and an empty list of `constraints`."""
     model = pyo.ConcreteModel()
     chosen = set() if start is None else set(start.tolist())
     model.x = pyo.Var(range(count), domain=pyo.Binary, initialize=lambda _, n: int(n in chosen))
     model.constraints = pyo.ConstraintList()
-    model.constraints.add(dot([1.0] * count, model.x.values()) == size)
+    model.constraints.add(_dot([1.0] * count, model.x.values()) == size)
     return model
 
 
-def dot(coefficients: list[float], variables: Iterable[Any]) -> Any:
+def _dot(coefficients: list[float], variables: Iterable[Any]) -> Any:
     """A dense linear expression, several times faster to build than a sum."""
     return LinearExpression(constant=0, linear_coefs=coefficients, linear_vars=list(variables))
 
 
-def solve(model: Any, deadline: Deadline, *, warm: bool) -> MipResult:
+def _solve(model: Any, deadline: Deadline, *, warm: bool) -> MipResult:
     """Minimise a non-negative objective. With `warm`, every variable must hold a feasible start."""
     # Unlike `contrib.solver`, this interface hands over the whole start, not only its integers.
     solver = appsi.solvers.Highs(only_child_vars=True)
@@ -106,10 +106,13 @@ def solve(model: Any, deadline: Deadline, *, warm: bool) -> MipResult:
 def solve_moment_model(
     deviations: Matrix, size: int, limits: Limits, start: Choice | None, deadline: Deadline
 ) -> MipResult:
-    """Mix `size` rows of `deviations` to the least L1 norm. `start` refers to those rows."""
-    clock = BuildClock(deadline)
+    """The `size` rows of `deviations` whose probability-weighted sum has the least L1 norm.
+
+    The indices of `start` are positions in `deviations`.
+    """
+    clock = _BuildClock(deadline)
     count, features = deviations.shape
-    model = selection_model(count, size, None if start is None else start.indices)
+    model = _selection_model(count, size, None if start is None else start.indices)
     probabilities = np.zeros(count)
     if start is not None:
         probabilities[start.indices] = start.probabilities
@@ -120,7 +123,7 @@ def solve_moment_model(
         least, greatest = limits.positive().between(size)
         model.p = pyo.Var(range(count), bounds=(0, 1), initialize=lambda _, n: probabilities[n])
         shares, coefficients = list(model.p.values()), deviations
-        model.constraints.add(dot([1.0] * count, shares) == 1)
+        model.constraints.add(_dot([1.0] * count, shares) == 1)
         for p, x in zip(shares, model.x.values(), strict=True):
             model.constraints.add(p >= least * x)
             model.constraints.add(p <= greatest * x)
@@ -134,20 +137,23 @@ def solve_moment_model(
         if start is not None and clock.hopeless:
             return MipResult()
         slack = model.over[f], model.under[f]
-        model.constraints.add(dot([*coefficients[:, f].tolist(), -1, 1], [*shares, *slack]) == 0)
+        model.constraints.add(_dot([*coefficients[:, f].tolist(), -1, 1], [*shares, *slack]) == 0)
     slacks = [*model.over.values(), *model.under.values()]
-    model.distance = pyo.Objective(expr=dot([1.0] * len(slacks), slacks))
-    return solve(model, deadline, warm=start is not None)
+    model.distance = pyo.Objective(expr=_dot([1.0] * len(slacks), slacks))
+    return _solve(model, deadline, warm=start is not None)
 
 
-@without_collection()
+@_without_collection()
 def solve_wasserstein_model(
     costs: Matrix, weights: Vector, limits: Limits, start: Placement, deadline: Deadline
 ) -> MipResult:
-    """`share[i, j]` is the part of row i's weight that goes to row j. `start` has a cost."""
-    clock = BuildClock(deadline)
+    """The selection of least transport cost, searched from `start`, whose cost must be positive.
+
+    `share[i, j]` is the part of row i's weight that goes to row j.
+    """
+    clock = _BuildClock(deadline)
     count, size, plan = len(weights), len(start.chosen), start.plan
-    model = selection_model(count, size, start.chosen)
+    model = _selection_model(count, size, start.chosen)
     initial = np.zeros((count, count))
     np.add.at(initial, (plan.rows, start.chosen[plan.cells]), plan.amounts / weights[plan.rows])
 
@@ -156,22 +162,21 @@ def solve_wasserstein_model(
         if clock.hopeless:
             return MipResult()
         shares = [model.share[i, j] for j in range(count)]
-        model.constraints.add(dot([1.0] * count, shares) == 1)
+        model.constraints.add(_dot([1.0] * count, shares) == 1)
         for share, x, value in zip(shares, model.x.values(), initial[i].tolist(), strict=True):
             share.set_value(value, skip_validation=True)
-            model.constraints.add(
-                dot([1, -1], (share, x)) <= 0
-            )  # far tighter than one such row for each j
+            # One constraint for each pair is far tighter than one for each j.
+            model.constraints.add(_dot([1, -1], (share, x)) <= 0)
 
     for j in range(count) if not limits.free else ():
         inflow = [*(model.share[i, j] for i in range(count)), model.x[j]]
-        model.constraints.add(dot([*(size * weights).tolist(), -limits.lower], inflow) >= 0)
-        model.constraints.add(dot([*(size * weights).tolist(), -limits.upper], inflow) <= 0)
+        model.constraints.add(_dot([*(size * weights).tolist(), -limits.lower], inflow) >= 0)
+        model.constraints.add(_dot([*(size * weights).tolist(), -limits.upper], inflow) <= 0)
 
     unit = plan.cost / count  # HiGHS's tolerances are absolute
     prices = (weights[:, None] * costs / unit).ravel().tolist()
-    model.cost = pyo.Objective(expr=dot(prices, model.share.values()))
+    model.cost = pyo.Objective(expr=_dot(prices, model.share.values()))
     if clock.hopeless:
         return MipResult()
-    outcome = solve(model, deadline, warm=True)
+    outcome = _solve(model, deadline, warm=True)
     return replace(outcome, bound=outcome.bound * unit)

@@ -14,26 +14,25 @@ _MOST_SHAPE_COLUMNS = 32
 _IMPORTANCE = 5.0  # of the data's shape, and of each variant's own features, beside one close rival
 _LARGEST_MARGIN = 1.5
 _OVERSTATING = 0.01  # the cost of showing too large a lead, beside that of too small a one
-
-Singles = NDArray[np.float32]
-
 _SWEEPS, _LEAST_STEPS, _MOST_STEPS = 25, 5_000, 300_000
 _HEAT = 0.5  # a first move may add about this share of one scenario's part of the loss
-_SHIFT_EVERY = 3
+_SHIFT_EVERY = 3  # moves
+
+Singles = NDArray[np.float32]
 
 
 @dataclass(frozen=True, eq=False)
 class Targets:
-    """A good set's mean of each feature is near 0."""
+    """Features of the rows, whose means over a good set are near 0."""
 
-    features: NDArray[np.float32]
-    """(rows, features)"""
-    excess_costs: NDArray[np.float32]
+    features: Singles
+    """The values, as (rows, features)."""
+    excess_costs: Singles
     """How much a mean above 0 counts, beside one as far below."""
 
 
 def broad_shape(points: Matrix, weights: Vector, rng: np.random.Generator) -> Matrix:
-    """The columns' means and spreads, which keep a set useful for a slightly different model."""
+    """Features for the columns' means and spreads, which keep a set useful for similar models."""
     scores = standardised(points, weights)
     if scores.shape[1] > _MOST_SHAPE_COLUMNS:  # a random projection roughly keeps all distances
         directions = rng.standard_normal((scores.shape[1], _MOST_SHAPE_COLUMNS))
@@ -44,7 +43,11 @@ def broad_shape(points: Matrix, weights: Vector, rng: np.random.Generator) -> Ma
 def set_targets(
     pools: Sequence[Pool], shape: Matrix, weights: Vector, rng: np.random.Generator
 ) -> Targets:
-    """A large margin holds the next decision near the best; a small one lets better ones appear."""
+    """The targets of the next set: the best decisions' leads and features, and the data's shape.
+
+    The leads get a random margin. A large one holds the next decision near the best; a small one
+    lets better ones appear.
+    """
     margin = rng.uniform(0, _LARGEST_MARGIN)
     leads = [lead for pool in pools for lead in pool.leads(margin)]
     offered = [
@@ -72,7 +75,7 @@ def costly_row(pools: Sequence[Pool], weights: Vector, rng: np.random.Generator)
 
 
 def _as_one(columns: Matrix, weights: Vector) -> Matrix:
-    """Scaled so that together they count the same however many they are."""
+    """The columns standardised, and scaled to count the same together however many they are."""
     scores = standardised(columns, weights)
     return scores * (_IMPORTANCE / np.sqrt(max(scores.shape[1], 1)))
 
@@ -91,7 +94,10 @@ def fit_set(
     limits: tuple[Vector, Vector],
     rng: np.random.Generator,
 ) -> tuple[Indices, Vector]:
-    """The first `pinned` rows stay. `limits` are every row's least and greatest probability."""
+    """Rows and probabilities annealed from `start` towards the targets.
+
+    The first `pinned` rows stay. `limits` are every row's least and greatest probability.
+    """
     chosen, probabilities = start[0].copy(), start[1].copy()
     size, count = len(chosen), len(targets.features)
     steps = int(np.clip(_SWEEPS * size * count, _LEAST_STEPS, _MOST_STEPS))

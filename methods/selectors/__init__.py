@@ -1,1 +1,1 @@
-"""One module for each method. Heavy libraries are imported only when a method runs."""
+"""The methods, a module for each family. Heavy libraries are imported only when a method runs."""

@@ -9,13 +9,21 @@ import numpy as np
 from methods.arrays import Indices
 from methods.distances.costs import Costs
 from methods.distances.wasserstein import Transport
-from methods.method import Choice, Count, Method, Options, Request
-from methods.search.cells import Placement, central_members, cheapest, constrain, costs_to_means
+from methods.method import Choice, Method, Options, Request
+from methods.search.cells import (
+    Placement,
+    Refit,
+    central_members,
+    cheapest,
+    constrain,
+    costs_to_means,
+)
+from methods.selectors.options import Starts
 
 
 class KMeansOptions(Options, frozen=True):
-    starts: Count = 10
-    refit: bool = True
+    starts: Starts = 10
+    refit: Refit = True
 
 
 def choose(request: Request, options: KMeansOptions) -> Choice:
@@ -60,7 +68,7 @@ def _thread_pools() -> Any:
 
 
 def _fill_empty(cells: Indices, size: int) -> None:
-    """With fewer distinct rows than clusters, split twins off the largest cluster."""
+    """Give each empty cluster a row of the largest. Too few distinct rows leave some empty."""
     for empty in np.setdiff1d(np.arange(size), cells):
         cells[np.flatnonzero(cells == np.bincount(cells).argmax())[-1]] = empty
 

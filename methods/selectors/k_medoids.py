@@ -5,22 +5,23 @@ exchanges rows, starting from `fast-forward`, from random sets and from the best
 """
 
 import numpy as np
-from pydantic import NonNegativeInt
+from pydantic import Field, NonNegativeInt
 
 from methods.arrays import Indices
 from methods.distances.costs import Costs
-from methods.method import Choice, Count, Method, Request
+from methods.method import Choice, Method, Request
 from methods.probabilities import FREE
 from methods.search.cells import WassersteinOptions, settle, with_probabilities
 from methods.search.draws import draw_subsets
 from methods.search.exchange import central_first, descend
 from methods.search.greedy import greedy_selection
+from methods.selectors.options import Starts
 
 _SHAKEN = 0.2  # the share of the scenarios that a shake replaces
 
 
 class HeuristicOptions(WassersteinOptions, frozen=True):
-    starts: Count = 10
+    starts: Starts = 10
 
 
 def choose_by_alternating(request: Request, options: HeuristicOptions) -> Choice:
@@ -38,8 +39,10 @@ WASSERSTEIN_HEURISTIC = Method(
 
 
 class SwapOptions(WassersteinOptions, frozen=True):
-    starts: Count = 3
-    shakes: NonNegativeInt = 30
+    starts: Starts = 3
+    shakes: NonNegativeInt = Field(
+        30, description="How often to replace a fifth of the best set and search again."
+    )
 
 
 def choose_by_swapping(request: Request, options: SwapOptions) -> Choice:
@@ -50,7 +53,7 @@ def choose_by_swapping(request: Request, options: SwapOptions) -> Choice:
 
 
 def local_optima(request: Request, costs: Costs, options: SwapOptions) -> list[Indices]:
-    """The distinct selections at which the searches end."""
+    """The distinct selections at which the exchange searches of `swap` end."""
     greedy = greedy_selection(costs, request.weights, request.size)
     if request.size == 1:
         return [greedy]
@@ -60,9 +63,9 @@ def local_optima(request: Request, costs: Costs, options: SwapOptions) -> list[I
         chosen, cost = descend(costs, request.weights, start, candidates, request.deadline)
         ends[tuple(sorted(chosen.tolist()))] = cost
 
-    inwards_out = central_first(costs, request.weights)
+    centre_outwards = central_first(costs, request.weights)
     for start in (greedy, *draw_subsets(request, options.starts - 1)):
-        search(start, inwards_out)
+        search(start, centre_outwards)
     for _ in range(options.shakes):
         best = np.array(min(ends, key=ends.__getitem__))
         search(_shaken(best, costs.count, request.rng), request.rng.permutation(costs.count))

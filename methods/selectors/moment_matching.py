@@ -8,16 +8,18 @@ annealing, and HiGHS gets the rows found together with the most promising others
 import math
 import time
 from dataclasses import replace
+from typing import Annotated
 
 import numpy as np
+from pydantic import Field
 
 from methods.arrays import Indices
 from methods.distances.moments import MomentOptions, Moments, too_many_features
 from methods.errors import NoSelectionError
-from methods.method import Choice, Count, Deadline, Method, Request, Seconds
-from methods.probabilities import Mode
+from methods.method import Choice, Count, Deadline, Method, Probabilities, Request, Seconds
 from methods.search.annealing import Annealer, Effort
 from methods.selection import Status
+from methods.selectors.options import TIME_LIMIT
 
 _ENUMERABLE = 10**7  # subsets
 _PROMISING = 30  # rows that join the selection in the restricted model
@@ -26,34 +28,36 @@ _FIRST_SEARCH, _WHOLE_MODEL, _MAIN_SEARCH = 0.05, 0.7, 0.95  # shares of the tim
 
 
 class MomentFitOptions(MomentOptions, frozen=True):
-    """What `moment-search` and `moment-mip` share."""
+    """The options that `moment-search` and `moment-mip` share."""
 
-    probabilities: Mode = "bounded"
-    raw: bool = False
+    probabilities: Probabilities = "bounded"
+    raw: bool = Field(False, description="Match moments about zero instead of about the mean.")
 
     def moments(self, request: Request) -> Moments:
         return Moments.of(request.points, request.weights, self, request.emphasis, raw=self.raw)
 
 
 class MomentSearchOptions(MomentFitOptions, frozen=True):
-    steps: Count | None = None
-    time_limit: Seconds | None = None
+    steps: Count | None = Field(
+        None, description="Annealing moves. Unset, 4,000 × size × rows, up to 30 million."
+    )
+    time_limit: Annotated[Seconds | None, TIME_LIMIT] = None
 
 
 def choose_by_search(request: Request, options: MomentSearchOptions) -> Choice:
     moments = options.moments(request)
-    effort = Effort(options.steps or default_steps(request), request.deadline)
+    effort = Effort(options.steps or _default_steps(request), request.deadline)
     chosen = Annealer(request, moments).run(effort).indices
     status: Status = "time_limit" if request.deadline.passed else "ok"
     return Choice(chosen, moments.fit(chosen, request.limits), status)
 
 
-def default_steps(request: Request) -> int:
-    """Enough to try each exchange thousands of times, but no more than a few seconds' worth."""
+def _default_steps(request: Request) -> int:
+    """The number of moves: thousands for each exchange, but at most a few seconds' worth."""
     return min(4000 * request.size * len(request.weights), 30_000_000)
 
 
-def obstacle(rows: int, columns: int, options: MomentFitOptions) -> str | None:
+def _obstacle(rows: int, columns: int, options: MomentFitOptions) -> str | None:
     return too_many_features(rows, columns)
 
 
@@ -63,13 +67,15 @@ MOMENT_SEARCH = Method(
     MomentSearchOptions,
     seeded=True,
     scale_free=True,
-    obstacle=obstacle,
+    obstacle=_obstacle,
 )
 
 
 class MomentMipOptions(MomentFitOptions, frozen=True):
-    time_limit: Seconds = 10.0
-    warm_start: bool = True
+    time_limit: Annotated[Seconds, TIME_LIMIT] = 10.0
+    warm_start: bool = Field(
+        True, description="Start HiGHS from an annealed set. Without one it may find no set."
+    )
 
 
 def choose_by_mip(request: Request, options: MomentMipOptions) -> Choice:
@@ -80,7 +86,7 @@ def choose_by_mip(request: Request, options: MomentMipOptions) -> Choice:
 
     annealer = Annealer(request, moments)
     began = time.monotonic()
-    steps = min(default_steps(request), 10**6)
+    steps = min(_default_steps(request), 10**6)
     first = annealer.run(Effort(steps, Deadline(_FIRST_SEARCH * deadline.left)))
     searched = time.monotonic()
     best = Choice(first.indices, moments.fit(first.indices, request.limits), "time_limit", 0.0)
@@ -105,7 +111,7 @@ def choose_by_mip(request: Request, options: MomentMipOptions) -> Choice:
 def _solve(
     request: Request, moments: Moments, rows: Indices, best: Choice | None, deadline: Deadline
 ) -> Choice:
-    """Let HiGHS choose among the sorted `rows`, which include those of `best`."""
+    """The better of `best` and HiGHS's choice among the sorted `rows`, which include `best`'s."""
     from methods.search.mip import solve_moment_model
 
     start = best and Choice(np.searchsorted(rows, best.indices), best.probabilities)
@@ -115,7 +121,7 @@ def _solve(
         best = _better(request, moments, best, rows[outcome.chosen])
     if best is None:
         raise NoSelectionError(
-            "HiGHS found no feasible selection within the time limit. Set warm_start to true."
+            "HiGHS found no feasible selection within the time limit. Pass `warm_start=True`."
         )
     if len(rows) < len(request.weights):  # a restricted model proves nothing about the whole
         return best
@@ -124,6 +130,7 @@ def _solve(
 
 
 def _better(request: Request, moments: Moments, best: Choice | None, rows: Indices) -> Choice:
+    """The better of `best` and `rows` with fitted probabilities."""
     if best is not None and set(rows) == set(best.indices):
         return best
     rival = Choice(
@@ -135,7 +142,7 @@ def _better(request: Request, moments: Moments, best: Choice | None, rows: Indic
 
 
 def _neighbourhood(moments: Moments, best: Choice) -> Indices:
-    """The selection, and the rows that would cancel most of what it gets wrong."""
+    """The rows of `best`, and the others that would cancel most of its error in the moments."""
     residual = best.probabilities @ moments.deviations(best.indices)
     share = best.probabilities.min()
     blocks = np.array_split(np.arange(len(moments.scores)), -(-len(moments.scores) // 1024))
@@ -149,5 +156,5 @@ def _distance(moments: Moments, choice: Choice) -> float:
 
 
 MOMENT_MIP = Method(
-    "moment-mip", choose_by_mip, MomentMipOptions, seeded=False, scale_free=True, obstacle=obstacle
+    "moment-mip", choose_by_mip, MomentMipOptions, seeded=False, scale_free=True, obstacle=_obstacle
 )

@@ -1,4 +1,4 @@
-"""A user's function as a method: `method = "FILE.py:NAME"`."""
+"""A user's function `(data, size, **options)` as a method."""
 
 import inspect
 from collections.abc import Mapping
@@ -7,34 +7,42 @@ from typing import Any
 
 import numpy as np
 
-from methods import InputError, Selection
+from methods.errors import InputError
 from methods.method import AnyMethod, Choice, Method, Options, Request
+from methods.selection import Selection
 from methods.user_code import UserCode, check_arguments
 
 _SUPPLIED = "seed", "weights"
 
 
 class Arguments(Options, frozen=True):
+    """The keywords that go to the function."""
+
     arguments: dict[str, Any]
 
+    def deciding(self, rows: Any) -> dict[str, Any]:
+        return {"arguments": self.arguments}
 
-def plug_in(code: UserCode) -> AnyMethod:
+
+def function_method(code: UserCode) -> AnyMethod:
+    """Give the function as a method, which is seeded if it has a parameter named seed."""
     return Method(
         code.title,
         partial(_choose, code),
         Arguments,
         seeded="seed" in _supplied(code),
-        revision=code.fingerprint,
         scale_free=True,
         external=True,
+        code=code,
     )
 
 
-def plug_in_options(code: UserCode, settings: Mapping[str, Any]) -> Options:
+def function_options(code: UserCode, settings: Mapping[str, Any]) -> Options:
+    """Check that `settings` fit the function's parameters, and give them as options."""
     function, supplied = code.load(), _supplied(code)
     with code.blamed():
         if clash := set(supplied) & set(settings):
-            raise InputError(f"{clash.pop()} is given by the sweep. Leave it out.")
+            raise InputError(f"{clash.pop()} is passed to it anyway. Leave it out.")
         check_arguments(function, [*settings, *supplied], supplied=2)
     return Arguments(arguments=dict(settings))
 

@@ -6,16 +6,20 @@ the set so that it would rank the decisions seen so far as the data do. The best
 
 import math
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import Field
 
 from methods.arrays import Indices, Vector
 from methods.method import Choice, Count, Method, Options, Request, Seconds
 from methods.probabilities import project
+from methods.problem import is_chronological
 from methods.search.cells import choose_around
 from methods.search.decisions import Pool
 from methods.search.targets import broad_shape, costly_row, fit_set, set_targets, standardised
+from methods.selectors.options import TIME_LIMIT
 from methods.selectors.reduction import ReductionOptions, choose_forward
 
 _PROBING = 0.25  # the share of rounds that pin a costly row
@@ -23,8 +27,8 @@ _LARGEST_SHARE = 3  # times 1/S. No larger probability means an effective size o
 
 
 class ProblemDrivenOptions(Options, frozen=True):
-    rounds: Count = 40
-    time_limit: Seconds | None = None
+    rounds: Count = Field(40, description="How many sets to try after the first.")
+    time_limit: Annotated[Seconds | None, TIME_LIMIT] = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,14 +36,14 @@ class _Trial:
     chosen: Indices
     probabilities: Vector
     infeasible: NDArray[np.bool_]
-    """The rows on which some variant's decision is."""
+    """The rows on which some variant's decision is infeasible."""
     merit: tuple[float, float]
     """Fewer infeasible rows come first, and then the value, both summed over the variants."""
 
 
 def choose(request: Request, options: ProblemDrivenOptions) -> Choice:
     weights, rng = request.weights, request.rng
-    pools = [Pool(problem, request.rows) for problem in request.problems]
+    pools = [Pool(problem, request) for problem in request.problems]
     start = choose_around(request, lambda part: choose_forward(part, ReductionOptions()))
     best = latest = _try(request, pools, start.indices, start.probabilities)
     shape, limits = broad_shape(request.points, weights, rng), _limits_by_row(request)
@@ -71,7 +75,10 @@ def _try(request: Request, pools: list[Pool], chosen: Indices, probabilities: Ve
 
 
 def _limits_by_row(request: Request) -> tuple[Vector, Vector]:
-    """A chosen row stands at least for itself, as far as the mode allows."""
+    """Give each row's least and greatest probability.
+
+    A chosen row stands at least for itself, as far as the mode allows.
+    """
     size, weights = request.size, request.weights
     least, greatest = request.limits.between(size)
     floors = weights if request.limits.free else weights.clip(least, 1 / size)
@@ -81,7 +88,7 @@ def _limits_by_row(request: Request) -> tuple[Vector, Vector]:
 def _with_rows(
     trial: _Trial, required: list[int], limits: tuple[Vector, Vector]
 ) -> tuple[Indices, Vector]:
-    """The set with `required` first, in place of its least likely rows, and within the limits."""
+    """Give the set within the limits, with `required` first, in place of its least likely rows."""
     by_probability = trial.chosen[np.argsort(-trial.probabilities, kind="stable")].tolist()
     chosen = np.array(list(dict.fromkeys(required + by_probability))[: len(by_probability)])
     known = dict(zip(trial.chosen.tolist(), trial.probabilities.tolist(), strict=True))
@@ -108,6 +115,8 @@ def _draw_in(request: Request, required: list[int], infeasible: NDArray[np.bool_
     for row in rows[[singly.argmax(), overall.argmax()]].tolist():
         if row not in required and len(required) < request.size:
             required = [*required, row]
+    if any(map(is_chronological, request.problems)):  # which cannot judge a row alone
+        return required
     for row in required[len(request.forced) :]:
         others = [other for other in required if other != row]
         if others and _covered(request, row, others):
@@ -116,7 +125,7 @@ def _draw_in(request: Request, required: list[int], infeasible: NDArray[np.bool_
 
 
 def _covered(request: Request, row: int, others: list[int]) -> bool:
-    scenarios = request.rows.take(np.array(others), np.full(len(others), 1 / len(others)))
+    scenarios = request.scenarios(np.array(others), np.full(len(others), 1 / len(others)))
     alone = request.rows.take(np.array([row]), np.ones(1))
     for problem in request.problems:
         infeasible = problem.evaluate(problem.solve(scenarios).decision, alone).infeasible

@@ -21,18 +21,23 @@ from methods.search.cells import WassersteinOptions, with_probabilities
 from methods.search.greedy import greedy_picks
 
 _MANY_NUMBERS = 100_000  # from which bounding all costs is faster than computing them
-
 _BATCH = 32  # rows that look for neighbours together
 
 
 class ReductionOptions(WassersteinOptions, frozen=True):
-    tolerance: Annotated[float, Field(ge=0, le=1)] | None = None
+    tolerance: Annotated[float, Field(ge=0, le=1)] | None = Field(
+        None,
+        description="In place of a size: the distance to reach, relative to the best single row's.",
+    )
 
 
-def cut_ranking(
+def _cut_ranking(
     request: Request, options: ReductionOptions, costs: Costs, ranking: Iterator[tuple[int, float]]
 ) -> Choice:
-    """`ranking` yields rows, each with the cost of it and those before it at free probabilities."""
+    """The first rows of a ranking: as many as the size, or as few as meet the tolerance.
+
+    `ranking` yields rows, each with the cost of it and those before it at free probabilities.
+    """
     rows: list[int] = []
 
     def first(size: int) -> Choice:
@@ -61,7 +66,7 @@ def cut_ranking(
         if size > request.size:
             raise InputError(
                 f"no selection with {options.probabilities} probabilities is within "
-                f"tolerance = {options.tolerance}. Raise it, or allow free probabilities."
+                f"`tolerance={options.tolerance}`. Raise it, or allow free probabilities."
             )
     while size > 1 and accurate(smaller := first(size - 1)):
         size, choice = size - 1, smaller
@@ -72,7 +77,7 @@ def choose_forward(request: Request, options: ReductionOptions) -> Choice:
     # Refitting to limited probabilities needs exact costs; the picks alone need few.
     hold = request.points.size < _MANY_NUMBERS or options.probabilities != "free"
     costs = Costs(request.points, options.order, hold=hold)
-    return cut_ranking(request, options, costs, greedy_picks(costs, request.weights))
+    return _cut_ranking(request, options, costs, greedy_picks(costs, request.weights))
 
 
 FAST_FORWARD = Method("fast-forward", choose_forward, ReductionOptions, seeded=False)
@@ -82,14 +87,16 @@ def choose_backward(request: Request, options: ReductionOptions) -> Choice:
     costs = Costs(request.points, options.order)
     keep = request.size if options.tolerance is None else 1
     ranking, totals = _reduce(costs.columns, costs.order, request.weights, keep)
-    return cut_ranking(request, options, costs, zip(ranking.tolist(), totals.tolist(), strict=True))
+    return _cut_ranking(
+        request, options, costs, zip(ranking.tolist(), totals.tolist(), strict=True)
+    )
 
 
 @kernel
 def _reduce(columns: Matrix, order: float, weights: Vector, keep: int) -> tuple[Indices, Vector]:
-    """The `keep` survivors, then the other rows from the last removed to the first.
+    """A ranking of the rows by backward reduction, and the cost of its first k, for k ≥ `keep`.
 
-    Also the cost of each head of that ranking, from `keep` rows on.
+    The `keep` survivors come first, then the other rows from the last removed to the first.
     """
     count = len(weights)
     points, survivors = columns.T.copy(), columns.copy()
@@ -113,7 +120,7 @@ def _reduce(columns: Matrix, order: float, weights: Vector, keep: int) -> tuple[
 
 @kernel
 def _cheapest_slot(survivors: Indices, losses: Vector, total: float) -> int:
-    """Where the survivor with the least loss stands; of tied ones, the earliest row."""
+    """The position of the survivor with the least loss. Ties go to the earliest row."""
     least = np.inf
     for row in survivors:
         least = min(least, losses[row])

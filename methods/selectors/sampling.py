@@ -1,21 +1,26 @@
 """`random`, and the best of many random subsets: `sample-moments` and `sample-wasserstein`."""
 
+from typing import Annotated
+
 import numpy as np
+from pydantic import Field
 
 from methods.arrays import TIE, Indices, Matrix, Vector, kernel
 from methods.distances.costs import Costs
 from methods.distances.moments import MomentOptions, Moments, too_many_features
 from methods.distances.sample_moments import SampleMoments
-from methods.method import MEMORY_BUDGET, Choice, Count, Method, Options, Request
-from methods.probabilities import FREE, Mode
+from methods.method import MEMORY_BUDGET, Choice, Count, Method, Options, Probabilities, Request
+from methods.probabilities import FREE
 from methods.search.cells import Placement, WassersteinOptions, with_probabilities
 from methods.search.draws import draw_batches, draw_subsets
 
 _ASCENT_STEPS = 30
 
+_Samples = Annotated[Count, Field(description="How many random subsets to compare.")]
+
 
 class RandomOptions(Options, frozen=True):
-    probabilities: Mode = "equal"
+    probabilities: Probabilities = "equal"
 
 
 def choose_at_random(request: Request, options: RandomOptions) -> Choice:
@@ -29,8 +34,8 @@ RANDOM = Method("random", choose_at_random, RandomOptions, seeded=True, scale_fr
 
 
 class SampleMomentsOptions(MomentOptions, frozen=True):
-    probabilities: Mode = "equal"
-    samples: Count = 500
+    probabilities: Probabilities = "equal"
+    samples: _Samples = 500
 
 
 def choose_by_moments(request: Request, options: SampleMomentsOptions) -> Choice:
@@ -47,7 +52,7 @@ def choose_by_moments(request: Request, options: SampleMomentsOptions) -> Choice
     return Choice(chosen, moments.fit(chosen, request.limits))
 
 
-def obstacle(rows: int, columns: int, options: SampleMomentsOptions) -> str | None:
+def _obstacle(rows: int, columns: int, options: SampleMomentsOptions) -> str | None:
     if 32 * columns**2 > MEMORY_BUDGET:
         return f"{columns:,} columns have too many correlations to hold. Use fast-forward."
     return None if options.probabilities == "equal" else too_many_features(rows, columns)
@@ -59,12 +64,12 @@ SAMPLE_MOMENTS = Method(
     SampleMomentsOptions,
     seeded=True,
     scale_free=True,
-    obstacle=obstacle,
+    obstacle=_obstacle,
 )
 
 
 class SampleWassersteinOptions(WassersteinOptions, frozen=True):
-    samples: Count = 500
+    samples: _Samples = 500
 
 
 def choose_by_wasserstein(request: Request, options: SampleWassersteinOptions) -> Choice:
@@ -90,6 +95,7 @@ def choose_by_wasserstein(request: Request, options: SampleWassersteinOptions) -
 
 
 def _costs_if_free(costs: Costs, weights: Vector, subsets: Indices) -> Vector:
+    """The transport cost of each subset with free probabilities."""
     if costs.matrix is not None:
         return _subset_costs(costs.matrix, weights, subsets)
     whole = np.arange(subsets.shape[1])[None]

@@ -1,6 +1,7 @@
 """`wasserstein-mip`: the selection of least Wasserstein distance, proved so if time allows."""
 
 from dataclasses import replace
+from typing import Annotated
 
 import numpy as np
 
@@ -9,12 +10,13 @@ from methods.method import Choice, Method, Request, Seconds
 from methods.probabilities import FREE
 from methods.search.cells import Placement, WassersteinOptions, cheapest, settle
 from methods.selectors.k_medoids import SwapOptions, local_optima
+from methods.selectors.options import TIME_LIMIT
 
 _MOST_ROWS = 500  # a variable and a constraint for each pair of rows: about 2 GB in all
 
 
 class WassersteinMipOptions(WassersteinOptions, frozen=True):
-    time_limit: Seconds = 60.0
+    time_limit: Annotated[Seconds, TIME_LIMIT] = 60.0
 
 
 def choose(request: Request, options: WassersteinMipOptions) -> Choice:
@@ -35,7 +37,7 @@ def choose(request: Request, options: WassersteinMipOptions) -> Choice:
     return replace(best.choice, status="ok" if outcome.optimal else "time_limit", bound=bound)
 
 
-def obstacle(rows: int, columns: int, options: WassersteinMipOptions) -> str | None:
+def _obstacle(rows: int, columns: int, options: WassersteinMipOptions) -> str | None:
     if rows <= _MOST_ROWS:
         return None
     return (
@@ -44,4 +46,4 @@ def obstacle(rows: int, columns: int, options: WassersteinMipOptions) -> str | N
     )
 
 
-METHOD = Method("wasserstein-mip", choose, WassersteinMipOptions, seeded=False, obstacle=obstacle)
+METHOD = Method("wasserstein-mip", choose, WassersteinMipOptions, seeded=False, obstacle=_obstacle)

@@ -14,7 +14,7 @@ from runner.files.reading.options import ReadOptions
 
 
 def heading(title: str) -> Any:
-    """A `typer.Option` that is listed under `title`."""
+    """Give a `typer.Option` that is listed under `title`."""
     return partial(Option, rich_help_panel=title)
 
 
@@ -81,6 +81,7 @@ def _flag(name: str, field: FieldInfo) -> Parameter:
 
 
 def given(flags: dict[str, Any]) -> dict[str, Any]:
+    """Keep the flags that the user gave."""
     return {name: value for name, value in flags.items() if value is not None}
 
 
@@ -88,17 +89,18 @@ def names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
 
 
-def whole_numbers(flag: str, text: str) -> list[int]:
+def whole_numbers(flag: str, text: str | None) -> list[int] | None:
+    """Read a flag's numbers between commas, if it was given."""
     from methods import InputError
 
     try:
-        return [int(part) for part in names(text)]
+        return None if text is None else [int(part) for part in names(text)]
     except ValueError:
         raise InputError(f'{flag} takes whole numbers such as 10,20, not "{text}".') from None
 
 
 def assignments(flag: str, texts: Iterable[str]) -> dict[str, Any]:
-    """`NAME=VALUE` pairs. A value is TOML, a list without its brackets, or else plain text."""
+    """Read NAME=VALUE pairs. A value is TOML, a list without its brackets, or else plain text."""
     from methods import InputError
 
     values = {}

@@ -7,24 +7,24 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from evaluation.grid import describe
 from evaluation.problems import default_period
 from evaluation.scoring import score
 from evaluation.variants import Variant, load_variants
-from methods import InputError, PeriodSelection, Rows, Selection, select
-from methods.data.periods import cut_periods
+from methods import InputError, PeriodSelection, Rows, Scenarios, Selection
 from methods.errors import unknown
-from methods.period_selection import select_among
+from methods.period_selection import as_periods, select_from
+from methods.pipeline import resolve_method
 from methods.registry import DEFAULT_METHOD, find_method
+from methods.user_code import UserCode
 from runner.cli.terminal import note, waiting
 from runner.files.atomic import protect, write_files
-from runner.files.csv_tables import scenario_csv, table_csv, with_text_labels
+from runner.files.csv_tables import scenario_csv, table_csv
 from runner.files.exports import FORMATS, ExportSettings
 from runner.files.exports.periods import assignment_csv, fit_picture
 from runner.files.reading.options import ReadOptions
 from runner.files.reading.table import Table, read_data
+from runner.plan.cases import history_of
 
 _NOT_CSV = ".xlsx", ".xls", ".parquet", ".json", ".gz", ".zip"
 
@@ -33,7 +33,7 @@ _Files = dict[Path | None, bytes]
 
 @dataclass(frozen=True, kw_only=True)
 class SelectFlags:
-    """The fields are the command's flags."""
+    """All that one call asks for. The fields are the command's flags."""
 
     files: list[Path]
     reading: ReadOptions
@@ -73,13 +73,14 @@ class SelectFlags:
         return ExportSettings(self.seed, self.investment_periods, self.region)
 
     def check(self) -> None:
-        """A flag that would be ignored is a mistake."""
+        """Refuse flags that contradict each other, or that would be ignored."""
         self._check_choice()
         self._check_export()
         self._check_paths()
 
     def _check_choice(self) -> None:
-        find_method(self.method_name)
+        if not UserCode.is_meant(self.method_name):
+            find_method(self.method_name)
         if self.parameters and not self.problem:
             raise InputError("--parameter needs --problem; see also --option.")
         if self.apply:
@@ -99,14 +100,11 @@ class SelectFlags:
             names = "assignment", "plot", "save", "seasons", "utc"
             asked = {name: getattr(self, name) for name in names}
             _refuse(asked | {"format": self.layout != "csv"}, "needs --period")
-        if self.layout == "empire":
-            if not self.export_settings.investment_periods:
-                raise InputError("--format empire needs --investment-periods.")
-            moving = self.reading.model_dump(include={"incomplete", "time_zone"})
-            _refuse(moving, "could move the rows that EMPIRE counts in its own files")
+        FORMATS[self.layout].check(self.export_settings, self.reading)
 
     def _check_paths(self) -> None:
-        inputs = [*self.files, self.apply, Path((self.problem or "").rpartition(":")[0])]
+        code = [Path(each.rpartition(":")[0]) for each in (self.problem, self.method) if each]
+        inputs = [*self.files, self.apply, *code]
         outputs = self.out, self.assignment, self.plot, self.save
         protect(filter(None, inputs), list(filter(None, outputs)))
         if self.plot and self.plot.suffix.lower() not in (".png", ".svg", ".pdf"):
@@ -123,7 +121,7 @@ def _refuse(flags: dict[str, Any], reason: str) -> None:
 
 
 def select_from_files(flags: SelectFlags) -> None:
-    """Nothing is written until every output has been made."""
+    """Do what the flags ask. Nothing is written until every output has been made."""
     flags.check()
     table = read_data(flags.files, flags.reading, keep_gaps=flags.has_periods or flags.preview)
     note(table.summary)
@@ -132,22 +130,33 @@ def select_from_files(flags: SelectFlags) -> None:
         return
     with waiting("Choosing"), redirect_stdout(sys.stderr):  # a model's prints are no output
         variants = load_variants(flags.problem, flags.parameters, Path()) if flags.problem else []
-        files = (_periods if flags.has_periods else _rows)(flags, table, variants)
+        files = _select(flags, table, variants)
     write_files(files)
 
 
-def _rows(flags: SelectFlags, table: Table, variants: Sequence[Variant]) -> _Files:
-    hint_at_periods(table.frame)
-    rows = with_text_labels(Rows.of(table.frame, table.weights))
-    chosen = select(rows, flags.size, flags.method_name, **_keywords(flags, variants))
-    scenarios = rows.take(chosen.indices, chosen.probabilities)
-    tell_choice(chosen, f"{len(rows):,} rows")
-    tell_scores(variants, scenarios, rows)
-    return {flags.out: scenario_csv(scenarios)}
+def _select(flags: SelectFlags, table: Table, variants: Sequence[Variant]) -> _Files:
+    if flags.apply:
+        return _period_files(flags, table, _load(flags.apply))
+    layout = FORMATS[flags.layout]
+    history = history_of(table, flags.period_length, flags.seasons or layout.seasons, flags.utc)
+    rows, problems = history.rows, [variant.problem for variant in variants]
+    _hint_at_periods(rows)
+    method = resolve_method(flags.method_name)
+    keywords: dict[str, Any] = (
+        {"probabilities": "equal"} if layout.equal and not method.code else {}
+    )
+    keywords |= {"seed": flags.seed} | flags.options | {"problem": problems}
+    chosen, scenarios = select_from(history, flags.size, flags.method_name, **keywords)
+    _tell_choice(chosen, scenarios, variants)
+    if not rows.has_periods:
+        return {flags.out: scenario_csv(scenarios)}
+    periods = as_periods(history, chosen, scenarios)
+    if shares := periods.season_shares:
+        note("Shares of the year: " + ", ".join(f"{k} {share:.4f}" for k, share in shares.items()))
+    return _period_files(flags, table, periods)
 
 
-def _periods(flags: SelectFlags, table: Table, variants: Sequence[Variant]) -> _Files:
-    chosen = _load(flags.apply) if flags.apply else _choose_periods(flags, table, variants)
+def _period_files(flags: SelectFlags, table: Table, chosen: PeriodSelection) -> _Files:
     files: _Files = {}
     if flags.assignment:
         files[flags.assignment] = assignment_csv(chosen)
@@ -159,24 +168,6 @@ def _periods(flags: SelectFlags, table: Table, variants: Sequence[Variant]) -> _
     return files
 
 
-def _choose_periods(
-    flags: SelectFlags, table: Table, variants: Sequence[Variant]
-) -> PeriodSelection:
-    periods = cut_periods(
-        table.frame,
-        str(flags.period_length),
-        seasons=flags.seasons or FORMATS[flags.layout].seasons,
-        utc=flags.utc,
-        weights=table.weights,
-    )
-    rows = periods.rows
-    chosen = select_among(periods, flags.size, flags.method_name, _keywords(flags, variants))
-    tell_choice(chosen, f"{len(rows):,} periods of {chosen.steps} steps")
-    tell_seasons(chosen)
-    tell_scores(variants, rows.take(chosen.indices, chosen.overall_probabilities), rows)
-    return chosen
-
-
 def _load(path: Path) -> PeriodSelection:
     try:
         return PeriodSelection.from_json(path.read_bytes())
@@ -184,30 +175,18 @@ def _load(path: Path) -> PeriodSelection:
         raise InputError(f"{path}: {getattr(error, 'strerror', error)}") from None
 
 
-def _keywords(flags: SelectFlags, variants: Sequence[Variant]) -> dict[str, Any]:
-    mode = {"probabilities": "equal"} if FORMATS[flags.layout].equal else {}
-    problems = [variant.problem for variant in variants]
-    return mode | {"seed": flags.seed} | flags.options | {"problem": problems}
-
-
-def hint_at_periods(table: pd.DataFrame) -> None:
-    times = table.index
-    if isinstance(times, pd.DatetimeIndex) and len(times) >= 12 * times.normalize().nunique():
+def _hint_at_periods(rows: Rows) -> None:
+    times = None if rows.has_periods else rows.times
+    if times is not None and len(times) >= 12 * times.normalize().nunique():
         note("Choosing single time steps. For whole days or weeks, pass --period.")
 
 
-def tell_choice(chosen: Selection, among: str) -> None:
+def _tell_choice(chosen: Selection, scenarios: Scenarios, variants: Sequence[Variant]) -> None:
+    rows = scenarios.history
+    among = f"periods of {len(scenarios.durations)} steps" if rows.has_periods else "rows"
     ending = "" if chosen.status == "ok" else " The time limit ended the search."
     ending += "" if chosen.bound is None else f" No distance is below {chosen.bound:.6g}."
-    note(f"Chose {len(chosen.indices)} of {among} by {chosen.method}.{ending}")
-
-
-def tell_seasons(chosen: PeriodSelection) -> None:
-    if shares := chosen.season_shares:
-        note("Shares of the year: " + ", ".join(f"{k} {share:.4f}" for k, share in shares.items()))
-
-
-def tell_scores(variants: Sequence[Variant], scenarios: Rows, rows: Rows) -> None:
+    note(f"Chose {len(scenarios)} of {len(rows):,} {among} by {chosen.method}.{ending}")
     for variant in variants:
         variant.problem.check(rows)
         scored = score(variant.problem, variant.problem.solve(scenarios), rows)

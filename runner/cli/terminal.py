@@ -10,12 +10,14 @@ import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import wraps
+from importlib import import_module
 from types import FrameType
 from typing import Any, NoReturn
 
 import typer
 from typer.core import TyperCommand
 
+PROGRAM = "scenario-select"
 FAILED, BAD_INPUT = 1, 2
 
 _SIGNALS = signal.SIGINT, signal.SIGTERM
@@ -24,7 +26,7 @@ _received: list[int] = []
 
 _KEYWORD = re.compile(r"`(\w+)(?:=([^`]*))?`")
 _flags: set[str] = set()
-"""Those of the running command."""
+"""The flags of the running command."""
 
 
 def as_flags(text: object, flags: Collection[str]) -> str:
@@ -37,7 +39,7 @@ def as_flags(text: object, flags: Collection[str]) -> str:
     def reword(found: re.Match[str]) -> str:
         flag, value = "--" + found[1].replace("_", "-"), found[2]
         if flag not in flags:
-            return found[0]
+            return _as_assignment(found, flags)
         if value in (None, "True", "False"):
             return flag.replace("--", "--no-") if value == "False" else flag
         with suppress(ValueError, SyntaxError):
@@ -45,6 +47,22 @@ def as_flags(text: object, flags: Collection[str]) -> str:
         return f"{flag}{'=' if value.startswith('-') else ' '}{value}"
 
     return _KEYWORD.sub(reword, str(text))
+
+
+def _as_assignment(found: re.Match[str], flags: Collection[str]) -> str:
+    """Reword a method's option or a problem's parameter, if a flag can set it."""
+    from evaluation.problems import PROBLEMS
+    from methods.registry import METHODS
+
+    owners = {
+        "--option": [each.options for each in METHODS.values()],
+        "--parameter": [each.parameters for each in PROBLEMS.values()],
+    }
+    for flag, models in owners.items():
+        if flag in flags and any(found[1] in model.model_fields for model in models):
+            value = {"True": "true", "False": "false", None: "VALUE"}.get(found[2], found[2])
+            return f"{flag} {found[1]}={value}"
+    return found[0]
 
 
 def note(text: object) -> None:
@@ -68,7 +86,7 @@ def say_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
 
 @contextmanager
 def waiting(text: str) -> Iterator[None]:
-    """A spinner, where standard error is a terminal."""
+    """Show a spinner during the block, if standard error is a terminal."""
     if not sys.stderr.isatty():
         yield
         return
@@ -83,47 +101,64 @@ def stop(message: object, status: int) -> NoReturn:
     raise SystemExit(status)
 
 
-def run_command(
-    command: Callable[..., None], name: str, examples: str, after_stop: str = ""
-) -> None:
-    """Parse the command line for `command` and call it. `after_stop` says how to go on."""
+def run_command(*names: str) -> None:
+    """Run the `main` of one command's module, or of several as subcommands, on the arguments."""
+    app = typer.Typer(
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        no_args_is_help=len(names) > 1,
+        help="Select scenarios for a stochastic program, and find the method and size it needs."
+        if len(names) > 1
+        else None,
+    )
+    for name in names:
+        module = import_module(f"runner.{name}")
+        examples = module.EXAMPLES.strip("\n")
+        if len(names) > 1:
+            examples = examples.replace("python -m runner.", f"{PROGRAM} ")
+        app.command(
+            name,
+            cls=_Command,
+            context_settings={"max_content_width": 100},
+            epilog=f"\b\nExamples:\n{examples}",
+        )(_without_tracebacks(module.main, getattr(module, "AFTER_STOP", "")))
+    warnings.showwarning = _show_warning
+    app(prog_name=PROGRAM if len(names) > 1 else f"python -m runner.{names[0]}")
+
+
+def _without_tracebacks(command: Callable[..., None], after_stop: str) -> Callable[..., None]:
+    """Give `command` with its failures as one line each. `after_stop` says how to go on."""
 
     @wraps(command)
-    def stoppable(**arguments: Any) -> None:
+    def guarded(**arguments: Any) -> None:
         try:
             command(**arguments)
         except KeyboardInterrupt:  # which the parser would end on without a word
             note(f"Stopped. {after_stop}".strip())
-            sys.stderr.flush()
-            os._exit(exit_status())  # at exit, Ray would wait for its dead processes
+            raise SystemExit(128 + (_received[0] if _received else signal.SIGINT)) from None
+        except BrokenPipeError:  # as in `| head`
+            os._exit(FAILED)
+        except OSError as error:
+            cause = f"{error.filename}: {error.strerror}" if error.filename else error
+            stop(f"{cause}. {after_stop}".strip(), FAILED)
+        except Exception as error:
+            from methods import InputError, NoSelectionError  # only now, to keep --help quick
 
-    app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-    app.command(
-        cls=_Command,
-        context_settings={"max_content_width": 100},
-        epilog=f"\b\nExamples:\n{examples.strip(chr(10))}",
-    )(stoppable)
-    _flags.update(flag for each in typer.main.get_command(app).params for flag in each.opts)
-    warnings.showwarning = _show_warning
-    try:
-        app(prog_name=f"python -m runner.{name}")
-    except BrokenPipeError:  # as in `| head`
-        os._exit(FAILED)
-    except OSError as error:
-        cause = f"{error.filename}: {error.strerror}" if error.filename else error
-        stop(f"{cause}. {after_stop}".strip(), FAILED)
-    except Exception as error:
-        # Imported late, so that --help loads no numerical library.
-        from methods.errors import InputError, NoSelectionError
+            if not isinstance(error, InputError | NoSelectionError):
+                raise
+            stop(error, BAD_INPUT if isinstance(error, InputError) else FAILED)
 
-        if not isinstance(error, InputError | NoSelectionError):
-            raise
-        stop(error, BAD_INPUT if isinstance(error, InputError) else FAILED)
+    return guarded
 
 
 class _Command(TyperCommand):
+    def invoke(self, ctx: Any) -> Any:
+        _flags.update(flag for each in self.params for flag in each.opts)
+        return super().invoke(ctx)
+
     def format_options(self, ctx: Any, formatter: Any) -> None:
-        """Typer heeds the flags' headings only when it draws boxes, in errors too."""
+        """List the flags under their headings, which Typer does only when it draws boxes."""
         sections: dict[str, list[tuple[str, str]]] = {}
         for parameter in self.params:
             if record := parameter.get_help_record(ctx):
@@ -147,34 +182,18 @@ def _cell(value: object) -> str:
 
 
 def _printable(text: object) -> str:
-    """Users' text must not be able to steer the terminal."""
+    """Escape control characters, so that users' text cannot steer the terminal."""
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(text))
 
 
 def stop_on_signals() -> None:
-    """Both raise `KeyboardInterrupt`, the one exception that Ray's native calls pass on."""
+    """Make Ctrl-C and SIGTERM both unwind the command, by a `KeyboardInterrupt`."""
     for number in _SIGNALS:
         signal.signal(number, _interrupt)
 
 
-@contextmanager
-def handlers_kept() -> Iterator[None]:
-    """For `ray.init`, which puts in a SIGTERM handler of its own that raises `SystemExit`."""
-    try:
-        yield
-    except SystemExit:
-        _interrupt(signal.SIGTERM, None)
-        raise
-    finally:
-        stop_on_signals()
-
-
 def stop_requested() -> bool:
     return bool(_received)
-
-
-def exit_status() -> int:
-    return 128 + (_received[0] if _received else signal.SIGINT)
 
 
 def _interrupt(number: int, frame: FrameType | None) -> None:

@@ -1,1 +1,1 @@
-"""Running a plan on Ray. Workers return values and touch no disk."""
+"""Running a plan, on Ray or in this process. Workers return values and touch no disk."""

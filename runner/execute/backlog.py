@@ -11,6 +11,8 @@ _FIRST_GUESS = 0.05
 
 
 class Backlog:
+    """A queue of jobs, which learns how long each family of them takes."""
+
     def __init__(self) -> None:
         self._heap: list[tuple[tuple[bool, bool, float], int, Job]] = []
         self._arrivals = itertools.count()
@@ -28,7 +30,7 @@ class Backlog:
         return self._heap[0][-1]
 
     def add(self, job: Job, *, alone: bool = False) -> None:
-        """Optima go first, then the later stages of sets that exist, then sets, longest first."""
+        """Queue a job: optima first, then later stages of existing sets, then the longest sets."""
         rank = job.kind != "optima", job.kind == "sets", -(job.time_limit or 0)
         heapq.heappush(self._heap, (rank, next(self._arrivals), job))
         self._waiting[job.family] += 1
@@ -38,7 +40,7 @@ class Backlog:
             self._alone.add(job.id)
 
     def take_batch(self, workers: int) -> list[Job]:
-        """Enough cheap jobs to repay a task's overhead, but never so many that a worker idles."""
+        """Take enough cheap jobs to repay a task's overhead, but not so many that workers idle."""
         most = min(_BATCH_JOBS, len(self._heap) // workers)
         batch = [self._pop()]
         seconds = self.expected(batch[0].family)
@@ -54,13 +56,13 @@ class Backlog:
         self._seconds[job.family] = self._seconds.get(job.family, 0) + seconds
 
     def expected(self, family: str) -> float:
-        """Seconds for one job: the mean so far, or else the time limit."""
+        """Give the seconds for one job: the mean so far, or else the time limit."""
         if family in self._seconds:
             return self._seconds[family] / self._finished[family]
         return self._limits.get(family, _FIRST_GUESS)
 
     def seconds(self) -> float:
-        """How long one worker would take for all that waits."""
+        """Estimate how long one worker would take for all that waits."""
         return sum(count * self.expected(family) for family, count in self._waiting.items())
 
     def _cheap(self, job: Job) -> bool:

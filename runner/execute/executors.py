@@ -1,107 +1,168 @@
-"""Keep the workers fed, and decide what a lost task means for its jobs."""
+"""Where jobs run: on Ray, which is the default, or in this process."""
 
+import itertools
+import os
+import pickle
 import time
 from collections import Counter, deque
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from queue import Empty
+from typing import Any, Protocol
 
-import ray
+import cloudpickle
 
+from methods import InputError
+from methods.user_code import PACKAGES
+from runner.child import Child, ChildEndedError
 from runner.execute.backlog import Backlog
-from runner.execute.jobs import Job, Workload, failure, run_batch
+from runner.execute.jobs import Job, Workload, attempt, failure
 from runner.store.journal import Record
 
 ATTEMPTS = 3
 
 _SLOTS_PER_CPU = 2  # one task runs while the next is on its way
-_LONG_SECONDS = 2
-_POLL_SECONDS, _RECOUNT_SECONDS = 0.2, 5
+_LONG_SECONDS, _POLL_SECONDS = 2, 0.2
 
-# The driver owns the retries: Ray would also retry a job that was killed at its hard limit.
-_run_batch = ray.remote(num_cpus=1, max_retries=0)(run_batch)
+
+class Executor(Protocol):
+    """Takes jobs from a backlog, and gives back their records."""
+
+    @property
+    def busy(self) -> bool:
+        """Whether any job is waiting or running."""
+
+    def step(self) -> Iterator[tuple[Job, Record]]:
+        """Work, or wait briefly, and yield the jobs that have ended."""
+
+    def seconds_left(self, more_work: float) -> float:
+        """Estimate the time left, given the seconds of work that are not in the backlog yet."""
+
+    def close(self) -> None:
+        """End whatever still runs."""
+
+
+@dataclass
+class InProcess(Executor):
+    """Runs one job after another, with no hard limits, so that a debugger can stop in them."""
+
+    backlog: Backlog
+    workload: Workload
+
+    @property
+    def busy(self) -> bool:
+        return bool(self.backlog)
+
+    def step(self) -> Iterator[tuple[Job, Record]]:
+        for job in self.backlog.take_batch(workers=1):
+            job.prepare(self.workload)
+            record, seconds = attempt(job, self.workload)
+            self.backlog.observe(job, seconds)
+            yield job, record
+
+    def seconds_left(self, more_work: float) -> float:
+        return self.backlog.seconds() + more_work
+
+    def close(self) -> None:
+        return
 
 
 @dataclass
 class _Task:
     jobs: deque[Job]
-    """Those not yet reported; the first is running."""
+    """Those that have not reported yet. The first is running."""
     slots: int
     since: float | None = None
     """When the first of `jobs` started."""
 
 
-class Scheduler:
-    def __init__(self, backlog: Backlog, workload: Workload, most_cpus: int | None) -> None:
+class OnRay(Executor):
+    """Keeps Ray's workers fed, and decides what a lost task means for its jobs."""
+
+    def __init__(
+        self, backlog: Backlog, workload: Workload, address: str | None, most_cpus: int | None
+    ) -> None:
+        address = address or os.environ.get("RAY_ADDRESS")
+        self._address = None if address in ("", "local") else address
         self._backlog, self._most_cpus = backlog, most_cpus
-        self._workload = ray.put(workload)
-        self._tasks: dict[Any, _Task] = {}
+        self._cpus = self._slots_per_cpu = 0
+        self._tasks: dict[int, _Task] = {}
+        self._numbers = itertools.count()
         self._losses: Counter[str] = Counter()
-        self._recount()
+        # With its arrays apart from the rest, a node's workers share one copy of the data.
+        arrays: list[pickle.PickleBuffer] = []
+        head = cloudpickle.dumps(workload, protocol=5, buffer_callback=arrays.append)
+        self._ray = Child("runner.execute.ray_driver")
+        self._unsent = [(self._address, most_cpus, list(map(str, PACKAGES))), [head, *arrays]]
 
     @property
     def busy(self) -> bool:
         return bool(self._tasks or self._backlog)
 
     def step(self) -> Iterator[tuple[Job, Record]]:
-        """Submit what there is room for, wait briefly, and yield the jobs that have ended."""
-        if time.monotonic() > self._counted + _RECOUNT_SECONDS:
-            self._recount()
+        while self._unsent:
+            self._ray.send(self._unsent.pop(0))
         self._submit()
-        ready, _ = ray.wait(list(self._tasks), timeout=_POLL_SECONDS)
-        if ready:  # asking for one would favour the oldest task, and let the others' news grow old
-            ready, _ = ray.wait(list(self._tasks), num_returns=len(self._tasks), timeout=0)
-        for stream in ready:
-            yield from self._read(stream)
+        try:
+            with suppress(Empty):
+                yield from self._handle(*self._ray.receive(_POLL_SECONDS))
+                while True:
+                    yield from self._handle(*self._ray.receive(0))
+        except ChildEndedError:
+            raise OSError("the connection to Ray ended, as when its head node is lost") from None
 
     def seconds_left(self, more_work: float) -> float:
-        """An estimate, given the seconds of work that are not in the backlog yet."""
         now = time.monotonic()
         running = [
             max(sum(self._backlog.expected(job.family) for job in task.jobs) - elapsed, 0)
             for task in self._tasks.values()
             for elapsed in [now - (task.since or now)]
         ]
-        return max([(self._backlog.seconds() + more_work + sum(running)) / self.cpus, *running])
+        work = self._backlog.seconds() + more_work + sum(running)
+        return max([work / max(self._cpus, 1), *running])
 
-    def _recount(self) -> None:
-        """Nodes come and go."""
-        available = max(int(ray.cluster_resources().get("CPU", 0)), 1)
-        self.cpus = min(available, self._most_cpus or available)
-        # On a cluster with CPUs to spare, a task that was meant to wait would run.
-        self._slots_per_cpu = _SLOTS_PER_CPU if self.cpus == available else 1
-        self._counted = time.monotonic()
+    def close(self) -> None:
+        self._ray.close()
 
     def _submit(self) -> None:
-        free = self.cpus * self._slots_per_cpu - sum(task.slots for task in self._tasks.values())
-        while self._backlog:
+        free = self._cpus * self._slots_per_cpu - sum(task.slots for task in self._tasks.values())
+        while self._backlog and self._cpus:
             # Nothing may queue behind a long job: it takes its CPU's slots all for itself.
             long = self._backlog.expected(self._backlog.next.family) >= _LONG_SECONDS
             slots = self._slots_per_cpu if long else 1
             if slots > free:
                 return
             free -= slots
-            jobs = self._backlog.take_batch(self.cpus)
-            self._tasks[_run_batch.remote(self._workload, jobs)] = _Task(deque(jobs), slots)
+            jobs, number = self._backlog.take_batch(self._cpus), next(self._numbers)
+            self._tasks[number] = _Task(deque(jobs), slots)
+            self._ray.send((number, pickle.dumps(jobs)))
 
-    def _read(self, stream: Any) -> Iterator[tuple[Job, Record]]:
-        task = self._tasks[stream]
-        try:
-            report = ray.get(next(stream))
-        except (ray.exceptions.RayError, StopIteration) as error:
-            del self._tasks[stream]
-            yield from self._recover(task, error)
-            return
-        task.since = time.monotonic()
-        if report is not None:
-            job, (record, seconds) = task.jobs.popleft(), report
-            self._backlog.observe(job, seconds)
-            if not task.jobs:
-                del self._tasks[stream]
-            yield job, record
+    def _handle(self, kind: str, subject: Any, detail: Any = None) -> Iterator[tuple[Job, Record]]:
+        if kind == "refused":
+            raise InputError(subject) if self._address else OSError(f"Ray did not start: {subject}")
+        if kind == "cpus":
+            available = max(subject, 1)
+            self._cpus = min(available, self._most_cpus or available)
+            # On a cluster with CPUs to spare, a task that was meant to wait would run.
+            self._slots_per_cpu = _SLOTS_PER_CPU if self._cpus == available else 1
+        elif kind == "lost" and subject in self._tasks:
+            yield from self._recover(self._tasks.pop(subject), detail)
+        elif kind == "report":
+            task = self._tasks[subject]
+            task.since = time.monotonic()
+            if detail is not None:
+                job, (record, seconds) = task.jobs.popleft(), detail
+                self._backlog.observe(job, seconds)
+                if not task.jobs:
+                    del self._tasks[subject]
+                yield job, record
 
-    def _recover(self, task: _Task, error: Exception) -> Iterator[tuple[Job, Record]]:
-        """Only the job that was running is blamed. A hard limit and a crash look alike to Ray."""
+    def _recover(self, task: _Task, reason: str) -> Iterator[tuple[Job, Record]]:
+        """Blame the job that was running, and requeue the rest.
+
+        A hard limit and a crash look alike to Ray, so the time that has passed tells them apart.
+        """
         suspect = task.jobs.popleft()
         for job in task.jobs:
             self._backlog.add(job)
@@ -112,6 +173,4 @@ class Scheduler:
         elif self._losses[suspect.id] < ATTEMPTS:
             self._backlog.add(suspect, alone=True)
         else:
-            cause = getattr(error, "cause", None) or error
-            reason = f"{type(cause).__name__}: {str(cause).strip().partition(chr(10))[0]}"
             yield suspect, failure(f"its worker was lost {ATTEMPTS} times ({reason})")

@@ -1,7 +1,7 @@
 """Which job follows which: generate a set, evaluate it, plot it. What is stored is skipped."""
 
-from collections import Counter, defaultdict
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterator
 
 from evaluation.grid import describe
 from runner.execute.backlog import Backlog
@@ -14,7 +14,10 @@ _GRACE_SHARE, _GRACE_SECONDS = 0.5, 30  # HiGHS without a start overruns its lim
 
 
 class Stages:
-    """Puts each set's next jobs in the backlog as soon as they are possible."""
+    """Puts each set's next jobs in the backlog as soon as they are possible.
+
+    A job that several sets need, as when two cases have the same rows, runs once for all of them.
+    """
 
     def __init__(self, results: Results, finished: Callable[[PlannedSet], None]) -> None:
         self.backlog = Backlog()
@@ -25,108 +28,103 @@ class Stages:
         self.failures: list[str] = []
         self._results, self._plan, self._store = results, results.plan, results.store
         self._timeout = self._plan.experiment.job_timeout
+        self._plotting = self._plan.experiment.plots and self._plan.experiment.track_sets
         self._finished = finished
-        self._open_evaluations: Counter[str] = Counter()
-        self._open_optima: Counter[int] = Counter()
-        self._awaiting_optima: dict[int, list[PlannedSet]] = defaultdict(list)
-
-        if self._plan.experiment.optimum:
-            self._optimise()
+        self._failed: set[str] = set()
+        self._waiting: dict[str, list[PlannedSet]] = {}
+        """By a job's id, the sets that go on when it has ended."""
+        self._open: Counter[str] = Counter()
+        """By a set's key, how many jobs it waits for."""
+        self._optima = [list(self._optimise(case)) for case in range(len(self._plan.cases))]
+        for job in self._missing([job for jobs in self._optima for job in jobs]):
+            self._add(job)
         # Seed by seed, so that early results and early estimates of time cover the whole grid.
         for planned, *_ in sorted(self._plan.sharing.values(), key=lambda same: same[0].seed or 0):
-            self._generate(planned)
+            self._advance(planned)
 
     def record(self, job: Job, record: Record) -> None:
         """Store a job's result, and go on from it."""
         self._store[job.kind].append(job.id, record)
         self.to_do[job.kind] -= 1
+        waiting = self._waiting.pop(job.id)
         if record["status"] == "failed":
-            self.failures.append(f"{self._name(job)}: {record['message']}")
-        match job:
-            case Generate(planned=planned):
-                self.to_do["evaluations"] -= len(self._plan.variants)
-                self._evaluate(planned, record)
-            case Evaluate(set_id=set_id):
-                self._open_evaluations[set_id] -= 1
-                self._plot(self._plan.sharing[set_id][0])
-            case Optimise(dimension=dimension):
-                self._open_optima[dimension] -= 1
-                for planned in self._awaiting_optima.pop(dimension, []):
-                    self._plot(planned)
-            case Plot(set_id=set_id):
-                self._finished(self._plan.sharing[set_id][0])
+            self._failed.add(job.id)
+            self.failures.append(f"{self._name(job, waiting)}: {record['message']}")
+        for planned in waiting:
+            self.to_do["evaluations"] -= len(self._plan.variants) * isinstance(job, Generate)
+            self._open[planned.key] -= 1
+            if not self._open[planned.key]:
+                self._advance(planned)
 
     def counts(self) -> str:
+        """Say how many sets have been made and solved."""
         sets = len(self._plan.sharing)
         solutions = sets * len(self._plan.variants)
         made, solved = sets - self.to_do["sets"], solutions - self.to_do["evaluations"]
         return f"{made:,}/{sets:,} sets, {solved:,}/{solutions:,} solved"
 
     def unplanned_seconds(self) -> float:
-        """The work that will follow from the sets that do not exist yet."""
+        """Estimate the work that will follow from the sets that do not exist yet."""
         each = len(self._plan.variants) * self.backlog.expected("evaluations")
         each += self.backlog.expected("plots") * self._plotting
         return self.to_do["sets"] * each
 
-    @property
-    def _plotting(self) -> bool:
-        return self._plan.experiment.plots and self._plan.experiment.track_sets
+    def _advance(self, planned: PlannedSet) -> None:
+        """Wait for the first stage of the set that has jobs to do, or else call it finished."""
+        jobs = next(filter(None, map(self._missing, self._stages(planned))), [])
+        for job in jobs:
+            self._add(job)
+            self._waiting[job.id].append(planned)
+            self.to_do["evaluations"] += len(self._plan.variants) * isinstance(job, Generate)
+        self._open[planned.key] = len(jobs)
+        if not jobs:
+            self._finished(planned)
+
+    def _missing(self, jobs: list[Job]) -> list[Job]:
+        return [j for j in jobs if not (self._store[j.kind].done(j.id) or j.id in self._failed)]
 
     def _add(self, job: Job) -> None:
-        self.to_do[job.kind] += 1
-        self.backlog.add(job)
+        if job.id not in self._waiting:
+            self._waiting[job.id] = []
+            self.to_do[job.kind] += 1
+            self.budgets += job.time_limit or 0
+            self.backlog.add(job)
 
-    def _optimise(self) -> None:
-        for dimension in self._plan.data.samples:
-            for number, variant in enumerate(self._plan.variants):
-                identity = self._results.optimum_id(dimension, variant)
-                if not self._store["optima"].done(identity):
-                    self._open_optima[dimension] += 1
-                    self._add(Optimise(identity, self._timeout, dimension, number))
-
-    def _generate(self, planned: PlannedSet) -> None:
-        if self._store["sets"].done(planned.id):
-            self._evaluate(planned, self._store["sets"].get(planned.id) or {})
-            return
-        limit = planned.series.time_limit
+    def _stages(self, planned: PlannedSet) -> Iterator[list[Job]]:
+        """Yield the jobs of each stage. A stage is only asked for once those before it are over."""
+        where, limit = (
+            (planned.case.number, planned.series.number),
+            planned.series.selector.time_limit,
+        )
         hard_limit = limit * (1 + _GRACE_SHARE) + _GRACE_SECONDS if limit else self._timeout
-        self.budgets += limit or 0
-        self.to_do["evaluations"] += len(self._plan.variants)
-        self._add(Generate(planned.id, hard_limit, planned))
+        yield [Generate(planned.id, hard_limit, *where, planned.size, planned.seed or 0, limit)]
 
-    def _evaluate(self, planned: PlannedSet, record: Record) -> None:
+        record = self._store["sets"].get(planned.id) or {}
         if "indices" not in record:
-            self._finished(planned)
             return
-        selection = record["indices"], record["probabilities"]
-        for number, identity in enumerate(self._results.evaluation_ids(planned, record)):
-            if not self._store["evaluations"].done(identity):
-                self._open_evaluations[planned.id] += 1
-                where = planned.id, planned.dimension, number
-                self._add(Evaluate(identity, self._timeout, *where, *selection))
-        self._plot(planned)
+        chosen = record["indices"], record["probabilities"]
+        yield self._optima[planned.case.number] + [
+            Evaluate(identity, self._timeout, planned.id, *where, variant, *chosen)
+            for variant, identity in enumerate(self._results.evaluation_ids(planned, record))
+        ]
 
-    def _plot(self, planned: PlannedSet) -> None:
-        if self._open_evaluations[planned.id]:
-            return
-        del self._open_evaluations[planned.id]
-        if self._open_optima[planned.dimension]:
-            self._awaiting_optima[planned.dimension].append(planned)
-            return
-        result = self._results.of(planned) if self._plotting else None
-        identity = self._results.plot_id(result) if result and result.scores else None
-        if result is None or identity is None or self._store["plots"].done(identity):
-            self._finished(planned)
-            return
-        rows = [{"size": planned.size, **row} for row in result.score_rows]
-        optima = self._results.optimum_rows(planned.dimension)
-        title = f"{planned.series.method.name}, {planned.cell}"
-        self._add(Plot(identity, self._timeout, planned.id, rows, optima, title))
+        if self._plotting and (result := self._results.of(planned)) and result.scores:
+            rows = [{"size": planned.size, **row} for row in result.score_rows]
+            tables = rows, self._results.optimum_rows(planned.case)
+            title = f"{planned.series.selector.method.name}, dimension {planned.case.dimension}"
+            identity = self._results.plot_id(result)
+            yield [Plot(identity, self._timeout, *tables, f"{title}, {planned.size_and_seed}")]
 
-    def _name(self, job: Job) -> str:
+    def _optimise(self, case: int) -> Iterator[Job]:
+        for number, variant in enumerate(
+            self._plan.variants if self._plan.experiment.optimum else []
+        ):
+            identity = self._results.optimum_id(self._plan.cases[case], variant)
+            yield Optimise(identity, self._timeout, case, number)
+
+    def _name(self, job: Job, waiting: list[PlannedSet]) -> str:
         if isinstance(job, Optimise):
-            where = {"dimension": job.dimension, **self._plan.variants[job.variant].columns}
-            return f"the optimum at {describe(where)}"
-        planned = self._plan.sharing[getattr(job, "set_id", job.id)][0]
+            variant = describe(self._plan.variants[job.variant].columns)
+            return f"the optimum at {self._plan.cases[job.case].title}, {variant}".rstrip(", ")
         stage = {"evaluations": "evaluating ", "plots": "plotting "}.get(job.kind, "")
-        return f"{stage}{planned.name}"
+        return f"{stage}{waiting[0].name}"

@@ -12,6 +12,7 @@ from methods import InputError
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
+    """Give a file that takes the place of `path` once the block has ended well."""
     if path.exists() and not path.is_file():  # /dev/stdout, or a pipe
         with path.open("wb") as file:
             yield file
@@ -38,7 +39,7 @@ def write_file(path: Path, content: bytes) -> None:
 
 
 def write_files(contents: Mapping[Path | None, bytes]) -> None:
-    """None is standard output."""
+    """Write each content to its path, or for None to standard output."""
     for path, content in contents.items():
         if path is None:
             sys.stdout.buffer.write(content)
@@ -54,5 +55,5 @@ def protect(inputs: Iterable[Path], outputs: Sequence[Path]) -> None:
     for source in inputs:
         if source.exists() and any(map(source.samefile, existing)):
             raise InputError(
-                f"the output would overwrite the input {source}. Choose another --out."
+                f"the output would overwrite the input {source}. Choose another `out`."
             )

@@ -4,11 +4,13 @@ import csv
 import io
 import re
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, BinaryIO
 
 import pandas as pd
+from packaging.version import Version
 
 from methods import Rows
 from methods.arrays import Matrix
@@ -16,6 +18,10 @@ from methods.data.calendar import step_times
 from methods.errors import SelectionWarning
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+# From pandas 3.1 on, floats are read exactly anyway, and asking for that is deprecated.
+_EXACTLY: dict[str, Any] = (
+    {} if Version(pd.__version__) >= Version("3.1") else {"float_precision": "round_trip"}
+)
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
@@ -37,6 +43,25 @@ def frame_csv(frame: pd.DataFrame) -> bytes:
     return csv_bytes(list(frame.columns), frame.itertuples(index=False, name=None))
 
 
+def read_csv(path: Path, texts: Collection[str]) -> pd.DataFrame:
+    """Read back a table that was written here. The columns named in `texts` stay text."""
+    frame = pd.read_csv(
+        path,
+        dtype=dict.fromkeys(texts, str),
+        keep_default_na=False,
+        na_values=[""],
+        low_memory=False,
+        **_EXACTLY,
+    )
+    for name in frame.select_dtypes(exclude=["number", "bool"]):
+        frame[name] = frame[name].map(_unquoted)
+    return frame.rename(columns=_unquoted)
+
+
+def _unquoted(value: Any) -> Any:
+    return value[1:] if isinstance(value, str) and value and _cell(value[1:]) == value else value
+
+
 def _cell(value: Any) -> Any:
     if isinstance(value, str):
         is_formula = _FORMULA.match(value) and not _NUMBER.fullmatch(value)
@@ -45,13 +70,14 @@ def _cell(value: Any) -> Any:
 
 
 def with_text_labels(rows: Rows) -> Rows:
-    """Times in ISO form, as short as all of them allow. Other labels stay as they are."""
+    """Give the rows with their labels as text if they are times, and else unchanged."""
     if not isinstance(rows.labels[0], pd.Timestamp):
         return rows
     return replace(rows, labels=time_texts(rows.labels))
 
 
 def time_texts(times: Any) -> list[str]:
+    """Write times in ISO form, as short as all of them allow."""
     texts = [time.isoformat(" ") for time in times]
     if all(text.endswith(" 00:00:00") for text in texts):
         return [text[:10] for text in texts]
@@ -61,7 +87,7 @@ def time_texts(times: Any) -> list[str]:
 
 
 def side_by_side(own: Mapping[str, Iterable[Any]], names: Sequence[str], values: Matrix) -> bytes:
-    """A data column gives way if it has the name of one of our `own`."""
+    """Write our `own` columns and then the data's, which are renamed if they have one of ours."""
     header = list(own)
     for name in names:
         written = name
@@ -82,13 +108,13 @@ def table_csv(table: pd.DataFrame) -> bytes:
 
 
 def scenario_csv(scenarios: Rows) -> bytes:
-    """A line per scenario with its label, probability and values; for periods, one per step."""
-    steps = scenarios.values.shape[1] if scenarios.values.ndim == 3 else 1
+    """Write a line per scenario with its label, probability and values; for periods, per step."""
+    steps = scenarios.by_step.shape[1]
     own = {
         "scenario": [label for label in scenarios.labels for _ in range(steps)],
         "probability": scenarios.weights.repeat(steps).tolist(),
     }
-    if scenarios.values.ndim == 3:
-        own["time"] = time_texts(step_times(scenarios.labels, steps, scenarios.step_hours))
+    if scenarios.has_periods:
+        own["time"] = time_texts(step_times(scenarios.times, steps, scenarios.step_hours))
     values = scenarios.values.reshape(-1, len(scenarios.columns))
     return side_by_side(own, scenarios.columns, values)

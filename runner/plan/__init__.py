@@ -1,1 +1,1 @@
-"""From an experiment file and flags to a list of jobs. Every mistake is caught here."""
+"""From an experiment to its cases and sets. Every mistake is caught here."""

@@ -1,150 +1,286 @@
-"""The cases of an experiment: each data set, cut by fold and dimension."""
+"""The cases of an experiment: each data set, cut by fold and by dimension."""
 
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise, product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from evaluation.grid import describe
 from experiments.datasets import GENERATORS
 from experiments.datasets.download import cached_download, checksum
 from methods import InputError, Rows
-from methods.data.periods import cut_periods
+from methods.data.calendar import times_of
+from methods.data.history import History
 from methods.errors import unknown
+from methods.rows import numbers_of
 from runner.files.csv_tables import with_text_labels
 from runner.files.reading.options import ReadOptions
-from runner.files.reading.rows.joining import has_times
 from runner.files.reading.table import Table, read_data
-from runner.plan.experiment import DataSource, Holdout, Overrides
-from runner.plan.identity import identify_rows
+from runner.plan.experiment import DataSource
+from runner.plan.identity import identify_rows, identify_whole
 
 
-@dataclass(frozen=True)
-class Sample:
-    """The rows that sets are selected from, and those that their decisions are judged on."""
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """A data set's rows, and what the report says of where they came from."""
 
-    source: Rows
-    judge: Rows
-
-    @cached_property
-    def source_id(self) -> str:
-        return identify_rows(self.source)
-
-    @cached_property
-    def judge_id(self) -> str:
-        return identify_rows(self.judge)
-
-
-@dataclass(frozen=True)
-class Data:
-    samples: dict[int, Sample]
-    """By dimension."""
+    name: str
+    source: DataSource
+    history: History
     description: str
     sha256: str
-    paths: list[Path]
-    """Empty if the data are generated."""
     reading: str
-    """How the files were understood, and what was left out."""
-    holdout: str
-    """A sentence on the two spans, if there are two."""
+    """How the data were understood, and what was left out."""
+
+    @cached_property
+    def names(self) -> Any:
+        """The rows' labels as outputs show them, with times as text."""
+        return with_text_labels(self.history.rows).labels
 
 
-def load_data(source: DataSource, overrides: Overrides) -> Data:
-    paths, dimensions, credit = _locate(source, overrides), source.dimensions, source.credit
-    rows, reading = _rows(source, paths)
-    if paths:
-        downloaded = source.url and not overrides.data
-        name = Path(str(source.url)).name if downloaded else ", ".join(path.name for path in paths)
-        sha256 = ", ".join(map(checksum, paths))
-    else:
-        name, sha256 = f"generated {source.generated}, not real data", identify_rows(rows)
-    if overrides.data and sha256 != source.sha256:
-        dimensions, credit = None, ""  # they were meant for another file
-    elif source.sha256 not in (None, sha256):
-        raise InputError(f"{name} has the sha256 {sha256}, not the one that [data] pins.")
-    if source.gap and source.holdout is None:
-        raise InputError("gap lies before the held-out span, so it needs a holdout.")
+@dataclass(frozen=True, eq=False)
+class Case:
+    """One fold of a data set at one dimension: the rows to select from, and those to judge on.
 
-    width = len(rows.columns)
-    wanted = sorted(set(overrides.dimensions or dimensions or [width]))
-    if wrong := [dimension for dimension in wanted if not 1 <= dimension <= width]:
-        raise InputError(
-            f"dimensions has {wrong[0]}, but {name} has {width} columns. "
-            f"Give dimensions from 1 to {width}."
+    The rows are split first, and weighted and averaged afterwards, so that nothing held out can
+    reach a selection or a decision. They are cut where they are used, and cannot be written to.
+    """
+
+    number: int
+    """Its position among the plan's cases."""
+    dataset: Dataset
+    fold: int
+    dimension: int
+    spans: tuple[slice, slice] | None
+    """Those of `train` and `test`, or None if both are all the rows."""
+    title: str
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Case, (self.number, self.dataset, self.fold, self.dimension, self.spans, self.title)
+
+    @property
+    def keys(self) -> dict[str, Any]:
+        """Its values in the tables."""
+        return {"dataset": self.dataset.name, "fold": self.fold, "dimension": self.dimension}
+
+    @cached_property
+    def train(self) -> Rows:
+        """The rows that sets are selected from."""
+        history = self.dataset.history
+        return self._narrowed(history.span(self.spans[0]) if self.spans else history.rows)
+
+    @cached_property
+    def test(self) -> Rows:
+        """The rows that decisions are judged on, with the means that the decisions were made by."""
+        if not self.spans:
+            return self.train
+        later = self.dataset.history.span(self.spans[1])
+        return self._narrowed(replace(later, means=self.train.means))
+
+    @cached_property
+    def train_id(self) -> str:
+        return identify_rows(self.train)
+
+    @cached_property
+    def test_id(self) -> str:
+        return identify_rows(self.test)
+
+    @cached_property
+    def whole_ids(self) -> tuple[str, str]:
+        """The ids of `train` and `test` for a user's code, which may go by their labels too."""
+        return identify_whole(self.train), identify_whole(self.test)
+
+    @cached_property
+    def names(self) -> list[Any]:
+        """The labels of `train` and of `test` as outputs show them."""
+        return [self.dataset.names[span] for span in self.spans or [slice(None)] * 2]
+
+    def extent(self) -> dict[str, Any]:
+        """Give its row in the table of cases."""
+        row = self.keys
+        for span, names in zip(("train", "test"), self.names, strict=True):
+            row |= {
+                f"{span}_first": names[0],
+                f"{span}_last": names[-1],
+                f"{span}_rows": len(names),
+            }
+        return row
+
+    def _narrowed(self, rows: Rows) -> Rows:
+        first = slice(self.dimension)
+        values = np.ascontiguousarray(rows.values[..., first])
+        weights, means = rows.weights.copy(), rows.means[first].copy()
+        for array in (values, weights, means):
+            array.flags.writeable = False
+        return replace(
+            rows, values=values, weights=weights, columns=rows.columns[first], means=means
         )
-    samples = {dimension: _sample(rows, dimension, source) for dimension in wanted}
-    spans = samples[wanted[0]].source, samples[wanted[0]].judge
-    held_out = "" if source.holdout is None else describe_spans(*spans, source.gap)
-    kind = "periods" if source.period else "rows"
-    description = f"{name}: {len(rows):,} {kind}, {width} columns. {credit}".strip()
-    return Data(samples, description, sha256, paths, reading, held_out)
 
 
-def _locate(source: DataSource, overrides: Overrides) -> list[Path]:
-    if paths := overrides.data or source.path:
-        return paths
-    if source.url and source.sha256:
-        return [cached_download(source.url, source.sha256)]
-    if source.generated is None:
-        raise InputError('the experiment names no data. Set path in [data], or pass "--data FILE".')
-    if source.generated not in GENERATORS:
-        raise InputError(f"[data]: {unknown('generated data set', source.generated, GENERATORS)}")
-    if given := source.model_fields_set & set(ReadOptions.model_fields):
-        raise InputError(f"{given.pop()} is for reading a file, but the data are generated.")
-    return []
+def history_of(table: Table, period: str | None, seasons: Any, utc: bool) -> History:
+    """Cut a table that was read from files, and label its rows by the text that outputs show."""
+    history = History.of(table.frame, period, seasons=seasons, utc=utc, weights=table.weights)
+    return replace(history, rows=with_text_labels(history.rows))
 
 
-def _rows(source: DataSource, paths: list[Path]) -> tuple[Rows, str]:
+def plan_cases(sources: dict[str, DataSource]) -> list[Case]:
+    """Load the data sets, and give a case for each of their folds and dimensions."""
+    cases: list[Case] = []
+    for name, source in sources.items():
+        with blamed_on(name):
+            dataset = _load(name, source)
+            folds, width = _folds(dataset.history.rows, source), len(dataset.history.rows.columns)
+            dimensions = source.dimensions or [width]
+            if dimensions[-1] > width:
+                raise InputError(
+                    f"`dimensions` has {dimensions[-1]}, but {dataset.name} has {width} columns. "
+                    f"Give dimensions from 1 to {width}."
+                )
+        for (fold, spans), dimension in product(enumerate(folds), dimensions):
+            parts = name, f"fold {fold}" * bool(source.folds), f"dimension {dimension}"
+            title = ", ".join(filter(None, parts))
+            cases.append(Case(len(cases), dataset, fold, dimension, spans, title))
+            _check_spans(cases[-1])
+    return cases
+
+
+@contextmanager
+def blamed_on(where: str) -> Iterator[None]:
+    """Start the message of an `InputError` within by saying `where` it arose, if anywhere."""
+    try:
+        yield
+    except InputError as error:
+        if not where:
+            raise
+        raise type(error)(f"{where}: {error}") from error.__cause__
+
+
+def describe_spans(cases: list[Case]) -> str:
+    """Say, for each data set that has a hold-out, on which rows it is judged."""
+    sentences, datasets = [], {case.dataset: case for case in cases if case.spans}
+    for dataset, last in datasets.items():
+        source, first = dataset.source, next(case for case in cases if case.dataset is dataset)
+        kind = "periods" if first.train.has_periods else "rows"
+        earlier, later = (
+            f"{len(names):,} {kind} from {names[0]} to {names[-1]}" for names in first.names
+        )
+        if last.fold:
+            earlier = f"at most {source.window:,}" if source.window else "all"
+            earlier += f" {kind} before each of {last.fold + 1} folds"
+            later = f"that fold; the folds run from {first.names[1][0]} to {last.names[1][-1]}"
+        between = f", with {source.gap} {kind} left out in between" if source.gap else ""
+        subject = "Sets" if cases[0].dataset is cases[-1].dataset else f"For {dataset.name}, sets"
+        sentences.append(f"{subject} are selected from {earlier}, and judged on {later}{between}.")
+    return " ".join(sentences)
+
+
+def _load(name: str, source: DataSource) -> Dataset:
+    paths = [cached_download(source.url, str(source.sha256))] if source.url else source.path
+    cutting = source.period, source.seasons, source.utc
     if paths:
         table = read_data(paths, source, keep_gaps=bool(source.period))
+        history, sha256 = history_of(table, *cutting), ", ".join(map(checksum, paths))
+        files = [Path(source.url)] if source.url else paths
+        origin, stem = ", ".join(file.name for file in files), files[0].stem
+    elif source.frame is not None:
+        table, origin, stem = _from_frame(source), "a DataFrame", "data"
+        history = History.of(
+            table.frame,
+            source.period,
+            seasons=source.seasons,
+            utc=source.utc,
+            weights=table.weights,
+        )
+        sha256 = identify_rows(history.rows)
     else:
-        table = Table(GENERATORS[source.generated or ""](), None, "Generated from a fixed seed.")
-    if not source.period:
-        if source.seasons or source.utc:
-            raise InputError("seasons and utc need a period.")
-        return with_text_labels(Rows.of(table.frame, table.weights)), table.summary
-    if not paths and not has_times(table.frame.index):
+        table, stem = _generated(source), str(source.generated)
+        history, origin = history_of(table, *cutting), f"generated {stem}, not real data"
+        sha256 = identify_rows(history.rows)
+    if source.sha256 not in (None, sha256):
+        raise InputError(f"{origin} has the sha256 {sha256}, not the one that [data] pins.")
+    rows = history.rows
+    size = f"{len(rows):,} {'periods' if source.period else 'rows'}, {len(rows.columns)} columns"
+    description, reading = f"{origin}: {size}. {source.credit}", [table.summary, *history.notes]
+    source = source.model_copy(update={"frame": None, "path": paths})
+    return Dataset(name or stem, source, history, description.strip(), sha256, " ".join(reading))
+
+
+def _generated(source: DataSource) -> Table:
+    if source.generated is None:
+        raise InputError("the experiment names no data. Set path in [data], or pass `data`.")
+    if source.generated not in GENERATORS:
+        raise InputError(f"[data]: {unknown('generated data set', source.generated, GENERATORS)}")
+    _refuse_reading(source, "the data are generated")
+    frame = GENERATORS[source.generated]()
+    if source.period and times_of(frame.index) is None:
         raise InputError(
-            f"the generated {source.generated} have no times to cut periods by. Pass --data FILE, "
-            "or run the experiment named energy."
+            f"the generated {source.generated} have no times to cut periods by. Pass `data`, or "
+            "run the experiment named energy."
         )
-    periods = cut_periods(
-        table.frame, source.period, seasons=source.seasons, utc=source.utc, weights=table.weights
-    )
-    return with_text_labels(periods.rows), " ".join([table.summary, *periods.notes])
+    return Table(frame, None, "Generated from a fixed seed.")
 
 
-def _sample(rows: Rows, dimension: int, source: DataSource) -> Sample:
-    values, columns = np.ascontiguousarray(rows.values[..., :dimension]), rows.columns[:dimension]
-    first = replace(rows, values=values, columns=columns, means=rows.means[:dimension])
-    if source.holdout is None:
-        return Sample(first, first)
-    return Sample(*split_in_time(first, source.holdout, source.gap))
+def _from_frame(source: DataSource) -> Table:
+    """Take a DataFrame with its own labels, oldest first if they are times, even as ISO text."""
+    _refuse_reading(source, "a DataFrame is taken as it is. Pass it to read_table", "weight_column")
+    frame, weights, summary = source.frame, None, "Taken as given."
+    frame = frame.to_frame() if isinstance(frame, pd.Series) else frame
+    frame = frame if isinstance(frame, pd.DataFrame) else pd.DataFrame(numbers_of(frame))
+    if isinstance(frame.index, pd.PeriodIndex):
+        frame = frame.to_timestamp()
+    elif len(frame) and all(
+        re.match(r"\d{4}-\d\d-\d\d", str(label)) for label in frame.index[[0, -1]]
+    ):
+        with suppress(ValueError, TypeError):
+            frame = frame.set_axis(pd.to_datetime(frame.index, format="ISO8601"))
+    if times_of(frame.index) is not None and not frame.index.is_monotonic_increasing:
+        frame, summary = frame.sort_index(kind="stable"), "Sorted oldest first."
+    if source.weight_column:
+        names = list(map(str, frame.columns))
+        if source.weight_column not in names:
+            raise InputError(f"`weight_column`: {unknown('column', source.weight_column, names)}")
+        label = frame.columns[names.index(source.weight_column)]
+        frame, weights = frame.drop(columns=[label]), frame[label].to_numpy()
+    return Table(frame.copy(), weights, summary)
 
 
-def split_in_time(rows: Rows, holdout: Holdout, gap: int) -> tuple[Rows, Rows]:
-    """`holdout` is the later span's first date, or its share. `gap` rows before it are left out."""
-    first = _first_held_out(rows, holdout)
-    if first - gap < 1 or first >= len(rows):
+def _refuse_reading(source: DataSource, reason: str, *allowed: str) -> None:
+    if given := source.model_fields_set & set(ReadOptions.model_fields) - set(allowed):
+        raise InputError(f"`{min(given)}` is for reading a file, but {reason}.")
+
+
+def _folds(rows: Rows, source: DataSource) -> list[tuple[slice, slice] | None]:
+    """Give the spans to select from and to judge on. The latter share the held-out rows evenly."""
+    if source.holdout is None and not source.folds:
+        return [None]
+    count, folds = len(rows), source.folds or 1
+    first = count - count // (folds + 1) * folds
+    if source.holdout is not None:
+        first = _first_held_out(rows, source.holdout)
+    if first - source.gap < 1 or count - first < folds:
+        asked = source.model_dump(include={"holdout", "folds", "gap"}, exclude_none=True)
         raise InputError(
-            f"holdout = {holdout} with gap = {gap} leaves no rows on one side. The data have "
-            f"{len(rows):,} rows, from {rows.labels[0]} to {rows.labels[-1]}."
+            f"{describe(asked)} leaves no rows on one side. The data have {count:,} rows, from "
+            f"{rows.labels[0]} to {rows.labels[-1]}."
         )
-    return _span(rows, 0, first - gap), _span(rows, first, len(rows))
+    edges = [first + (count - first) * fold // folds for fold in range(folds + 1)]
+    return [
+        (slice(max(end - (source.window or end), 0), end), slice(start, stop))
+        for start, stop in pairwise(edges)
+        for end in [start - source.gap]
+    ]
 
 
-def describe_spans(source: Rows, judge: Rows, gap: int) -> str:
-    earlier, later = (
-        f"{len(rows):,} rows from {rows.labels[0]} to {rows.labels[-1]}" for rows in (source, judge)
-    )
-    between = f", with {gap} rows left out between them" if gap else ""
-    return f"Sets are selected from {earlier}, and judged on {later}{between}."
-
-
-def _first_held_out(rows: Rows, holdout: Holdout) -> int:
+def _first_held_out(rows: Rows, holdout: Any) -> int:
     try:
-        share = float(holdout)  # type: ignore[arg-type]
+        share = float(holdout)
     except (TypeError, ValueError):
         share = None
     if share is not None and 0 < share < 1:
@@ -155,18 +291,21 @@ def _first_held_out(rows: Rows, holdout: Holdout) -> int:
         start = pd.to_datetime(str(holdout), format="ISO8601")
     except ValueError:
         raise InputError(
-            f'holdout must be a share such as 0.3 or a date such as 2019-01-01, not "{holdout}".'
+            f'`holdout` must be a share such as 0.3 or a date such as 2019-01-01, not "{holdout}".'
         ) from None
-    # Each row's own clock decides, whatever its offset.
-    clocks = [str(label)[:19] for label in rows.labels]
-    times = pd.to_datetime(clocks, format="ISO8601", errors="coerce")
-    if times.hasnans:
-        raise InputError("the rows have no dates, so holdout must be a share such as 0.3.")
-    return int((times < start.tz_localize(None)).sum())
+    if rows.times is None:
+        raise InputError("the rows have no dates, so `holdout` must be a share such as 0.3.")
+    return int((rows.times < start.tz_localize(None)).sum())
 
 
-def _span(rows: Rows, start: int, stop: int) -> Rows:
-    weights = rows.weights[start:stop]
-    if not weights.any():
-        raise InputError("holdout leaves only rows of weight 0 on one side.")
-    return rows.take(np.arange(start, stop), weights / weights.sum())
+def _check_spans(case: Case) -> None:
+    """Refuse a span that lacks a season, or has no weight, and say which it is."""
+    labels = case.dataset.names
+    for span in case.spans or ():
+        try:
+            case.dataset.history.span(span)
+        except InputError as error:
+            raise InputError(
+                f"{case.title}, from {labels[span.start]} to {labels[span.stop - 1]}: {error} "
+                "Lengthen that span with `holdout`, `folds` or `window`."
+            ) from None

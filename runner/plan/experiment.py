@@ -1,9 +1,12 @@
-"""The experiment file: its fields, and the flags that override them."""
+"""The experiment: its fields, from a file or a dict, and the keywords that override them."""
 
+import math
 import tomllib
 from codecs import BOM_BE, BOM_LE
-from dataclasses import dataclass, field
+from collections.abc import Mapping
 from datetime import date
+from numbers import Real
+from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -18,20 +21,22 @@ from pydantic import (
 )
 
 import experiments
-from evaluation.problems import default_period
+from evaluation.problems import DEFAULT_PROBLEM, default_period
+from experiments.datasets.download import checksum
 from methods.errors import InputError, unknown, validated
 from methods.method import Seconds
 from methods.registry import METHODS
 from methods.user_code import UserCode
 from runner.files.reading.options import ReadOptions
 
-Holdout = float | date | str
+ONLY_DATASET = ""
+"""The key of an experiment's data set where it has just one, and gave it no name."""
 
-_DEFAULT_PROBLEM = "portfolio"
+_SOURCES = {"path", "generated", "url", "frame"}
 
 
 def _listed(value: Any) -> list[Any]:
-    return value if isinstance(value, list) else [value]
+    return list(value) if isinstance(value, list | tuple | range) else [value]
 
 
 Whole = Annotated[int, Field(ge=1, strict=True)]
@@ -43,117 +48,243 @@ Axis = Annotated[
 ]
 
 
-class _Table(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
-    pass
-
-
 class DataSource(ReadOptions, frozen=True):
-    path: Annotated[list[Path], BeforeValidator(_listed)] = Field(default_factory=list)
-    generated: str | None = None
-    url: Annotated[str, Field(pattern="^https?://")] | None = None
-    sha256: Annotated[str, Field(pattern="^[0-9a-f]{64}$")] | None = None
-    credit: str = ""
-    dimensions: Axis | None = None
-    holdout: Holdout | None = None
-    gap: NonNegativeInt = 0
-    period: str | None = None
-    seasons: str | dict[str, list[int]] | None = None
-    utc: bool = False
+    """A table such as [data]: where the rows come from, and how they are cut."""
+
+    path: Annotated[list[Path], BeforeValidator(_listed)] = Field(
+        default_factory=list, description="The file, or several to join on time."
+    )
+    generated: str | None = Field(None, description="Generated data: returns, demand or weather.")
+    url: Annotated[str, Field(pattern="^https?://")] | None = Field(
+        None, description="A file to download once. It needs its sha256."
+    )
+    frame: Any = Field(None, description="A DataFrame, in an experiment given as a dict.")
+    sha256: Annotated[str, Field(pattern="^[0-9a-f]{64}$")] | None = Field(
+        None, description="The checksum that the file must have."
+    )
+    credit: str = Field("", description="Whose data these are, for the report.")
+    dimensions: Axis | None = Field(None, description="Numbers of columns, from the first.")
+    period: str | None = Field(None, description="Choose whole periods: day, week, 48h, …")
+    seasons: str | dict[str, list[int]] | None = Field(
+        None, description="meteorological, quarters, or months by name: wet=11,12,1;dry=6,7."
+    )
+    utc: bool = Field(False, description="Cut periods in UTC.")
+    holdout: float | date | str | None = Field(
+        None, description="Judge on the rows from this date on, or on this last share of them."
+    )
+    folds: Whole | None = Field(
+        None, description="Judge on so many spans in turn, selecting from the rows before each."
+    )
+    window: Whole | None = Field(
+        None, description="Select from only so many rows or periods before a held-out span."
+    )
+    gap: NonNegativeInt = Field(0, description="Rows or periods left out before a held-out span.")
 
     @model_validator(mode="after")
-    def _one_source(self) -> Self:
-        if sum(map(bool, (self.path, self.generated, self.url))) > 1:
+    def _consistent(self) -> Self:
+        if sum(map(bool, (self.path, self.generated, self.url, self.frame is not None))) > 1:
             raise ValueError("give only one of path, generated and url.")
         if self.url and not self.sha256:
             raise ValueError("a url needs the file's sha256.")
+        if (self.gap or self.window) and self.holdout is None and not self.folds:
+            name = "gap" if self.gap else "window"
+            raise ValueError(
+                f"`{name}` lies before a held-out span: it needs `holdout` or `folds`."
+            )
         return self
 
 
-class Experiment(_Table, frozen=True):
-    description: str = ""
-    sizes: Axis
-    seeds: Whole = 1
-    job_timeout: Seconds = 3600.0
-    max_sets: Whole = 1_000_000
-    plots: bool = True
-    track_sets: bool = True
-    optimum: bool = True
-    error_tolerance: NonNegativeFloat | None = None
-    data: DataSource = DataSource()
-    problem: dict[str, Any] = {}
-    methods: Annotated[dict[str, dict[str, Any]], Field(min_length=1)]
+class Settings(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
+    """The fields of an experiment that stand in no table."""
+
+    name: str = Field("sweep", description="For the report, MLflow and the default folder.")
+    description: str = Field("", description="Shown in the report.")
+    sizes: Axis = Field(description="Numbers of scenarios.")
+    seeds: Whole = Field(1, description="How many seeds, counted from 0.")
+    job_timeout: Seconds = Field(
+        3600.0, description="Hard limit of a job with no time limit, in s."
+    )
+    max_sets: Whole = Field(1_000_000, description="A grid of more sets is refused.")
+    plots: bool = Field(True, description="Draw a plot for each set's run.")
+    track_sets: bool = Field(True, description="Log an MLflow run for each set.")
+    optimum: bool = Field(True, description="Solve the problem on all the rows that judge.")
+    error_tolerance: NonNegativeFloat | None = Field(
+        None, description="What the report counts as good enough."
+    )
 
 
-@dataclass(frozen=True)
-class Overrides:
-    """What the flags change in an experiment."""
+class Experiment(Settings, frozen=True):
+    """All that is asked for, with the overrides applied. Paths are relative to `folder`."""
 
-    data: list[Path] = field(default_factory=list)
-    dimensions: list[int] | None = None
-    methods: list[str] | None = None
-    time_limit: float | None = None
-    problem: str | None = None
-    parameters: dict[str, Any] = field(default_factory=dict)
-    settings: dict[str, Any] = field(default_factory=dict)
-    """New values for fields of `Experiment`."""
-    data_settings: dict[str, Any] = field(default_factory=dict)
-    """New values for fields of `DataSource`."""
+    folder: Path
+    datasets: dict[str, DataSource]
+    problem: Any
+    parameters: dict[str, Any]
+    methods: dict[str, dict[str, Any]]
 
 
-def find_experiment(name: str) -> Path:
-    """The file of a shipped experiment, or the user's own."""
+def find_experiment(name: str | PathLike[str]) -> Path:
+    """Give the file of a shipped experiment, or the user's own."""
     shipped = experiments.shipped()
-    if name in shipped:
+    if isinstance(name, str) and name in shipped:
         return shipped[name]
     if Path(name).suffix == ".toml" or Path(name).is_file():
         return Path(name)
     raise InputError(f"{unknown('experiment', name, shipped)} Or give the path of a .toml file.")
 
 
-def load_experiment(path: Path, overrides: Overrides) -> Experiment:
-    """Read and check the file. Overrides of the data are left to `load_data`."""
-    fields = _read_toml(path)
-    if isinstance(fields.setdefault("data", {}), dict):
-        source = validated(
-            DataSource, fields["data"] | overrides.data_settings, f"{path.name}, [data]"
+def load_experiment(
+    experiment: Any,
+    /,
+    *,
+    data: Any = None,
+    problem: Any = None,
+    parameters: Mapping[str, Any] | None = None,
+    methods: Any = None,
+    time_limit: float | None = None,
+    **overrides: Any,
+) -> Experiment:
+    """Check an experiment's name, file or dict, with the keywords of `run_sweep` that change it."""
+    if isinstance(experiment, str | PathLike):
+        path = find_experiment(experiment)
+        fields, folder, where = {"name": path.stem} | _read_toml(path), path.parent, path.name
+    elif isinstance(experiment, Mapping):
+        fields, folder, where = dict(experiment), Path(), "the experiment"
+    else:
+        raise InputError(f"an experiment is a name, a path or a dict, not {type(experiment)}.")
+    for name in (fields.keys() - {"data", "datasets", "problem", "methods"}) | overrides.keys():
+        if name not in Settings.model_fields.keys() | (overrides.keys() & DataSource.model_fields):
+            known = [*Settings.model_fields, "data", "datasets", "problem", "methods"]
+            known += list(DataSource.model_fields) * (name in overrides)
+            raise InputError(f"{where}: {unknown('option', name, known)}")
+    cutting = {k: overrides.pop(k) for k in list(overrides) if k in DataSource.model_fields}
+
+    own = fields.pop("problem", {})
+    own = {"name": DEFAULT_PROBLEM} | (dict(own) if isinstance(own, Mapping) else {"name": own})
+    if problem is not None and not (isinstance(problem, str) and problem == own["name"]):
+        own, fields["description"] = {"name": problem}, ""  # both were meant for another problem
+    problem = own.pop("name") if problem is None else _from_here(own.pop("name"))
+    tables = _method_tables(fields.pop("methods", {}), methods, time_limit)
+    datasets = _datasets(
+        fields.pop("data", {}), fields.pop("datasets", {}), data, cutting, folder, where
+    )
+    for name, source in datasets.items():
+        period = source.period or default_period(problem)
+        datasets[name] = source.model_copy(update={"period": period})
+    where += " with the overrides" * bool(overrides)
+    return Experiment(
+        **dict(validated(Settings, fields | overrides, where)),
+        folder=folder,
+        datasets=datasets,
+        problem=problem,
+        parameters=own | dict(parameters or {}),
+        methods=tables,
+    )
+
+
+def _datasets(
+    common: Any, named: Any, data: Any, cutting: dict[str, Any], folder: Path, where: str
+) -> dict[str, DataSource]:
+    """Check the data sets. Each of `named` inherits from `common`, and `data` replaces all."""
+    if not isinstance(named, Mapping):
+        raise InputError(f'{where}: write each data set as [datasets.NAME], with path = "FILE".')
+    tables = {str(name): _as_table(table) for name, table in named.items()}
+    given = {} if data is None else data if isinstance(data, Mapping) else {ONLY_DATASET: data}
+    given = {str(name): _as_table(each) for name, each in given.items()}
+    datasets = {}
+    for name in given or tables or [ONLY_DATASET]:
+        table = _beside(folder, _as_table(common))
+        table = _with_source(table, _beside(folder, tables.get(name, {})), "sha256", "credit")
+        new = given.get(name, {})
+        if not _has_pinned_file(new, table):
+            table = _with_source(table, new, "sha256", "credit", "dimensions")
+        title = f"{where}, [datasets.{name}]" if name else f"{where}, [data]"
+        datasets[name] = validated(DataSource, _with_source(table, new) | cutting, title)
+    return datasets
+
+
+def _as_table(value: Any) -> dict[str, Any]:
+    """Give the table of a data set, which may be written as just its files or its DataFrame."""
+    if isinstance(value, Mapping):
+        return dict(value)
+    is_path = all(isinstance(each, str | PathLike) for each in _listed(value))
+    return {"path" if is_path else "frame": value}
+
+
+def _beside(folder: Path, table: dict[str, Any]) -> dict[str, Any]:
+    """Give the table with its paths, which may have been written on Windows, within `folder`."""
+    if "path" not in _as_table(table.get("path")):
+        return table
+    paths = (Path(str(each).replace("\\", "/")) for each in _listed(table["path"]))
+    return table | {"path": [folder / each.expanduser() for each in paths]}
+
+
+def _with_source(table: dict[str, Any], new: dict[str, Any], *tied: str) -> dict[str, Any]:
+    """Update `table`. Where a `new` source replaces its own, the keys `tied` to that go too."""
+    if table.keys() & _SOURCES and new.keys() & _SOURCES:
+        table = {key: value for key, value in table.items() if key not in (*_SOURCES, *tied)}
+    return table | new
+
+
+def _has_pinned_file(new: dict[str, Any], table: dict[str, Any]) -> bool:
+    """Whether `new` names the very file that `table` was written for."""
+    paths = [Path(each) for each in _listed(new.get("path", []))]
+    is_file = "sha256" in table and len(paths) == 1 and paths[0].is_file()
+    return is_file and checksum(paths[0]) == table["sha256"]
+
+
+def _from_here(reference: Any) -> Any:
+    """Make the path of "FILE.py:NAME" absolute: a keyword's is relative to the working folder."""
+    return (
+        str(Path(reference).expanduser().absolute()) if UserCode.is_meant(reference) else reference
+    )
+
+
+def _method_tables(own: Any, wanted: Any, time_limit: float | None) -> dict[str, dict[str, Any]]:
+    """Give a table for each label. `wanted` picks among the experiment's own, or adds others."""
+    tables = _labelled(own)
+    if wanted is not None:
+        known, tables = tables, {}
+        for label, table in _labelled(wanted).items():
+            method = table["method"]
+            is_name = isinstance(method, str) and not isinstance(wanted, Mapping)
+            using = {k: t for k, t in known.items() if is_name and t["method"] == method}
+            if is_name and method in known:
+                using = {method: known[method]}
+            if is_name and not (using or method in METHODS or UserCode.is_meant(method)):
+                raise InputError(
+                    f"`methods`: {unknown('label or method', method, known | METHODS)}"
+                )
+            tables |= using or {label: table | {"method": _from_here(method)}}
+    if not tables:
+        raise InputError('the experiment has no methods. Name some, as in methods = ["random"].')
+    if time_limit is not None:
+        if not isinstance(time_limit, Real) or not 0 < time_limit < math.inf:
+            raise InputError(f"`time_limit` must be above 0 seconds, not {time_limit!r}.")
+        for table in tables.values():
+            if (built_in := METHODS.get(str(table["method"]))) and built_in.timed:
+                table["time_limit"] = time_limit
+    return tables
+
+
+def _labelled(methods: Any) -> dict[str, dict[str, Any]]:
+    """Give a table for each method of a list, or of a mapping from labels to tables or methods."""
+    if not isinstance(methods, Mapping):
+        listed = list(
+            {id(each) if callable(each) else str(each): each for each in _listed(methods)}.values()
         )
-        beside = [
-            path.parent / Path(str(each).replace("\\", "/")).expanduser() for each in source.path
-        ]
-        fields["data"] = source.model_copy(update={"path": beside})
-    where = f"{path.name} with the flags" if overrides.settings else path.name
-    experiment = validated(Experiment, fields | overrides.settings, where)
-    methods = {label: {"method": label} | table for label, table in experiment.methods.items()}
-    if overrides.methods is not None:
-        methods = _only(methods, overrides.methods)
-    if overrides.time_limit is not None:
-        if not 0 < overrides.time_limit < float("inf"):
-            raise InputError(f"--time-limit must be above 0 seconds, not {overrides.time_limit}.")
-        for table in methods.values():
-            method = METHODS.get(str(table["method"]))
-            if method and method.timed:
-                table["time_limit"] = overrides.time_limit
-    problem = _problem(experiment.problem, overrides)
-    period = experiment.data.period or default_period(str(problem["name"]))
-    data = experiment.data.model_copy(update={"period": period})
-    changes = {"methods": methods, "problem": problem, "data": data}
-    if problem["name"] != experiment.problem.get("name", _DEFAULT_PROBLEM):
-        changes["description"] = ""  # it was written for another problem
-    return experiment.model_copy(update=changes)
-
-
-def _problem(table: dict[str, Any], overrides: Overrides) -> dict[str, Any]:
-    """The file's parameters are for the file's problem only."""
-    table = {"name": _DEFAULT_PROBLEM} | table
-    if (name := overrides.problem) and name != table["name"]:
-        table = {"name": name}
-    if name and UserCode.is_meant(name):  # a flag's path is relative to the working folder
-        table["name"] = str(Path(name).expanduser().absolute())
-    return table | overrides.parameters
+        labels = [UserCode.of(each).title if callable(each) else str(each) for each in listed]
+        if len(set(labels)) < len(labels):
+            raise InputError("two methods have the same name. Give them in a dict, by labels.")
+        methods = dict(zip(labels, listed, strict=True))
+    return {
+        str(label): {"method": label, **each} if isinstance(each, Mapping) else {"method": each}
+        for label, each in methods.items()
+    }
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
-    """Windows may save it with a byte-order mark, in UTF-16 or in a code page."""
+    """Read a TOML file, which Windows may save with a byte-order mark, in UTF-16 or a code page."""
     try:
         content = path.read_bytes()
     except OSError as error:
@@ -167,20 +298,5 @@ def _read_toml(path: Path) -> dict[str, Any]:
     except tomllib.TOMLDecodeError as error:
         hint = " Put a path with backslashes in single quotes." if "\\" in text else ""
         if path.suffix != ".toml":
-            hint = f" If it holds data, pass it as --data {path}."
+            hint = " If it holds data, pass it as `data`."
         raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
-
-
-def _only(methods: dict[str, dict[str, Any]], wanted: list[str]) -> dict[str, dict[str, Any]]:
-    """The tables with these labels or methods. A method that has none runs with its defaults."""
-    kept = {}
-    for name in wanted:
-        if name in methods:
-            kept[name] = methods[name]
-        elif (
-            using := {k: t for k, t in methods.items() if t["method"] == name}
-        ) or name in METHODS:
-            kept |= using or {name: {"method": name}}
-        else:
-            raise InputError(f"--methods: {unknown('label or method', name, methods | METHODS)}")
-    return kept

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
-from methods import InputError, Rows
+from methods import InputError, NotApplicableError, Rows
 from methods.errors import validated
 from methods.method import Choice, Method, Options, Request
 from methods.rows import label_key
@@ -25,55 +25,66 @@ _ROUNDING = 0.02  # by which probabilities that were typed may miss a sum of 1
 
 
 class _Settings(BaseModel, extra="forbid"):
-    file: Path
+    file: Path = Field(description="The scenarios' labels, and perhaps their probabilities.")
 
 
 class GivenOptions(Options, frozen=True):
-    positions: tuple[int, ...]
-    """Among the rows that have weight."""
-    shares: tuple[float, ...]
+    """A given set as its file has it."""
+
+    file: Path = Field(exclude=True)
+    scenarios: tuple[tuple[str, float], ...] = Field(exclude=True)
+
+    @property
+    def fixed_size(self) -> int:
+        return len(self.scenarios)
+
+    def deciding(self, rows: Rows) -> dict[str, Any]:
+        """Give the scenarios' positions among the rows that have weight, and their shares."""
+        if rows.seasons is not None:
+            raise InputError("a given set cannot be combined with `seasons`.")
+        places = defaultdict(list)
+        for position, row in enumerate(np.flatnonzero(rows.weights).tolist()):
+            places[label_key(rows.labels[row])].append(position)
+        chosen = {}
+        for label, share in self.scenarios:
+            if len(found := places[label_key(label)]) != 1:
+                raise NotApplicableError(
+                    f'{self.file.name}: "{label}" names {len(found)} of the rows that sets are '
+                    f"selected from, which run from {rows.labels[0]} to {rows.labels[-1]}."
+                )
+            chosen[found[0]] = share
+        return {"positions": sorted(chosen), "shares": [chosen[n] for n in sorted(chosen)]}
 
 
 def given_options(
-    settings: Mapping[str, Any], where: str, folder: Path, rows: Rows, source: ReadOptions
+    settings: Mapping[str, Any], where: str, folder: Path, reading: ReadOptions
 ) -> GivenOptions:
-    if rows.seasons is not None:
-        raise InputError(f"{where}: a given set cannot be combined with seasons.")
+    """Read and check the file that `settings` name, with its dates written as in `reading`."""
     path = folder / validated(_Settings, settings, where).file.expanduser()
-    labels, shares = read_scenarios(path, ReadOptions(date_order=source.date_order))
-    places = defaultdict(list)
-    for position, row in enumerate(np.flatnonzero(rows.weights).tolist()):
-        places[label_key(rows.labels[row])].append(position)
-    chosen: dict[int, float] = {}
+    labels, shares = read_scenarios(path, reading)
+    seen = set()
     for label, share in zip(labels, shares, strict=True):
-        found = places[label_key(label)]
-        if len(found) != 1:
-            raise InputError(
-                f'{path.name}: "{label}" names {len(found)} of the rows that sets are selected '
-                f"from, which run from {rows.labels[0]} to {rows.labels[-1]}."
-            )
-        if found[0] in chosen or not share > 0:
+        if label_key(label) in seen or not share > 0:
             raise InputError(
                 f'{path.name}: "{label}" must be there once, with a positive probability.'
             )
-        chosen[found[0]] = share
-    if abs((total := sum(chosen.values())) - 1) > _ROUNDING:
+        seen.add(label_key(label))
+    if abs((total := sum(shares)) - 1) > _ROUNDING:
         raise InputError(f"{path.name}: the probabilities sum to {total:g}, not 1.")
-    positions = sorted(chosen)
-    return GivenOptions(
-        positions=tuple(positions), shares=tuple(chosen[n] / total for n in positions)
-    )
+    scenarios = zip(labels, (share / total for share in shares), strict=True)
+    return GivenOptions(file=path, scenarios=tuple(scenarios))
 
 
 def _choose(request: Request, options: GivenOptions) -> Choice:
-    return Choice(np.array(options.positions), np.array(options.shares))
+    found = options.deciding(request.rows)
+    return Choice(np.array(found["positions"]), np.array(found["shares"]))
 
 
 GIVEN = Method("given", _choose, GivenOptions, seeded=False, scale_free=True, external=True)
 
 
 def read_scenarios(path: Path, options: ReadOptions | None = None) -> tuple[list[str], list[float]]:
-    """The labels in the first column, and their probabilities: equal, if no column gives them.
+    """Give the labels in the first column, and their probabilities: equal, if none are given.
 
     Of `options`, only the order of day and month applies.
     """
@@ -93,7 +104,7 @@ def read_scenarios(path: Path, options: ReadOptions | None = None) -> tuple[list
 
 
 def _cells(path: Path, options: ReadOptions) -> Cells:
-    """A list of names has no numbers by which to find the table, so it must start the file."""
+    """Find the table. One of names alone has no numbers to go by, so it must start the file."""
     try:
         return read_cells(path, options)
     except InputError:

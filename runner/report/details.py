@@ -1,4 +1,4 @@
-"""The report's smaller tables: the user's own set, the decisions' metrics, and the failures."""
+"""The report's smaller tables: the user's own set, the decisions' metrics, spans and failures."""
 
 import math
 from collections.abc import Iterator
@@ -7,28 +7,28 @@ from typing import Any
 
 import pandas as pd
 
-from runner.plan.columns import GAP_COLUMNS, SCORE_COLUMNS
-from runner.report.findings import Findings
-from runner.report.ranking import standings_by_size
+from runner.report.findings import Findings, rows_where
+from runner.report.ranking import standings_by
 
 _OUTCOMES = {"failed": "Failed", "skipped": "Skipped", "time_limit": "Stopped at the time limit"}
 
 
 @dataclass(frozen=True)
-class Comparison:
+class GivenSetStanding:
     """A given set among the `count` series at its size. The dicts are rows of the standings."""
 
     given: dict[Any, Any]
     place: int
-    """Shared with the series that tie with it."""
+    """Its rank, from 1. Series that tie share a rank."""
     count: int
     best: dict[Any, Any]
     match: dict[Any, Any] | None
     """The best method at the smallest size where one is complete, feasible and at least as good."""
 
 
-def compare_given(findings: Findings) -> Iterator[Comparison]:
-    table = standings_by_size(findings)
+def compare_given(findings: Findings) -> Iterator[GivenSetStanding]:
+    """Place each of the user's own sets among the series of its size."""
+    table = standings_by(findings, "size")
     is_given = table["series"].isin(findings.given_series)
     methods = table[~is_given & table["complete"] & (table["median_error"] < math.inf)]
     for given in table[is_given].to_dict("records"):
@@ -37,100 +37,102 @@ def compare_given(findings: Findings) -> Iterator[Comparison]:
         place = standing.index((given["cells"], given["median_error"])) + 1
         matches = methods[methods["median_error"] <= given["median_error"]].to_dict("records")
         best = given if place == 1 else rivals[0]
-        yield Comparison(given, place, len(rivals), best, next(iter(matches), None))
+        yield GivenSetStanding(given, place, len(rivals), best, next(iter(matches), None))
 
 
 @dataclass(frozen=True)
 class SeriesMetrics:
+    """One series' row in the table of metrics."""
+
     series: str
     relative_error: float
-    """As a share of the optimum, or of the best value found. Infinite if mostly infeasible."""
+    """The median error as a share of the reference value; infinite if mostly infeasible."""
     medians: list[float]
 
 
 @dataclass(frozen=True)
 class Metrics:
-    """The medians over seeds at one size, dimension and variant."""
+    """The table of the problem's metrics: medians over seeds at one case, size and variant."""
 
     size: int
-    dimension: int
+    case: str
     variant: dict[str, Any]
-    """Empty if the problem has only one."""
+    """The parameters that tell this variant from the others, if there are others."""
     names: list[str]
     optimum: list[float] | None
     rows: list[SeriesMetrics]
 
 
 def compare_metrics(findings: Findings) -> Metrics | None:
-    """None if the problem reports no metrics."""
-    results = findings.results
-    if results.empty or SCORE_COLUMNS[-1] not in results:
-        return None
-    later = results.loc[:, SCORE_COLUMNS[-1] :].columns[1:]
-    names = [name for name in later if name not in GAP_COLUMNS]
+    """Tabulate the example case's metrics at its largest size; None if the problem has none."""
+    names = list(findings.metric_columns)
     if not names:
         return None
-
+    case_name, case = findings.example_case()
+    results = case.measured
     # A user's own set has its own size, at which there may be nothing to compare it with.
     by_methods = results[~results["series"].isin(findings.given_series)]
     candidates = results if by_methods.empty else by_methods
-    place = candidates.sort_values(["dimension", "size"], ascending=False).iloc[0]
+    place = candidates.iloc[candidates["size"].argmax()]
     variant = {name: place[name] for name in findings.variant_columns}
-    problem = {"dimension": place["dimension"], **variant}
-    there = _where(results, problem | {"size": place["size"]})
-    optima = _where(findings.optima, problem).reindex(columns=names)
-    varied = [name for name in variant if results[name].nunique(dropna=False) > 1]
+    optima = rows_where(case.optima, variant).reindex(columns=names)
+    varied = [name for name in variant if findings.results[name].nunique(dropna=False) > 1]
     return Metrics(
         size=int(place["size"]),
-        dimension=int(place["dimension"]),
+        case=case_name,
         variant={name: variant[name] for name in varied},
         names=names,
         optimum=None if optima.empty or findings.against_best_found else optima.iloc[0].tolist(),
-        rows=_medians(there, names, GAP_COLUMNS[0] if findings.against_best_found else "optimum"),
+        rows=_medians(findings, rows_where(results, variant | {"size": place["size"]})),
     )
 
 
-def _where(table: pd.DataFrame, values: dict[str, Any]) -> pd.DataFrame:
-    for name, value in values.items():
-        if not table.empty:
-            table = table[table[name].isin([value])]
-    return table
-
-
-def _medians(results: pd.DataFrame, names: list[str], reference: str) -> list[SeriesMetrics]:
-    by_series = results["series"]
-    errors = results["discretization_error"].groupby(by_series).median().sort_values(kind="stable")
+def _medians(findings: Findings, results: pd.DataFrame) -> list[SeriesMetrics]:
+    errors = results.groupby("series")[findings.error_column].median().sort_values(kind="stable")
     # The metrics of an infeasible decision cover only the rows that suit it.
-    feasible = results[results["discretization_error"] < math.inf]
-    medians = feasible.groupby("series")[names].median().reindex(errors.index)
-    scale = abs(float(results.reindex(columns=[reference])[reference].max())) or math.nan
+    feasible = results[results[findings.error_column] < math.inf]
+    medians = feasible.groupby("series")[list(findings.metric_columns)].median()
+    rows = medians.reindex(errors.index).to_numpy().tolist()
+    scale = abs(float(results[findings.reference_column].max())) or math.nan
     return [
         SeriesMetrics(str(series), error if math.isinf(error) else error / scale, values)
-        for (series, error), values in zip(errors.items(), medians.to_numpy().tolist(), strict=True)
+        for (series, error), values in zip(errors.items(), rows, strict=True)
     ]
 
 
+def list_spans(cases: pd.DataFrame) -> pd.DataFrame:
+    """Give the rows of `cases`, with those that differ only in `dimension` joined into one."""
+    ends = ["train_first", "train_last", "test_first", "test_last"]
+    keys = ["dataset", "fold", *ends, "train_rows", "test_rows"]
+    spans = cases.astype(dict.fromkeys(ends, str)).groupby(keys, sort=False, dropna=False)
+    return spans["dimension"].agg(list).reset_index()
+
+
 @dataclass(frozen=True)
-class Setback:
-    """Sets that ended the same way for the same reason."""
+class FailureGroup:
+    """Sets that failed, were skipped or reached the time limit, all for the same reason."""
 
     outcome: str
     reason: str
     count: int
     series: list[str]
+    datasets: list[str]
+    folds: list[int]
     dimensions: list[int]
     sizes: list[int]
 
 
-def group_setbacks(sets: pd.DataFrame) -> list[Setback]:
-    """Group the sets that did not end normally by reason, failures first."""
+def group_failures(sets: pd.DataFrame) -> list[FailureGroup]:
+    """Group the sets that did not end normally by reason, the failed ones first."""
     sets = sets.assign(message=sets["message"].astype("string").fillna(""))
     return [
-        Setback(
+        FailureGroup(
             outcome,
             str(reason),
             len(group),
             list(group["series"].unique()),
+            list(group["dataset"].unique()),
+            sorted(group["fold"].unique()),
             sorted(group["dimension"].unique()),
             sorted(group["size"].unique()),
         )

@@ -1,14 +1,16 @@
 """Whether a method is good enough: its accuracy, stability and optimism (Kaut and Wallace 2007).
 
 An infeasible decision counts as infinitely bad in all three, since leaving it out would flatter.
+All three are in the units of the objective, so the report takes them for one data set at a time.
 """
 
 import math
 
 import pandas as pd
 
+from runner.plan.grid import CASE_COLUMNS
 from runner.report.findings import Findings
-from runner.report.ranking import standings, standings_by_size
+from runner.report.ranking import standings, standings_by
 
 _DEFAULT_SHARE = 0.01
 
@@ -20,9 +22,8 @@ def error_tolerance(findings: Findings) -> float:
     """
     if findings.error_tolerance is not None:
         return findings.error_tolerance
-    models = findings.results.groupby(["dimension", *findings.variant_columns], dropna=False)
-    references = models["optimum"].first().fillna(models["out_of_sample"].agg(findings.sense))
-    references = references.dropna().abs()
+    models = findings.results.groupby([*CASE_COLUMNS, *findings.variant_columns], dropna=False)
+    references = models[findings.reference_column].first().dropna().abs()
     return math.nan if references.empty else float(f"{_DEFAULT_SHARE * references.median():.2g}")
 
 
@@ -36,7 +37,7 @@ def sufficient_sizes(findings: Findings, tolerance: float) -> pd.DataFrame:
     keys = ["series", "size"]
     sets = findings.sets
     tried = sets.loc[sets["status"] != "skipped", keys].drop_duplicates()
-    table = tried.merge(standings_by_size(findings), how="left", on=keys)
+    table = tried.merge(standings_by(findings, "size"), how="left", on=keys)
     table = table.sort_values("size", ascending=False)
     sizes = pd.DataFrame(index=pd.Index(standings(findings)["series"]))
     for name, column in {"median": "median_error", "nine_in_ten": "ninth_decile"}.items():
@@ -56,12 +57,12 @@ def first_to_suffice(findings: Findings, sizes: pd.DataFrame) -> pd.DataFrame:
 
 
 def stability(findings: Findings, column: str) -> pd.DataFrame:
-    """Give, as series by size, the median over dimensions and variants of the deviation over seeds.
+    """Give, as series by size, the median over cases and variants of the deviation over seeds.
 
     That is the sample standard deviation of `column`, so it is NaN for fewer than two seeds.
     """
     results = findings.results
-    keys = [results[key] for key in ("series", "size", "dimension", *findings.variant_columns)]
+    keys = [results[key] for key in ("series", "size", *CASE_COLUMNS, *findings.variant_columns)]
     values = results[column].astype(float)
     undefined = (values.isna() & findings.infeasible).groupby(keys, dropna=False).any()
     seeds = results["seed"].groupby(keys, dropna=False).nunique()

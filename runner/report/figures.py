@@ -8,15 +8,22 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from evaluation.figures.errors import plot_error_by_size, plot_split, plot_violins
+from evaluation.figures.errors import (
+    plot_error_by_fold,
+    plot_error_by_size,
+    plot_split,
+    plot_violins,
+)
 from evaluation.figures.layout import SeriesStyle, style_series
 from evaluation.figures.timing import plot_error_against_time, plot_times
 from runner.report.findings import Findings, choose_wording
-from runner.report.ranking import generated_sets, standings_by_size
+from runner.report.ranking import generated_sets, standings_by
+
+_POOLED = " The data sets are pooled, which mixes their units."
 
 
 @dataclass(frozen=True)
-class Exhibit:
+class CaptionedFigure:
     """A figure of the report. `name` names its file, so it never holds users' text."""
 
     name: str
@@ -25,94 +32,141 @@ class Exhibit:
     figure: Figure
 
 
-def draw_exhibits(findings: Findings, ranking: pd.DataFrame) -> Iterator[Exhibit]:
+def draw_figures(findings: Findings, ranking: pd.DataFrame) -> Iterator[CaptionedFigure]:
     """Draw, in the page's order, every figure for which there is something to show."""
     words = choose_wording(findings)
     sets = generated_sets(findings).dropna(subset="seconds")
     incomplete = ~ranking["complete"] & (ranking["cells"] > 0)
     styles = style_series(list(ranking["series"]), set(ranking.loc[incomplete, "series"]))
-    if ranking["cells"].any() and np.isfinite(findings.results["discretization_error"]).any():
-        yield from _errors(findings, styles)
+    if np.isfinite(_errors(findings)).any():
+        yield from _error_figures(findings, styles)
     timed = ranking[np.isfinite(ranking["median_error"] + ranking["mean_seconds"])]
     if not timed.empty:
         absent = ", ".join(ranking.loc[np.isinf(ranking["median_error"]), "series"])
-        yield Exhibit(
+        yield CaptionedFigure(
             "error-against-time",
             "Quality against time",
             f"Each dot is a method's median {words.error} and mean time to generate one set, as in "
             "the ranking. Lower is better, and further left is faster."
-            + (f" Left out, since their median is infeasible: {absent}." if absent else ""),
+            + (f" Left out, since their median is infeasible: {absent}." if absent else "")
+            + _POOLED * findings.has_datasets,
             plot_error_against_time(timed, styles, words.quantity),
         )
     if not sets.empty:
-        yield Exhibit(
+        panels = {
+            f"{dataset}, " * findings.has_datasets + f"dimension = {dimension}": part
+            for dataset, of_dataset in sets.groupby("dataset", sort=False)
+            for dimension, part in of_dataset.groupby("dimension")
+        }
+        yield CaptionedFigure(
             "generation-time",
             "Generation time",
             "Each ring is the mean time to generate one set of a size, not counting the solution "
             "of the problem. Rings within rings mean that size makes no difference, as under a "
             "time limit. Failed and skipped sets are left out.",
-            plot_times(sets, styles),
+            plot_times(panels, styles),
         )
     if ranking["median_error"].notna().any():
-        yield from _solutions(findings, ranking)
+        yield from _solution_figures(findings, ranking)
 
 
-def _errors(findings: Findings, styles: Sequence[SeriesStyle]) -> Iterator[Exhibit]:
-    words = choose_wording(findings)
-    results = findings.results.dropna(subset="discretization_error")
+def _errors(findings: Findings) -> "pd.Series[float]":
+    """Give the measured errors, indexed by series."""
+    return findings.measured.set_index("series")[findings.error_column].astype(float)
+
+
+def _error_figures(findings: Findings, styles: Sequence[SeriesStyle]) -> Iterator[CaptionedFigure]:
+    words, errors = choose_wording(findings), _errors(findings)
+    pooled = _POOLED * findings.has_datasets
     crosses = shapes = ""
-    if infeasible := np.isinf(results["discretization_error"]).sum():
+    if infeasible := np.isinf(errors).sum():
         crosses = (
             " Infeasible decisions count as the worst: a cross at the end of the axis is a median "
             "that is infeasible, and a range that reaches them runs off the axis."
         )
-        shapes = f" The shapes leave them out ({infeasible:,} of {len(results):,})."
-    yield Exhibit(
+        shapes = f" The shapes leave them out ({infeasible:,} of {len(errors):,})."
+    yield CaptionedFigure(
         "error-by-size",
         f"{words.error.capitalize()} against size",
         f"The line is a method's median {words.error} at each size, with the others in grey. The "
         "band is its spread over seeds, from the best seed's median to the worst's. A method "
-        f"with one seed or none has no band.{crosses}",
-        plot_error_by_size(standings_by_size(findings), styles, words.quantity),
+        f"with one seed or none has no band.{crosses}{pooled}",
+        plot_error_by_size(standings_by(findings, "size"), styles, words.quantity),
     )
-    yield Exhibit(
+    if findings.has_folds:
+        by_fold = {
+            name * findings.has_datasets: standings_by(part, "fold")
+            for name, part in findings.by_dataset().items()
+        }
+        yield CaptionedFigure(
+            "error-by-fold",
+            f"{words.error.capitalize()} by fold",
+            f"Each line is a method's median {words.error} in each fold, over the rest of the "
+            "grid. Where lines cross, the ranking depends on the span that is judged."
+            + " Each data set has its own scale." * findings.has_datasets
+            + " A cross at the top is a median that is infeasible." * bool(infeasible),
+            plot_error_by_fold(by_fold, styles, words.quantity),
+        )
+    yield CaptionedFigure(
         "error-violins",
         f"Distribution of the {words.error}",
-        "All of a method's solutions, over dimensions, sizes, variants and seeds. The shape is "
+        f"All of a method's solutions, over {words.cases}, sizes, variants and seeds. The shape is "
         f"thick where {words.error}s are common and ends at the worst; the bar holds the middle "
-        f"half, and the dot is the median.{crosses}{shapes}",
-        plot_violins(results, styles, words.quantity),
+        f"half, and the dot is the median.{crosses}{shapes}{pooled}",
+        plot_violins(errors, styles, words.quantity),
     )
-    yield Exhibit(
+    yield CaptionedFigure(
         "error-violins-zoomed",
         f"Distribution of the {words.error}, zoomed",
         "The same, with the axis cut just past the bars of the better half of the methods."
-        f"{crosses}{shapes}",
-        plot_violins(results, styles, words.quantity, zoom=True),
+        f"{crosses}{shapes}{pooled}",
+        plot_violins(errors, styles, words.quantity, zoom=True),
     )
-    splits = {"dimension": "dimension", "size": "size"}
-    splits |= {f"variant-{n}": name for n, name in enumerate(findings.variant_columns, start=1)}
-    for name, column in splits.items():
-        if results[column].nunique(dropna=False) > 1:
-            yield Exhibit(
+    for name, key, panels, scale in _splits(findings):
+        if len(panels) > 1:
+            yield CaptionedFigure(
                 f"split-by-{name}",
-                f"{words.error.capitalize()} by {column}",
+                f"{words.error.capitalize()} by {key}",
                 "The dot is the median, and the bar the middle half, of a method's solutions in "
                 "that panel. The bar mixes seeds with the rest of the grid, so it is not the "
-                f"spread over seeds. All panels have the same scale.{crosses}",
-                plot_split(results, styles, column, words.quantity),
+                f"spread over seeds. {scale}{crosses}",
+                plot_split(panels, styles, words.quantity, own_scales=name == "dataset"),
             )
 
 
-def _solutions(findings: Findings, ranking: pd.DataFrame) -> Iterator[Exhibit]:
-    """Draw the problem's own figure for the best, the best seeded and the worst series."""
+def _splits(findings: Findings) -> Iterator[tuple[str, str, dict[str, "pd.Series[float]"], str]]:
+    """Yield each split's name, what it splits by, its panels, and a sentence about their scale.
+
+    Dimensions are compared only within a data set.
+    """
+    same = "All panels have the same scale."
+    if findings.has_datasets:
+        parts = findings.by_dataset()
+        panels = {name: _errors(part) for name, part in parts.items()}
+        yield "dataset", "data set", panels, "Each panel has its own scale."
+        for n, (name, part) in enumerate(parts.items(), start=1):
+            panels = {f"{name}, {at}": each for at, each in _panels(part, "dimension").items()}
+            yield f"dimension-{n}", f"dimension for {name}", panels, same
+        same += _POOLED
+    else:
+        yield "dimension", "dimension", _panels(findings, "dimension"), same
+    yield "size", "size", _panels(findings, "size"), same
+    for n, column in enumerate(findings.variant_columns, start=1):
+        yield f"variant-{n}", column, _panels(findings, column), same
+
+
+def _panels(findings: Findings, column: str) -> dict[str, "pd.Series[float]"]:
+    """Give the errors at each value of `column`, by a title such as "size = 10"."""
+    groups = _errors(findings).groupby(findings.measured[column].to_numpy(), dropna=False)
+    return {f"{column} = {at:{'.12g' if isinstance(at, float) else ''}}": e for at, e in groups}
+
+
+def _solution_figures(findings: Findings, ranking: pd.DataFrame) -> Iterator[CaptionedFigure]:
+    """Draw the problem's own figure of one case, for the best, best seeded and worst series."""
     words = choose_wording(findings)
-    results = findings.results.dropna(subset="discretization_error")
-    dimension = results["dimension"].max()
-    results = results[results["dimension"] == dimension]
-    optima = findings.optima.head(0) if findings.against_best_found else findings.optima
-    if not optima.empty:
-        optima = optima[optima["dimension"] == dimension]
+    case_name, case = findings.example_case()
+    results = case.measured
+    optima = case.optima.head(0) if findings.against_best_found else case.optima
     has_seed = results.groupby("series")["seed"].count() > 0
     errors = ranking.set_index("series")["median_error"].loc[lambda e: e.index.isin(has_seed.index)]
     seeded = [name for name in errors.index if has_seed[name]]
@@ -123,10 +177,10 @@ def _solutions(findings: Findings, ranking: pd.DataFrame) -> Iterator[Exhibit]:
         errors.idxmax(), ("worst", f"the method with the largest median {words.error}")
     )
     for series, (name, role) in roles.items():
-        title = f"Dimension {dimension}: {series}"
+        title = f"{case_name[0].upper()}{case_name[1:]}: {series}"
         solutions = results[results["series"] == series]
         # The metrics of an infeasible decision cover only the rows that suit it.
-        feasible = solutions[np.isfinite(solutions["discretization_error"])]
+        feasible = solutions[solutions[findings.error_column] < np.inf]
         figure = None if feasible.empty else findings.plot(feasible, optima, title)
         if figure is None:
             continue
@@ -134,8 +188,8 @@ def _solutions(findings: Findings, ranking: pd.DataFrame) -> Iterator[Exhibit]:
         for text in figure.findobj(Text):
             if title in text.get_text():
                 text.set_parse_math(False)
-        caption = f"Every solution at dimension {dimension} of {role}, on {words.judged_on}. "
+        caption = f"Every solution at {case_name} of {role}, on {words.judged_on}. "
         if left_out := len(solutions) - len(feasible):
             caption += f"Infeasible ones are left out ({left_out:,} of {len(solutions):,}). "
         caption += str(figure.get_label())
-        yield Exhibit(f"solutions-{name}", f"Solutions of {series}", caption, figure)
+        yield CaptionedFigure(f"solutions-{name}", f"Solutions of {series}", caption, figure)

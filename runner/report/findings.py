@@ -1,54 +1,60 @@
 """What a report is made from, and the words that it uses for how decisions were judged."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from evaluation.figures.text import ERROR
 from methods.problem import Sense
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Findings:
     """An experiment's tables, with what a reader must know to interpret them.
 
-    In both tables `series` names a label with its varied options: the thing that is ranked.
+    A *case* is a `dataset`, `fold` and `dimension`, and every table has these columns. A `series`
+    is a method's label with its varied options: the thing that is ranked.
     """
 
-    name: str
-    description: str
-    facts: Mapping[str, str]
+    name: str = ""
+    description: str = ""
+    facts: Mapping[str, str] = field(default_factory=dict)
     """How the experiment was made: the data, its hash, the problem, versions, the command."""
-    generated_data: bool
+    generated_data: bool = False
     sets: pd.DataFrame
     """The rows of `sets.csv`."""
     results: pd.DataFrame
     """The rows of `results.csv`.
 
-    Where `infeasible_share`, an optional column, is above 0, `out_of_sample` is NaN and
-    `discretization_error` is infinite.
+    Where `infeasible_share`, an optional column, is above 0, `out_of_sample` is NaN and the
+    error is infinite.
     """
-    optima: pd.DataFrame
-    """A row per dimension and variant: `dimension`, the variant, `optimum` and its metrics."""
+    optima: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """A row per case and variant that was solved in full, with `optimum` and its metrics."""
+    cases: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """A row per case, with the `_first`, `_last` and `_rows` of its `train` and `test` spans."""
     variant_columns: tuple[str, ...]
     """The problem's parameters that tell its variants apart, such as `risk_weight`."""
-    plot: Callable[[pd.DataFrame, pd.DataFrame, str], "Figure | None"]
+    metric_columns: tuple[str, ...] = ()
+    """The problem's own metrics among the columns of `results` and `optima`."""
+    given_series: frozenset[str] = frozenset()
+    """The series that are the user's own sets, each of one size."""
+    plot: Callable[[pd.DataFrame, pd.DataFrame, str], "Figure | None"] = lambda *_: None
     """The problem's own figure of some `results` beside their `optima`, under a title.
 
     The figure's label (`Figure.set_label`), if any, joins its caption.
     """
     sense: Sense = "max"
     against_best_found: bool = False
-    """The full problem was not solved: errors are gaps to the sweep's best decision."""
+    """Whether to rank by `gap_to_best_found`, since the full problem was not solved."""
     error_tolerance: float | None = None
     """The error that is good enough, in the units of the objective; None for a default."""
     holdout: str = ""
-    """If decisions are judged on a later span of the data, a sentence that describes both spans."""
+    """A sentence about the spans; empty if sets are judged on the rows that they came from."""
 
     @property
     def infeasible(self) -> "pd.Series[bool]":
@@ -56,22 +62,87 @@ class Findings:
         return self.results.reindex(columns=["infeasible_share"])["infeasible_share"] > 0
 
     @property
-    def given_series(self) -> set[str]:
-        """The series that are the user's own sets, each of one size."""
-        return set(self.sets.loc[self.sets["method"] == "given", "series"])
+    def error_column(self) -> str:
+        """The column of `results` that series are ranked by, which the report calls the error."""
+        return "gap_to_best_found" if self.against_best_found else "discretization_error"
+
+    @property
+    def reference_column(self) -> str:
+        """The column of `results` with the objective value that the error is measured from."""
+        return "best_found" if self.against_best_found else "optimum"
+
+    @property
+    def measured(self) -> pd.DataFrame:
+        """The rows of `results` that have an error."""
+        return self.results.dropna(subset=self.error_column)
+
+    @property
+    def has_datasets(self) -> bool:
+        """Whether there are several data sets."""
+        return self.cases["dataset"].nunique() > 1
+
+    @property
+    def has_folds(self) -> bool:
+        """Whether there are several folds."""
+        return self.cases["fold"].nunique() > 1
+
+    def only(self, **keys: Any) -> "Findings":
+        """Give the findings of the cases with these keys, such as `dataset="oslo"`."""
+        return replace(
+            self,
+            sets=rows_where(self.sets, keys),
+            results=rows_where(self.results, keys),
+            optima=rows_where(self.optima, keys),
+            cases=rows_where(self.cases, keys),
+        )
+
+    def by_dataset(self) -> dict[str, "Findings"]:
+        """Give the findings of each data set that has a measured error, in the order of `cases`."""
+        parts = {name: self.only(dataset=name) for name in self.cases["dataset"].unique()}
+        return {name: part for name, part in parts.items() if not part.measured.empty}
+
+    def example_case(self) -> tuple[str, "Findings"]:
+        """Give the name and findings of the one case whose decisions the report shows.
+
+        It is the first data set's largest dimension and last fold at which an error was measured.
+        """
+        dataset, part = next(iter(self.by_dataset().items()))
+        dimension, fold = max(zip(part.measured["dimension"], part.measured["fold"], strict=True))
+        place = [f"data set {dataset}"] * self.has_datasets + [f"fold {fold}"] * self.has_folds
+        name = f"dimension {dimension}" + (f" ({', '.join(place)})" if place else "")
+        return name, part.only(dimension=dimension, fold=fold)
+
+
+def rows_where(table: pd.DataFrame, values: Mapping[str, Any]) -> pd.DataFrame:
+    """Give the rows that have these values in these columns. NaN matches NaN."""
+    for name, value in values.items():
+        if not table.empty:
+            table = table[table[name].isin([value])]
+    return table
 
 
 @dataclass(frozen=True)
 class Wording:
-    """`quantity` names what `discretization_error` holds, and `error` is its short form."""
+    """The phrases of the page and its captions that depend on the experiment."""
 
     quantity: str
+    """The full name of what series are ranked by."""
     error: str
+    """Its short name."""
     judged_on: str
+    case: str
+    """The keys that tell cases apart, to begin a list: "fold, dimension"."""
+    cases: str
+    """The same in the plural."""
 
 
 def choose_wording(findings: Findings) -> Wording:
-    judged_on = "the later span" if findings.holdout else "all the data"
-    if findings.against_best_found:
-        return Wording("gap to the best decision found", "gap", judged_on)
-    return Wording(ERROR, "error", judged_on)
+    keys = ["data set"] * findings.has_datasets + ["fold"] * findings.has_folds + ["dimension"]
+    gaps = findings.against_best_found
+    return Wording(
+        quantity="gap to the best decision found" if gaps else "discretization error",
+        error="gap" if gaps else "error",
+        judged_on="the later span" if findings.holdout else "all the data",
+        case=", ".join(keys),
+        cases=", ".join(f"{key}s" for key in keys),
+    )

@@ -8,22 +8,28 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from evaluation.figures import render
 from evaluation.figures.text import duration, number, percent, score
 from runner.report import evidence
-from runner.report.details import compare_given, compare_metrics, count_infeasible, group_setbacks
-from runner.report.figures import draw_exhibits
+from runner.report.details import (
+    compare_given,
+    compare_metrics,
+    count_infeasible,
+    group_failures,
+    list_spans,
+)
+from runner.report.figures import draw_figures
 from runner.report.findings import Findings, choose_wording
-from runner.report.ranking import best_by_size, leader, standings
+from runner.report.ranking import best_by_size, leader, standings, standings_by
 
 
 def build_report(findings: Findings) -> dict[str, bytes]:
     """Give the contents of `report.html` and `figures/*.png` by relative path.
 
     To add a section, put its template in `templates/`, include it in `report.html`, and pass what
-    it shows from here. To add a figure, yield it from `draw_exhibits`.
+    it shows from here. To add a figure, yield it from `draw_figures`.
     """
     ranking = standings(findings)
     measured = ranking[ranking["cells"] > 0]
-    exhibits = list(draw_exhibits(findings, ranking))
-    images = {each.name: render(each.figure, "png", dpi=150, compression=6) for each in exhibits}
+    figures = list(draw_figures(findings, ranking))
+    images = {each.name: render(each.figure, "png", dpi=150, compression=6) for each in figures}
     page = (
         _environment()
         .get_template("report.html")
@@ -33,11 +39,14 @@ def build_report(findings: Findings) -> dict[str, bytes]:
             best=next(leader(measured).itertuples(), None),
             best_by_size=best_by_size(findings).to_dict("records"),
             ranking=ranking.to_dict("records"),
-            exhibits=exhibits,
+            figures=figures,
             images=images,
-            setbacks=group_setbacks(findings.sets),
+            failures=group_failures(findings.sets),
             infeasibility=count_infeasible(findings).to_dict("records"),
-            **({} if measured.empty else _evidence(findings)),
+            by_dataset=standings_by(findings, "dataset").to_dict("records"),
+            spans=list_spans(findings.cases).to_dict("records"),
+            metrics=None if measured.empty else compare_metrics(findings),
+            evidence={name: _evidence(part) for name, part in findings.by_dataset().items()},
         )
     )
     files = {f"figures/{name}.png": image for name, image in images.items()}
@@ -45,6 +54,7 @@ def build_report(findings: Findings) -> dict[str, bytes]:
 
 
 def _evidence(findings: Findings) -> dict[str, object]:
+    """Give what the page says of one data set, in that data set's own units."""
     tolerance = evidence.error_tolerance(findings)
     sizes = evidence.sufficient_sizes(findings, tolerance)
     return {
@@ -53,8 +63,7 @@ def _evidence(findings: Findings) -> dict[str, object]:
         "winners": evidence.first_to_suffice(findings, sizes).to_dict("records"),
         "stability": [evidence.stability(findings, c) for c in ("in_sample", "out_of_sample")],
         "optimism": evidence.optimism(findings),
-        "comparisons": list(compare_given(findings)),
-        "metrics": compare_metrics(findings),
+        "given_sets": list(compare_given(findings)),
     }
 
 

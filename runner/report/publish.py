@@ -3,16 +3,19 @@
 from collections.abc import Mapping
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from evaluation.grid import describe
+from methods.user_code import UserCode
 from runner.files.atomic import write_file
+from runner.plan.cases import describe_spans
+from runner.plan.grid import GAP_COLUMNS
 from runner.plan.plan import Plan
 from runner.report.findings import Findings
-from runner.report.page import build_report
-from runner.report.ranking import rank
-from runner.report.tables import TABLES, gaps_as_errors, has_gaps, tabulate, write_tables
+from runner.report.ranking import rank_tables
+from runner.report.tables import TABLES, write_tables
 from runner.store.results import Results
 
 _PACKAGES = "scenario-select", "numpy", "numba", "scikit-learn", "highspy", "pyomo", "ray", "mlflow"
@@ -22,25 +25,31 @@ _FIGURE_PREFIXES = "error-", "generation-time", "split-by-", "solutions-"
 def publish(
     out: Path, results: Results, run_ids: Mapping[str, str]
 ) -> tuple[pd.DataFrame, list[str]]:
-    """Give the ranking, and the files written, relative to `out`."""
-    plan = results.plan
-    sets, scores = tabulate(results, run_ids)
-    write_tables(out, results, sets, scores)
-    optima = [row for dimension in plan.data.samples for row in results.optimum_rows(dimension)]
+    """Write everything, and give the ranking and the names of the files, relative to `out`."""
+    from runner.report.page import build_report  # imports matplotlib, so only now
+
+    plan, variant = results.plan, results.plan.variants[0]
+    sets, scores, cases = write_tables(out, results, run_ids)
+    optima = [case.keys | row for case in plan.cases for row in results.optimum_rows(case)]
     findings = Findings(
-        name=plan.name,
+        name=plan.experiment.name,
         description=plan.experiment.description,
         facts=_facts(plan),
-        generated_data=not plan.data.paths,
+        generated_data=any(each.source.generated for each in plan.datasets),
         sets=sets,
-        results=gaps_as_errors(scores),
+        results=scores,
+        cases=cases,
         optima=pd.DataFrame(optima),
-        variant_columns=tuple(plan.variants[0].columns),
-        plot=plan.variants[0].problem.plot,
-        sense=plan.variants[0].problem.sense,
-        against_best_found=has_gaps(scores),
+        variant_columns=tuple(variant.columns),
+        metric_columns=tuple(results.metric_columns),
+        given_series=frozenset(
+            each.name for each in plan.series if each.selector.options.fixed_size
+        ),
+        plot=variant.problem.plot,
+        sense=variant.sense,
+        against_best_found=GAP_COLUMNS[0] in scores,
         error_tolerance=plan.experiment.error_tolerance,
-        holdout=plan.data.holdout,
+        holdout=describe_spans(plan.cases),
     )
     files = build_report(findings)
     for name, content in files.items():
@@ -48,14 +57,11 @@ def publish(
     for figure in out.glob("figures/*.png"):
         if figure.name.startswith(_FIGURE_PREFIXES) and f"figures/{figure.name}" not in files:
             figure.unlink()  # of an earlier grid
-    ranking = rank(findings)
-    if findings.against_best_found:
-        ranking.columns = ranking.columns.str.replace("_error", "_gap_to_best_found")
-    return ranking, [*TABLES, *files]
+    return rank_tables(sets, scores, list(variant.columns)), [*TABLES, *files]
 
 
 def versions() -> dict[str, str]:
-    """Those of the packages that decide the results."""
+    """Give the versions of the packages that decide the results."""
     found = {}
     for package in _PACKAGES:
         try:
@@ -66,16 +72,28 @@ def versions() -> dict[str, str]:
 
 
 def _facts(plan: Plan) -> dict[str, str]:
-    experiment = plan.experiment
-    parameters = {name: value for name, value in experiment.problem.items() if name != "name"}
-    problem = Path(experiment.problem["name"]).name
-    grid = {"dimensions": list(plan.data.samples), "sizes": experiment.sizes}
+    experiment, parameters = plan.experiment, describe(plan.experiment.parameters)
+    problem = _title(experiment.problem)
+    grid = {
+        "dimensions": sorted({case.dimension for case in plan.cases}),
+        "sizes": experiment.sizes,
+    }
+    methods = (
+        f"{label}: {describe(table | {'method': _title(table['method'])})}"
+        for label, table in experiment.methods.items()
+    )
     return {
-        "Data": plan.data.description,
-        "Read as": plan.data.reading,
-        "Data hash": plan.data.sha256,
-        "Problem": f"{problem}, with {describe(parameters)}" if parameters else problem,
+        "Data": plan.about_data("description"),
+        "Read as": plan.about_data("reading"),
+        "Data hash": plan.about_data("sha256"),
+        "Problem": f"{problem}, with {parameters}" if parameters else problem,
         "Grid": describe(grid | {"seeds": experiment.seeds}),
-        "Methods": "; ".join(f"{k}: {describe(table)}" for k, table in experiment.methods.items()),
+        "Methods": "; ".join(methods),
         "Versions": ", ".join(f"{name} {number}" for name, number in versions().items()),
     }
+
+
+def _title(code: Any) -> str:
+    """Name a problem or method without its folder or its address in memory."""
+    code = code[0] if isinstance(code, list | tuple) else code
+    return Path(code).name if isinstance(code, str) else UserCode.of(code).title

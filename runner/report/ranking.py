@@ -1,13 +1,15 @@
 """Which series is best, overall and at each size.
 
-A *cell* is one dimension, size and variant. Series are compared fairly in two ways: every cell
-weighs the same however many seeds reached it, and a series that lacks a cell which another has is
-*incomplete*, and ranks behind those that have more. An infeasible decision has an infinite error.
+A *cell* is one data set, fold, dimension, size and variant. Series are compared fairly in two ways:
+every cell weighs the same however many seeds reached it, and a series that lacks a cell which
+another has is *incomplete*, and ranks behind those that have more. An infeasible decision has an
+infinite error.
 """
 
 import numpy as np
 import pandas as pd
 
+from runner.plan.grid import CASE_COLUMNS, GAP_COLUMNS
 from runner.report.findings import Findings
 
 _SUMMARY = {
@@ -33,6 +35,17 @@ def rank(findings: Findings) -> pd.DataFrame:
     return standings(findings)[[*_RANKING, "complete"]]
 
 
+def rank_tables(sets: pd.DataFrame, results: pd.DataFrame, variants: list[str]) -> pd.DataFrame:
+    """Give `rank` of a sweep's tables. Where it goes by gaps, its columns are named so."""
+    gaps, varied = GAP_COLUMNS[1] in results, tuple(variants)
+    table = rank(
+        Findings(sets=sets, results=results, variant_columns=varied, against_best_found=gaps)
+    )
+    return table.rename(
+        columns=lambda name: name.replace("error", GAP_COLUMNS[1]) if gaps else name
+    )
+
+
 def standings(findings: Findings) -> pd.DataFrame:
     """Give `rank`'s table with the spread over seeds.
 
@@ -49,21 +62,20 @@ def standings(findings: Findings) -> pd.DataFrame:
     return _best_first(table.reset_index())
 
 
-def standings_by_size(findings: Findings) -> pd.DataFrame:
-    """Give the errors and spreads of `standings` within each `size`, best first.
+def standings_by(findings: Findings, key: str) -> pd.DataFrame:
+    """Give the errors and spreads of `standings` within each `size`, `fold` or `dataset`.
 
-    `ninth_decile` is the least error that 9 in 10 solutions do not exceed.
+    The best series of each comes first. `ninth_decile` is the least error that 9 in 10 solutions
+    do not exceed.
     """
     scores = _scores(findings)
-    tables = [
-        _best_first(_compare(part)).assign(size=size) for size, part in scores.groupby("size")
-    ]
-    return pd.concat(tables or [_compare(scores).assign(size=0)], ignore_index=True)
+    tables = [_best_first(_compare(part)).assign(**{key: at}) for at, part in scores.groupby(key)]
+    return pd.concat(tables or [_compare(scores).assign(**{key: 0})], ignore_index=True)
 
 
 def best_by_size(findings: Findings) -> pd.DataFrame:
     """Give a row per `size`: the best series there, in the form of `leader`."""
-    table = standings_by_size(findings)
+    table = standings_by(findings, "size")
     leaders = [leader(group) for _, group in table.groupby("size")] or [leader(table)]
     return pd.concat(leaders, ignore_index=True)
 
@@ -91,17 +103,16 @@ def generated_sets(findings: Findings) -> pd.DataFrame:
 
 
 def _scores(findings: Findings) -> pd.DataFrame:
-    """Give each measured `error` with its `series`, `size`, `seed` and the number of its `cell`."""
-    if findings.results.empty:
-        return pd.DataFrame(columns=["series", "size", "seed", "error", "cell"])
-    results = findings.results.dropna(subset="discretization_error")
-    cells = results.groupby(["dimension", "size", *findings.variant_columns], dropna=False)
-    return results[["series", "size", "seed"]].assign(
-        error=results["discretization_error"].astype(float), cell=cells.ngroup()
+    """Give each measured `error` with its keys and the number of its `cell`."""
+    results, keys = findings.measured, [*CASE_COLUMNS, "size"]
+    cells = results.groupby([*keys, *findings.variant_columns], dropna=False)
+    return results[["series", "seed", *keys]].assign(
+        error=results[findings.error_column].astype(float), cell=cells.ngroup()
     )
 
 
 def _compare(scores: pd.DataFrame) -> pd.DataFrame:
+    """Give a row per series: its `_SUMMARY`, and whether it has every cell of `scores`."""
     rows = [(name, *_summarise(group)) for name, group in scores.groupby("series")]
     table = pd.DataFrame(rows, columns=["series", *_SUMMARY]).astype(_SUMMARY)
     return table.assign(complete=table["cells"] == scores["cell"].nunique())

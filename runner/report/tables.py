@@ -1,26 +1,41 @@
-"""The experiment as now defined, in four CSV files."""
+"""The experiment as now defined, in CSV files."""
 
 import math
 from collections.abc import Iterator, Mapping
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from methods import InputError
 from methods.problem import shortfall
 from runner.files.atomic import replacing, write_file
-from runner.files.csv_tables import frame_csv, write_csv
-from runner.plan.columns import GAP_COLUMNS, SCORE_COLUMNS, SET_COLUMNS, Variant
+from runner.files.csv_tables import frame_csv, read_csv, write_csv
+from runner.plan.grid import (
+    CASE_COLUMNS,
+    GAP_COLUMNS,
+    SCORE_COLUMNS,
+    SET_COLUMNS,
+    SET_FIGURES,
+    PlannedVariant,
+)
 from runner.plan.plan import PlannedSet
-from runner.store.results import SET_FIGURES, Results, Row, gap
+from runner.store.results import Results, Row, gap
 
-TABLES = "sets.csv", "scenarios.csv", "results.csv", "decisions.csv"
+TABLES = "sets.csv", "scenarios.csv", "results.csv", "decisions.csv", "cases.csv"
 
+_PLACE = "dataset", "fold"  # these come last, so that no column of the first format has moved
+_ENDS = "train_first", "train_last", "test_first", "test_last"
+_LABELS = "scenario", *_ENDS
+_TEXTS = "set_id", "label", "series", "method", "dataset", "message", "run_id", "name", *_LABELS
 _SOLVER_GAP = 1e-5
 
 
-def tabulate(results: Results, run_ids: Mapping[str, str]) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The tables of `sets.csv` and `results.csv`."""
+def write_tables(
+    out: Path, results: Results, run_ids: Mapping[str, str]
+) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+    """Write the files of `TABLES`, and give the tables of sets, results and cases."""
     plan = results.plan
     options = list(dict.fromkeys(name for series in plan.series for name in series.columns))
     sets, scores, variants = [], [], []
@@ -28,90 +43,103 @@ def tabulate(results: Results, run_ids: Mapping[str, str]) -> tuple[pd.DataFrame
         head = _head(result.planned)
         figures = {name: result.record.get(name) for name in SET_FIGURES}
         outcome = {"status": result.status, "message": result.message}
-        sets.append(head | outcome | figures | {"run_id": run_ids.get(result.planned.id)})
+        sets.append(head | outcome | figures | {"run_id": run_ids.get(result.planned.key)})
         scores += [head | row for row in result.score_rows]
         variants += [variant for variant, _ in result.scores]
-    add_gaps(scores, variants)
-    outcome_columns = ["status", "message", *SET_FIGURES, "run_id"]
-    sets_table = _frame(sets, [*SET_COLUMNS, *options, *outcome_columns])
-    return sets_table.astype(dict.fromkeys(SET_FIGURES, float)), _frame(
-        scores, [*SET_COLUMNS, *options, *plan.variants[0].columns, *SCORE_COLUMNS]
+    _add_gaps(scores, variants)
+    varied = plan.variants[0].columns
+    sets_table = _frame(sets, [*SET_COLUMNS, *options, "status", "message", *SET_FIGURES, "run_id"])
+    tables = (
+        sets_table.astype(dict.fromkeys(SET_FIGURES, float)),
+        _frame(scores, [*SET_COLUMNS, *options, *varied, *SCORE_COLUMNS]),
+        pd.DataFrame([case.extent() for case in plan.cases]),
     )
-
-
-def write_tables(out: Path, results: Results, sets: pd.DataFrame, scores: pd.DataFrame) -> None:
-    write_file(out / "sets.csv", frame_csv(sets))
-    write_file(out / "results.csv", frame_csv(scores))
+    for name, table in zip(("sets", "results", "cases"), tables, strict=True):
+        write_file(out / f"{name}.csv", frame_csv(table))
     with replacing(out / "scenarios.csv") as file:
-        write_csv(file, ["set_id", "scenario", "probability"], _scenarios(results))
+        write_csv(file, ["set_id", "scenario", "probability", *_PLACE], _scenarios(results))
     with replacing(out / "decisions.csv") as file:
-        header = ["set_id", "dimension", *results.plan.variants[0].columns, "name", "value"]
+        header = ["set_id", "dimension", *varied, "name", "value", *_PLACE]
         write_csv(file, header, _decisions(results))
+    return tables
+
+
+def read_tables(out: Path) -> dict[str, pd.DataFrame]:
+    """Give the tables of a result folder by name, with what a folder of ce72bc1 lacks filled in."""
+    if not all((out / name).is_file() for name in TABLES if name != "cases.csv"):
+        raise InputError(f"{out} holds no tables of a sweep. Run one there to its end first.")
+    tables = {
+        name.removesuffix(".csv"): read_csv(out / name, _TEXTS)
+        for name in TABLES
+        if (out / name).is_file()
+    }
+    if "cases" not in tables:
+        tables = {name: each.assign(dataset="data", fold=0) for name, each in tables.items()}
+        cases = tables["sets"][[*_PLACE, "dimension"]].drop_duplicates(ignore_index=True)
+        tables["cases"] = cases.assign(**dict.fromkeys(_ENDS))
+    for table in tables.values():
+        for name in table.columns.intersection(list(_LABELS)):
+            if table[name].map(str).str.fullmatch(r"0|-?[1-9]\d{0,17}").all():
+                table[name] = table[name].astype(int)
+        if "seed" in table:
+            table["seed"] = table["seed"].astype("Int64")
+    return tables
 
 
 def _head(planned: PlannedSet) -> Row:
     series = planned.series
-    names = planned.id, series.label, series.name, series.method.name
-    values = *names, planned.dimension, planned.size, planned.seed
-    return dict(zip(SET_COLUMNS, values, strict=True)) | dict(series.columns)
+    names = planned.id, series.label, series.name, series.selector.method.name
+    values = *names, planned.case.dimension, planned.size, planned.seed
+    return dict(zip(SET_COLUMNS, values, strict=True)) | dict(series.columns) | planned.case.keys
 
 
 def _frame(rows: list[Row], first: list[str]) -> pd.DataFrame:
     frame = pd.DataFrame(rows)
-    columns = list(dict.fromkeys([*first, *frame.columns]))
-    return frame.reindex(columns=columns).astype({"seed": "Int64"})
+    columns = dict.fromkeys([*first, *frame.columns.difference(list(_PLACE), sort=False), *_PLACE])
+    return frame.reindex(columns=list(columns)).astype({"seed": "Int64"})
 
 
 def _scenarios(results: Results) -> Iterator[tuple[Any, ...]]:
     for result in results.each(distinct=True):
-        if result.selected:
-            scenarios = results.scenarios(result)
-            for label, probability in zip(
-                scenarios.labels, scenarios.weights.tolist(), strict=True
-            ):
-                yield result.planned.id, label, probability
+        case, record = result.planned.case, result.record
+        for row, share in zip(
+            record.get("indices", ()), record.get("probabilities", ()), strict=True
+        ):
+            yield result.planned.id, case.names[0][row], share, case.dataset.name, case.fold
 
 
 def _decisions(results: Results) -> Iterator[tuple[Any, ...]]:
-    """The true optima come first, with `optimum` in place of a set's id."""
+    """Yield the parts of each decision: first the true optima's, with "optimum" as their set."""
     optima = (
-        ("optimum", dimension, variant, results.optimum(dimension, variant) or {})
-        for dimension in results.plan.data.samples
+        ("optimum", case, variant, results.optimum(case, variant) or {})
+        for case in results.plan.cases
         for variant in results.plan.variants
     )
     solutions = (
-        (result.planned.id, result.planned.dimension, variant, evaluation)
+        (result.planned.id, result.planned.case, variant, evaluation)
         for result in results.each(distinct=True)
         for variant, evaluation in result.evaluations
     )
-    for group in (optima, solutions):
-        for owner, dimension, variant, record in group:
-            for name, value in record.get("decision", {}).items():
-                yield owner, dimension, *variant.columns.values(), name, value
+    for owner, case, variant, record in chain(optima, solutions):
+        head = owner, case.dimension, *variant.columns.values()
+        for name, value in record.get("decision", {}).items():
+            yield *head, name, value, case.dataset.name, case.fold
 
 
-def add_gaps(scores: list[Row], variants: list[Variant]) -> None:
-    """Add `GAP_COLUMNS` to the rows, if any lacks an optimum or beats the one that it was given."""
-    bests: dict[tuple[int, str], float] = {}
+def _add_gaps(scores: list[Row], variants: list[PlannedVariant]) -> None:
+    """Measure the rows against the best decision found, if any lacks its optimum or beats it."""
+    keys = [
+        (*(row[name] for name in CASE_COLUMNS), variant.id)
+        for row, variant in zip(scores, variants, strict=True)
+    ]
+    bests: dict[tuple[Any, ...], float] = {}
     trusted = True
-    for row, variant in zip(scores, variants, strict=True):
-        key, sense = (row["dimension"], variant.id), variant.problem.sense
+    for key, row, variant in zip(keys, scores, variants, strict=True):
         value, optimum = row["out_of_sample"], row["optimum"]
-        beaten = shortfall(sense, value, optimum) < -_SOLVER_GAP * (abs(optimum) + 1)
+        beaten = shortfall(variant.sense, value, optimum) < -_SOLVER_GAP * (abs(optimum) + 1)
         trusted = trusted and not beaten and not math.isnan(optimum)
         known = [each for each in (value, optimum, bests.get(key, math.nan)) if each == each]
-        bests[key] = (min if sense == "min" else max)(known, default=math.nan)
-    for row, variant in zip(scores, variants, strict=True) if not trusted else ():
-        best = bests[row["dimension"], variant.id]
-        row.update(zip(GAP_COLUMNS, (best, gap(variant, row["out_of_sample"], best)), strict=True))
-
-
-def has_gaps(scores: pd.DataFrame) -> bool:
-    return GAP_COLUMNS[1] in scores
-
-
-def gaps_as_errors(scores: pd.DataFrame) -> pd.DataFrame:
-    """The table as the report ranks it."""
-    if not has_gaps(scores):
-        return scores
-    return scores.assign(discretization_error=scores[GAP_COLUMNS[1]], optimum=math.nan)
+        bests[key] = (min if variant.sense == "min" else max)(known, default=math.nan)
+    for key, row, variant in zip(keys, scores, variants, strict=True) if not trusted else ():
+        figures = bests[key], gap(variant, row["out_of_sample"], bests[key])
+        row.update(zip(GAP_COLUMNS, figures, strict=True))

@@ -54,7 +54,7 @@ class Journal:
         return identity in self._places and identity not in self._failed
 
     def get(self, identity: str) -> Record | None:
-        """Safe to call from any thread."""
+        """Give the latest record with this id, if any. Any thread may call this."""
         if identity not in self._places:
             return None
         start, length = self._places[identity]
@@ -101,7 +101,7 @@ class Journal:
         if version and int(version[1]) > FORMAT:
             raise InputError(
                 f"{self.path} has format {int(version[1])}, but this release reads up to {FORMAT}. "
-                "Upgrade scenario-select, or choose another --out."
+                "Upgrade scenario-select, or choose another `out`."
             )
 
     def _note(self, identity: str, status: str, length: int) -> None:
@@ -115,6 +115,7 @@ class Journal:
 
 @contextmanager
 def open_store(out: Path, *, writable: bool) -> Iterator[Store]:
+    """Open the journals of a result folder. Only one process at a time can do so for writing."""
     folder = out / "store"
     with ExitStack() as stack:
         if writable:
@@ -124,10 +125,10 @@ def open_store(out: Path, *, writable: bool) -> Iterator[Store]:
                 stack.enter_context(FileLock(folder / "lock", timeout=0))
             except Timeout:
                 raise InputError(
-                    f"another sweep is running in {out}. Wait for it, or choose another --out."
+                    f"another sweep is running in {out}. Wait for it, or choose another `out`."
                 ) from None
             except OSError as error:
-                raise InputError(f"cannot write in --out {out}: {error.strerror}.") from None
+                raise InputError(f"cannot write in {out}: {error.strerror}.") from None
         yield {
             kind: stack.enter_context(closing(Journal(folder / f"{kind}.jsonl", writable=writable)))
             for kind in get_args(Kind)

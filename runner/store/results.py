@@ -1,7 +1,7 @@
 """The store as one plan sees it. Records of other experiments are simply never asked for."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,14 +9,13 @@ import numpy as np
 from evaluation.grid import describe
 from methods import Rows
 from methods.problem import shortfall
-from runner.plan.columns import Variant, column_name
+from runner.plan.cases import Case
+from runner.plan.grid import PlannedVariant, column_name
 from runner.plan.identity import identify
 from runner.plan.plan import Plan, PlannedSet
 from runner.store.journal import Record, Store
 
 Row = dict[str, Any]
-
-SET_FIGURES = "seconds", "wasserstein", "moment_distance", "bound", "effective_size"
 
 
 @dataclass(frozen=True)
@@ -25,8 +24,8 @@ class SetResult:
 
     planned: PlannedSet
     record: Record
-    evaluations: list[tuple[Variant, Record]]
-    scores: list[tuple[Variant, Row]]
+    evaluations: list[tuple[PlannedVariant, Record]]
+    scores: list[tuple[PlannedVariant, Row]]
     """For each variant that was solved, the figures of its row in `results.csv`."""
 
     @property
@@ -51,42 +50,52 @@ class SetResult:
 
 
 class Results:
+    """Finds the records of a plan's sets, evaluations and optima."""
+
     def __init__(self, plan: Plan, store: Store) -> None:
         self.plan, self.store = plan, store
+        self.metric_columns: dict[str, None] = {}
+        """The problem's own metrics among the records read so far, by their names in the tables."""
         self._options = {name for series in plan.series for name in series.columns}
         self._optima: dict[tuple[int, str], Record] = {}
 
-    def optimum_id(self, dimension: int, variant: Variant) -> str:
-        return identify(variant.id, self.plan.data.samples[dimension].judge_id)
+    def optimum_id(self, case: Case, variant: PlannedVariant) -> str:
+        return identify(variant.id, case.whole_ids[1] if variant.is_users else case.test_id)
 
     def evaluation_ids(self, planned: PlannedSet, record: Record) -> list[str]:
-        """One for each variant. A time-limited set may differ when made anew, so its rows count."""
-        selection = identify(planned.id, record["indices"], record["probabilities"])
-        judge = self.plan.data.samples[planned.dimension].judge_id
-        return [identify(selection, variant.id, judge) for variant in self.plan.variants]
+        """Give an id for each variant. They cover the set's rows, which a time limit can change."""
+        case, selection = (
+            planned.case,
+            identify(planned.id, record["indices"], record["probabilities"]),
+        )
+        return [
+            identify(selection, each.id, case.whole_ids if each.is_users else case.test_id)
+            for each in self.plan.variants
+        ]
 
-    def optimum(self, dimension: int, variant: Variant) -> Record | None:
-        """The record of the true optimum, if it has been found."""
+    def optimum(self, case: Case, variant: PlannedVariant) -> Record | None:
+        """Give the record of the true optimum, if it has been found."""
         if not self.plan.experiment.optimum:
             return None
-        key = dimension, variant.id
+        key = case.number, variant.id
         if key not in self._optima:
-            record = self.store["optima"].get(self.optimum_id(dimension, variant))
+            record = self.store["optima"].get(self.optimum_id(case, variant))
             if record is None or record.get("out_of_sample") is None:
                 return None
             self._optima[key] = record
         return self._optima[key]
 
-    def optimum_rows(self, dimension: int) -> list[Row]:
+    def optimum_rows(self, case: Case) -> list[Row]:
+        """Give the case's optima as a problem's `plot` gets them."""
         return [
-            {"dimension": dimension, **variant.columns, "optimum": record["out_of_sample"]}
+            {"dimension": case.dimension, **variant.columns, "optimum": record["out_of_sample"]}
             | self._metrics(variant, record)
             for variant in self.plan.variants
-            if (record := self.optimum(dimension, variant))
+            if (record := self.optimum(case, variant))
         ]
 
     def of(self, planned: PlannedSet) -> SetResult | None:
-        """None if the set has not been tried."""
+        """Give what is known of a set, or None if it has not been tried."""
         record = self.store["sets"].get(planned.id)
         if record is None:
             return None
@@ -97,30 +106,33 @@ class Results:
             if (evaluation := self.store["evaluations"].get(identity))
         ]
         scores = [
-            (variant, self._score(planned.dimension, variant, evaluation))
+            (variant, self._score(planned.case, variant, evaluation))
             for variant, evaluation in evaluations
             if evaluation["status"] == "ok"
         ]
         return SetResult(planned, record, evaluations, scores)
 
     def each(self, *, distinct: bool = False) -> Iterator[SetResult]:
-        """In the order of the tables; with `distinct`, once for labels that share a set."""
+        """Yield the sets in the tables' order; if `distinct`, once for labels that share a set."""
         for planned in self.plan.sets:
-            first = self.plan.sharing[planned.id][0] is planned
+            first = self.plan.sharing[planned.key][0] is planned
             if (first or not distinct) and (result := self.of(planned)):
                 yield result
 
     def scenarios(self, result: SetResult) -> Rows:
-        source = self.plan.data.samples[result.planned.dimension].source
-        return source.take(*(np.array(result.record[key]) for key in ("indices", "probabilities")))
+        """Give the rows of a set that was selected, under the labels that outputs show."""
+        case, record = result.planned.case, result.record
+        chosen = np.array(record["indices"])
+        rows = case.train.take(chosen, np.array(record["probabilities"]))
+        return replace(rows, labels=[case.names[0][row] for row in chosen.tolist()])
 
     def plot_id(self, result: SetResult) -> str:
-        optima = self.optimum_rows(result.planned.dimension)
+        optima = self.optimum_rows(result.planned.case)
         return identify(result.planned.id, sorted(map(identify, result.score_rows + optima)))
 
-    def _score(self, dimension: int, variant: Variant, evaluation: Record) -> Row:
+    def _score(self, case: Case, variant: PlannedVariant, evaluation: Record) -> Row:
         value = np.nan if evaluation["out_of_sample"] is None else evaluation["out_of_sample"]
-        optimum = self.optimum(dimension, variant)
+        optimum = self.optimum(case, variant)
         best = optimum["out_of_sample"] if optimum else np.nan
         return {
             "in_sample": evaluation["in_sample"],
@@ -130,11 +142,13 @@ class Results:
             "infeasible_share": evaluation["infeasible_share"],
         } | self._metrics(variant, evaluation)
 
-    def _metrics(self, variant: Variant, record: Record) -> Row:
+    def _metrics(self, variant: PlannedVariant, record: Record) -> Row:
         taken = self._options | set(variant.columns)
-        return {column_name(name, taken): value for name, value in record["metrics"].items()}
+        metrics = {column_name(name, taken): value for name, value in record["metrics"].items()}
+        self.metric_columns.update(dict.fromkeys(metrics))
+        return metrics
 
 
-def gap(variant: Variant, value: float, best: float) -> float:
-    """Infinite for a decision that is infeasible, and so has no value."""
-    return max(0.0, shortfall(variant.problem.sense, value, best)) if value == value else np.inf
+def gap(variant: PlannedVariant, value: float, best: float) -> float:
+    """Give by how much `value` falls short of `best`: infinitely, if it is NaN for infeasible."""
+    return max(0.0, shortfall(variant.sense, value, best)) if value == value else np.inf

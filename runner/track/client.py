@@ -3,6 +3,7 @@
 import sqlite3
 import tempfile
 import time
+from collections.abc import Collection
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,7 @@ class RunLog:
         self._client = MlflowClient(uri)
         self.experiment_id = self._experiment(experiment, artifacts, database)
         self._known: dict[str, tuple[str, str | None]] = {}
+        """By key: a run's id, and the hash of its content."""
         token = None
         while True:
             page = self._client.search_runs([self.experiment_id], page_token=token)
@@ -38,6 +40,9 @@ class RunLog:
     def write(self, run: dict[str, Any]) -> str:
         """Log a `Run` message unless MLflow has it already, and give the run's id."""
         run_id, content = self._known.get(run["key"], (None, None))
+        logged = {}
+        if run_id and content != run["content"]:
+            logged = self._client.get_run(run_id).data.params
         if run_id is None:
             created = self._client.create_run(self.experiment_id, tags={_KEY: run["key"]})
             run_id = created.info.run_id
@@ -45,7 +50,7 @@ class RunLog:
             if run["key"] == "summary":  # later runs push it down the list
                 link = f"[Summary run](#/experiments/{self.experiment_id}/runs/{run_id})"
                 self._client.set_experiment_tag(self.experiment_id, "mlflow.note.content", link)
-            self._fill(run_id, run)
+            self._fill(run_id, run, logged)
         self._known[run["key"]] = run_id, run["content"]
         return run_id
 
@@ -63,8 +68,11 @@ class RunLog:
         tags = {"mlflow.experimentKind": "custom_model_development", _KEY: "sweep"}
         return self._client.create_experiment(name, location, tags)
 
-    def _fill(self, run_id: str, run: dict[str, Any]) -> None:
-        """The content's hash is written last, so that an interrupted run is filled again."""
+    def _fill(self, run_id: str, run: dict[str, Any], logged: Collection[str]) -> None:
+        """Write a run's content, but not the `logged` parameters, which MLflow never changes.
+
+        The content's hash comes last, so that an interrupted run is filled again.
+        """
         if run["artifacts"]:
             with tempfile.TemporaryDirectory() as folder:
                 for name, content in run["artifacts"].items():
@@ -77,7 +85,11 @@ class RunLog:
             self._client.log_batch(run_id, metrics[:_METRICS_AT_ONCE])
             del metrics[:_METRICS_AT_ONCE]
         self._client.set_terminated(run_id, "FAILED" if run["failed"] else "FINISHED")
-        params = [Param(name, value[:_LONGEST_TEXT]) for name, value in run["params"].items()]
+        params = [
+            Param(name, value[:_LONGEST_TEXT])
+            for name, value in run["params"].items()
+            if name not in logged
+        ]
         texts = run["tags"] | {"mlflow.runName": run["name"][:250], _CONTENT: run["content"]}
         tags = [RunTag(name, text[:_LONGEST_TEXT]) for name, text in texts.items()]
         self._client.log_batch(run_id, metrics, params, tags)
@@ -98,7 +110,7 @@ def prepare_database(database: Path) -> None:
 
 
 def move_artifacts(database: Path, old: str, new: str) -> None:
-    """MLflow stores absolute locations, and has no call to change them when the folder moves."""
+    """Point the runs at their folder's new place. MLflow has no call for that."""
     with closing(sqlite3.connect(database)) as connection, connection:
         for table, column in (("experiments", "artifact_location"), ("runs", "artifact_uri")):
             connection.execute(

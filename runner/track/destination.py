@@ -14,10 +14,12 @@ _DATABASES = "sqlite", "postgresql", "mysql", "mssql"
 
 @dataclass(frozen=True)
 class Destination:
+    """An MLflow store, and the experiment in it."""
+
     uri: str
     experiment: str
     artifacts: Path | None
-    """None where a server decides."""
+    """The folder for the runs' files, or None where a server decides."""
     database: Path | None
     """The result folder's own SQLite file, if that is the destination."""
 
@@ -32,7 +34,7 @@ class Destination:
         scheme = uri.partition(":")[0].partition("+")[0]
         if scheme not in _SERVERS + _DATABASES or (scheme != "databricks" and "://" not in uri):
             raise InputError(
-                f'--tracking-uri "{uri}" is neither a server nor a database. '
+                f'`tracking_uri` "{uri}" is neither a server nor a database. '
                 "Give one such as http://127.0.0.1:5000 or sqlite:///runs.db."
             )
         return cls(uri, experiment, None if scheme in _SERVERS else out / "mlartifacts", None)
@@ -44,6 +46,7 @@ class Destination:
         return self.uri.replace(f":{password}@", ":***@") if password else self.uri
 
     def how_to_open(self) -> str:
+        """Give the server's address, or the command that shows the database."""
         if self.artifacts is None:
             return self.shown
         command = [sys.executable, "-m", "mlflow", "ui", "--backend-store-uri", self.shown]

@@ -12,9 +12,10 @@ import pandas as pd
 
 from evaluation.grid import plain
 from runner.files.csv_tables import scenario_csv
+from runner.plan.grid import SET_FIGURES
 from runner.plan.identity import identify
 from runner.plan.plan import Plan
-from runner.store.results import SET_FIGURES, Results, SetResult
+from runner.store.results import Results, SetResult
 
 _LONGEST_PART = 100
 _UNSAFE = re.compile(r"[^A-Za-z0-9_.\- ]|\.(?=\.)|^[. ]|[. ]$")
@@ -22,6 +23,8 @@ _UNSAFE = re.compile(r"[^A-Za-z0-9_.\- ]|\.(?=\.)|^[. ]|[. ]$")
 
 @dataclass(frozen=True)
 class Run:
+    """What MLflow should show of a set, a sweep or a verdict."""
+
     key: str
     """There is at most one run with this key in an experiment."""
     name: str
@@ -33,7 +36,7 @@ class Run:
     failed: bool = False
 
     def as_message(self) -> dict[str, Any]:
-        """The fields, and a hash by which the writer sees that a run is up to date."""
+        """Give the fields, and a hash by which the writer sees that a run is up to date."""
         files = {name: hashlib.sha256(data).hexdigest() for name, data in self.artifacts.items()}
         metrics = {k: v for k, v in self.metrics.items() if v is not None and math.isfinite(v)}
         content = identify(self.name, self.tags, metrics, files, self.failed)
@@ -50,18 +53,23 @@ def safe_key(*parts: str) -> str:
 
 
 def set_run(results: Results, result: SetResult) -> Run:
-    planned, series, plan = result.planned, result.planned.series, results.plan
-    sharing = [each.series for each in plan.sharing[planned.id]]
+    """Give the run of one set in one case."""
+    planned, case, selector = result.planned, result.planned.case, result.planned.series.selector
+    sharing = [each.series for each in results.plan.sharing[planned.key]]
     params = {
-        "method": series.method.name,
-        "dimension": planned.dimension,
+        "method": selector.method.name,
+        "dimension": case.dimension,
         "size": planned.size,
         "seed": planned.seed,
-        "data_hash": plan.data.samples[planned.dimension].source_id,
-    } | series.options.model_dump()
-    tags = _plan_tags(plan) | {
+        "data_hash": case.train_id,
+    } | selector.options.model_dump()
+    tags = {
         "kind": "set",
         "set_id": planned.id,
+        "dataset": case.dataset.name,
+        "fold": str(case.fold),
+        "data": case.dataset.description,
+        "data_sha256": case.dataset.sha256,
         "label": ", ".join(sorted({each.label for each in sharing})),
         "series": ", ".join(sorted(each.name for each in sharing)),
         "status": result.status,
@@ -72,10 +80,9 @@ def set_run(results: Results, result: SetResult) -> Run:
         artifacts["scenarios.csv"] = scenario_csv(results.scenarios(result))
     if (plot := results.store["plots"].get(results.plot_id(result))) and "png" in plot:
         artifacts["plot.png"] = b64decode(plot["png"])
-    seed = "" if planned.seed is None else f" seed={planned.seed}"
     return Run(
-        key=planned.id,
-        name=f"{min(each.name for each in sharing)} d={planned.dimension} S={planned.size}{seed}",
+        key=planned.key,
+        name=f"{min(each.name for each in sharing)}, {case.title}, {planned.size_and_seed}",
         params={
             safe_key(name): plain(value) for name, value in params.items() if value is not None
         },
@@ -87,21 +94,20 @@ def set_run(results: Results, result: SetResult) -> Run:
 
 
 def summary_run(plan: Plan, ranking: pd.DataFrame, artifacts: Mapping[str, bytes]) -> Run:
-    tags = _plan_tags(plan) | {"kind": "summary"}
+    """Give the one run that holds a sweep's tables and report."""
+    about = {"data": plan.about_data("description"), "data_sha256": plan.about_data("sha256")}
+    tags = about | {"kind": "summary"}
     return Run("summary", "summary", {}, tags, ranking_metrics(ranking), artifacts)
 
 
 def ranking_metrics(ranking: pd.DataFrame) -> dict[str, float]:
+    """Give each series' errors and time as metrics."""
     return {
         safe_key(column, row["series"]): row[column]
         for row in ranking.to_dict("records")
         for column in ranking.columns
         if column.startswith(("median_", "mean_"))
     }
-
-
-def _plan_tags(plan: Plan) -> dict[str, str]:
-    return {"data": plan.data.description, "data_sha256": plan.data.sha256}
 
 
 def _set_metrics(result: SetResult) -> dict[str, float]:

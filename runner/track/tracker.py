@@ -1,19 +1,17 @@
 """Log runs in the background, and keep trying while MLflow is out of reach."""
 
-import pickle
-import subprocess
-import sys
 import threading
 import time
+import warnings
 from collections import deque
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from runner.cli.terminal import note
+from methods import SelectionWarning
+from runner.child import Child, ChildEndedError
 from runner.plan.plan import PlannedSet
 from runner.store.results import Results
 from runner.track.destination import Destination
@@ -24,11 +22,11 @@ _LAST_TRIES = 4
 
 
 class Tracker:
-    """Runs wait as functions that read the store, so that a long queue takes little memory."""
+    """A queue of runs to log. They wait as functions that read the store, to take little memory."""
 
     def __init__(self, destination: Destination) -> None:
         self.run_ids: dict[str, str] = {}
-        """By key."""
+        """The ids of the runs that are logged, by their keys."""
         self.experiment_id: str | None = None
         self.error: str | None = None
         """Why the latest attempt failed, if it did."""
@@ -36,7 +34,7 @@ class Tracker:
         self._waiting: deque[Callable[[], Run | None]] = deque([lambda: None])  # None: connect
         self._failures = 0
         self._busy_seconds = 0.0
-        self._closed = threading.Event()
+        self._closed, self._restarting = threading.Event(), threading.Lock()
         self._writer = self._start_writer()
         self._thread = threading.Thread(target=self._work, daemon=True)
         self._thread.start()
@@ -45,7 +43,7 @@ class Tracker:
         self._waiting.append(run)
 
     def seconds_for(self, count: int) -> float:
-        """How long so many more runs will take, at the pace so far."""
+        """Estimate how long so many more runs will take, at the pace so far."""
         return count * self._busy_seconds / max(len(self.run_ids), 1)
 
     def drain(self, meanwhile: Callable[[], None] = lambda: None) -> bool:
@@ -57,10 +55,10 @@ class Tracker:
         return not self._waiting
 
     def close(self) -> None:
-        self._closed.set()
-        self._writer.kill()
+        with self._restarting:
+            self._closed.set()
+            self._writer.close()
         self._thread.join()
-        self._end_writer()
 
     def _work(self) -> None:
         while not self._closed.is_set():
@@ -82,38 +80,25 @@ class Tracker:
             self._waiting.popleft()
 
     def _ask(self, message: Any) -> dict[str, Any]:
+        self._writer.send(message)
         try:
-            _send(self._writer, message)
-            assert self._writer.stdout
-            return pickle.load(self._writer.stdout)
-        except (OSError, EOFError, pickle.UnpicklingError):
-            if not self._closed.is_set():
-                self._end_writer()
-                self._writer = self._start_writer()
-            return {"error": "the logging process ended"}
+            return self._writer.receive()
+        except ChildEndedError:
+            with self._restarting:
+                if not self._closed.is_set():
+                    self._writer.close()
+                    self._writer = self._start_writer()
+        return {"error": "the logging process ended"}
 
-    def _start_writer(self) -> "subprocess.Popen[bytes]":
-        writer = subprocess.Popen(
-            [sys.executable, "-m", "runner.track.writer"],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
-        )
-        _send(writer, vars(self._destination))
+    def _start_writer(self) -> Child:
+        writer = Child("runner.track.writer")
+        writer.send(vars(self._destination))
         return writer
-
-    def _end_writer(self) -> None:
-        with suppress(OSError), self._writer:
-            self._writer.kill()
-
-
-def _send(writer: "subprocess.Popen[bytes]", message: Any) -> None:
-    assert writer.stdin
-    pickle.dump(message, writer.stdin)
-    writer.stdin.flush()
 
 
 class SweepLog:
+    """A sweep's runs: one for each set as it is finished, and the summary."""
+
     def __init__(self, results: Results, destination: Destination | None) -> None:
         self._results = results
         self._tracker = Tracker(destination) if destination else None
@@ -146,7 +131,7 @@ class SweepLog:
             self._reachable = self._tracker.drain(meanwhile)
 
     def add_summary(self, ranking: pd.DataFrame, out: Path, names: list[str]) -> str | None:
-        """Give the run's address within the MLflow UI, if it could be logged."""
+        """Log the summary, and give its address within the MLflow UI if that went well."""
         if not (tracker := self._tracker):
             return None
         if self._reachable:
@@ -154,9 +139,11 @@ class SweepLog:
             tracker.log(lambda: summary_run(self._results.plan, ranking, files))
             if tracker.drain():
                 return f"#/experiments/{tracker.experiment_id}/runs/{tracker.run_ids['summary']}"
-        note(
-            f"warning: some runs are not in MLflow ({str(tracker.error)[:300]}). "
-            "Nothing is lost: run the same command again to log them."
+        warnings.warn(
+            f"some runs are not in MLflow ({str(tracker.error)[:300]}). "
+            "Nothing is lost: run the same sweep again to log them.",
+            SelectionWarning,
+            stacklevel=2,
         )
         return None
 

@@ -1,4 +1,4 @@
-"""The process that talks to MLflow. It reads runs on standard input and answers with their ids.
+"""The child process that talks to MLflow. It gets runs, and answers with their ids.
 
 Logging is slow Python. In a process of its own it neither holds the driver's interpreter nor
 delays a stop.
@@ -6,14 +6,9 @@ delays a stop.
 
 import logging
 import os
-import pickle
-import signal
-import sys
-import threading
-from queue import SimpleQueue
-from typing import Any
 
 from runner import offline
+from runner.child import serve
 
 _SETTINGS = {
     "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0",  # a repeated request could create a run twice
@@ -23,35 +18,21 @@ _SETTINGS = {
 
 
 def main() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    answers = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
-    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
-    requests: SimpleQueue[Any] = SimpleQueue()
-    threading.Thread(target=_listen, args=[requests], daemon=True).start()
+    messages, answer, _ = serve()
     offline.stay_quiet()
     os.environ.update(_SETTINGS)
     logging.disable(logging.ERROR)
     from runner.track.client import RunLog
 
-    destination, log = requests.get(), None
+    destination, log = messages.get(), None
     while True:
-        run = requests.get()
+        run = messages.get()
         try:
             log = log or RunLog(**destination)
-            answer = {"experiment_id": log.experiment_id, "run_id": run and log.write(run)}
+            answer({"experiment_id": log.experiment_id, "run_id": run and log.write(run)})
         except Exception as error:
-            answer, log = {"error": f"{type(error).__name__}: {error}"}, None
-        pickle.dump(answer, answers)
-        answers.flush()
-
-
-def _listen(requests: SimpleQueue[Any]) -> None:
-    """End the process when the driver does, even in the middle of a call."""
-    try:
-        while True:
-            requests.put(pickle.load(sys.stdin.buffer))
-    finally:
-        os._exit(0)
+            answer({"error": f"{type(error).__name__}: {error}"})
+            log = None
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ import pytest
 from evaluation import TwoStage, load_problem
 from experiments.datasets.weather import generate_weather
 from methods import InputError, Rows, select
-from methods.data.periods import cut_periods
+from methods.data.history import History
 
 YEARLY = {
     "solar": 45,
@@ -49,7 +49,7 @@ def written_out(scenarios, probabilities, mean_load):
 
 @pytest.fixture(scope="module")
 def days():
-    return cut_periods(generate_weather(365), "day").rows
+    return History.of(generate_weather(365), "day").rows
 
 
 def test_the_decomposition_agrees_with_the_model_written_out(days):
@@ -73,7 +73,7 @@ def test_a_quarter_hour_counts_a_quarter_and_a_week_seven_days():
     )
     (problem,), sizes = load_problem("energy"), dict.fromkeys(YEARLY, 0.3) | {"battery": 0}
     cuts = (hourly, "day"), (fine, "day"), (hourly, "week")
-    values = [problem.evaluate(sizes, cut_periods(*cut).rows).value for cut in cuts]
+    values = [problem.evaluate(sizes, History.of(*cut).rows).value for cut in cuts]
     assert values == pytest.approx([values[0]] * 3)
 
 
@@ -84,13 +84,13 @@ def test_with_nothing_built_all_load_is_lost(days):
 
 def test_columns_are_mapped_and_checked():
     table = generate_weather(3).rename(columns={"load": "demand"}).drop(columns="wind_offshore")
-    rows = cut_periods(table, "day").rows
+    rows = History.of(table, "day").rows
     (mapped,) = load_problem("energy", load="demand", wind_offshore="")
     mapped.check(rows)
     assert mapped.solve(rows).decision["wind_offshore"] == 0
     for problem, data, message in [
         (load_problem("energy")[0], rows, "--parameter load=COLUMN"),
-        (mapped, cut_periods(100 * table, "day").rows, "capacity factors"),
+        (mapped, History.of(100 * table, "day").rows, "capacity factors"),
         (mapped, Rows.of(table), "needs periods"),
     ]:
         with pytest.raises(InputError, match=message):
@@ -99,7 +99,7 @@ def test_columns_are_mapped_and_checked():
 
 def test_the_reference_optimum_and_fast_forwards_gap(shared):
     table = pd.read_csv(shared / "data/europe_east_hourly.csv", index_col=0, parse_dates=True)
-    rows, (problem,) = cut_periods(table, "day").rows, load_problem("energy")
+    rows, (problem,) = History.of(table, "day").rows, load_problem("energy")
     assert problem.optimum(rows).value == pytest.approx(2182.69, abs=0.01)
     chosen = select(rows, 10)
     decision = problem.solve(rows.take(chosen.indices, chosen.probabilities)).decision

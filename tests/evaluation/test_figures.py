@@ -5,7 +5,12 @@ import pandas as pd
 import pytest
 
 from evaluation.figures import render
-from evaluation.figures.errors import plot_error_by_size, plot_split, plot_violins
+from evaluation.figures.errors import (
+    plot_error_by_fold,
+    plot_error_by_size,
+    plot_split,
+    plot_violins,
+)
 from evaluation.figures.layout import style_series
 from evaluation.figures.mean_cvar import plot_mean_cvar
 from evaluation.figures.text import duration, literal, number, thin_out
@@ -18,8 +23,7 @@ OPTIMA = pd.DataFrame({"risk_weight": [0.5, 0], "expected_profit": [3, 5], "cvar
 
 
 def errors(**by_series):
-    rows = [(name, error) for name, values in by_series.items() for error in values]
-    return pd.DataFrame(rows, columns=["series", "discretization_error"])
+    return pd.Series(by_series).explode().astype(float)
 
 
 def test_portfolios_stand_at_their_loss_and_the_frontier_follows_the_risk_weight():
@@ -49,13 +53,13 @@ def test_equal_figures_give_equal_bytes_with_no_date(suffix):
 
 def test_violins_mark_each_median_in_its_own_row():
     styles = style_series(["b", "absent", "a"])
-    (axes,) = plot_violins(errors(a=[0, 1, 8], b=[2, 2]), styles).axes
+    (axes,) = plot_violins(errors(a=[0, 1, 8], b=[2, 2]), styles, "error").axes
     assert axes.collections[-1].get_offsets().tolist() == [[2, 0], [1, 2]]
 
 
 def test_medians_count_infeasible_decisions_as_the_worst():
     results = errors(a=[1, 3, np.inf], b=[0, np.inf, np.inf], c=[np.inf])
-    (axes,) = plot_violins(results, style_series(["a", "b", "c"])).axes
+    (axes,) = plot_violins(results, style_series(["a", "b", "c"]), "error").axes
     assert axes.collections[-1].get_offsets().tolist() == [[3, 0]]
     assert [text.get_text() for text in axes.texts] == ["median", "3", "infeasible", "infeasible"]
     assert axes.lines[0].get_ydata().tolist() == [1, 2]
@@ -74,7 +78,7 @@ def test_medians_count_infeasible_decisions_as_the_worst():
 def test_medians_that_span_more_than_a_factor_of_thirty_get_a_log_axis(medians, scale):
     summary = pd.DataFrame({"series": "a", "size": [5, 10, 20], "median_error": medians})
     summary = summary.assign(seed_low=0.0, seed_high=medians)
-    figure = plot_error_by_size(summary, style_series(["a"]))
+    figure = plot_error_by_size(summary, style_series(["a"]), "error")
     figure.draw_without_rendering()
     assert figure.axes[0].get_yscale() == scale
     assert len(figure.axes[0].get_yticks()) < 12
@@ -82,21 +86,33 @@ def test_medians_that_span_more_than_a_factor_of_thirty_get_a_log_axis(medians, 
 
 def test_zooming_keeps_the_better_box_and_cuts_the_tails():
     results = errors(good=[0, 1, 2, 3, 50], bad=[20, 30, 40])
-    (axes,) = plot_violins(results, style_series(["good", "bad"]), zoom=True).axes
+    (axes,) = plot_violins(results, style_series(["good", "bad"]), "error", zoom=True).axes
     assert 3 < axes.get_xlim()[1] < 5
 
 
-def test_a_split_has_a_panel_per_value_on_one_scale():
-    results = errors(a=[1, 9]).assign(tail=["thin", "fat"])
-    fat, thin = plot_split(results, style_series(["a"]), "tail").axes
-    assert (fat.get_title("left"), thin.get_title("left")) == ("tail = fat", "tail = thin")
-    assert fat.get_xlim() == thin.get_xlim()
+@pytest.mark.parametrize(("own_scales", "ends"), [(False, [9.45, 9.45]), (True, [9.45, 1.05])])
+def test_the_panels_of_a_split_share_a_scale_unless_told_otherwise(own_scales, ends):
+    panels = {"fat": errors(a=[9]), "thin": errors(a=[1])}
+    grid = plot_split(panels, style_series(["a"]), "error", own_scales=own_scales).axes
+    assert [axes.get_title("left") for axes in grid] == ["fat", "thin"]
+    assert [axes.get_xlim()[1] for axes in grid] == pytest.approx(ends)
+
+
+def test_a_missing_fold_breaks_the_line_and_an_infeasible_one_is_a_cross():
+    small = pd.DataFrame({"series": "a", "fold": [0, 2, 3], "median_error": [1, 2, np.inf]})
+    large = pd.DataFrame({"series": "b", "fold": [0, 1], "median_error": [100.0, 200.0]})
+    styles = style_series(["a", "b"])
+    first, second = plot_error_by_fold({"small": small, "large": large}, styles, "error").axes
+    np.testing.assert_equal(first.lines[0].get_ydata(), [1, np.nan, 2, np.inf])
+    assert list(first.lines[1].get_xdata()) == [3]
+    assert (first.get_ylim()[1], second.get_ylim()[1]) == pytest.approx((2.1, 210))
+    assert [text.get_text() for text in second.texts] == ["2. b"]
 
 
 def test_labels_of_thirty_coinciding_series_neither_overlap_nor_leave_the_figure():
     names = [f"{'a long label ' * 9}order={n}" for n in range(30)]
     ranking = pd.DataFrame({"series": names, "median_error": 1.0, "mean_seconds": 0.0})
-    figure = plot_error_against_time(ranking, style_series(names))
+    figure = plot_error_against_time(ranking, style_series(names), "error")
     figure.draw_without_rendering()
     boxes = [text.get_window_extent() for text in figure.axes[0].texts]
     assert len(boxes) == 30

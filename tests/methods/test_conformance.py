@@ -1,5 +1,6 @@
 """What every method promises. A new entry in the registry is tested here without more ado."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -14,11 +15,36 @@ from methods.registry import METHODS
 from tests.methods import plain
 
 MODES = "free", "bounded", "equal"
+LITTLE_EFFORT = {"samples": 3, "starts": 2, "shakes": 1, "steps": 1, "rounds": 2}
 
 
 @pytest.fixture(params=METHODS, scope="module")
 def choose(request):
     return partial(select, method=request.param, problem=plain.Centre())
+
+
+@pytest.fixture(params=METHODS)
+def watched(request, monkeypatch):
+    """`select` for a method, and the list of what the method's own `choose` has returned."""
+    method, choices = METHODS[request.param], []
+
+    def record(*arguments):
+        choices.append(method.choose(*arguments))
+        return choices[-1]
+
+    monkeypatch.setitem(METHODS, method.name, replace(method, choose=record))
+    return partial(select, method=method.name, problem=plain.Centre()), choices
+
+
+def results_by_seed(name, points, size):
+    """The distinct selections that six seeds give."""
+    known = METHODS[name].options.model_fields
+    options = {key: value for key, value in LITTLE_EFFORT.items() if key in known}
+    selections = (
+        select(points, size, name, seed=seed, problem=plain.Centre(), **options)
+        for seed in range(6)
+    )
+    return {(tuple(each.indices), tuple(each.probabilities)) for each in selections}
 
 
 def assert_valid(selection, count, size, mode):
@@ -56,10 +82,22 @@ def test_an_outlier_does_not_break_the_limits(choose, mode):
     assert_valid(choose(points, 4, probabilities=mode), 14, 4, mode)
 
 
-def test_a_seed_decides_the_result_and_the_data_are_untouched(choose):
+def test_a_seed_repeats_its_result_and_the_data_are_untouched(choose):
     points, _ = plain.sample(12, 2)
     points.flags.writeable = False
     assert_same(choose(points, 3, seed=7), choose(points.copy(), 3, seed=7))
+
+
+@pytest.mark.parametrize("name", [name for name in METHODS if METHODS[name].seeded])
+def test_a_seeded_method_depends_on_the_seed(name):
+    results = results_by_seed(name, plain.sample(150, 6)[0], 20)
+    assert len({indices for indices, _ in results}) > 1
+
+
+@pytest.mark.parametrize("name", [name for name in METHODS if not METHODS[name].seeded])
+def test_an_unseeded_method_ignores_the_seed(name):
+    twins = np.repeat(plain.sample(6, 2)[0], 2, axis=0)  # even an exact method has ties to break
+    assert len(results_by_seed(name, twins, 3)) == 1
 
 
 def test_labels_are_in_step_with_positions(choose):
@@ -68,10 +106,26 @@ def test_labels_are_in_step_with_positions(choose):
     assert chosen.labels == list(table.index[chosen.indices])
 
 
-def test_all_rows_keep_their_weights(choose):
-    chosen = choose([[0], [1], [5], [6]], 4)
+@pytest.mark.parametrize(
+    ("mode", "weights"),
+    [("free", [1, 1, 2, 60]), ("bounded", [1, 1, 2, 4]), ("equal", [1, 1, 1, 1])],
+)
+def test_all_rows_keep_weights_within_the_limits_without_a_search(watched, mode, weights):
+    choose, choices = watched
+    chosen = choose([[0], [1], [5], [6]], 4, probabilities=mode, weights=weights)
+    assert not choices
     assert chosen.indices.tolist() == chosen.labels == [0, 1, 2, 3]
-    assert chosen.probabilities.tolist() == [0.25] * 4
+    assert chosen.probabilities.tolist() == [weight / sum(weights) for weight in weights]
+
+
+@pytest.mark.parametrize("mode", ["bounded", "equal"])
+def test_the_method_itself_chooses_all_rows_if_their_weights_break_the_limits(watched, mode):
+    choose, choices = watched
+    chosen = choose([[0], [1], [5], [6]], 4, probabilities=mode, weights=[1, 1, 2, 60])
+    (own,) = choices  # before the pipeline imposes the limits on it
+    assert sorted(own.indices) == [0, 1, 2, 3]
+    assert own.probabilities == pytest.approx(chosen.probabilities[own.indices])
+    assert_valid(chosen, 4, 4, mode)
 
 
 @pytest.mark.parametrize("size", [5, 0, -1, 2.5, True, None])

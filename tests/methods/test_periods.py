@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from methods import InputError, PeriodSelection, select, select_periods
-from methods.data.periods import cut_periods
+from methods.data.history import History
 from methods.errors import SelectionWarning
 from methods.registry import METHODS
 from tests.methods import plain
@@ -19,7 +19,7 @@ def series(start="2021-01-01", steps=24 * 10, freq="h", tz=None, columns="ab"):
 
 
 def starts(table, period="day", **options):
-    return [str(start)[:16] for start in cut_periods(table, period, **options).rows.labels]
+    return [str(start)[:16] for start in History.of(table, period, **options).rows.labels]
 
 
 @pytest.mark.parametrize(
@@ -59,7 +59,7 @@ def test_days_on_which_clocks_change_shift_nothing(form):
 def test_gaps_cost_only_their_own_days(holes, as_missing_values):
     whole = series()
     table = whole.drop(whole.index[sorted(holes)])
-    rows = cut_periods(table.reindex(whole.index) if as_missing_values else table[::-1], "day").rows
+    rows = History.of(table.reindex(whole.index) if as_missing_values else table[::-1], "day").rows
     days = sorted(set(range(10)) - {hole // 24 for hole in holes})
     np.testing.assert_array_equal(rows.values, whole.to_numpy().reshape(10, 24, 2)[days])
 
@@ -68,13 +68,11 @@ def test_an_absent_leap_day_shifts_no_week():
     table = series("2020-02-17", 24 * 28)
     table = table[table.index.strftime("%m-%d") != "02-29"]
     assert starts(table, "week") == ["2020-02-17 00:00", "2020-03-02 00:00", "2020-03-09 00:00"]
-    assert cut_periods(table, "day").notes == ["1 period (2020-02-29) absent from the data."]
+    assert History.of(table, "day").notes == ["1 period (2020-02-29) absent from the data."]
 
 
 def test_winter_runs_from_december_into_the_new_year_and_periods_stay_inside():
-    periods = cut_periods(
-        series("2020-03-02", 4 * 420, freq="6h"), "week", seasons="meteorological"
-    )
+    periods = History.of(series("2020-03-02", 4 * 420, freq="6h"), "week", seasons="meteorological")
     winter = pd.DatetimeIndex(periods.rows.labels)[periods.rows.seasons == 0]
     assert list(winter) == list(pd.date_range("2020-12-07", "2021-02-22", freq="7D"))
 

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 from methods import PeriodSelection
+from runner import load_results
 from tests.released import interface
 from tests.runner.commands import run, runs, stored, table
 
@@ -33,6 +34,15 @@ def test_a_result_folder_resumes_with_nothing_recomputed_and_no_run_duplicated(f
     assert sorted(each.info.run_id for each in runs(out)) == run_ids
     for name, before in zip(names, tables, strict=True):
         pd.testing.assert_frame_equal(table(out, name)[before.columns], before, check_exact=True)
+
+
+def test_a_result_folder_loads_as_it_is(folder):
+    shutil.unpack_archive(folder / "out.tar.xz", folder)
+    done, results = load_results(folder / "out"), table(folder / "out", "results")
+    assert list(done.results["out_of_sample"]) == pytest.approx(list(results["out_of_sample"]))
+    medians = results.groupby("series")["discretization_error"].median()
+    assert dict(done.ranking[["series", "median_error"]].values) == pytest.approx(dict(medians))
+    assert set(done.cases["fold"]) == {0}
 
 
 def test_a_baseline_still_passes(folder):

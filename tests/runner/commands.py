@@ -13,7 +13,14 @@ import pandas as pd
 import psutil
 from mlflow import MlflowClient
 
-from runner.store.journal import Kind
+from runner import load_results
+from runner.execute.executors import InProcess
+from runner.execute.jobs import Workload
+from runner.execute.stages import Stages
+from runner.plan.plan import make_plan
+from runner.report.tables import write_tables
+from runner.store.journal import Kind, open_store
+from runner.store.results import Results
 
 ROOT = Path(__file__).parents[2]
 
@@ -76,6 +83,20 @@ def assert_same_tables(first, second):
             for out in (first, second)
         )
         pd.testing.assert_frame_equal(*pair, check_exact=True)
+
+
+def computed(experiment, out, **overrides):
+    """The tables of a sweep in this process, without the time that a report and MLflow take."""
+    plan = make_plan(experiment, plots=False, **overrides)
+    with open_store(out, writable=True) as store:
+        results = Results(plan, store)
+        stages = Stages(results, lambda planned: None)
+        executor = InProcess(stages.backlog, Workload.of(plan))
+        while executor.busy:
+            for job, record in executor.step():
+                stages.record(job, record)
+        write_tables(out, results, {})
+    return load_results(out)
 
 
 def client(where):

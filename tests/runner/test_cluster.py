@@ -48,12 +48,11 @@ def cluster(tmp_path_factory):
     command = [python, shutil.copy(Path(__file__).with_name("two_nodes.py"), folder)]
     command += [str(port), str(free_port())]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    with offline.private_home() as home:
-        path = f"{python.parent}{os.pathsep}{os.environ['PATH']}"
-        variables = os.environ | token | {"HOME": str(home), "PATH": path, "PYTHONPATH": ""}
-        with subprocess.Popen(command, cwd=folder, env=variables, **pipes) as nodes:
-            address = json.loads(nodes.stdout.readline())
-            yield SimpleNamespace(nodes=nodes, address=address, token=token, port=port)
+    path = f"{python.parent}{os.pathsep}{os.environ['PATH']}"
+    variables = os.environ | offline.private_home(folder) | token | {"PATH": path, "PYTHONPATH": ""}
+    with subprocess.Popen(command, cwd=folder, env=variables, **pipes) as nodes:
+        address = json.loads(nodes.stdout.readline())
+        yield SimpleNamespace(nodes=nodes, address=address, token=token, port=port)
 
 
 def test_a_submitted_job_gives_the_local_results(cluster, experiment, swept, tmp_path):

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from math import inf, nan
 
 import pandas as pd
@@ -12,7 +13,8 @@ from runner.report.evidence import (
 )
 from runner.report.findings import Findings
 
-DEFAULTS = {"series": "a", "dimension": 5, "size": 10, "seed": 0, "w": 0, "optimum": nan}
+CASE = {"dataset": "data", "fold": 0, "dimension": 5}
+DEFAULTS = CASE | {"series": "a", "size": 10, "seed": 0, "w": 0, "optimum": nan}
 
 
 def findings(sense="max", failed=(), skipped=(), **columns):
@@ -26,10 +28,13 @@ def findings(sense="max", failed=(), skipped=(), **columns):
         description="",
         facts={},
         generated_data=False,
-        sets=pd.DataFrame(sets).assign(method=lambda table: table["series"], seconds=1.0),
+        sets=pd.DataFrame(sets).assign(seconds=1.0),
         results=results.astype({"seed": "Int64"}),
         optima=pd.DataFrame(),
+        cases=results[list(CASE)].drop_duplicates(),
         variant_columns=("w",),
+        metric_columns=(),
+        given_series=frozenset({"given"}),
         plot=lambda *_: None,
         sense=sense,
     )
@@ -45,10 +50,13 @@ def test_the_default_tolerance_counts_each_optimum_once():
     assert error_tolerance(found) == 12
 
 
-@pytest.mark.parametrize(("sense", "tolerance"), [("max", 4.5), ("min", 2)])
-def test_without_optima_the_default_tolerance_follows_the_best_decisions(sense, tolerance):
-    found = findings(sense, w=[0, 0, 1, 1, 1], out_of_sample=[100, 200, 300, 700, nan])
-    assert error_tolerance(found) == tolerance
+def test_without_optima_the_default_tolerance_follows_the_best_decisions():
+    found = findings(w=[0, 0, 1, 1, 1], best_found=[200, 200, 700, 700, 700], optimum=1)
+    assert error_tolerance(replace(found, against_best_found=True)) == 4.5
+
+
+def test_the_default_tolerance_counts_the_optimum_of_every_fold():
+    assert error_tolerance(findings(fold=[0, 1, 2], optimum=[100, 300, 900])) == 3
 
 
 @pytest.mark.parametrize(
@@ -70,8 +78,10 @@ def test_a_failed_size_was_tried_and_a_skipped_one_was_not():
     assert enough(discretization_error=[0], skipped=[20]) == [10, 10]
 
 
-def test_a_size_that_lacks_the_hard_variant_is_not_enough():
-    assert enough(series=["a", "b", "b"], w=[0, 0, 1], discretization_error=[0, 0, 9]) == [0, 0]
+@pytest.mark.parametrize("key", ["w", "fold"])
+def test_a_size_that_lacks_the_hard_variant_or_fold_is_not_enough(key):
+    columns = {"series": ["a", "b", "b"], key: [0, 0, 1], "discretization_error": [0, 0, 9]}
+    assert enough(**columns) == [0, 0]
 
 
 def test_methods_share_the_win_and_a_given_set_has_no_part_in_it():
@@ -80,9 +90,10 @@ def test_methods_share_the_win_and_a_given_set_has_no_part_in_it():
     assert list(first_to_suffice(found, sufficient_sizes(found, 1))["series"]) == ["a", "b"]
 
 
-def test_stability_is_the_median_of_the_deviations_within_each_variant():
+@pytest.mark.parametrize("key", ["w", "fold", "dataset"])
+def test_stability_is_the_median_of_the_deviations_within_each_cell(key):
     values = [0, 1, 2, 100, 102, 104, 0, 10, 20]
-    found = findings(w=sorted([0, 1, 2] * 3), seed=[0, 1, 2] * 3, in_sample=values)
+    found = findings(seed=[0, 1, 2] * 3, in_sample=values, **{key: sorted([0, 1, 2] * 3)})
     assert stability(found, "in_sample").loc["a", 10] == 2
 
 

@@ -7,7 +7,6 @@ import pytest
 from evaluation import load_problem
 from experiments.datasets.returns import generate_returns
 from methods import InputError, select
-from runner.plan.experiment import Overrides
 from runner.plan.plan import make_plan
 from tests.evaluation.test_own_model import EXAMPLES, TRUCKS
 from tests.runner.commands import SMALL, run, runs, table
@@ -67,7 +66,7 @@ def test_a_sweep_of_ones_own_model_method_and_set(own, tmp_path):
 
 def test_editing_a_file_voids_only_what_depends_on_it(own, tmp_path):
     def ids():
-        plan = make_plan(own, Overrides())
+        plan = make_plan(own)
         return {(each.series.label, each.id) for each in plan.sets} | {
             ("evaluations", variant.id) for variant in plan.variants
         }
@@ -92,23 +91,19 @@ def test_editing_a_file_voids_only_what_depends_on_it(own, tmp_path):
 def test_a_mistake_in_a_given_set_is_named(own, tmp_path, text, message):
     (tmp_path / "today.csv").write_text(text)
     with pytest.raises(InputError, match=message):
-        make_plan(own, Overrides(methods=["given"]))
+        make_plan(own, methods=["given"])
 
 
 @pytest.mark.parametrize("holdout", ["2020-01-31", 0.25, "0.25"])
 def test_a_holdout_leaves_a_gap_before_the_later_span(own, holdout):
-    overrides = Overrides(methods=["random"], data_settings={"holdout": holdout, "gap": 5})
-    (sample,) = make_plan(own, overrides).data.samples.values()
-    assert (str(sample.source.labels[-1]), str(sample.judge.labels[0])) == (
-        "2020-01-25",
-        "2020-01-31",
-    )
+    (case,) = make_plan(own, methods=["random"], holdout=holdout, gap=5).cases
+    assert (case.train.labels[-1], case.test.labels[0]) == ("2020-01-25", "2020-01-31")
 
 
 @pytest.mark.parametrize("holdout", ["2030-01-01", 1.5, "soon"])
 def test_an_impossible_holdout_is_named(own, holdout):
     with pytest.raises(InputError, match="holdout"):
-        make_plan(own, Overrides(data_settings={"holdout": holdout}))
+        make_plan(own, holdout=holdout)
 
 
 def test_the_newsvendor_example_with_a_holdout(tmp_path):

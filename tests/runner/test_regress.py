@@ -2,7 +2,6 @@ import shutil
 
 import pytest
 
-from runner.plan.experiment import Overrides
 from runner.plan.plan import make_plan
 from runner.regression import Baseline, SetFacts, compare
 from tests.runner.commands import ROOT, run, runs
@@ -47,7 +46,7 @@ def test_a_user_makes_a_baseline_of_their_own(experiment, tmp_path):
     ],
 )
 def test_only_time_limited_sets_have_a_tolerance(experiment, status, distance, regression):
-    plan = make_plan(experiment(), Overrides(methods=["moment-mip"]))
+    plan = make_plan(experiment(), methods=["moment-mip"])
 
     def baseline(value):
         facts = SetFacts(status=status, rows="same", figures={"moment_distance": value})

@@ -11,43 +11,64 @@ from matplotlib.text import Text
 
 from evaluation.figures.mean_cvar import plot_mean_cvar
 from runner.report.details import compare_metrics
-from runner.report.figures import draw_exhibits
+from runner.report.figures import draw_figures
 from runner.report.findings import Findings
 from runner.report.page import build_report
 from runner.report.ranking import best_by_size, rank, standings
 
 
-def scored(error):
+def scored(error, optimum=100.0):
     return {
-        "in_sample": 101.0,
-        "out_of_sample": np.nan if np.isinf(error) else 100.0 - error,
-        "optimum": 100.0,
+        "in_sample": optimum + 1,
+        "out_of_sample": np.nan if np.isinf(error) else optimum - error,
+        "optimum": optimum,
         "discretization_error": error,
         "infeasible_share": 0.25 if np.isinf(error) else 0.0,
     }
 
 
-def experiment(*runs):
+def experiment(*runs, dataset="data", fold=0, dimension=5, optimum=100.0):
     """Make findings from (series, size, seed, an error per variant or else a status)."""
+    case = {"dataset": dataset, "fold": fold, "dimension": dimension}
+    spans = {"train_first": "2000", "train_last": f"{2009 + fold}", "train_rows": 10 + fold}
+    spans |= {"test_first": f"{2010 + fold}", "test_last": f"{2011 + fold}", "test_rows": 2}
     sets, results = [], []
     for series, size, seed, outcome in runs:
-        row = {"series": series, "method": series, "dimension": 5, "size": size, "seed": seed}
+        row = case | {"series": series, "size": size, "seed": seed}
         if isinstance(outcome, str):
             sets.append(row | {"status": outcome, "message": "<no room>", "seconds": 99.0})
             continue
         sets.append(row | {"status": "ok", "message": None, "seconds": size / 10})
-        results += [row | {"w": w} | scored(e) for w, e in enumerate(outcome)]
+        results += [row | {"w": w} | scored(e, optimum) for w, e in enumerate(outcome)]
     return Findings(
         name="trial",
         description="",
         facts={"Data": "a&b.csv", "Problem": "portfolio"},
         generated_data=False,
         sets=pd.DataFrame(sets).astype({"seed": "Int64"}),
-        results=pd.DataFrame(results),
+        results=pd.DataFrame(results, columns=[*case, "series", "size", "seed", "w", *scored(0)]),
         optima=pd.DataFrame(),
+        cases=pd.DataFrame([case | spans]),
         variant_columns=("w",),
+        metric_columns=(),
+        given_series=frozenset({"given"}),
         plot=lambda results, optima, title: None,
     )
+
+
+def joined(*cases):
+    """Make one experiment of the findings of several cases."""
+    tables = {
+        name: pd.concat([getattr(case, name) for case in cases], ignore_index=True).infer_objects()
+        for name in ("sets", "results", "optima", "cases")
+    }
+    return replace(cases[0], **tables)
+
+
+def without_optima(findings, best_found=100.0):
+    gaps = {"best_found": best_found, "gap_to_best_found": findings.results["discretization_error"]}
+    results = findings.results.assign(optimum=np.nan, discretization_error=np.nan, **gaps)
+    return replace(findings, results=results, against_best_found=True)
 
 
 def words(findings):
@@ -131,7 +152,7 @@ def test_degenerate_grids_get_an_honest_answer(runs, answer):
     assert answer in words(replace(experiment(*runs), variant_columns=(), plot=titled))
 
 
-def test_setbacks_are_grouped_by_reason():
+def test_failures_are_grouped_by_reason():
     findings = experiment(("a", 10, 0, "failed"), ("b", 20, 0, "failed"), ("c", 10, 0, "skipped"))
     text = words(findings)
     assert "Failed: 2 sets. &lt;no room&gt; a; b · dimension 5 · size 10, 20" in text
@@ -154,9 +175,9 @@ def test_the_problem_draws_the_best_the_best_seeded_and_the_worst():
 
 def test_users_text_stays_text_in_a_self_contained_page():
     names = [r"$\bad{$", "<script>", "=1+1", "_x", "../a", "long" * 99]
-    findings = experiment(*[(name, 10, 0, [n, n + 1]) for n, name in enumerate(names)])
-    findings.sets.loc[1, "method"] = "given"
-    findings = replace(findings, holdout="<script>")
+    runs = [(name, 10, 0, [n, n + 1]) for n, name in enumerate(names)] + [("a", 10, 0, "failed")]
+    findings = joined(*[experiment(*runs, dataset=d, fold=f) for d in names[:2] for f in (0, 1)])
+    findings = replace(findings, holdout="<script>", given_series=frozenset({"<script>"}))
     variant = r"../$\bad{$"
     results = findings.results.rename(columns={"w": variant})
     files = build_report(
@@ -184,11 +205,11 @@ def test_the_page_names_the_first_to_meet_the_tolerance_and_owns_up_to_a_default
 
 
 def test_gaps_to_the_best_found_on_a_later_span_are_called_so_everywhere():
-    findings = experiment(("a", 10, 0, [0, 0]), ("b", 10, 0, [1, 2]))
+    runs = ("a", 10, 0, [0, 0]), ("b", 10, 0, [1, 2])
+    findings = without_optima(joined(experiment(*runs), experiment(*runs, fold=1)))
     findings = replace(
         findings,
-        results=findings.results.assign(optimum=np.nan, risk_weight=0, expected_profit=1, cvar=-1),
-        against_best_found=True,
+        results=findings.results.assign(risk_weight=0, expected_profit=1, cvar=-1),
         holdout="Chosen on 2020, judged on 2021.",
         plot=plot_mean_cvar,
     )
@@ -200,10 +221,10 @@ def test_gaps_to_the_best_found_on_a_later_span_are_called_so_everywhere():
     assert not re.search(
         r"discretization|optim(um|a)|all the data|(?<!true )(?<!-)error", text, re.I
     )
-    for exhibit in draw_exhibits(findings, standings(findings)):
-        labels = " ".join(label.get_text() for label in exhibit.figure.findobj(Text)).lower()
+    for each in draw_figures(findings, standings(findings)):
+        labels = " ".join(label.get_text() for label in each.figure.findobj(Text)).lower()
         assert "error" not in labels
-        if exhibit.name.startswith(("error", "split")):
+        if each.name.startswith(("error", "split")):
             assert "gap to the best decision found" in labels
 
 
@@ -251,12 +272,14 @@ def test_the_ranking_loads_no_plotting_library():
     subprocess.run([sys.executable, "-c", check], check=True)
 
 
-def with_metric(*runs):
+def with_metric(*runs, **case):
     """Add the metric `stock_held`: ten times the error, plus the variant's number."""
-    findings = experiment(*runs)
+    findings = experiment(*runs, **case)
     stock = 10 * findings.results["discretization_error"].clip(upper=50) + findings.results["w"]
-    optima = pd.DataFrame({"dimension": 5, "w": [1, 0], "optimum": 100.0, "stock_held": [8, 7]})
-    return replace(findings, results=findings.results.assign(stock_held=stock), optima=optima)
+    keys = findings.cases.loc[0, ["dataset", "fold", "dimension"]].to_dict()
+    optima = pd.DataFrame(keys | {"w": [1, 0], "optimum": 100.0, "stock_held": [8, 7]})
+    results = findings.results.assign(stock_held=stock, not_a_metric=1)
+    return replace(findings, results=results, optima=optima, metric_columns=("stock_held",))
 
 
 def test_decisions_are_described_at_the_largest_size_and_the_first_variant():
@@ -268,12 +291,82 @@ def test_decisions_are_described_at_the_largest_size_and_the_first_variant():
 
 
 def test_without_an_optimum_decisions_are_described_against_the_best_found():
-    findings = with_metric(("a", 10, None, [2]))
-    results = findings.results.assign(optimum=np.nan, best_found=-50.0, gap_to_best_found=2.0)
-    metrics = compare_metrics(replace(findings, results=results, against_best_found=True))
+    metrics = compare_metrics(without_optima(with_metric(("a", 10, None, [2])), best_found=-50.0))
     assert (metrics.names, metrics.optimum, metrics.variant) == (["stock_held"], None, {})
     assert metrics.rows[0].relative_error == 0.04
 
 
 def test_a_problem_without_metrics_has_no_section_on_them():
     assert compare_metrics(experiment(("a", 10, None, [1]))) is None
+
+
+@pytest.mark.parametrize("other", [{"fold": 1}, {"dataset": "other"}])
+def test_a_series_that_lacks_a_fold_or_a_data_set_is_incomplete(other):
+    both = experiment(("whole", 10, 0, [4]), ("partial", 10, 0, [1]))
+    table = rank(joined(both, experiment(("whole", 10, 0, [8]), **other)))
+    assert table[["series", "median_error", "complete"]].to_numpy().tolist() == [
+        ["whole", 6, True],
+        ["partial", 1, False],
+    ]
+
+
+def test_each_data_set_has_its_own_medians_tolerance_and_verdict():
+    small = [("a", 10, 0, [3]), ("b", 10, 0, [0.5]), ("given", 10, None, [2])]
+    large = [("a", 10, 0, [40]), ("b", 10, 0, [900]), ("given", 10, None, [50])]
+    text = words(
+        joined(
+            experiment(*small, dataset="oslo"),
+            experiment(*large, dataset="us", dimension=9, optimum=10_000.0),
+            experiment(("a", 10, 0, "failed"), dataset="empty"),
+        )
+    )
+    assert "pools the data sets, and so mixes their units" in text
+    assert "Method oslousempty a 3 40 – given 2 50 – b 0.5 900 –" in text
+    assert "oslo: b meets the tolerance of 1 with" in text
+    assert "us: a meets the tolerance of 100 with" in text
+    assert "oslo: At its size, 10, given has a median error of 2, above the tolerance" in text
+    assert "us: At its size, 10, given has a median error of 50, within the tolerance" in text
+    assert "a · data set empty · dimension 5 · size 10" in text
+
+
+def test_folds_are_listed_once_for_all_dimensions_and_drawn_in_one_figure():
+    cases = [experiment(("a", 10, 0, [1]), fold=f, dimension=d) for f in (0, 1) for d in (5, 9)]
+    findings = joined(*cases)
+    assert (
+        "0 5, 9 2000 to 2009 10 2010 to 2011 2 1 5, 9 2000 to 2010 11 2011 to 2012 2 How"
+    ) in words(findings)
+    names = [each.name for each in draw_figures(findings, standings(findings))]
+    assert [name for name in names if "fold" in name] == ["error-by-fold"]
+
+
+def test_one_data_set_and_one_fold_go_unmentioned():
+    findings = with_metric(("a", 10, 0, [1]), ("given", 10, None, [2]), ("b", 10, 0, "failed"))
+    assert not re.search("fold|data set", words(replace(findings, plot=titled)), re.I)
+
+
+def test_dimensions_are_compared_only_within_a_data_set():
+    cases = ("oslo", 5), ("us", 7), ("us", 9)
+    findings = joined(*[experiment(("a", 10, 0, [1]), dataset=n, dimension=d) for n, d in cases])
+    splits = {
+        each.name: [axes.get_title("left") for axes in each.figure.axes]
+        for each in draw_figures(findings, standings(findings))
+        if each.name.startswith("split")
+    }
+    assert splits == {
+        "split-by-dataset": ["oslo", "us"],
+        "split-by-dimension-2": ["us, dimension = 7", "us, dimension = 9"],
+    }
+
+
+def test_the_metrics_and_the_problems_figure_show_one_named_case():
+    errors = {("us", 0): 1, ("us", 1): 2, ("oslo", 0): 3, ("oslo", 1): 4}
+    cases = [with_metric(("a", 10, 0, [e]), dataset=n, fold=f) for (n, f), e in errors.items()]
+    drawn = []
+
+    def plot(results, optima, title):
+        drawn.append((list(results["discretization_error"]), len(optima), title))
+
+    text = words(replace(joined(*cases), plot=plot))
+    assert drawn == [([2], 2, "Dimension 5 (data set us, fold 1): a")]
+    assert "At size 10 and dimension 5 (data set us, fold 1)." in text
+    assert "The optimum 0% 7 a 2% 20" in text

@@ -6,26 +6,31 @@ from dataclasses import dataclass
 import pandas as pd
 
 from methods import PeriodSelection
-from runner.files.exports.empire import write_sampling_key
+from runner.files.exports.empire import check_flags, write_sampling_key
 from runner.files.exports.periods import ExportSettings, write_snapshots, write_steps
 from runner.files.exports.times import write_time_slices
+from runner.files.reading.options import ReadOptions
 
 __all__ = ["FORMATS", "ExportSettings", "Format"]
 
 
 @dataclass(frozen=True)
 class Format:
+    """A value of --format."""
+
     write: Callable[[PeriodSelection, pd.DataFrame, ExportSettings], bytes]
     """Takes the selection, and the data as read, indexed by time."""
     equal: bool = False
     """The model has no probabilities, so `write` refuses scenarios that are not equally likely."""
     seasons: str | None = None
-    """Those to select by, if the user names none."""
+    """The seasons to select by, if the user names none."""
+    check: Callable[[ExportSettings, ReadOptions], None] = lambda settings, reading: None
+    """Refuses, before any file is read, the flags that cannot work with this format."""
 
 
 FORMATS: dict[str, Format] = {
     "csv": Format(write_steps),
     "pypsa": Format(write_snapshots),
-    "empire": Format(write_sampling_key, equal=True, seasons="quarters"),
+    "empire": Format(write_sampling_key, equal=True, seasons="quarters", check=check_flags),
     "times": Format(write_time_slices, equal=True, seasons="meteorological"),
 }

@@ -7,17 +7,26 @@ from methods import InputError, PeriodSelection
 from methods.data.calendar import season_months, wall_clock
 from runner.files.csv_tables import csv_bytes
 from runner.files.exports.periods import ExportSettings, pair_seasons
+from runner.files.reading.options import ReadOptions
 
 _HEADER = "Period", "Scenario", "Season", "Year", "Hour"
 _QUARTERS = season_months("quarters")
 
 
+def check_flags(settings: ExportSettings, reading: ReadOptions) -> None:
+    """Refuse a missing number of periods, and options that could move the rows."""
+    if settings.investment_periods is None:
+        raise InputError("EMPIRE's key needs the model's number of --investment-periods.")
+    for name in ("incomplete", "time_zone"):
+        if getattr(reading, name):
+            raise InputError(f"`{name}` could move the rows that EMPIRE counts in its own files.")
+
+
 def write_sampling_key(
     selection: PeriodSelection, table: pd.DataFrame, settings: ExportSettings
 ) -> bytes:
-    """Every investment period gets the same scenarios. `table` must have EMPIRE's rows."""
-    if settings.investment_periods is None:
-        raise InputError("EMPIRE's key needs the model's number of --investment-periods.")
+    """Write the key, with the same scenarios in every period. `table` must have EMPIRE's rows."""
+    check_flags(settings, ReadOptions())
     _check_clock(selection)
     names = _own_names(selection)
     paired = pair_seasons(selection, settings.seed, "EMPIRE")
@@ -31,7 +40,7 @@ def write_sampling_key(
         ]
         # EMPIRE finds the year's peaks itself, and ignores the hour.
         lines.append((scenario + 1, "peak", chosen["winter"].year, 0))
-    periods = range(1, settings.investment_periods + 1)
+    periods = range(1, (settings.investment_periods or 0) + 1)
     return csv_bytes(_HEADER, ((period, *line) for period in periods for line in lines))
 
 
@@ -46,7 +55,7 @@ def _check_clock(selection: PeriodSelection) -> None:
 
 
 def _own_names(selection: PeriodSelection) -> dict[str, str]:
-    """What the selection calls each of EMPIRE's seasons."""
+    """Give what the selection calls each of EMPIRE's seasons."""
     by_months = {tuple(sorted(months)): name for name, months in selection.season_months.items()}
     if set(by_months) != set(_QUARTERS.values()):
         raise InputError("EMPIRE's seasons are calendar quarters. Select with --seasons quarters.")
@@ -54,7 +63,7 @@ def _own_names(selection: PeriodSelection) -> dict[str, str]:
 
 
 def _offset(clock: pd.DatetimeIndex, start: pd.Timestamp, steps: int) -> int:
-    """EMPIRE counts the quarter's rows, not its hours, so a gap moves all that follows."""
+    """Give the number of the quarter's rows before `start`. A gap makes it less than its hours."""
     quarter = clock[(clock.year == start.year) & (clock.quarter == start.quarter)]
     hours = pd.date_range(start, periods=steps, freq="h")
     for offset in np.flatnonzero(quarter == start):

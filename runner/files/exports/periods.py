@@ -16,11 +16,11 @@ _HOURS_A_YEAR = 8760
 @dataclass(frozen=True)
 class ExportSettings:
     seed: int = 0
-    """Of the shuffle that pairs the seasons' periods into scenarios."""
+    """The seed of the shuffle that pairs the seasons' periods into scenarios."""
     investment_periods: int | None = None
-    """How many the EMPIRE model has."""
+    """The number of investment periods of the EMPIRE model."""
     region: str = "REG1"
-    """For TIMES, where the columns' names give none."""
+    """The region for TIMES, where the columns' names give none."""
 
     def __post_init__(self) -> None:
         if self.seed < 0:
@@ -43,7 +43,7 @@ def write_steps(selection: PeriodSelection, table: pd.DataFrame, settings: Expor
 def write_snapshots(
     selection: PeriodSelection, table: pd.DataFrame, settings: ExportSettings
 ) -> bytes:
-    """Costs and energy count for the hours that a step stands for; storage, for those it lasts."""
+    """Write PyPSA's snapshots, weighted by the hours that each stands for, or for stores, lasts."""
     head, values = _oldest_first(selection, table)
     shares = selection.overall_probabilities.repeat(selection.steps)[head.index] / selection.steps
     hours = (_HOURS_A_YEAR * shares).tolist()
@@ -57,14 +57,14 @@ def write_snapshots(
 
 
 def _oldest_first(selection: PeriodSelection, table: pd.DataFrame) -> tuple[pd.DataFrame, Matrix]:
-    """The selection's columns and the table's values, split by position since names may repeat."""
+    """Give the selection's columns and the table's values, split by position."""
     lines = selection.apply(table)
     head = lines.iloc[:, : -table.shape[1]].sort_values("time")
     return head, lines.iloc[:, -table.shape[1] :].to_numpy()[head.index]
 
 
 def pair_seasons(selection: PeriodSelection, seed: int, model: str) -> dict[str, Indices]:
-    """For each season, the position in `selection.labels` of each scenario's period.
+    """Give, for each season, the position in `selection.labels` of each scenario's period.
 
     Pairing in the order of dates or of selection would put like with like, and so invent a
     dependence between the seasons.

@@ -27,7 +27,7 @@ def write_time_slices(
 
 
 def _season_codes(selection: PeriodSelection) -> list[str]:
-    """Every slice counts the same, which is right only for seasons of one length."""
+    """Give the seasons' codes. They must be equally long, since every slice counts the same."""
     seasons = selection.season_months
     codes = [_CODES.get(name.lower(), "") for name in seasons]
     if sorted(codes) != ["FA", "SP", "SU", "WI"] or {len(m) for m in seasons.values()} != {3}:
@@ -49,7 +49,7 @@ def _values(selection: PeriodSelection, table: pd.DataFrame) -> Matrix:
 
 
 def _series(table: pd.DataFrame, region: str) -> list[tuple[str, str]]:
-    """Each column's region and technology. A slash in only some names is no sign of a join."""
+    """Give each column's region and technology, from its name if all are like FILE/COLUMN."""
     parts = [str(name).partition("/") for name in table.columns]
     if all(file and column for file, _, column in parts):
         return [(column, file) for file, _, column in parts]
@@ -59,7 +59,7 @@ def _series(table: pd.DataFrame, region: str) -> list[tuple[str, str]]:
 def _lines(
     years: Matrix, series: list[tuple[str, str]], slices: list[str]
 ) -> Iterator[tuple[Any, ...]]:
-    """`years` is (scenarios, slices, series)."""
+    """Yield the table's lines from `years`, which is (scenarios, slices, series)."""
     scenarios = [f"SW2-{number:03}" for number in range(1, len(years) + 1)]
     for scenario, year in zip(scenarios, years, strict=True):
         for names, mean in zip(series, year.mean(axis=0).tolist(), strict=True):

@@ -1,4 +1,4 @@
-"""Files that come in: `entry.read_data` takes them through `formats`, `cells` and `rows`.
+"""The reader of data files: `table.read_data` takes each through `formats`, `cells` and `rows`.
 
 Nothing is imported here, so that `options` loads without any numerical library.
 """

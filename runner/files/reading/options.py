@@ -1,6 +1,7 @@
-"""What a user can say about a file. Each field is a flag, and a key in experiment files.
+"""The options for reading files: keywords of `read_table`, flags, and keys in experiment files.
 
-A field's description is its flag's help, and its title the placeholder for the value.
+A field's description serves in the commands' help, in `help(read_table)` and in docs/reading.md.
+Its title is the placeholder for the flag's value.
 """
 
 from typing import Annotated, Any, Literal, Self
@@ -21,8 +22,12 @@ Texts = Annotated[tuple[str, ...], BeforeValidator(_texts)]
 
 
 class ReadOptions(BaseModel, frozen=True, extra="forbid"):
-    columns: Texts = Field((), description="Only these: A,B or a pattern with * and ?.")
-    skip_columns: Texts = Field((), description="Leave these out, likewise.")
+    """How to read a data file, where its content does not settle that."""
+
+    columns: Texts = Field(
+        (), description="The columns to read: names such as A,B, or a pattern with * and ?."
+    )
+    skip_columns: Texts = Field((), description="The columns to leave out, by name or pattern.")
     time_column: Texts = Field(
         (), description="The column of times or labels; or that of dates, then that of hours."
     )
@@ -34,24 +39,27 @@ class ReadOptions(BaseModel, frozen=True, extra="forbid"):
     header_line: int | None = Field(
         None, ge=0, description="The line of the column names, or 0 if there are none."
     )
-    missing_value: Texts = Field((), title="MARK", description="Such as -99.99.")
+    missing_value: Texts = Field(
+        (), title="MARK", description="A further mark for a missing value, such as -99.99."
+    )
     incomplete: Literal["drop", "fill"] | None = Field(
         None, description="Drop rows with missing values, or fill them from the row before."
     )
     percent: bool = Field(False, description="The values are percent: divide them by 100.")
     prices: bool = Field(False, description="The values are prices: turn them into returns.")
-    horizon: int = Field(1, ge=1, description="With --prices: how many rows a return spans.")
+    horizon: int = Field(1, ge=1, description="For prices: how many rows a return spans.")
     separator: str | None = Field(
-        None, title="C", description="Between cells: a character, tab or space."
+        None, title="C", description="What separates the cells: a character, tab or space."
     )
     decimal: Literal[".", ","] | None = Field(None, description="The decimal mark.")
     date_order: Literal["day-first", "month-first"] | None = Field(
         None, description="How to read 01/02/2024."
     )
     time_zone: str | None = Field(
-        None, description="Such as Europe/Oslo. Times with offsets are converted to it."
+        None,
+        description="The zone of times that state none, such as Europe/Oslo. Others are converted.",
     )
-    encoding: str | None = Field(None, description="Of a text file, such as cp1250.")
+    encoding: str | None = Field(None, description="The encoding of a text file, such as cp1250.")
 
     @field_validator("separator")
     @classmethod
@@ -66,13 +74,13 @@ class ReadOptions(BaseModel, frozen=True, extra="forbid"):
     @model_validator(mode="after")
     def _fit_together(self) -> Self:
         if self.horizon != 1 and not self.prices:
-            raise ValueError("--horizon needs --prices.")
+            raise ValueError("`horizon` needs `prices=True`.")
         if self.percent and self.prices:
-            raise ValueError("values cannot be both --percent and --prices.")
+            raise ValueError("`percent=True` cannot be combined with `prices=True`.")
         if self.value_column and not self.series_column:
-            raise ValueError("--value-column needs --series-column. Otherwise use --columns.")
+            raise ValueError("`value_column` needs `series_column`. Otherwise use `columns`.")
         if self.weight_column and self.series_column:
-            raise ValueError("--weight-column cannot be combined with --series-column.")
+            raise ValueError("`weight_column` cannot be combined with `series_column`.")
         if len(self.time_column) > 2:
-            raise ValueError("--time-column takes one column, or those of dates and of hours.")
+            raise ValueError("`time_column` takes one column, or those of dates and of hours.")
         return self

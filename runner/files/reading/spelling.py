@@ -4,6 +4,7 @@ The patterns keep to the syntax that Python and Arrow share. A heading is only a
 column's cells must bear out.
 """
 
+import json
 import re
 from collections.abc import Iterable
 from functools import cache
@@ -20,9 +21,9 @@ Positions: TypeAlias = NDArray[np.int64]
 
 _MISSING_WORDS = "na n/a n.a. n.a n/e nan -nan nat null none <na> - -- – — . .. ... : ?"
 _SPREADSHEET_ERRORS = "#n/a #nv #div/0! #value! #ref! #num! #name? #null!"
-MISSING = ("", *_MISSING_WORDS.split(), *_SPREADSHEET_ERRORS.split())
+_MISSING = ("", *_MISSING_WORDS.split(), *_SPREADSHEET_ERRORS.split())
 
-CURRENCY = "[$€£¥₹]"
+_CURRENCY = "[$€£¥₹]"
 _BLANK = "[ \u00a0\u202f\u2009]"
 _GROUP = f"(?:{_BLANK}|['’])"
 
@@ -52,24 +53,6 @@ DATE_PARTS = {
     "minute": re.compile("(?i)minute|mn|minutt?o?"),
 }
 
-
-def digits(decimal: str) -> str:
-    """The pattern of an unsigned number with this decimal mark."""
-    mark, thousands = (r"\.", ",") if decimal == "." else (",", r"\.")
-    grouped = rf"[1-9]\d{{0,2}}(?:(?:{thousands}|{_GROUP})\d{{3}})+"
-    lakhs = rf"[1-9]\d?(?:{thousands}\d\d)+{thousands}\d{{3}}"
-    return rf"(?:(?:{grouped}|{lakhs}|\d+)(?:{mark}\d*)?|{mark}\d+)"
-
-
-def number(unsigned: str) -> str:
-    """The pattern of such digits with their sign, exponent and unit."""
-    before = rf"\(?[-+−–]?(?:{CURRENCY}{_BLANK}?-?)?"
-    after = rf"(?:[eE][-+−]?\d+|[kKMB])?-?(?:{_BLANK}?(?:%|{CURRENCY}))?\)?"
-    return before + unsigned + after
-
-
-NUMBER = number(f"(?:{digits('.')}|{digits(',')}|(?i:inf|infinity))")
-
 MONTHS = (
     *("jan", "f[eé][bv]", "m[aä]r|mrz|mrt", "a[pv]r", "ma[yij]|mei", "jun|juin"),
     *("jul|juil", "aug|ao[uû]", "sep", "o[ck]t", "nov", "d[eé][csz]"),
@@ -96,34 +79,55 @@ DATE = "|".join(
 CLOCK = r"\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AaPp][Mm])?"
 _AFTER_DATE = rf"(?:T|,? +){CLOCK}[^,;|\t]*|T\d\dZ?| ?[-–/] ?(?:{DATE})"
 TIME = rf"{WEEKDAY}?(?:{DATE})(?:{_AFTER_DATE})?|\d{{8}}[T: ](?:\d{{4,6}}Z?|{CLOCK})"
-VALUE = f"{NUMBER}|{TIME}|{CLOCK}"
 
+_FEW_CELLS = 100  # cells, which Python matches in less time than Arrow takes to compile a pattern
+
+
+def unsigned_pattern(decimal: str) -> str:
+    """The pattern of an unsigned number with this decimal mark."""
+    mark, thousands = (r"\.", ",") if decimal == "." else (",", r"\.")
+    grouped = rf"[1-9]\d{{0,2}}(?:(?:{thousands}|{_GROUP})\d{{3}})+"
+    lakhs = rf"[1-9]\d?(?:{thousands}\d\d)+{thousands}\d{{3}}"
+    return rf"(?:(?:{grouped}|{lakhs}|\d+)(?:{mark}\d*)?|{mark}\d+)"
+
+
+def number_pattern(unsigned: str) -> str:
+    """The pattern of a number: `unsigned` with an optional sign, exponent and unit."""
+    before = rf"\(?[-+−–]?(?:{_CURRENCY}{_BLANK}?-?)?"
+    after = rf"(?:[eE][-+−]?\d+|[kKMB])?-?(?:{_BLANK}?(?:%|{_CURRENCY}))?\)?"
+    return before + unsigned + after
+
+
+NUMBER = number_pattern(f"(?:{unsigned_pattern('.')}|{unsigned_pattern(',')}|(?i:inf|infinity))")
+VALUE = f"{NUMBER}|{TIME}|{CLOCK}"
 _VALUE = re.compile(VALUE)
-_FEW = 100  # cells, which Python matches in less time than Arrow takes to compile a pattern
 
 
 def is_value(cell: str) -> bool:
+    """Whether the cell is a number, a date or a time of day."""
     return bool(_VALUE.fullmatch(cell))
 
 
 def is_word(cell: str) -> bool:
-    return cell.lower() not in MISSING and not is_value(cell)
+    """Whether the cell is text: neither a value nor a mark of a missing one."""
+    return cell.lower() not in _MISSING and not is_value(cell)
 
 
 def matches(texts: Texts, pattern: str) -> Mask:
-    if len(texts) <= _FEW:
+    """Which cells match `pattern` in full."""
+    if len(texts) <= _FEW_CELLS:
         fits = re.compile(pattern, re.ASCII).fullmatch
         return np.array([bool(fits(cell or "")) for cell in texts.to_pylist()], dtype=bool)
     return np.asarray(pc.match_substring_regex(texts, f"^(?:{pattern})$"), dtype=bool)
 
 
 def all_match(texts: Texts, pattern: str) -> bool:
-    return all(matches(part, pattern).all() for part in (texts[:_FEW], texts[_FEW:]))
+    return all(matches(part, pattern).all() for part in (texts[:_FEW_CELLS], texts[_FEW_CELLS:]))
 
 
 def missing_words(marks: Iterable[str]) -> list[str]:
-    """The usual ones and the user's `marks`, in lower case."""
-    return [*MISSING, *(mark.strip().lower() for mark in marks)]
+    """The marks of a missing value, in lower case: the usual ones and the user's `marks`."""
+    return [*_MISSING, *(mark.strip().lower() for mark in marks)]
 
 
 def are_missing(texts: Texts, marks: Iterable[str] = ()) -> Mask:
@@ -136,7 +140,13 @@ def _missing_marks(*marks: str) -> Texts:
 
 
 def counted(count: SupportsInt, noun: str) -> str:
+    """A count with its noun, such as `1 row` or `1,200 rows`."""
     return f"{int(count):,} {noun}{'s' * (int(count) != 1)}"
+
+
+def literal(text: str) -> str:
+    """Return `text` as a double-quoted Python literal that can stand between backticks."""
+    return json.dumps(text, ensure_ascii=False).replace("`", r"\u0060")
 
 
 def may_label(name: str, *, is_whole: bool) -> bool:

@@ -1,8 +1,12 @@
 """Read users' files as one table of numbers."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from inspect import cleandoc
 from pathlib import Path
+from textwrap import dedent, indent
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,11 +14,13 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from methods import InputError
+from methods.errors import validated
+from methods.method import option_help
 from runner.files.reading.cells.column_choice import ColumnChoice
 from runner.files.reading.formats.opening import read_cells
 from runner.files.reading.options import ReadOptions
 from runner.files.reading.rows.block import Block
-from runner.files.reading.rows.cleaning import complete, from_percent, to_returns
+from runner.files.reading.rows.cleaning import from_percent, handle_gaps, to_returns
 from runner.files.reading.rows.joining import has_times, join
 from runner.files.reading.spelling import counted
 from runner.files.reading.wide_or_long import read_long, read_wide
@@ -22,15 +28,80 @@ from runner.files.reading.wide_or_long import read_long, read_wide
 
 @dataclass(frozen=True)
 class Table:
+    """The numbers read from one or more files, with their row weights and a summary."""
+
     frame: pd.DataFrame
-    """Oldest row first. Indexed by times if there are any, else by labels, else by position."""
+    """The numbers, indexed by times (oldest first) if there are any, else by labels or position."""
     weights: NDArray[np.float64] | None
     summary: str
     """One line on how the files were understood and what was left out."""
 
 
+def read_table(
+    files: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
+    /,
+    *,
+    keep_gaps: bool = False,
+    **options: Any,
+) -> pd.DataFrame:
+    """Read CSV, xlsx or Parquet files, as they were downloaded or saved, as a table of numbers.
+
+    The format, separator, header, decimal mark and times are found from the content. Titles,
+    footers, columns of text and calendar columns are left out.
+
+    Args:
+        files: A path, or a list of paths; `~` is expanded. Several files are joined on time, and
+            their columns are named `FILE/COLUMN`.
+        keep_gaps: Keep missing values as NaN instead of refusing them. `incomplete` overrides it.
+        **options: Any of those listed under Options. `columns`, `skip_columns`, `time_column`
+            and `missing_value` take one value or a list.
+
+    Returns:
+        A frame of floats, indexed by times (oldest first) if there are any, else by labels, else
+        by position. With `weight_column`, the weights are its last column, under the name given.
+        `frame.attrs["summary"]` says in one line how the files were understood.
+
+    Raises:
+        InputError: An option is wrong, a file or cell cannot be read, or a file can be read in
+            two ways. The message says where, and which option settles it.
+
+    Example:
+        >>> from pathlib import Path
+        >>> from tempfile import TemporaryDirectory
+        >>> with TemporaryDirectory() as folder:
+        ...     path = Path(folder, "prices.csv")
+        ...     _ = path.write_text("Date;Close\\n16.01.2024;12,5\\n15.01.2024;10,0\\n")
+        ...     returns = read_table(path, prices=True)
+        >>> returns
+                    Close
+        2024-01-16   0.25
+    """
+    reading = validated(ReadOptions, options, "read_table")
+    paths = []
+    for file in files if isinstance(files, list | tuple) else [files]:
+        if not isinstance(file, str | os.PathLike):
+            raise InputError(
+                f"read_table takes a path or a list of paths, not {type(file).__name__}."
+            )
+        # `Path.expanduser` fails on a name such as ~old.csv.
+        paths.append(Path(os.path.expanduser(file)))  # noqa: PTH111
+    table = read_data(paths, reading, keep_gaps=keep_gaps)
+    frame = table.frame
+    if table.weights is not None:
+        frame[reading.weight_column] = table.weights
+    frame.attrs["summary"] = table.summary
+    return frame
+
+
+if read_table.__doc__:  # None under -OO
+    # From Python 3.13 on, the compiler strips a docstring's indentation.
+    read_table.__doc__ = f"{cleandoc(read_table.__doc__)}\n\nOptions:\n" + indent(
+        dedent(option_help(ReadOptions)), "    "
+    )
+
+
 def read_data(paths: Sequence[Path], options: ReadOptions, *, keep_gaps: bool = False) -> Table:
-    """The files' numbers, joined on time. `keep_gaps` lets missing values stay as NaN."""
+    """Read the files as one table, joined on time. `keep_gaps` keeps missing values as NaN."""
     table = _read_all(paths, options, keep_gaps)
     pa.default_memory_pool().release_unused()  # or Arrow keeps as much again as the table takes
     return table
@@ -43,12 +114,12 @@ def _read_all(paths: Sequence[Path], options: ReadOptions, keep_gaps: bool) -> T
         blocks += [block] if block else []
         notes.append(note)
         pa.default_memory_pool().release_unused()
-    choice.check_all_met()
+    choice.check_all_matched()
     if all(column.is_weight for each in blocks for column in each.columns):
-        raise InputError("no column is left to read. Check --columns and --skip-columns.")
+        raise InputError("no column is left to read. Check `columns` and `skip_columns`.")
     block = blocks.pop() if len(blocks) == 1 else join(blocks)
     blocks.clear()
-    block = complete(block, options.incomplete, keep_gaps, notes)
+    block = handle_gaps(block, options.incomplete, keep_gaps, notes)
     if options.percent:
         block = from_percent(block)
         notes.append("percent divided by 100")
@@ -62,6 +133,7 @@ def _read_all(paths: Sequence[Path], options: ReadOptions, keep_gaps: bool) -> T
 
 
 def _prefixes(paths: Sequence[Path]) -> list[str]:
+    """The prefix of each file's column names: `FILE/`, or nothing for a single file."""
     if not paths:
         raise InputError("name at least one file of data.")
     stems = [Path(path.name.removesuffix(".gz")).stem for path in paths]
@@ -87,7 +159,7 @@ def _weights(block: Block, options: ReadOptions, notes: list[str]) -> NDArray[np
     found = [each for each in block.columns if each.is_weight]
     if len(found) != 1:
         raise InputError(
-            f'--weight-column: {len(found)} of the files have a column "{options.weight_column}". '
+            f'`weight_column`: {len(found)} of the files have a column "{options.weight_column}". '
             "Name one as FILE/COLUMN."
         )
     (column,) = found

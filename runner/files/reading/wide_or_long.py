@@ -8,51 +8,51 @@ import numpy as np
 import pandas as pd
 
 from methods import InputError
-from runner.files.reading.cells.column_choice import ColumnChoice, named_outright
+from runner.files.reading.cells.column_choice import ColumnChoice, exact_names
 from runner.files.reading.cells.columns import data_columns, read_columns
 from runner.files.reading.cells.labels import Labels, find_labels
 from runner.files.reading.formats.grid import Cells, check_limit, plain
 from runner.files.reading.options import ReadOptions
-from runner.files.reading.rows.block import Block, Column, find_zone, in_time
+from runner.files.reading.rows.block import Block, Column, find_zones, index_by_time
 from runner.files.reading.rows.joining import first_repeat, join
-from runner.files.reading.spelling import Positions, matches
+from runner.files.reading.spelling import Positions, literal, matches
 
 
 def read_wide(cells: Cells, choice: ColumnChoice, prefix: str) -> Block | None:
-    """A row per line. None if no column of this file is wanted."""
+    """Read a file that has a column per series. Return None if none of them is wanted."""
     options = choice.options
     weights = []
     if options.weight_column:
         name = options.weight_column.removeprefix(prefix)
         if not prefix or plain(name) in map(plain, cells.names):
-            weights = [cells.find(name, "--weight-column")]
+            weights = [cells.find(name, "weight_column")]
     labels = find_labels(cells, set(weights), options)
     free = [n for n in range(len(cells.names)) if n not in (*labels.columns, *weights)]
     wanted = [free[n] for n in choice.choose([cells.name(each) for each in free], prefix)]
     chosen = data_columns(cells, wanted, labels, options)
     if not chosen and (wanted or not free):
-        raise InputError(f"{cells.source} has no column of numbers. Check --separator.")
+        raise InputError(f"{cells.source} has no column of numbers. Check `separator`.")
     if not chosen + weights:
         return None
     columns = read_columns(cells, chosen + weights, free, options)
     columns[len(chosen) :] = [replace(each, is_weight=True) for each in columns[len(chosen) :]]
-    block = _labelled(cells, labels, columns, None, options)
-    explain_repeats(cells, labels, columns, block, options)
+    block = _indexed_block(cells, labels, columns, None, options)
+    _check_repeated_times(cells, labels, columns, block, options)
     return block
 
 
 def read_long(cells: Cells, choice: ColumnChoice, prefix: str, series_column: str) -> Block | None:
-    """A column per series, from a line per time and series."""
+    """Read a file that has a line per time and series. Return None if no series is wanted."""
     options = choice.options
-    series = cells.find(series_column, "--series-column")
-    named = [cells.find(options.value_column, "--value-column")] if options.value_column else []
+    series = cells.find(series_column, "series_column")
+    named = [cells.find(options.value_column, "value_column")] if options.value_column else []
     labels = find_labels(cells, {series, *named}, options)
     free = [n for n in range(len(cells.names)) if n not in (*labels.columns, series)]
     chosen = data_columns(cells, named or free, labels, options)
     if len(chosen) != 1:
         listed = ", ".join(cells.name(each) for each in chosen[:30]) or "none has numbers"
         raise InputError(
-            f"{cells.source}: name the column of values with --value-column: {listed}."
+            f"{cells.source}: name the column of values with `value_column`: {listed}."
         )
     if (unnamed := matches(cells.texts(series), "")).any():
         raise cells.error(unnamed.argmax(), series, "names no series. Fix the cell.")
@@ -65,23 +65,26 @@ def read_long(cells: Cells, choice: ColumnChoice, prefix: str, series_column: st
     for number in choice.choose(list(names), prefix):
         rows = groups[number]
         column = Column(names[number], values.values[rows], cells.source, cells.lines[rows])
-        blocks.append(_labelled(cells, labels, [column], rows, options))
+        blocks.append(_indexed_block(cells, labels, [column], rows, options))
     return join(blocks) if blocks else None
 
 
-def _labelled(
+def _indexed_block(
     cells: Cells,
     labels: Labels,
     columns: list[Column],
     rows: Positions | None,
     options: ReadOptions,
 ) -> Block:
+    """Make a block of `columns`, indexed by the times or labels at `rows` (None for all)."""
     part = slice(None) if rows is None else rows
     if times := labels.times:
-        zones = find_zone(times, cells.names[labels.columns[0]], options.time_zone)
+        zones = find_zones(times, cells.names[labels.columns[0]], options.time_zone)
         cells.notes.extend([f"time zone {zones[1]}"] if zones[1] else [])
         offsets = None if times.offsets is None else times.offsets[part]
-        block = in_time(replace(times, wall=times.wall[part], offsets=offsets), columns, zones)
+        block = index_by_time(
+            replace(times, wall=times.wall[part], offsets=offsets), columns, zones
+        )
         if not len(block.index):
             raise InputError(f"{cells.source} has no rows of data.")
         if (np.diff(block.columns[0].lines) < 0).any():
@@ -92,15 +95,18 @@ def _labelled(
     return Block(pd.RangeIndex(len(columns[0].values)), columns)
 
 
-def explain_repeats(
+def _check_repeated_times(
     cells: Cells, labels: Labels, columns: list[Column], block: Block, options: ReadOptions
 ) -> None:
-    """`columns` are those that were read, in the order of the file."""
+    """Note repeated times, or refuse them if they suggest long format or the values are prices.
+
+    `columns` are those that were read, with their rows in the order of the file.
+    """
     if not labels.times or (row := first_repeat(block)) is None:
         return
     start = f"{cells.source}, line {block.columns[0].lines[row]}: {block.index[row]} is there twice"
     times = pd.Series(labels.times.wall)
-    skipped = named_outright(options.skip_columns)
+    skipped = exact_names(options.skip_columns)
     lines_a_time = times.value_counts()
     is_usual = 4 * lines_a_time[lines_a_time > 1].sum() > len(times) + 4
     for name, marks in _possible_series(cells, labels, columns) if is_usual else ():
@@ -109,18 +115,18 @@ def explain_repeats(
         is_few = 2 * count <= len(pairs) and count <= 3 * lines_a_time.max()
         if is_few and not pairs.duplicated().any() and plain(name) not in skipped:
             raise InputError(
-                f'{start}. For long format, pass --series-column "{name}". To pool the series as '
-                f'rows, pass --skip-columns "{name}".'
+                f"{start}. For long format, pass `series_column={literal(name)}`. To pool the "
+                f"series as rows, pass `skip_columns={literal(name)}`."
             )
     if options.prices:
-        raise InputError(f"{start}, so the prices have no order. Pass --series-column, or fix it.")
+        raise InputError(f"{start}, so the prices have no order. Pass `series_column`, or fix it.")
     cells.notes.append(f"some times repeat, first {block.index[row]}")
 
 
 def _possible_series(
     cells: Cells, labels: Labels, columns: list[Column]
 ) -> Iterator[tuple[str, Any]]:
-    """A series may be named by text, or by a whole number."""
+    """Yield the name and cells of each column that could name a series: text or whole numbers."""
     for column, found in enumerate(cells.columns):
         if found is not None and column not in labels.columns:
             yield cells.name(column), cells.texts(column).to_pandas()

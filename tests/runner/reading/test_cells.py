@@ -30,13 +30,13 @@ def test_numbers_are_read_exactly(read, cells, values):
 @pytest.mark.parametrize(
     ("cells", "message"),
     [
-        (["1.234", "987"], "--decimal"),
-        (["1,234", "987"], "--decimal"),
+        (["1.234", "987"], "`decimal="),
+        (["1,234", "987"], "`decimal="),
         (["1.5", "2.5", "3,5"], 'line 4, column "a": "3,5" does not fit'),
         (["1", "n.a.."], '"n.a.." is not a number'),
         (["1", "(2"], "is not a number"),
         (["5%", "0.05"], "lacks the %"),
-        (["1", ""], 'line 3, column "a": the value is missing.*--incomplete drop'),
+        (["1", ""], 'line 3, column "a": the value is missing.*`incomplete="drop"`'),
         (["1", "inf"], "infinite"),
     ],
 )
@@ -47,7 +47,7 @@ def test_a_doubtful_number_is_refused(read, cells, message):
 
 def test_a_mark_that_the_preamble_mentions_must_be_settled(read):
     text = "Gaps are -99.99.\n\na\n1\n-99.990\n"
-    with pytest.raises(InputError, match=r"--missing-value=-99\.99"):
+    with pytest.raises(InputError, match=r"`missing_value=-99\.99`"):
         read(text)
     assert list(read(text, missing_value=-99.99, incomplete="drop").frame["a"]) == [1]
     assert list(read(text, missing_value="none").frame["a"]) == [1, -99.99]
@@ -138,7 +138,7 @@ def test_prices_need_dates_that_are_understood(read):
 
 def test_day_and_month_are_told_apart_only_by_evidence(read):
     monthly = lines("t,a", ["01/02/2024", "01/03/2024"], ",1")
-    with pytest.raises(InputError, match="--date-order"):
+    with pytest.raises(InputError, match='`date_order="day-first"`'):
         read(monthly)
     assert list(read(monthly, date_order="day-first").frame.index.month) == [2, 3]
     hourly = lines("t,a", ["01/02/2024 23:00", "01/03/2024 00:00"], ",1")

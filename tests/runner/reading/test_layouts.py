@@ -67,7 +67,7 @@ def test_columns_get_their_names(read, text, options, names):
 def test_one_of_several_tables_is_chosen(read, table, first):
     found = read(f"Daily\n{CLEAN}\nYearly sums\nyear,a,b\n2024,9,9\n", table=table)
     assert found.frame.iloc[0, 0] == first
-    assert "of 2 (see --table)" in found.summary
+    assert "of 2 (see `table`)" in found.summary
 
 
 @pytest.mark.parametrize(
@@ -90,7 +90,7 @@ def test_one_of_several_tables_is_chosen(read, table, first):
         (b"\xd0\xcf\x11\xe0", "Save it as xlsx"),
         (b"PAR1 and no more", "as Parquet"),
         (gzip.compress(CLEAN.encode())[:-9], "damaged"),
-        (b"a\x81\n1\n", "--encoding"),
+        (b"a\x81\n1\n", "`encoding`"),
     ],
 )
 def test_a_fault_is_named(read, content, message):

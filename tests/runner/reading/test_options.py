@@ -93,18 +93,18 @@ def test_files_are_joined_on_the_moment_not_the_clock(read):
         ([WIDE], {"columns": "Clse B"}, 'Did you mean "Close B"'),
         ([WIDE], {"columns": "Close"}, 'write "Close\\*"'),
         ([WIDE], {"columns": "w,z"}, 'unknown column "z"'),
-        ([LONG.replace("N", "7").replace("S", "9")], {}, '--series-column "area"'),
-        ([WIDE], {"time_column": "when"}, "--time-column: unknown column"),
-        ([WIDE], {"time_zone": "Oslo"}, "--time-zone"),
+        ([LONG.replace("N", "7").replace("S", "9")], {}, '`series_column="area"`'),
+        ([WIDE], {"time_column": "when"}, "`time_column`: unknown column"),
+        ([WIDE], {"time_zone": "Oslo"}, "`time_zone`"),
         (["a\n10\n11\n0\n12\n"], {"prices": True}, 'line 4, column "a": 0 is not a positive'),
         (["a\n10\n11\n"], {"prices": True, "horizon": 2}, "more than 2 rows"),
         (["a,w\n1,1\n2,-1\n"], {"weight_column": "w"}, "line 3.*negative"),
         (["a,w\n1,0\n2,0\n"], {"weight_column": "w"}, "all zero"),
-        ([LONG], {}, '--series-column "area"'),
-        ([LONG], {"series_column": "area"}, "--value-column: x, y"),
+        ([LONG], {}, '`series_column="area"`'),
+        ([LONG], {"series_column": "area"}, "`value_column`: x, y"),
         ([LONG + "2024-01-13,S,4,8\n"], {"series_column": "area", "value_column": "x"}, "twice"),
         (["t,a\n2024-01-13,1\n", "t,a\n2024-01-14,1\n"], {}, "a.csv, no line for 2024-01-14"),
-        (["t,a\n2024-01-13,1\n", "t,a\n2024-01-13 00:00Z,1\n"], {}, "--time-zone"),
+        (["t,a\n2024-01-13,1\n", "t,a\n2024-01-13 00:00Z,1\n"], {}, "`time_zone`"),
         (["t,a\n2024-01-13,1\n", "a\n1\n"], {}, "no times to join"),
     ],
 )
@@ -156,6 +156,9 @@ def test_a_command_gets_only_the_flags_that_were_given():
     assert calls == [("f", 1, given)]
 
 
-def test_the_manual_lists_every_option():
+def test_the_manual_gives_every_option_with_its_description():
     manual = (ROOT / "docs" / "reading.md").read_text()
-    assert all(f"`--{name.replace('_', '-')}" in manual for name in ReadOptions.model_fields)
+    for name, field in ReadOptions.model_fields.items():
+        (row,) = (line for line in manual.splitlines() if line.startswith(f"| `{name}` |"))
+        assert f"`--{name.replace('_', '-')}" in row
+        assert f"| {field.description}" in row

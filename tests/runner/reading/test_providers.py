@@ -32,15 +32,15 @@ def test_a_download_reads_as_its_clean_twin(shared, name, twin):
 
 
 @pytest.mark.parametrize(
-    ("name", "flag"),
+    ("name", "advice"),
     [
-        ("ken_french", "--missing-value=-99.99"),
-        ("energinet_long", '--series-column "PriceArea"'),
-        ("yfinance", "--incomplete drop"),
+        ("ken_french", "`missing_value=-99.99`"),
+        ("energinet_long", '`series_column="PriceArea"`'),
+        ("yfinance", '`incomplete="drop"`'),
     ],
 )
-def test_what_only_the_user_knows_is_asked_for(shared, name, flag):
-    with pytest.raises(InputError, match=flag):
+def test_what_only_the_user_knows_is_asked_for(shared, name, advice):
+    with pytest.raises(InputError, match=advice):
         read_data([shared / "files" / f"{name}.csv"], ReadOptions())
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import pyarrow as pa
 
 from methods import InputError
-from runner.files.reading.cells.column_choice import named_outright
+from runner.files.reading.cells.column_choice import exact_names
 from runner.files.reading.cells.labels import Labels
 from runner.files.reading.cells.numbers import decimal_mark, has_numbers, read_numbers
 from runner.files.reading.cells.numeric_times import is_numeric_time
@@ -21,8 +21,8 @@ _MANY_CELLS = 20_000_000  # from which it is worth the time to hand memory back 
 def data_columns(
     cells: Cells, candidates: Sequence[int], labels: Labels, options: ReadOptions
 ) -> list[int]:
-    """Those of `candidates` that hold numbers which do more than restate the time."""
-    named = named_outright(options.columns)
+    """Return the `candidates` that are data: they hold numbers, and are no calendar columns."""
+    named = exact_names(options.columns)
     kept, left_out = [], dict[str, list[str]]()
     for column in candidates:
         name = cells.name(column)
@@ -55,7 +55,10 @@ def _is_calendar(cells: Cells, column: int) -> bool:
 def read_columns(
     cells: Cells, columns: Sequence[int], others: Sequence[int], options: ReadOptions
 ) -> list[Column]:
-    """The numbers of `columns`, whose text is given up. `others` help tell the decimal mark."""
+    """Read `columns` as numbers, and free their text in `cells`.
+
+    `others` are further columns that may show which decimal mark the file uses.
+    """
     for name, count in Counter(cells.name(each) for each in columns).items():
         if count > 1:
             raise InputError(f'{cells.source}: two columns are named "{name}". Rename one.')

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import pandas as pd
 import pyarrow as pa
 
-from runner.files.reading.cells.column_choice import named_outright
+from runner.files.reading.cells.column_choice import exact_names
 from runner.files.reading.cells.numbers import has_numbers
 from runner.files.reading.cells.numeric_times import (
     date_parts,
@@ -23,24 +23,30 @@ from runner.files.reading.spelling import (
     TIME_HEADING,
     Texts,
     are_missing,
+    literal,
     matches,
 )
 
 
 @dataclass(frozen=True)
 class Labels:
+    """The columns that identify the rows, and the times or texts read from them."""
+
     columns: tuple[int, ...] = ()
     times: Times | None = None
     texts: "pd.Index[str] | None" = None
 
 
 def find_labels(cells: Cells, reserved: set[int], options: ReadOptions) -> Labels:
-    """`reserved` are the columns that the user has given another role."""
-    skipped = named_outright(options.skip_columns)
+    """Find and read the rows' times or labels.
+
+    `reserved` are the columns that the user has given another role.
+    """
+    skipped = exact_names(options.skip_columns)
     free = [n for n in range(len(cells.names)) if n not in reserved]
-    named = [cells.find(name, "--time-column") for name in options.time_column]
+    named = [cells.find(name, "time_column") for name in options.time_column]
     candidates = named[:1] or free
-    column = next((each for each in candidates if cells.spells(each, TIME)), None)
+    column = next((each for each in candidates if cells.mostly_text(each, TIME)), None)
     if column is None and not named and (parts := date_parts(cells)):
         cells.notes.append(f"times from {', '.join(parts)}")
         return Labels(tuple(parts.values()), from_parts(cells, parts))
@@ -48,12 +54,12 @@ def find_labels(cells: Cells, reserved: set[int], options: ReadOptions) -> Label
         numeric = (each for each in candidates if is_numeric_time(cells, each, named=bool(named)))
         column = next(numeric, None)
     if column is None:
-        return _untimed(cells, named, free, options)
+        return _text_labels(cells, named, free, options)
     others = [each for each in free if plain(cells.names[each]) not in skipped]
-    return _timed(cells, column, named[1:], others, options)
+    return _time_labels(cells, column, named[1:], others, options)
 
 
-def _timed(
+def _time_labels(
     cells: Cells, column: int, named_hours: list[int], free: list[int], options: ReadOptions
 ) -> Labels:
     found = cells.columns[column]
@@ -75,7 +81,7 @@ def _timed(
     return Labels(columns, times)
 
 
-def _untimed(cells: Cells, named: list[int], free: list[int], options: ReadOptions) -> Labels:
+def _text_labels(cells: Cells, named: list[int], free: list[int], options: ReadOptions) -> Labels:
     used = (each for each in free if not _is_empty(cells.texts(each)))
     column = named[0] if named else next(used, None)
     if column is None or not (named or _has_labels(cells, column, options)):
@@ -85,7 +91,7 @@ def _untimed(cells: Cells, named: list[int], free: list[int], options: ReadOptio
     if options.prices and promises_times and not has_numbers(cells, column, options):
         problem = (
             "is not understood as a date, so the order of the prices is unknown. Write dates as "
-            f'2024-01-31, or pass --time-column "{name}" if the oldest row comes first.'
+            f"2024-01-31, or pass `time_column={literal(name)}` if the oldest row comes first."
         )
         raise cells.error(0, column, problem)
     cells.notes.append(f'labels from "{name}", in file order')

@@ -10,9 +10,18 @@ from numpy.typing import NDArray
 
 from runner.files.reading.formats.grid import Cells
 from runner.files.reading.options import ReadOptions
-from runner.files.reading.spelling import NUMBER, Texts, are_missing, digits, matches, number
+from runner.files.reading.spelling import (
+    NUMBER,
+    Texts,
+    are_missing,
+    matches,
+    number_pattern,
+    unsigned_pattern,
+)
 
-_WRITTEN_WITH = {mark: number(f"(?:{digits(mark)}|(?i:inf|infinity))") for mark in ".,"}
+_WRITTEN_WITH = {
+    mark: number_pattern(f"(?:{unsigned_pattern(mark)}|(?i:inf|infinity))") for mark in ".,"
+}
 _TO_PLAIN = [
     ("[−–]", "-"),
     (r"[\p{Zs}'’%$€£¥₹]", ""),
@@ -40,7 +49,10 @@ def has_numbers(cells: Cells, column: int, options: ReadOptions) -> bool:
 def decimal_mark(
     cells: Cells, columns: Sequence[int], others: Sequence[int], options: ReadOptions
 ) -> str:
-    """The mark of most numbers that can be read in one way only: in `columns`, else `others`."""
+    """Return the decimal mark that most unambiguous numbers use.
+
+    The numbers in `columns` decide; if none of them is unambiguous, those in `others` do.
+    """
     if known := options.decimal or cells.decimal:
         return known
     columns = [each for each in columns if pa.types.is_string(cells.columns[each].type)]
@@ -60,15 +72,15 @@ def decimal_mark(
 
 def _refuse_ambiguous(cells: Cells, column: int) -> None:
     texts = cells.columns[column]
-    doubtful = matches(texts, number(r"\d+,\d{3}"))
+    doubtful = matches(texts, number_pattern(r"\d+,\d{3}"))
     # Semicolons go with decimal commas, and 987 beside 1.234 looks like a count.
     if cells.separator == ";" or (cells.separator == "\t" and matches(texts, r"-?\d{3}").any()):
-        doubtful = doubtful | matches(texts, number(r"\d+\.\d{3}"))
+        doubtful = doubtful | matches(texts, number_pattern(r"\d+\.\d{3}"))
     if doubtful.any():
         raise cells.error(
             doubtful.argmax(),
             column,
-            'may have a decimal mark or a thousands mark. Pass --decimal "." or --decimal ",".',
+            'may have a decimal mark or a thousands mark. Pass `decimal="."` or `decimal=","`.',
         )
 
 
@@ -111,9 +123,9 @@ def _parse(cells: Cells, column: int, mark: str, marks: Sequence[str]) -> NDArra
     wrong = ~(valid & matches(pc.fill_null(texts, "0"), _PLAIN))
     if wrong.any():
         row = int(wrong.argmax())
-        problem = "is not a number. Fix the cell, or pass --missing-value or --skip-columns."
+        problem = "is not a number. Fix the cell, or pass `missing_value` or `skip_columns`."
         if not valid[row] and matches(cells.texts(column)[row : row + 1], NUMBER)[0]:
-            problem = f'does not fit the decimal mark "{mark}". Fix the cell or pass --decimal.'
+            problem = f'does not fit the decimal mark "{mark}". Fix the cell or pass `decimal`.'
         raise cells.error(row, column, problem)
     return np.asarray(texts.cast(pa.float64()))
 
@@ -130,11 +142,10 @@ def _refuse_undeclared_mark(cells: Cells, column: int, values: NDArray[np.float6
     least = np.fmin.reduce(values)
     if least not in _USUAL_MARKS:
         return
-    flag = f"--missing-value={least:g}"
     if f"{least:g}" in cells.preamble:
         problem = (
             "is mentioned above the table, and may mark a missing value. "
-            f"If so, pass {flag}; if not, --missing-value=none."
+            f'If so, pass `missing_value={least:g}`; if not, `missing_value="none"`.'
         )
         raise cells.error(np.nanargmin(values), column, problem)
-    cells.notes.append(f"{least:g} read as a number (see --missing-value)")
+    cells.notes.append(f"{least:g} read as a number (see `missing_value`)")

@@ -14,9 +14,11 @@ from runner.files.reading.spelling import (
     all_match,
 )
 
-COMPACT = r"(?:1[7-9]|2[01])\d\d(?:(?:0[1-9]|1[0-2])(?:[0-3]\d(?:[0-2]\d(?:[0-5]\d){0,2})?)?)?"
+_COMPACT_DATE = (
+    r"(?:1[7-9]|2[01])\d\d(?:(?:0[1-9]|1[0-2])(?:[0-3]\d(?:[0-2]\d(?:[0-5]\d){0,2})?)?)?"
+)
 
-_COUNTED = {  # pattern: the unit in seconds, and the start
+_EPOCHS = {  # pattern: the unit in seconds, and the start
     r"[2-6]\d{4}(?:\.\d+)?": (86400, "1899-12-30"),
     r"\d{9,10}": (1, "1970-01-01"),
     r"\d{12,13}": (0.001, "1970-01-01"),
@@ -25,14 +27,18 @@ _RECENT_EPOCH = r"1\d{9}(?:\d{3})?"
 
 
 def is_numeric_time(cells: Cells, column: int, *, named: bool = False) -> bool:
-    """The less the heading says, the more the numbers must look like times."""
+    """Whether a column of plain numbers holds times, such as 20240131 or Unix time.
+
+    The less its heading suggests times, the more the numbers must look like them. `named` says
+    that the user gave it as the time column.
+    """
     name = cells.names[column]
     if not (named or TIME_HEADING.fullmatch(name) or (column == 0 and not name)):
         return bool(MENTIONS_TIME.search(name)) and (
             all_match(cells.texts(column), _RECENT_EPOCH)
-            or (all_match(cells.texts(column), r"\d{8,}") and cells.mostly(column, COMPACT))
+            or (all_match(cells.texts(column), r"\d{8,}") and cells.mostly(column, _COMPACT_DATE))
         )
-    if cells.mostly(column, COMPACT):
+    if cells.mostly(column, _COMPACT_DATE):
         # Unnamed numbers such as 1700, 1701, ... may as well count the rows.
         is_year = cells.mostly(column, r"\d{4}")
         return not is_year or all_match(cells.texts(column), r"(?:19|20)\d\d")
@@ -40,10 +46,10 @@ def is_numeric_time(cells: Cells, column: int, *, named: bool = False) -> bool:
 
 
 def from_epoch(cells: Cells, column: int) -> Times | None:
-    """Times written as a spreadsheet's days, or as seconds or milliseconds since 1970."""
+    """Read a spreadsheet's days, or seconds or milliseconds since 1970. Otherwise return None."""
     texts = cells.texts(column)
-    for pattern, (seconds, start) in _COUNTED.items():
-        if all_match(texts, pattern) and not cells.mostly(column, COMPACT):
+    for pattern, (seconds, start) in _EPOCHS.items():
+        if all_match(texts, pattern) and not cells.mostly(column, _COMPACT_DATE):
             counts = np.asarray(texts.cast(pa.float64()))
             # Whole numbers under a heading such as "hour" count steps, not days.
             if seconds <= 1 or (counts % 1).any() or DATE_HEADING.search(cells.names[column]):
@@ -53,7 +59,7 @@ def from_epoch(cells: Cells, column: int) -> Times | None:
 
 
 def date_parts(cells: Cells) -> dict[str, int]:
-    """The columns of year, month and so on, if together they say more than the year."""
+    """The columns of year, month and so on, by unit. Empty unless there is more than a year."""
     found = {
         unit: column
         for unit, heading in DATE_PARTS.items()

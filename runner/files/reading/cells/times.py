@@ -29,7 +29,7 @@ Spans: TypeAlias = NDArray[np.timedelta64]
 
 _OFFSET = r"[-+]\d\d(?::?\d\d)?"
 _INTERVAL_END = rf"(?:(?: [-–] |[–/])\d[^()]*?| ?- ?(?:{DATE}|{CLOCK}))"
-_PARTS = (
+_TIME_PARTS = (
     rf"^{WEEKDAY}?(?P<date>{DATE}|\d{{8}}|\d{{6}}|\d{{4}})"
     rf"(?:(?:[T:]|,? +)(?P<clock>{CLOCK}|\d\d(?:\d\d){{0,2}})"
     rf" ?(?P<offset>Z|(?:UTC|GMT)?{_OFFSET}|UTC|GMT)?)??"
@@ -38,15 +38,20 @@ _PARTS = (
 _CLOCK_PARTS = re.compile(r"(\d\d?):?(\d\d)?:?(\d\d(?:\.\d+)?)? ?([ap]m)?(?:\s?[-–]\s?[\d:]+)?")
 _UNAMBIGUOUS = ("%Y-%m-%d", "%Y-%m", "%m-%Y")
 _ORDERS = {"day-first": ("%d-%m-%Y", "%d-%m-%y"), "month-first": ("%m-%d-%Y", "%m-%d-%y")}
-_NOT_A_TIME = "is not a date or time. Fix the cell, or pass --time-column or --date-order."
+_NOT_A_TIME = "is not a date or time. Fix the cell, or pass `time_column` or `date_order`."
+_TWO_ORDERS = (
+    'can be read in two ways. Pass `date_order="day-first"` or `date_order="month-first"`.'
+)
 
-_TO = "[ \u00a0]?[-–][ \u00a0]?"
-_COUNT = rf"\d{{1,3}}(?:{_TO}\d\d?)?|[0-2]\d[0-5]\d(?:[0-5]\d)?"
+_RANGE_DASH = "[ \u00a0]?[-–][ \u00a0]?"
+_STEP_NUMBER = rf"\d{{1,3}}(?:{_RANGE_DASH}\d\d?)?|[0-2]\d[0-5]\d(?:[0-5]\d)?"
 _STEPS_AN_HOUR = 1, 2, 4
 
 
 @dataclass(frozen=True)
 class Times:
+    """Wall-clock times, with the UTC offsets and the zone that the file states, if any."""
+
     wall: Instants
     offsets: Spans | None = None
     zone: Any = None
@@ -54,25 +59,25 @@ class Times:
 
 
 def read_times(cells: Cells, column: int, hours: Spans | None, options: ReadOptions) -> Times:
-    """The times in `column`, plus `hours`. Of an interval, its start."""
+    """Read the times in `column`, and add `hours` if given. An interval counts as its start."""
     texts = cells.texts(column)
     try:
         wall = np.asarray(texts.cast(pa.timestamp("us")))
         return Times(wall if hours is None else wall + hours)
     except pa.ArrowInvalid:
         texts = pc.replace_substring_regex(texts, r"^(\d{8})(\d+)$", r"\1T\2")
-        parts = pc.extract_regex(texts, _PARTS).combine_chunks()
+        parts = pc.extract_regex(texts, _TIME_PARTS).combine_chunks()
     if parts.null_count:
         raise cells.error(np.asarray(parts.is_null()).argmax(), column, _NOT_A_TIME)
     if (clock := hours) is None:
-        clock = starts_of_steps(cells, read_clock(cells, column, parts.field("clock")))
+        clock = _starts_of_steps(cells, _read_clock(cells, column, parts.field("clock")))
     wall = _days(cells, column, parts.field("date"), clock, options) + clock
     zones = [each for each in pc.unique(parts.field("zone")).to_pylist() if each]
     return Times(wall, _offsets(cells, column, parts.field("offset")), "/".join(zones) or None)
 
 
-def read_clock(cells: Cells, column: int, texts: Texts) -> Spans:
-    """The time since midnight. An empty cell is midnight."""
+def _read_clock(cells: Cells, column: int, texts: Texts) -> Spans:
+    """Read times of day as spans since midnight. An empty cell is midnight."""
     spellings, rows = _distinct(texts)
     seconds = np.array([_seconds(each) for each in spellings])[rows]
     if (wrong := ~(seconds <= 86400)).any():
@@ -80,8 +85,11 @@ def read_clock(cells: Cells, column: int, texts: Texts) -> Spans:
     return np.round(seconds * 1e6).astype("timedelta64[us]")
 
 
-def starts_of_steps(cells: Cells, clock: Spans) -> Spans:
-    """A day that has 24:00 but no 00:00 gives the ends of its steps."""
+def _starts_of_steps(cells: Cells, clock: Spans) -> Spans:
+    """Return the times of day as the starts of their steps.
+
+    Times that include 24:00 but not 00:00 are ends, and are moved back by one step.
+    """
     if not np.timedelta64(0) < clock.min() < clock.max() == np.timedelta64(24, "h"):
         return clock
     cells.notes.append("times of day up to 24 taken as the ends of their steps")
@@ -118,7 +126,7 @@ def _offsets(cells: Cells, column: int, texts: Texts) -> Spans | None:
 
 def _days(cells: Cells, column: int, texts: Texts, clock: Spans, options: ReadOptions) -> Instants:
     spellings, rows = _distinct(texts)
-    dates = pd.Series([_numeric(each) for each in spellings])
+    dates = pd.Series([_numeric_date(each) for each in spellings])
     certain = _parse(dates, _UNAMBIGUOUS)
     if not np.isnat(certain).any():
         return certain[rows]
@@ -132,22 +140,21 @@ def _days(cells: Cells, column: int, texts: Texts, clock: Spans, options: ReadOp
         wrong = min((np.isnat(days) for days in readings.values()), key=np.sum)
         raise cells.error(wrong.argmax(), column, _NOT_A_TIME)
     if len(valid) == 2 and (differ := np.not_equal(*valid.values())).any():
-        valid = {order: days for order, days in valid.items() if _runs_on(days, clock)}
+        valid = {order: days for order, days in valid.items() if _skips_no_day(days, clock)}
         if len(valid) != 1:
-            problem = "can be read in two ways. Pass --date-order day-first or month-first."
-            raise cells.error(differ.argmax(), column, problem)
+            raise cells.error(differ.argmax(), column, _TWO_ORDERS)
     order, days = next(iter(valid.items()))
     cells.notes.append(order.replace("-", " "))
     return days
 
 
-def _runs_on(days: Instants, clock: Spans) -> bool:
+def _skips_no_day(days: Instants, clock: Spans) -> bool:
     """Whether the times pass every midnight without skipping a day."""
     steps = np.diff(np.unique(days + clock))
     return bool(len(steps) and steps.max() < np.timedelta64(1, "D"))
 
 
-def _numeric(date: str) -> str:
+def _numeric_date(date: str) -> str:
     """The date as numbers between hyphens, with the year first wherever the order is certain."""
     numbers = re.findall(r"\d+", date)
     if date.isdigit():
@@ -180,18 +187,20 @@ def _distinct(texts: Texts) -> tuple[list[str], NDArray[np.int32]]:
 
 
 def find_time_of_day(cells: Cells, dates: int, free: list[int]) -> list[int]:
-    """The column with the time of day, if the dates have none."""
+    """A list of the one column with the time of day. Empty if none has it, or the dates do."""
     texts = cells.texts(dates)
     has_clock = matches(texts[:100], r".*\d:\d\d.*|\d{9,}").any()
     if has_clock and not all_match(texts, r".* 00:00:00[.0]*"):
         return []
     others = [each for each in free if each != dates]
-    clocks = [each for each in others if cells.spells(each, rf"{CLOCK}(?:{_TO}{CLOCK})?")]
+    clocks = [
+        each for each in others if cells.mostly_text(each, rf"{CLOCK}(?:{_RANGE_DASH}{CLOCK})?")
+    ]
     counts = [
         each
         for each in others
         if STEP_HEADING.fullmatch(cells.names[each])
-        and cells.mostly(each, _COUNT)
+        and cells.mostly(each, _STEP_NUMBER)
         and (len(texts.unique()) < len(texts) or all_match(cells.texts(each), "0{4,6}"))
     ]
     return (clocks or counts)[:1]
@@ -203,11 +212,14 @@ def read_time_of_day(cells: Cells, column: int) -> Spans:
         raise cells.error(missing.argmax(), column, "is not a time of day. Fix the cell.")
     if all_match(texts, r"\d{1,3}") and (steps := _numbered_steps(cells, column)) is not None:
         return steps
-    return starts_of_steps(cells, read_clock(cells, column, texts))
+    return _starts_of_steps(cells, _read_clock(cells, column, texts))
 
 
 def _numbered_steps(cells: Cells, column: int) -> Spans | None:
-    """Hours, half hours or quarters from 1. The day on which clocks go back has an hour more."""
+    """Read hours, half hours or quarters numbered from 1 as spans since midnight.
+
+    Return None for plain clock hours. The day on which clocks go back has an hour more.
+    """
     numbers = np.asarray(cells.texts(column).cast(pa.int64()))
     for count in _STEPS_AN_HOUR:
         if numbers.min() == 1 and numbers.max() in (24 * count, 25 * count):
@@ -216,6 +228,6 @@ def _numbered_steps(cells: Cells, column: int) -> Spans | None:
                 cells.notes.append("a day's 25th hour dated as its last step")
             return (numbers.clip(max=24 * count) - 1) * np.timedelta64(3600 // count, "s")
     if numbers.max() > 24:
-        problem = "counts neither hours, half hours nor quarters. Fix it, or pass --skip-columns."
+        problem = "counts neither hours, half hours nor quarters. Fix it, or pass `skip_columns`."
         raise cells.error(numbers.argmax(), column, problem)
     return None

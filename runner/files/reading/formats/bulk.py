@@ -29,13 +29,13 @@ _NUMBER = re.compile(NUMBER)
 
 
 class IrregularError(Exception):
-    """The short cut does not apply."""
+    """The file is not regular enough for the short cut, and must be read the general way."""
 
 
 def read_bulk(
     top: Cells, file: IO[bytes], encoding: str, options: ReadOptions
 ) -> tuple[Cells, str]:
-    """All rows of the table that begins with `top`, and the text of the last."""
+    """Read the whole table whose first rows are `top`. Return it and the text of its last line."""
     if "\n,".encode(encoding) != b"\n," or top.separator == " " or not top.separator.isascii():
         raise IrregularError
     missing = missing_words(options.missing_value)
@@ -63,7 +63,7 @@ def read_bulk(
 
 
 def _decimal_mark(trials: list[list[str]], separator: str) -> str:
-    """That of the first number whose mark cannot be one between thousands."""
+    """The decimal mark of the first number in which it cannot be a thousands mark."""
     if separator == ",":
         return "."
     for cell in (cell for cells in trials for cell in cells):
@@ -73,7 +73,10 @@ def _decimal_mark(trials: list[list[str]], separator: str) -> str:
 
 
 def _types(top: Cells, trials: list[list[str]], mark: str, options: ReadOptions) -> dict[str, Any]:
-    """Columns that may label the rows stay text, so that `007` is not taken for 7."""
+    """The Arrow type of each column, by its position.
+
+    Columns that may label the rows stay text, so that `007` is not taken for 7.
+    """
     named = {plain(name) for name in (*options.time_column, options.series_column) if name}
     types = {}
     for number, (name, cells) in enumerate(zip(top.names, trials, strict=True)):
@@ -89,7 +92,7 @@ def _types(top: Cells, trials: list[list[str]], mark: str, options: ReadOptions)
 
 
 def _blocks(file: IO[bytes], skipped: int, size: int) -> Iterator[bytearray]:
-    """Whole lines, without the end of the last."""
+    """Yield blocks of whole lines after the first `skipped`, each without its final line end."""
     file.seek(0)
     longest = LIMITS["characters in a line"]
     if any(b"\r" in file.readline(longest)[:-2] for _ in range(skipped)):
@@ -125,7 +128,7 @@ def _parse(
 def parse_lines(
     block: bytes | bytearray, names: list[str], separator: str, convert: Any
 ) -> list[Texts] | None:
-    """The columns of some UTF-8, if each of its lines is one row with a cell for each name."""
+    """Split UTF-8 lines into columns. Return None unless each is a row with a cell per name."""
     try:
         table = arrow_csv.read_csv(
             pa.py_buffer(block),

@@ -45,7 +45,7 @@ def read_delimited(source: str, file: IO[bytes], options: ReadOptions) -> Cells:
         try:
             text = io.TextIOWrapper(file, encoding)
         except (LookupError, ValueError):
-            raise InputError(f'--encoding: "{encoding}" is not a known encoding.') from None
+            raise InputError(f'`encoding`: "{encoding}" is not a known encoding.') from None
         try:
             cells = _read(source, text, options)
         except UnicodeError:
@@ -54,7 +54,7 @@ def read_delimited(source: str, file: IO[bytes], options: ReadOptions) -> Cells:
             text.detach()
         cells.notes[:0] = [] if encoding == "utf-8" else [encoding]
         return cells
-    raise InputError(f"{source} is not text in {encoding}. Name its encoding with --encoding.")
+    raise InputError(f"{source} is not text in {encoding}. Name its encoding with `encoding`.")
 
 
 def _encodings(start: bytes) -> list[str]:
@@ -91,7 +91,7 @@ def _table(source: str, first: str, rest: IO[str], separator: str, options: Read
 def _in_bulk(
     source: str, first: str, text: io.TextIOWrapper, separator: str, options: ReadOptions
 ) -> Cells | None:
-    """The table, if it runs on unbroken from the first lines to the end of the file."""
+    """Read the table by the short cut. Return None unless it runs unbroken to the file's end."""
     file = cast(IO[bytes], text.buffer)
     lines, position = first.split("\n", _TOP_LINES)[:-1], file.tell()
 
@@ -115,11 +115,11 @@ def _in_bulk(
 
 
 def _block(source: str, text: IO[str]) -> str:
-    """The next whole lines."""
+    """Read the next block of whole lines."""
     block, end = text.read(_BLOCK), text.readline(LIMITS["characters in a line"] + 1)
     check_limit(source, "characters in a line", len(end) + len(block) - block.rfind("\n") - 1)
     if "\0" in block:
-        raise InputError(f"{source} is not a CSV, xlsx or Parquet file, or needs --encoding.")
+        raise InputError(f"{source} is not a CSV, xlsx or Parquet file, or needs `encoding`.")
     return block + end
 
 
@@ -160,7 +160,7 @@ def _batches(source: str, block: str, text: IO[str], separator: str) -> Iterator
 
 
 def _split_regular(source: str, block: str, separator: str, line: int) -> Batch | None:
-    """The fast way, for a block whose lines are one row each, all of the same width."""
+    """Split a block with Arrow. Return None unless its lines are rows of the same width."""
     has_odd_quotes = '"' in block and (block.count('"') % 2 or f"{separator} " in block)
     if has_odd_quotes or separator == " " or not separator.isascii():
         return None

@@ -23,7 +23,7 @@ LIMITS = {
 
 
 class Batch(NamedTuple):
-    """Some rows, padded to the same width."""
+    """Consecutive rows of a file, padded to the same width."""
 
     lines: Positions
     widths: Positions
@@ -31,11 +31,17 @@ class Batch(NamedTuple):
 
 
 class NoTableError(InputError):
-    """A file or sheet has nothing but text, if that."""
+    """A file or sheet is empty, or holds only text."""
+
+
+class TooLargeError(InputError):
+    """A file or table exceeds one of the `LIMITS`."""
 
 
 @dataclass(frozen=True)
 class Grid:
+    """All cells of a file or sheet as text, before a table is found among them."""
+
     source: str
     is_delimited: bool
     columns: list[Texts]
@@ -43,9 +49,9 @@ class Grid:
     widths: Positions
     """How many cells each row had before it was padded."""
     filled: Positions
-    """How many of them are not empty."""
+    """How many cells of each row are not empty."""
     extents: Positions
-    """How many there are up to the last that is not empty."""
+    """How many cells each row has up to its last that is not empty."""
 
     def row(self, position: int) -> list[str]:
         cells = self.columns[: self.extents[position]]
@@ -57,6 +63,8 @@ class Grid:
 
 @dataclass
 class Cells:
+    """The cells of one table by column, with its column names and line numbers."""
+
     source: str
     names: list[str]
     columns: list[Texts]
@@ -73,25 +81,26 @@ class Cells:
     def span(self) -> str:
         return f"lines {self.lines[0]}-{self.lines[-1]}"
 
-    def find(self, name: str, flag: str) -> int:
+    def find(self, name: str, option: str) -> int:
+        """Return the position of the column `name`. An error cites the `option` that named it."""
         for spell in (str, plain):
             names = [spell(each) for each in self.names]
             if spell(name) in names:
                 return names.index(spell(name))
-        raise InputError(f"{self.source}, {flag}: {unknown('column', name, self.names)}")
+        raise InputError(f"{self.source}, `{option}`: {unknown('column', name, self.names)}")
 
     def texts(self, column: int) -> Texts:
         texts = self.columns[column].cast(pa.string())
         return pc.fill_null(texts, "") if texts.null_count else texts
 
     def mostly(self, column: int, pattern: str) -> bool:
-        """Whether at least half of the column's first cells are written so."""
+        """Whether at least half of the first 100 cells match `pattern`, missing ones aside."""
         top = self.columns[column][:100].cast(pa.string()).drop_null()
         top = top.filter(~are_missing(top))
         return bool(len(top) and matches(top, pattern).mean() >= 0.5)
 
-    def spells(self, column: int, pattern: str) -> bool:
-        """The same for a pattern that no number fits."""
+    def mostly_text(self, column: int, pattern: str) -> bool:
+        """Whether the column is not one of floats, and mostly matches `pattern`."""
         return not pa.types.is_floating(self.columns[column].type) and self.mostly(column, pattern)
 
     def name(self, column: int) -> str:
@@ -111,7 +120,7 @@ def pick(column: Texts, rows: Positions) -> Texts:
 
 
 def plain(name: str) -> str:
-    """What names are compared by."""
+    """Normalise a name for comparison: no case, and single spaces."""
     return " ".join(name.casefold().split())
 
 
@@ -144,13 +153,12 @@ def grid_of(source: str, batches: Iterable[Batch], *, is_delimited: bool = True)
 
 
 def trimmed(column: Texts) -> Texts:
-    """Looking for spaces among the bytes is much faster than trimming cells that have none."""
+    """Return the cells without surrounding white space.
+
+    The bytes are searched first, which is much faster than trimming cells that have none.
+    """
     characters = np.frombuffer(column.buffers()[2] or b"", dtype=np.int8)
     return column if characters.min(initial=127) > ord(" ") else pc.utf8_trim_whitespace(column)
-
-
-class TooLargeError(InputError):
-    pass
 
 
 def check_limit(source: object, unit: str, count: int) -> None:

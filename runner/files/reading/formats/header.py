@@ -16,7 +16,7 @@ from runner.files.reading.spelling import (
     is_word,
 )
 
-_REACH = 200
+_MOST_ROWS_SEARCHED = 200
 
 
 def find_header(grid: Grid, valued: Mask, block: Positions) -> tuple[Positions, int]:
@@ -34,7 +34,7 @@ def find_header(grid: Grid, valued: Mask, block: Positions) -> tuple[Positions, 
     if len(wordy):
         header = _with_neighbours(grid, valued, wordy[-1])
         return header, header[-1] + 1
-    for row in [*wide[:_REACH], first]:
+    for row in [*wide[:_MOST_ROWS_SEARCHED], first]:
         if _is_header_with_numbers(grid.row(row), is_flawless=row == first):
             return np.array([row]), row + 1
     # Names that are too few or commented out, as NumPy writes them.
@@ -46,7 +46,7 @@ def find_header(grid: Grid, valued: Mask, block: Positions) -> tuple[Positions, 
 
 def _first_flawless(grid: Grid, rows: Positions) -> int:
     """The first row that has no word in a column where most rows have a value."""
-    top = grid.rows(rows[: max(10, min(_REACH, 5000 // len(grid.columns)))])
+    top = grid.rows(rows[: max(10, min(_MOST_ROWS_SEARCHED, 5000 // len(grid.columns)))])
     columns = zip(*top[len(top) // 2 :], strict=True)
     numeric = [n for n, cells in enumerate(columns) if 2 * sum(map(is_value, cells)) > len(cells)]
     flawless = (n for n, row in enumerate(top) if not any(is_word(row[each]) for each in numeric))
@@ -70,7 +70,10 @@ def _with_neighbours(grid: Grid, valued: Mask, row: int) -> Positions:
 
 
 def _has_units(grid: Grid, names: int, row: int) -> bool:
-    """A dash among units looks like a missing value, but its row has no time."""
+    """Whether `row` gives the units of the columns named in row `names`.
+
+    A dash among units looks like a missing value, but its row has no time.
+    """
     if row + 1 >= len(grid.lines) or not grid.filled[row]:
         return False
     cells, below = grid.row(row), grid.row(row + 1)
@@ -90,7 +93,10 @@ def _is_header_with_numbers(cells: list[str], is_flawless: bool) -> bool:
 
 
 def column_names(header: list[list[str]], width: int) -> list[str]:
-    """The row that tells all columns apart, or else all rows joined: `Close AAA`."""
+    """Return a name per column from the header's rows.
+
+    The row that tells all columns apart gives them. If none does, rows are joined: `Close AAA`.
+    """
     rows = [[cell.replace("\n", " ") for cell in row] + [""] * (width - len(row)) for row in header]
     if not rows:
         return [f"column {n + 1}" for n in range(width)]

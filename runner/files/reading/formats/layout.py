@@ -19,6 +19,7 @@ from runner.files.reading.spelling import (
     counted,
     is_value,
     is_word,
+    literal,
     matches,
 )
 
@@ -30,6 +31,8 @@ _STATISTIC = re.compile(r"(?i)(total|sum|average|avg|mean|median|min|max|std).{0
 
 @dataclass(frozen=True)
 class _Table:
+    """The positions in a grid of a table's titles, header and body."""
+
     above: Positions
     header: Positions
     body: Positions
@@ -40,7 +43,7 @@ def find_table(grid: Grid, options: ReadOptions) -> Cells:
     if not valued.any() and options.header_line is None:
         raise NoTableError(
             f"{grid.source} has no rows of data: no numbers were found. If it has some, name "
-            "what stands between them with --separator."
+            "what stands between them with `separator`."
         )
     tables = _tables(grid, valued, options.header_line)
     number = _choose(grid, tables, options.table)
@@ -48,7 +51,7 @@ def find_table(grid: Grid, options: ReadOptions) -> Cells:
     if not len(table.header) and options.header_line != 0:
         raise InputError(
             f"{grid.source}, line {grid.lines[table.body[0]]}: these are numbers. Add a line of "
-            "column names, or say where it is with --header-line (0 for none)."
+            "column names, or say where it is with `header_line` (0 for none)."
         )
     body = _without_repeated_header(grid, table, valued)
     if not len(body):
@@ -74,7 +77,7 @@ def _notes(grid: Grid, header: Positions, body: Positions, number: int, tables: 
     if empty := np.count_nonzero(grid.filled[body[0] : body[-1]] == 0):
         notes.append(f"left out {counted(empty, 'empty row')}")
     if tables > 1:
-        notes.append(f"table {number + 1} of {tables} (see --table)")
+        notes.append(f"table {number + 1} of {tables} (see `table`)")
     elif others := np.count_nonzero(grid.filled) - len(body) - len(header):
         notes.append(f"left out {counted(others, 'line')} of titles, notes or totals")
     return notes
@@ -109,24 +112,24 @@ def _tables(grid: Grid, valued: Mask, header_line: int | None) -> list[_Table]:
     if header_line is not None:
         header = np.flatnonzero(grid.lines == header_line)
         if header_line and not grid.filled[header].any():
-            raise InputError(f"{grid.source}: --header-line {header_line} is empty.")
+            raise InputError(f"{grid.source}: `header_line={header_line}` names an empty line.")
         body = _blocks(grid, valued, rows[grid.lines[rows] > header_line])[0]
-        return [_Table(rows[:0], header, without_footer(grid, valued, body))]
+        return [_Table(rows[:0], header, _without_footer(grid, valued, body))]
     blocks = [each for each in _blocks(grid, valued, rows) if valued[each].any()]
     if not blocks:
         raise NoTableError(f"{grid.source} has no rows of data.")
     if len(blocks) > 1:
-        blocks = [each for each in blocks if not _is_details(grid, each)] or [max(blocks, key=len)]
+        blocks = [each for each in blocks if not _is_metadata(grid, each)] or [max(blocks, key=len)]
     tables = []
     for block in blocks:
         header, start = find_header(grid, valued, block)
         above = block[block < (header[0] if len(header) else start)]
-        tables.append(_Table(above, header, without_footer(grid, valued, block[block >= start])))
+        tables.append(_Table(above, header, _without_footer(grid, valued, block[block >= start])))
     return tables
 
 
 def _are_comments(grid: Grid, valued: Mask) -> Mask:
-    """Lines that start with #, but not with a label `#1` or a spreadsheet's `#N/A` or `####`."""
+    """Which rows are comments: they start with #, but not as `#1`, `#N/A` or `####` do."""
     is_alone = (grid.filled == 1) & ~valued
     comments = matches(grid.columns[0], "(?s)#.*")
     rows = np.flatnonzero(comments & ~is_alone)
@@ -147,14 +150,14 @@ def _blocks(grid: Grid, valued: Mask, rows: Positions) -> list[Positions]:
     return np.split(rows, cuts)
 
 
-def _is_details(grid: Grid, block: Positions) -> bool:
-    """Whether these are lines such as `Latitude, 55.0`."""
+def _is_metadata(grid: Grid, block: Positions) -> bool:
+    """Whether a block lists metadata, such as `Latitude, 55.0`, and is no table."""
     is_small = len(block) < 100 and grid.extents[block].max() <= 2
     return is_small and not any(is_value(grid.row(each)[0]) for each in block)
 
 
 def _without_repeated_header(grid: Grid, table: _Table, valued: Mask) -> Positions:
-    """Files that were appended to each other repeat their column names."""
+    """The body's rows without repeats of the header, which concatenated files have."""
     if not len(wordy := table.body[~valued[table.body]]):
         return table.body
     header = grid.rows(table.header)
@@ -173,12 +176,14 @@ def _choose(grid: Grid, tables: list[_Table], wanted: str | None) -> int:
         found = found or [n for n, title in enumerate(titles) if plain(wanted) in plain(title)]
     if len(found) != 1:
         listed = ", ".join(f'{n} "{title[:60]}"' for n, title in enumerate(titles[:30], 1))
-        raise InputError(f'{grid.source}: --table "{wanted}" must name one of these: {listed}.')
+        raise InputError(
+            f"{grid.source}: `table={literal(wanted)}` must name one of these: {listed}."
+        )
     return found[0]
 
 
 def _check_widths(grid: Grid, header: Positions, body: Positions, options: ReadOptions) -> None:
-    """A separator too many or too few would move values to another column."""
+    """Refuse a row with too many or too few cells, whose values could be in the wrong columns."""
     if not len(header) or not grid.is_delimited:
         return
     names = grid.extents[header].max()
@@ -188,14 +193,15 @@ def _check_widths(grid: Grid, header: Positions, body: Positions, options: ReadO
     is_short = (grid.widths[body] < names) & (options.incomplete is None)
     for row in body[is_long | is_short][:1]:
         is_cut = grid.widths[row] < names
-        fix = "pass --incomplete drop" if is_cut else "check --separator and --header-line"
+        fix = 'pass `incomplete="drop"`' if is_cut else "check `separator` and `header_line`"
         raise InputError(
             f"{grid.source}, line {grid.lines[row]}: {grid.widths[row]} cells, but {names} "
             f"column names. Fix the line or {fix}."
         )
 
 
-def without_footer(grid: Grid, valued: Mask, body: Positions) -> Positions:
+def _without_footer(grid: Grid, valued: Mask, body: Positions) -> Positions:
+    """The body's rows without the totals and notes at its end."""
     if not len(body):
         return body
     starts_with_value = is_value(grid.row(body[0])[0])

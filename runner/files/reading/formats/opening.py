@@ -38,24 +38,24 @@ def read_cells(path: Path, options: ReadOptions) -> Cells:
 
 
 def _by_format(source: str, file: IO[bytes], options: ReadOptions) -> Cells:
-    start = _start(file)
+    start = _magic_bytes(file)
     if start == _ZIP:
         return read_workbook(source, file, options)
     if start == _OLD_EXCEL:
         raise InputError(f"{source} is an old or locked Excel file. Save it as xlsx or CSV.")
     if options.sheet:
-        raise InputError(f"{source} is not a workbook, so --sheet does not apply. Try --table.")
+        raise InputError(f"{source} is not a workbook, so `sheet` does not apply. Try `table`.")
     if start == _PARQUET:
-        return read_parquet(source, file)
+        return _read_parquet(source, file)
     return read_delimited(source, file, options)
 
 
 def _unpacked(source: str, file: IO[bytes], stack: ExitStack) -> IO[bytes]:
-    if _start(file).startswith(_GZIP):
+    if _magic_bytes(file).startswith(_GZIP):
         file = cast(IO[bytes], stack.enter_context(gzip.GzipFile(fileobj=file)))
         for _ in _blocks(f"{source}, unpacked,", file):  # the size that gzip states wraps at 4 GB
             pass
-    if _start(file) != _ZIP:
+    if _magic_bytes(file) != _ZIP:
         return file
     archive = stack.enter_context(ZipFile(file))
     members = [each for each in archive.infolist() if not each.filename.startswith("__MACOSX")]
@@ -75,23 +75,23 @@ def _blocks(source: str, file: IO[bytes]) -> Iterator[bytes]:
         yield block
 
 
-def _start(file: IO[bytes]) -> bytes:
+def _magic_bytes(file: IO[bytes]) -> bytes:
     file.seek(0)
     start = file.read(4)
     file.seek(0)
     return start
 
 
-def read_parquet(source: str, file: IO[bytes]) -> Cells:
+def _read_parquet(source: str, file: IO[bytes]) -> Cells:
     try:
-        return _cells(source, pq.ParquetFile(file))
+        return _parquet_cells(source, pq.ParquetFile(file))
     except InputError:
         raise
     except (pa.ArrowException, ValueError, KeyError) as error:
         raise InputError(f"cannot read {source} as Parquet: {error}") from None
 
 
-def _cells(source: str, parquet: Any) -> Cells:
+def _parquet_cells(source: str, parquet: Any) -> Cells:
     facts = parquet.metadata
     check_shape(source, facts.num_rows, facts.num_columns)
     size = sum(facts.row_group(n).total_byte_size for n in range(facts.num_row_groups))
@@ -105,11 +105,11 @@ def _cells(source: str, parquet: Any) -> Cells:
     order = sorted(range(table.num_columns), key=lambda n: table.field(n).name not in index)
     table = table.select(order)
     names = ["" if name.startswith("__index_level_") else name for name in table.column_names]
-    columns = list(map(_column, table.columns))
+    columns = list(map(_parquet_column, table.columns))
     return Cells(source, names, columns, np.arange(table.num_rows) + 1, ["Parquet"], ",")
 
 
-def _column(column: Any) -> Any:
+def _parquet_column(column: Any) -> Any:
     if pa.types.is_floating(column.type):
         return column.cast(pa.float64())
     if pa.types.is_timestamp(column.type):

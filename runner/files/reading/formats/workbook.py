@@ -38,7 +38,7 @@ def _first_table(source: str, sheets: list[Any], options: ReadOptions) -> Cells:
         except NoTableError as error:
             errors.append(error)
             continue
-        others = f" of {len(sheets)} (see --sheet)" if len(sheets) > 1 else ""
+        others = f" of {len(sheets)} (see `sheet`)" if len(sheets) > 1 else ""
         cells.notes[:0] = f'sheet "{sheet.title}"{others}', cells.span
         return cells
     raise errors[0]

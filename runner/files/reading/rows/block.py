@@ -26,16 +26,20 @@ _ZONES = {  # those whose abbreviations mean the same everywhere
 
 @dataclass(frozen=True)
 class Column:
+    """A column of numbers, with the file and lines that it came from."""
+
     name: str
     values: NDArray[np.float64]
     source: str
     lines: Positions
-    """0 where the file has no line for the row."""
+    """Each row's line in the file, or 0 where the file has none for it."""
     is_weight: bool = False
 
 
 @dataclass(frozen=True)
 class Block:
+    """Columns that share an index of times, labels or positions."""
+
     index: "pd.Index[Any]"
     columns: list[Column]
 
@@ -45,7 +49,7 @@ class Block:
         return Block(self.index[rows], self.spread(rows))
 
     def spread(self, rows: Positions) -> list[Column]:
-        """The columns at `rows`, with a missing value for each -1."""
+        """Return the columns at `rows`, with a missing value for each -1."""
         shared = {id(each.lines): each.lines for each in self.columns}
         lines = {key: np.where(rows < 0, 0, each[rows]) for key, each in shared.items()}
         return [
@@ -58,17 +62,20 @@ class Block:
         ]
 
     def where(self, row: int | np.integer[Any], column: Column) -> str:
+        """Name a cell's file, line and column, for a message."""
         line = column.lines[row]
         place = f"line {line}" if line else f"no line for {self.index[int(row)]}"
         return f'{column.source}, {place}, column "{column.name}"'
 
 
-def find_zone(times: Times, heading: str, given: str | None) -> tuple[tzinfo | None, tzinfo | None]:
+def find_zones(
+    times: Times, heading: str, given: str | None
+) -> tuple[tzinfo | None, tzinfo | None]:
     """The zone that the file's times are in, and the zone to show them in."""
     try:
         asked = ZoneInfo(given) if given else None
     except (ZoneInfoNotFoundError, ValueError, OSError):
-        raise InputError(f'--time-zone: "{given}" is not a zone such as Europe/Oslo.') from None
+        raise InputError(f'`time_zone`: "{given}" is not a zone such as Europe/Oslo.') from None
     if isinstance(times.zone, tzinfo):
         return times.zone, asked or times.zone
     names = set((times.zone or "/".join(re.findall(r"\((.*?)\)", heading))).split("/"))
@@ -77,10 +84,13 @@ def find_zone(times: Times, heading: str, given: str | None) -> tuple[tzinfo | N
     return stated or asked, asked or stated
 
 
-def in_time(
+def index_by_time(
     times: Times, columns: list[Column], zones: tuple[tzinfo | None, tzinfo | None]
 ) -> Block:
-    """The rows, oldest first. Those of an hour that the clock repeats keep their order."""
+    """Make a block indexed by `times`, oldest row first.
+
+    `zones` is what `find_zones` returns. Rows of an hour that the clock repeats keep their order.
+    """
     block, offsets = Block(pd.DatetimeIndex(times.wall), columns), times.offsets
     stated, shown = zones
     steps = np.diff(times.wall.astype(np.int64))
@@ -117,20 +127,20 @@ def _without_skipped_hour(block: Block, zone: tzinfo) -> Block:
         for row in np.flatnonzero(skipped & ~np.isnan(column.values))[:1]:
             raise InputError(
                 f"{block.where(row, column)}: the clocks of {zone} skip this time. "
-                "Check --time-zone."
+                "Check `time_zone`."
             )
     return block.take(np.flatnonzero(~skipped))
 
 
 def is_ascending(index: "pd.Index[Any]") -> bool:
-    """Whether these are times, each later than the one before."""
+    """Whether the index holds times, each later than the one before."""
     if not isinstance(index, pd.DatetimeIndex):
         return False
     return index.is_monotonic_increasing and index.is_unique
 
 
 def sort_keys(index: "pd.Index[Any]") -> Positions:
-    """Numbers in the order of time, equal only for the same moment."""
+    """An integer per time that sorts chronologically, equal only for the same moment."""
     micros = pd.to_datetime(index, utc=True).as_unit("us").to_numpy("datetime64[us]").view(np.int64)
     hours, rest = np.divmod(micros, _HOUR)
     second_pass = np.zeros(len(index), dtype=bool)

@@ -9,11 +9,13 @@ import numpy as np
 from methods import InputError
 from methods.errors import SelectionWarning
 from runner.files.reading.rows.block import Block, Column
+from runner.files.reading.spelling import literal
 
 _NO_CLOSING_PRICE = re.compile(r"(?i)\b(?:volume\b|vol\.|change\b)")
 
 
-def complete(block: Block, incomplete: str | None, keep_gaps: bool, notes: list[str]) -> Block:
+def handle_gaps(block: Block, incomplete: str | None, keep_gaps: bool, notes: list[str]) -> Block:
+    """Return the block with its missing values refused, dropped or filled, as `incomplete` says."""
     if incomplete is None:
         _refuse_gaps(block, keep_gaps)
         return block
@@ -27,7 +29,7 @@ def complete(block: Block, incomplete: str | None, keep_gaps: bool, notes: list[
         worst = min(block.columns, key=lambda each: np.isfinite(each.values).sum())
         raise InputError(
             f'{worst.source}: no row is complete. Column "{worst.name}" lacks the most values; '
-            "--skip-columns leaves it out."
+            f"`skip_columns={literal(worst.name)}` leaves it out."
         )
     if not whole.all():
         notes.append(f"dropped {(~whole).sum():,} of {len(whole):,} rows as incomplete")
@@ -43,7 +45,7 @@ def _refuse_gaps(block: Block, keep_gaps: bool) -> None:
             state = "missing" if np.isnan(column.values[row]) else "infinite"
             raise InputError(
                 f"{block.where(row, column)}: the value is {state}. Fix it, or pass "
-                "--incomplete drop or --incomplete fill."
+                '`incomplete="drop"` or `incomplete="fill"`.'
             )
 
 
@@ -64,16 +66,16 @@ def from_percent(block: Block) -> Block:
 
 
 def to_returns(block: Block, horizon: int) -> Block:
-    """Simple, overlapping returns over `horizon` rows. Each belongs to the row where it ends."""
+    """Turn prices into simple, overlapping returns over `horizon` rows, each dated at its end."""
     if len(block.index) <= horizon:
         raise InputError(
-            f"{block.columns[0].source}: --horizon {horizon} needs more than {horizon} rows of "
+            f"{block.columns[0].source}: `horizon={horizon}` needs more than {horizon} rows of "
             f"prices, but there are {len(block.index)}."
         )
     if odd := [each.name for each in block.columns if _NO_CLOSING_PRICE.search(each.name)]:
         warnings.warn(
             f'"{odd[-1]}" is taken for an asset\'s price too. If it is none, choose the closing '
-            'prices, as in --columns "Close*".',
+            'prices, as in `columns="Close*"`.',
             SelectionWarning,
             stacklevel=2,
         )
@@ -84,7 +86,7 @@ def to_returns(block: Block, horizon: int) -> Block:
             for row in np.flatnonzero(column.values <= 0)[:1]:
                 raise InputError(
                     f"{block.where(row, column)}: {column.values[row]:g} is not a positive price. "
-                    "Fix the cell, or pass --missing-value or --columns."
+                    "Fix the cell, or pass `missing_value` or `columns`."
                 )
             with np.errstate(over="ignore"):
                 values = values / column.values[:-horizon] - 1

@@ -12,11 +12,12 @@ from runner.files.reading.rows.block import Block, is_ascending, sort_keys
 
 
 def has_times(index: "pd.Index[Any]") -> bool:
+    """Whether the index holds times, rather than labels or positions."""
     return isinstance(index, pd.DatetimeIndex) or isinstance(index[0], pd.Timestamp)
 
 
 def first_repeat(block: Block) -> int | None:
-    """The first row whose time or label an earlier row has."""
+    """The position of the first row that repeats an earlier time or label, or None."""
     if is_ascending(block.index):
         return None
     repeats = _keys(block).duplicated()
@@ -24,7 +25,10 @@ def first_repeat(block: Block) -> int | None:
 
 
 def join(blocks: Sequence[Block]) -> Block:
-    """A row for every time that any block has, on the clock of the first."""
+    """Join blocks on their times or labels, with NaN where a block lacks a row.
+
+    Times are shown in the zone of the first block.
+    """
     for block in blocks:
         _check_joinable(block, blocks[0])
     keys = [_keys(block) for block in blocks]
@@ -50,7 +54,7 @@ def _keys(block: Block) -> "pd.Index[Any]":
     return pd.Index(sort_keys(block.index)) if has_times(block.index) else block.index
 
 
-def _clock(block: Block) -> str:
+def _time_kind(block: Block) -> str:
     if not has_times(block.index):
         return "no times"
     return "times with a zone" if block.index[0].tzinfo else "times without a zone"
@@ -59,14 +63,15 @@ def _clock(block: Block) -> str:
 def _check_joinable(block: Block, first: Block) -> None:
     source = block.columns[0].source
     if isinstance(block.index, pd.RangeIndex):
-        raise InputError(f"{source} has no times to join its rows on. Pass --time-column.")
-    if _clock(block) != _clock(first):
+        raise InputError(f"{source} has no times to join its rows on. Pass `time_column`.")
+    if _time_kind(block) != _time_kind(first):
         raise InputError(
-            f"{source} has {_clock(block)}, but {first.columns[0].source} has {_clock(first)}. "
-            "Pass --time-zone or --time-column."
+            f"{source} has {_time_kind(block)}, "
+            f"but {first.columns[0].source} has {_time_kind(first)}. "
+            "Pass `time_zone` or `time_column`."
         )
     if (row := first_repeat(block)) is not None:
         raise InputError(
             f"{block.where(row, block.columns[0])}: {block.index[row]} is there twice. "
-            "Remove the line, or pass --time-column or --series-column."
+            "Remove the line, or pass `time_column` or `series_column`."
         )

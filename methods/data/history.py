@@ -1,6 +1,9 @@
-"""Cut a table into periods by the clock, so that no gap or odd day shifts a later period."""
+"""A table as the rows or periods to select from.
 
-from dataclasses import dataclass, replace
+Periods are cut by the clock, so that no gap or odd day shifts a later one.
+"""
+
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,32 +12,62 @@ import pandas as pd
 from methods.arrays import Indices
 from methods.data.calendar import Seasons, duration, hours, season_months, share_of_year, wall_clock
 from methods.errors import InputError
-from methods.rows import Rows, numbers_of
+from methods.rows import Rows, normalised, numbers_of
 
 _DAY = pd.Timedelta(days=1)
 _LISTED = 3
 
 
 @dataclass(frozen=True, eq=False)
-class Periods:
+class History:
+    """All rows or whole periods of a table, and how they were cut."""
+
     rows: Rows
-    """Of shape (periods, steps, columns), labelled by the time of their first step."""
-    seasons: dict[str, tuple[int, ...]]
+    seasons: dict[str, tuple[int, ...]] = field(default_factory=dict)
     """The months of each season, in the order of the numbers in `rows.seasons`."""
-    utc: bool
-    notes: list[str]
+    utc: bool = False
+    notes: list[str] = field(default_factory=list)
     """What was left out."""
 
+    @classmethod
+    def of(
+        cls,
+        table: Any,
+        period: str | None,
+        *,
+        seasons: Seasons | None = None,
+        utc: bool = False,
+        weights: Any = None,
+    ) -> "History":
+        """Cut `table` into periods, or take its rows as they are if `period` is None."""
+        if period is not None:
+            return _cut_periods(table, period, seasons, utc, weights)
+        if seasons or utc:
+            raise InputError("`seasons` and `utc` need a `period`.")
+        return cls(Rows.of(table, weights))
 
-def cut_periods(
-    table: Any,
-    period: str,
-    *,
-    seasons: Seasons | None = None,
-    utc: bool = False,
-    weights: Any = None,
-) -> Periods:
-    """A `week` starts on Monday; other periods count from the first midnight.
+    def span(self, part: slice) -> Rows:
+        """Give some consecutive rows, weighted and averaged as if there were no others."""
+        rows = self.rows
+        values, weights = rows.values[part], rows.weights[part]
+        if not weights.any():
+            raise InputError("all rows have weight 0.")
+        span = replace(
+            rows,
+            values=values,
+            weights=weights / weights.sum(),
+            labels=rows.labels[part],
+            means=values.reshape(-1, len(rows.columns)).mean(axis=0),
+            seasons=None if rows.seasons is None else rows.seasons[part],
+            times=None if rows.times is None else rows.times[part],
+        )
+        return _weighted_by_season(span, self.seasons)
+
+
+def _cut_periods(
+    table: Any, period: str, seasons: Seasons | None, utc: bool, weights: Any
+) -> History:
+    """Cut weeks from a Monday, and other periods from the first midnight.
 
     `weights` are those of the table's rows. A period has their mean.
     """
@@ -55,19 +88,19 @@ def cut_periods(
             )
         members, codes = members[inside], codes[inside]
 
-    given = None if weights is None else Rows.of(np.zeros((len(clock), 1)), weights).weights
-    shares = Rows.of(np.zeros((len(members), 1)), given if given is None else given[members].sum(1))
-    whole = values.take(members, axis=0)
+    given = None if weights is None else normalised(weights, range(len(clock)))[members].sum(1)
+    whole, starts = values.take(members, axis=0), clock[members[:, 0]]
     rows = Rows(
         whole,
-        shares.weights,
+        normalised(given, starts),
         tuple(map(str, table.columns)),
-        clock[members[:, 0]],
+        starts,
         whole.mean(axis=0).mean(axis=0),
         hours(step),
         codes,
+        starts,
     )
-    return Periods(_weighted_by_season(rows, months) if months else rows, months, utc, notes)
+    return History(_weighted_by_season(rows, months), months, utc, notes)
 
 
 def _step(clock: pd.DatetimeIndex, length: pd.Timedelta) -> pd.Timedelta:
@@ -91,7 +124,7 @@ def _whole_periods(
     length: pd.Timedelta,
     step: pd.Timedelta,
 ) -> tuple[Indices, list[str]]:
-    """(periods, steps): the rows of the periods that have each step once, and notes on the rest."""
+    """Give the rows of the whole periods, as (periods, steps), and notes on the rest."""
     steps, seconds = length // step, (clock.to_numpy() - np.datetime64(origin, "s")).view(np.int64)
     order = np.argsort(seconds, kind="stable")
     numbers = seconds // int(length.total_seconds())
@@ -116,7 +149,7 @@ def _whole_periods(
 
 
 def _season_codes(months: Indices, seasons: dict[str, tuple[int, ...]]) -> tuple[Indices, Any]:
-    """Going by months, a winter that begins in December runs on into the new year."""
+    """Give each period's season, and whether all its steps lie in that one season."""
     by_month = np.full(13, -1)
     for code, each in enumerate(seasons.values()):
         by_month[list(each)] = code
@@ -129,12 +162,14 @@ def _season_codes(months: Indices, seasons: dict[str, tuple[int, ...]]) -> tuple
 
 
 def _weighted_by_season(rows: Rows, seasons: dict[str, tuple[int, ...]]) -> Rows:
-    """A season weighs what it does in a year, however much of it the data happen to cover."""
-    assert rows.seasons is not None
+    """Give each season its share of a year, however much of it the rows happen to cover."""
+    if rows.seasons is None:
+        return rows
     shares = np.array([share_of_year(months) for months in seasons.values()])
-    present = np.bincount(rows.seasons, rows.weights)
+    present = np.bincount(rows.seasons, rows.weights, len(seasons))
     if not present.all():
-        raise InputError("a season has only rows of weight 0.")
+        absent = list(seasons)[int(present.argmin())]
+        raise InputError(f'no whole period of any weight lies in the season "{absent}".')
     return replace(rows, weights=rows.weights * (shares / shares.sum() / present)[rows.seasons])
 
 

@@ -1,0 +1,11 @@
+"""`scenario-select`: the four commands under one name."""
+
+from runner.cli.terminal import run_command
+
+
+def main() -> None:
+    run_command("select", "sweep", "regress", "benchmark")
+
+
+if __name__ == "__main__":
+    main()
