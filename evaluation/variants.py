@@ -1,20 +1,23 @@
 """A problem's variants: one for each combination of the parameters that are given as lists."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from pydantic import BaseModel
 
-from evaluation.grid import axes_of, grid_points
+from evaluation.grid import axes_of, count_points, grid_points
 from evaluation.problems import PROBLEMS, built_in_name
 from evaluation.user_models.user_problem import UserProblem, declared_parameters, instantiate
 from methods import InputError, Problem
 from methods.errors import unknown, validated
 from methods.method import option_help
 from methods.problem import check_problem
-from methods.user_code import UserCode
+from methods.users.code import UserCode
+
+MOST_VARIANTS = 10_000
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,7 @@ def load_problem(problem: Any, /, **parameters: Any) -> list[Problem]:
     if isinstance(problem, str):
         return [variant.problem for variant in load_variants(problem, parameters, Path())]
     points = _points(declared_parameters(problem) | parameters)
-    return [instantiate(problem, point) for point in points]
+    return [instantiate(problem, point) for _, point in points]
 
 
 load_problem.__doc__ = f"{load_problem.__doc__}\n" + "\n".join(
@@ -64,18 +67,22 @@ load_problem.__doc__ = f"{load_problem.__doc__}\n" + "\n".join(
 )
 
 
-def load_variants(problem: Any, parameters: Mapping[str, Any], folder: Path) -> list[Variant]:
+def load_variants(
+    problem: Any, parameters: Mapping[str, Any], folder: Path, most: int = MOST_VARIANTS
+) -> list[Variant]:
     """Give the variants of whatever `load_problem` takes or gives. Files lie in `folder`."""
     if isinstance(problem, list | tuple) or built_in_name(problem):
         return _finished(problem if isinstance(problem, list | tuple) else [problem], parameters)
     if not isinstance(problem, str) or UserCode.is_meant(problem):
-        return _users(UserCode.of(problem, folder), parameters)
+        return _users(UserCode.of(problem, folder), parameters, most)
     if problem not in PROBLEMS:
         raise InputError(f"{unknown('problem', problem, PROBLEMS)} Or give yours as FILE.py:NAME.")
     built_in = PROBLEMS[problem]
     settings = {**built_in.variants, **parameters}
     shown = list(dict.fromkeys([*built_in.variants, *axes_of(settings)]))
-    checked = (validated(built_in.parameters, point, problem) for point in _points(settings))
+    checked = (
+        validated(built_in.parameters, point, problem) for _, point in _points(settings, most)
+    )
     return [_built_in(problem, each, shown) for each in checked]
 
 
@@ -85,7 +92,7 @@ def _built_in(name: str, parameters: BaseModel, shown: Iterable[str]) -> Variant
     return Variant(PROBLEMS[name].build(parameters), columns, identity)
 
 
-def _users(code: UserCode, parameters: Mapping[str, Any]) -> list[Variant]:
+def _users(code: UserCode, parameters: Mapping[str, Any], most: int) -> list[Variant]:
     model = code.load()
     with code.blamed():
         declared = declared_parameters(model)
@@ -93,13 +100,11 @@ def _users(code: UserCode, parameters: Mapping[str, Any]) -> list[Variant]:
     shown = list(dict.fromkeys([*axes_of(declared), *axes_of(settings)]))
     return [
         Variant(
-            UserProblem(code, chosen),
+            UserProblem(code, parameters, picks),
             {column: point[column] for column in shown},
-            (code.content, chosen),
+            (code.content, sorted(point.items())),
         )
-        for point in _points(settings)
-        # A file's other values travel in its text, so they need not be picklable.
-        for chosen in [{name: point[name] for name in (*shown, *parameters)}]
+        for picks, point in _points(settings, most)
     ]
 
 
@@ -113,7 +118,7 @@ def _finished(problems: Sequence[Any], parameters: Mapping[str, Any]) -> list[Va
         if name := built_in_name(each):
             variants.append(_built_in(name, each.parameters, PROBLEMS[name].variants))
         else:
-            variants += _users(UserCode.of(each), {})
+            variants += _users(UserCode.of(each), {}, 1)
         own = getattr(each, "parameters", None)
         settings.append(dict(own) if isinstance(own, Mapping | BaseModel) else {})
     varied = [name for name in settings[0] if len({str(each.get(name)) for each in settings}) > 1]
@@ -125,17 +130,33 @@ def _finished(problems: Sequence[Any], parameters: Mapping[str, Any]) -> list[Va
     return [replace(each, columns=own) for each, own in zip(variants, columns, strict=True)]
 
 
-def _points(settings: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """Give the combinations, sorted: their order can sway selection, and wording must not."""
-    ordered = {
-        name: _distinct(value) if isinstance(value, list) else value
-        for name, value in sorted(settings.items())
-    }
-    return list(grid_points(ordered, "the problem"))
+def _points(
+    settings: Mapping[str, Any], most: int = MOST_VARIANTS
+) -> Iterator[tuple[dict[str, int], dict[str, Any]]]:
+    """Yield each combination's positions in the lists, and its settings.
+
+    They are sorted, since their order can sway a selection and the user's wording must not.
+    """
+    if (count := count_points(settings)) > most:
+        raise InputError(
+            f"the problem's parameters make {count:,} variants, over the limit of {most:,}. List "
+            "fewer values. In a sweep, the limit is a hundredth of `max_sets`."
+        )
+    axes = {name: _distinct(settings[name]) for name in sorted(axes_of(settings))}
+    for picks in grid_points(axes, "the problem"):
+        yield picks, {**settings, **{name: settings[name][pick] for name, pick in picks.items()}}
 
 
-def _distinct(values: list[Any]) -> list[Any]:
-    distinct = [value for k, value in enumerate(values) if value not in values[:k]]
-    if all(isinstance(value, int | float) for value in distinct):
-        return sorted(distinct)
-    return sorted(distinct, key=str)
+def _distinct(values: list[Any]) -> list[int]:
+    """Give the positions of the distinct values, in the order of those values."""
+    plain = all(isinstance(value, int | float) for value in values)
+    keys = values if plain else [re.sub(r" at 0x\w+", "", str(value)) for value in values]
+    firsts = [n for n, value in enumerate(values) if not any(_same(value, v) for v in values[:n])]
+    return sorted(firsts, key=keys.__getitem__)
+
+
+def _same(first: Any, second: Any) -> bool:
+    try:
+        return (first == second) is True
+    except ValueError:  # arrays of other shapes, or within a tuple
+        return False

@@ -1,6 +1,7 @@
 """Array types, and the way that loops over them are compiled."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import numba
@@ -28,4 +29,8 @@ def ordered_kernel(function: _Function) -> _Function:
 
 
 def _compile(function: _Function, fastmath: set[str]) -> _Function:
-    return numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=fastmath)(function)
+    compiled = partial(numba.njit, function, nogil=True, error_model="numpy", fastmath=fastmath)
+    try:
+        return compiled(cache=True)
+    except RuntimeError:  # neither the install nor the home can be written to
+        return compiled()

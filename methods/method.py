@@ -1,6 +1,7 @@
 """What a selection method is given, what it returns, and how it describes itself."""
 
 import math
+import re
 import time
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
@@ -16,7 +17,7 @@ from methods.probabilities import Limits, Mode
 from methods.problem import Problem
 from methods.rows import Rows, Scenarios
 from methods.selection import Status
-from methods.user_code import UserCode
+from methods.users.code import UserCode
 
 Count = Annotated[int, Field(ge=1)]
 Seconds = Annotated[float, Field(gt=0)]
@@ -27,8 +28,17 @@ MEMORY_BUDGET = 2**29
 
 
 def _texts(value: Any) -> list[str]:
-    parts = value.split(",") if isinstance(value, str) else value
+    """Give what `include` names. Commas part a text, except within a label such as ('a', 1)."""
+    parts = re.split(r",(?![^(]*\))", value) if isinstance(value, str) else value
     return sorted(str(part).strip() for part in (parts if np.iterable(parts) else [parts]))
+
+
+def _by_name(weights: Any) -> Any:
+    return (
+        {str(name): weight for name, weight in weights.items()}
+        if hasattr(weights, "items")
+        else weights
+    )
 
 
 class Options(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True):
@@ -43,8 +53,8 @@ class Options(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False, defer
         description="Divide columns by their standard deviations for matching. Unset, periods are "
         "standardised and rows are not.",
     )
-    column_weights: dict[str, NonNegativeFloat] | None = Field(
-        None, description="How much columns count in matching, by name. The others weigh 1."
+    column_weights: Annotated[dict[str, NonNegativeFloat] | None, BeforeValidator(_by_name)] = (
+        Field(None, description="How much columns count in matching, by name. The others weigh 1.")
     )
     aggregate: str = Field(
         "steps", description="Match periods on their steps, their mean, or blocks such as 6h."

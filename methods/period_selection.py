@@ -67,6 +67,12 @@ class PeriodSelection(Selection):
         weighted = self.probabilities * np.array(shares or 1)
         return weighted / weighted.sum()
 
+    @property
+    def effective_size(self) -> float:
+        """1/Σp² within each season, summed over the seasons."""
+        _, season = np.unique(self.seasons or [""] * len(self.labels), return_inverse=True)
+        return float((1 / np.bincount(season, self.probabilities**2)).sum())
+
     def apply(self, table: pd.DataFrame) -> pd.DataFrame:
         """Give the rows of `table` in the chosen periods, a line per time step, values untouched.
 

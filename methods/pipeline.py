@@ -16,13 +16,14 @@ from methods.data.matching import matched_points, points_to_match
 from methods.errors import InputError, NotApplicableError, SelectionWarning, validated
 from methods.method import AnyMethod, Choice, Deadline, Options, Request
 from methods.probabilities import Limits, Mode
-from methods.problem import Problem, check_problem, is_chronological
+from methods.problem import Problem, is_chronological
 from methods.registry import DEFAULT_METHOD, find_method, methods_help
 from methods.rows import Rows, Scenarios
 from methods.search.cells import choose_around
 from methods.selection import Selection
 from methods.selectors.own_function import function_method, function_options
-from methods.user_code import UserCode
+from methods.users.checked_problem import CheckedProblem
+from methods.users.code import UserCode
 
 
 def select(
@@ -185,11 +186,12 @@ def _checked_problems(problem: Any, rows: Rows) -> Sequence[Problem]:
     problems = problem if isinstance(problem, list | tuple) else [problem]
     if problem is None or not problems:
         raise InputError("problem-driven needs a problem. Pass one as `problem`.")
-    for each in problems:
-        check_problem(each)
-        if hasattr(each, "check"):
-            each.check(rows)
-    return problems
+    checked = [
+        each if isinstance(each, CheckedProblem) else CheckedProblem(each) for each in problems
+    ]
+    for each in checked:
+        each.check(rows)
+    return checked
 
 
 def _checked_size(size: Any, rows: Rows) -> int:

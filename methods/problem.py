@@ -4,6 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Literal, Protocol
 
 import numpy as np
@@ -80,6 +81,12 @@ class Outcomes:
     values: Vector
     slopes: Matrix | None = None
     metrics: Mapping[str, Vector] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        as_array = partial(np.asarray, dtype=float)
+        slopes = None if self.slopes is None else as_array(self.slopes)
+        metrics = {name: as_array(values) for name, values in self.metrics.items()}
+        vars(self).update(values=as_array(self.values), slopes=slopes, metrics=metrics)
 
     def take(self, positions: Indices) -> "Outcomes":
         """Give the outcomes of the rows at `positions`."""

@@ -1,5 +1,6 @@
 """Weighted rows of numbers: the data, or the scenarios selected from them."""
 
+from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime
@@ -186,6 +187,9 @@ def numbers_of(data: Any) -> Matrix:
                 f'column "{name}" holds {dtype}, not numbers. Convert it, drop it, or make it the '
                 "index to label the rows with it."
             )
+    for name, count in Counter(map(str, getattr(data, "columns", ()))).items():
+        if count > 1:
+            raise InputError(f'{count} columns are named "{name}". Give each its own name.')
     try:
         values = data.to_numpy(float) if hasattr(data, "columns") else np.asarray(data)
     except (TypeError, ValueError) as error:

@@ -13,6 +13,7 @@ import pandas as pd
 
 from methods import SelectionWarning
 from methods.method import option_help
+from methods.users.inputs import expand_home
 from runner.files.reading.options import ReadOptions
 from runner.plan.experiment import DataSource, Settings
 from runner.plan.grid import CASE_COLUMNS
@@ -120,12 +121,14 @@ def run_sweep(
         (['fast-forward', 'latest'], [30, 60])
     """
     changes = {"problem": problem, "parameters": parameters, "time_limit": time_limit}
-    plan = make_plan(experiment, data=data, methods=methods, **changes, **settings)
+    plan = make_plan(
+        experiment, data=data, methods=methods, in_process=in_process, **changes, **settings
+    )
     for dataset in plan.datasets:
         for note in dataset.history.notes:
             warnings.warn(f"{dataset.name}: {note}", SelectionWarning, stacklevel=2)
-    folder = Path("results", plan.experiment.name) if out is None else Path(out).expanduser()
-    destination = Destination.of(tracking_uri, folder, plan.experiment.name)
+    folder = Path("results", plan.experiment.name) if out is None else expand_home(out)
+    destination = Destination.of(tracking_uri, folder, plan.experiment.logged_as)
     options = RunOptions(folder, destination, address, cpus, in_process, fail_fast)
     if failures := run_plan(plan, options, Progress(progress or (lambda line: None))).failures:
         message = f"{len(failures):,} jobs failed. The first was {failures[0]}"
@@ -157,7 +160,7 @@ def load_results(out: str | PathLike[str]) -> SweepResults:
         >>> load_results("results").sets["status"].tolist()
         ['ok']
     """
-    folder = Path(out).expanduser()
+    folder = expand_home(out)
     tables = read_tables(folder)
     own = {"set_id", "name", "value", *CASE_COLUMNS}
     varied = [name for name in tables["decisions"].columns if name not in own]

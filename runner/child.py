@@ -1,7 +1,7 @@
 """A process that works for the driver, and cannot outlive it.
 
-Ray and MLflow each run in one. The driver, which may be a notebook's kernel, then keeps its own
-environment, signal handlers and Ray, and can always stop at once.
+Ray, MLflow and the user's code each run in one. The driver, which may be a notebook's kernel, then
+keeps its own environment, signal handlers and Ray, and can always stop at once.
 """
 
 import os
@@ -47,8 +47,7 @@ class Child:
             start_new_session=True,  # so that Ctrl-C reaches the driver alone
         )
         self._answers: SimpleQueue[Any] = SimpleQueue()
-        ended = lambda: self._answers.put(ChildEndedError())  # noqa: E731
-        _listen(self._process.stdout, self._answers, ended)
+        _listen(self._process.stdout, self._answers, lambda: self._answers.put(ChildEndedError()))
 
     def send(self, message: Any) -> None:
         """Pass a message on. If the child is gone, the next `receive` says so."""
@@ -66,8 +65,8 @@ class Child:
             raise answer
         return answer
 
-    def close(self) -> None:
-        """End the child and all that it started."""
+    def close(self) -> str:
+        """End the child and all that it started, and say how it ended."""
         if self._process.returncode is None:
             _end_descendants(self._process.pid)
             with suppress(ProcessLookupError, PermissionError):
@@ -77,6 +76,8 @@ class Child:
             assert self._process.stdin
             self._process.stdin.close()
         shutil.rmtree(self._folder, ignore_errors=True)
+        status = self._process.returncode
+        return f"status {status}" if status >= 0 else str(signal.strsignal(-status))
 
 
 def serve() -> tuple[SimpleQueue[Any], Callable[[Any], None], Path]:

@@ -21,10 +21,9 @@ from methods import InputError, SelectionWarning
 from runner.files.atomic import protect, write_file
 from runner.plan.identity import identify
 from runner.plan.plan import Plan
-from runner.report.publish import versions
 from runner.report.tables import TABLES
 from runner.store.journal import open_store
-from runner.store.results import Results, SetResult
+from runner.store.results import Results, SetResult, versions
 from runner.sweep_steps import Progress, RunOptions, SweepSummary, run_plan
 from runner.track.destination import Destination
 from runner.track.runs import Run, ranking_metrics
@@ -61,7 +60,7 @@ def run_afresh(
         summary = run_plan(plan, RunOptions(folder, None, cpus=cpus), progress)
         for name in names:
             write_file(out / name, (folder / name).read_bytes())
-        with open_store(folder, writable=False) as store:
+        with open_store(folder, plan, writable=False) as store:
             sets = {each.planned.name: _facts(each) for each in Results(plan, store).each()}
     return summary, Baseline(data_sha256=plan.about_data("sha256"), sets=sets)
 

@@ -44,6 +44,10 @@ def main(
     max_sets: Annotated[int | None, _grid(metavar="N", help="Allow a grid this large.")] = None,
     problem: flags.Problem = None,
     parameter: flags.Parameters = None,
+    inputs: Annotated[
+        list[Path] | None,
+        flags.problem_flag("--input", metavar="FILE", help="One more that your code depends on."),
+    ] = None,
     period: flags.Period = None,
     seasons: flags.Seasons = None,
     utc: flags.Utc = None,
@@ -65,12 +69,18 @@ def main(
         Path | None, _output(metavar="FOLDER", help="For the results. [default: results/NAME]")
     ] = None,
     tracking_uri: flags.TrackingUri = None,
+    mlflow_experiment: Annotated[
+        str | None, _output(metavar="NAME", help="In MLflow. [default: the experiment's name]")
+    ] = None,
     plots: Annotated[bool | None, _output(help="Draw a plot for each set's run.")] = None,
     track_sets: Annotated[bool | None, _output(help="Log an MLflow run for each set.")] = None,
     cpus: flags.Cpus = None,
     address: Annotated[
         str | None,
         _running(metavar="HOST:PORT", help="A Ray cluster. [default: RAY_ADDRESS, or a local Ray]"),
+    ] = None,
+    job_timeout: Annotated[
+        float | None, _running(metavar="SECONDS", help="Hard limit of a job. [default: 3600]")
     ] = None,
     in_process: Annotated[
         bool, _running("--in-process", help="Run the jobs here, without Ray, as for a debugger.")
@@ -107,12 +117,15 @@ def main(
         "gap": gap,
         "optimum": optimum,
         "error_tolerance": error_tolerance,
+        "inputs": inputs or None,
+        "job_timeout": job_timeout,
+        "mlflow_experiment": mlflow_experiment,
         "plots": plots,
         "track_sets": track_sets,
     }
-    plan = make_plan(experiment, **flags.given(overrides), **reading)
+    plan = make_plan(experiment, in_process=in_process, **flags.given(overrides), **reading)
     out = out or Path("results", plan.experiment.name)
-    destination = Destination.of(tracking_uri, out, plan.experiment.name)
+    destination = Destination.of(tracking_uri, out, plan.experiment.logged_as)
     options = RunOptions(out, destination, address, cpus, in_process, fail_fast)
     note(plan.about_data("reading"))
     note(f"Data: {plan.about_data('description')} {describe_spans(plan.cases)}".strip())
@@ -129,7 +142,7 @@ def _show_work(plan: "Plan", out: Path) -> None:
     from runner.store.journal import open_store
     from runner.store.results import Results
 
-    with open_store(out, writable=False) as store:
+    with open_store(out, plan, writable=False) as store:
         stages = Stages(Results(plan, store), lambda planned: None)
     sets, variants, to_do = len(plan.sharing), len(plan.variants), stages.to_do
     solutions = len(plan.sets) * variants

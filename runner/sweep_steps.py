@@ -1,5 +1,6 @@
 """A planned sweep from end to end: generate → evaluate → store → MLflow, tables and report."""
 
+import math
 import time
 import warnings
 from collections.abc import Callable
@@ -63,12 +64,14 @@ class Progress:
         self._began = time.monotonic()
         self._due = self._began + 3
 
-    def tick(self, state: Callable[[], tuple[str, float]]) -> None:
+    def tick(self, state: Callable[[], tuple[str, float | None]]) -> None:
         """Show the counts and the seconds left that `state` gives, if it is time to."""
         if time.monotonic() >= self._due:
             (counts, left), elapsed = state(), time.monotonic() - self._began
-            text = f"{counts}, about {timedelta(seconds=round(left))} left"
-            self._due = time.monotonic() + self._show(text, elapsed, left)
+            counts += "" if left is None else f", about {timedelta(seconds=round(left))} left"
+            self._due = time.monotonic() + self._show(
+                counts, elapsed, math.inf if left is None else left
+            )
 
     def _show(self, text: str, elapsed: float, left: float) -> float:
         """Show the text, and give the seconds until the next."""
@@ -79,9 +82,9 @@ class Progress:
 def run_plan(plan: Plan, options: RunOptions, progress: Progress) -> SweepSummary:
     """Compute what the store lacks, and bring the tables, the report and MLflow up to date."""
     out = options.out
-    protect(plan.inputs, [out / name for name in TABLES])
+    protect(plan.inputs, [out / name for name in (*TABLES, "report.html")])
     with ExitStack() as stack:
-        store = stack.enter_context(open_store(out, writable=True))
+        store = stack.enter_context(open_store(out, plan, writable=True))
         if damaged := sum(journal.damaged_lines for journal in store.values()):
             message = f"{damaged} damaged lines in the store; their jobs will run again."
             warnings.warn(message, SelectionWarning, stacklevel=3)
@@ -91,13 +94,8 @@ def run_plan(plan: Plan, options: RunOptions, progress: Progress) -> SweepSummar
         to_do = f"{stages.to_do['sets']:,} of {len(plan.sharing):,} sets to generate"
         progress.tell(f"{plan.experiment.name}: {to_do}.")
 
-        def tick(computing: Callable[[float], float]) -> None:
-            progress.tick(
-                lambda: (
-                    stages.counts() + log.counts(),
-                    max(computing(stages.unplanned_seconds()), log.seconds_left()),
-                )
-            )
+        def tick(executor: Executor | None = None) -> None:
+            progress.tick(lambda: _state(stages, log, executor))
 
         if stages.backlog:
             with closing(_executor(plan, options, stages)) as executor:
@@ -106,10 +104,22 @@ def run_plan(plan: Plan, options: RunOptions, progress: Progress) -> SweepSummar
                         stages.record(job, record)
                         if record["status"] == "failed" and len(stages.failures) <= _FAILURES_SHOWN:
                             progress.tell(f"failed: {stages.failures[-1]}")
-                    tick(executor.seconds_left)
-        log.wait(lambda: tick(lambda _: 0))
-        ranking, files = publish(out, results, log.run_ids)
+                    tick(executor)
+        log.wait(tick)
+        for message in stages.undrawn[:1]:
+            message = f"{len(stages.undrawn):,} plots are left out. The first was {message}"
+            warnings.warn(message, SelectionWarning, stacklevel=3)
+        ranking, files = publish(out, results, log.run_ids, in_process=options.in_process)
         return SweepSummary(ranking, stages.failures, log.add_summary(ranking, out, files))
+
+
+def _state(stages: Stages, log: SweepLog, executor: Executor | None) -> tuple[str, float | None]:
+    """Say what has been done, and estimate the seconds left if that can be known."""
+    counts = stages.counts() + log.counts()
+    if executor and executor.waiting_for:
+        return f"{counts}, waiting for {executor.waiting_for}", None
+    computing = executor.seconds_left(stages.unplanned_seconds()) if executor else 0
+    return counts, max(computing, log.seconds_left())
 
 
 def _executor(plan: Plan, options: RunOptions, stages: Stages) -> Executor:

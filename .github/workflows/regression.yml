@@ -34,3 +34,22 @@ jobs:
           path: |
             results/regression-history/report.html
             results/regression-history/*.csv
+  versions:
+    name: Tests on Python ${{ matrix.python }}, ${{ matrix.resolution }}
+    runs-on: ubuntu-latest
+    timeout-minutes: 45
+    strategy:
+      fail-fast: false
+      matrix:
+        include:
+          - { python: "3.11", resolution: lowest-direct }
+          - { python: "3.14", resolution: highest }
+    env:
+      UV_RESOLUTION: ${{ matrix.resolution }}
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: ${{ matrix.python }}
+      - run: pip install uv && uv venv && uv pip install -e . --group dev
+      - run: .venv/bin/python -m pytest

@@ -20,7 +20,7 @@ from methods import Evaluation, InputError, Outcomes, Rows, SeparableProblem, So
 from methods.arrays import Matrix, Vector
 from methods.errors import validated
 from methods.problem import Decision, Sense, feasible_weights
-from methods.user_code import check_arguments
+from methods.users.code import check_arguments
 
 _TRIAL_ROWS = 5
 _MOST_FEATURES = 100

@@ -5,7 +5,7 @@ from typing import Any
 
 from methods import InputError
 from methods.problem import Sense
-from methods.user_code import defaults_of
+from methods.users.code import defaults_of
 
 
 class TwoStage:

@@ -2,21 +2,15 @@
 
 import inspect
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from contextlib import AbstractContextManager
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
+from typing import Any
 
 from evaluation.user_models.two_stage import TwoStage
-from methods import Evaluation, InputError, Outcomes, Problem, Rows, Scenarios, Solution
-from methods.arrays import Vector
-from methods.problem import Decision, Sense, check_problem, is_chronological, is_separable
-from methods.user_code import UserCode, check_arguments, defaults_of
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.figure import Figure
+from methods import InputError, Problem
+from methods.problem import check_problem
+from methods.users.checked_problem import CheckedProblem
+from methods.users.code import UserCode, check_arguments, defaults_of, strings_in
 
 
 def declared_parameters(model: Any) -> dict[str, Any]:
@@ -47,93 +41,32 @@ def _is_factory(model: Any) -> bool:
     return inspect.isclass(model) or (callable(model) and not hasattr(model, "solve"))
 
 
-@dataclass(frozen=True)
-class UserProblem(Problem):
-    """One variant of what the user wrote, which is made where it is first used."""
+class UserProblem(CheckedProblem):
+    """One variant of what the user wrote. None of their code runs until it is used.
 
-    code: UserCode
-    parameters: Mapping[str, Any]
+    `picks` say which value of each listed parameter it has. The lists may stand in the user's file,
+    and their values need not be picklable.
+    """
+
+    def __init__(self, code: UserCode, given: Mapping[str, Any], picks: Mapping[str, int]) -> None:
+        self.code, self._given, self._picks = code, dict(given), picks
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Pickle the code and the parameters, and not the problem that was made from them."""
-        return UserProblem, (self.code, self.parameters)
+        return UserProblem, (self.code, self._given, self._picks)
 
     @cached_property
-    def _problem(self) -> Problem:
+    def parameters(self) -> dict[str, Any]:
         model = self.code.load()
         with self.code.blamed():
-            return instantiate(model, declared_parameters(model) | dict(self.parameters))
+            settings = declared_parameters(model) | self._given
+        self.code.inputs.add_named(strings_in(self._given))
+        return settings | {name: settings[name][pick] for name, pick in self._picks.items()}
 
-    @property
-    def sense(self) -> Sense:
-        return self._problem.sense
-
-    @property
-    def separable(self) -> bool:
-        return is_separable(self._problem)
-
-    @property
-    def chronological(self) -> bool:
-        return is_chronological(self._problem)
-
-    def solve(self, scenarios: Scenarios) -> Solution:
-        return self._solution(self._call("solve", scenarios))
-
-    def evaluate(self, decision: Decision, rows: Rows) -> Evaluation:
-        evaluation = self._call("evaluate", decision, rows)
+    @cached_property
+    def wrapped(self) -> Problem:
+        model, parameters = self.code.load(), self.parameters
         with self.code.blamed():
-            return _checked(evaluation, len(rows))
+            return instantiate(model, parameters)
 
-    def outcomes(self, decision: Decision, rows: Rows) -> Outcomes:
-        return self._call("outcomes", decision, rows)
-
-    def summarise(self, decision: Decision, outcomes: Outcomes, weights: Vector) -> Evaluation:
-        evaluation = self._call("summarise", decision, outcomes, weights)
-        with self.code.blamed():
-            return _checked(evaluation, len(weights))
-
-    def check(self, rows: Rows) -> None:
-        self._call("check", rows)
-
-    def optimum(self, rows: Rows) -> Solution | None:
-        solution = self._call("optimum", rows)
-        return None if solution is None else self._solution(solution)
-
-    def plot(self, results: "pd.DataFrame", optima: "pd.DataFrame", title: str) -> "Figure | None":
-        return self._call("plot", results, optima, title)
-
-    def _call(self, name: str, *arguments: Any) -> Any:
-        """Call a method of the problem, or the protocol's default if it has none."""
-        problem = self._problem
-        with self.code.blamed():
-            if hasattr(problem, name):
-                return getattr(problem, name)(*arguments)
-            return getattr(Problem, name)(problem, *arguments)
-
-    def _solution(self, solution: Any) -> Solution:
-        with self.code.blamed():
-            if not isinstance(solution, Solution) or not isinstance(solution.decision, Mapping):
-                raise InputError("solve must return a methods.Solution({name: number}, value).")
-            return solution
-
-
-def _checked(evaluation: Any, count: int) -> Evaluation:
-    if not isinstance(evaluation, Evaluation):
-        raise InputError(f"evaluate must return a methods.Evaluation, not {type(evaluation)}.")
-    contributions = np.asarray(evaluation.contributions, dtype=float)
-    given = evaluation.infeasible
-    infeasible = np.zeros(count, dtype=bool) if given is None else np.asarray(given, dtype=bool)
-    features = evaluation.features
-    if not contributions.shape == infeasible.shape == (count,):
-        raise InputError(
-            f"contributions and infeasible must have one entry for each of {count} rows."
-        )
-    if not np.isfinite(contributions[~infeasible]).all():
-        raise InputError("contributions must be finite. Mark such rows as infeasible instead.")
-    if features is not None:
-        features = np.asarray(features, dtype=float)
-        if features.ndim != 2 or len(features) != count:
-            raise InputError(f"features must have the shape ({count}, any).")
-    return replace(
-        evaluation, contributions=contributions, infeasible=infeasible, features=features
-    )
+    def _running(self) -> AbstractContextManager[None]:
+        return self.code.blamed()

@@ -10,7 +10,7 @@ import numpy as np
 from methods.errors import InputError
 from methods.method import AnyMethod, Choice, Method, Options, Request
 from methods.selection import Selection
-from methods.user_code import UserCode, check_arguments
+from methods.users.code import UserCode, check_arguments, strings_in
 
 _SUPPLIED = "seed", "weights"
 
@@ -54,9 +54,10 @@ def _supplied(code: UserCode) -> list[str]:
 
 
 def _choose(code: UserCode, request: Request, options: Arguments) -> Choice:
+    code.inputs.add_named(strings_in(options.arguments))
     rows, function = request.rows, code.load()
     table = rows.frame(rows.labels)
-    offered = {"seed": request.seed, "weights": request.weights}
+    offered = {"seed": request.seed, "weights": request.weights.copy()}
     extras = {name: offered[name] for name in _supplied(code)}
     with code.blamed():
         return _as_choice(function(table, request.size, **extras, **options.arguments), request)

@@ -1,18 +1,17 @@
 """A sweep's progress on standard error: a bar in a terminal, and occasional lines in a log."""
 
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import rich.progress
 from rich.console import Console
 
-from runner.cli.terminal import note, stop_requested
+from runner.cli.terminal import is_terminal, note, stop_requested
 from runner.sweep_steps import Progress
 
 
 class _Lines(Progress):
-    def tick(self, state: Callable[[], tuple[str, float]]) -> None:
+    def tick(self, state: Callable[[], tuple[str, float | None]]) -> None:
         if stop_requested():  # and a finaliser or a library swallowed the exception
             raise KeyboardInterrupt
         super().tick(state)
@@ -31,7 +30,7 @@ class _Bar(_Lines):
 @contextmanager
 def showing_progress(*, bar: bool = True) -> Iterator[Progress]:
     """Give the progress of a command's sweep. Without `bar`, a debugger can use the terminal."""
-    if not (bar and sys.stderr.isatty()):
+    if not (bar and is_terminal()):
         yield _Lines(note)
         return
     text = rich.progress.TextColumn("{task.description}", markup=False)

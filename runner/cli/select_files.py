@@ -1,8 +1,6 @@
 """What `runner.select` does with its flags: read → choose rows or periods → export → write."""
 
-import sys
 from collections.abc import Sequence
-from contextlib import redirect_stdout
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,8 +14,8 @@ from methods.errors import unknown
 from methods.period_selection import as_periods, select_from
 from methods.pipeline import resolve_method
 from methods.registry import DEFAULT_METHOD, find_method
-from methods.user_code import UserCode
-from runner.cli.terminal import note, waiting
+from methods.users.code import UserCode
+from runner.cli.terminal import note, prints_as_notes, waiting
 from runner.files.atomic import protect, write_files
 from runner.files.csv_tables import scenario_csv, table_csv
 from runner.files.exports import FORMATS, ExportSettings
@@ -128,7 +126,7 @@ def select_from_files(flags: SelectFlags) -> None:
     if flags.preview:
         write_files({flags.out: table_csv(table.frame)})
         return
-    with waiting("Choosing"), redirect_stdout(sys.stderr):  # a model's prints are no output
+    with waiting("Choosing"), prints_as_notes():
         variants = load_variants(flags.problem, flags.parameters, Path()) if flags.problem else []
         files = _select(flags, table, variants)
     write_files(files)

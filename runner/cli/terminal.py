@@ -1,6 +1,8 @@
 """A command in its terminal: notes, tables, errors without a traceback, and stopping."""
 
 import ast
+import ctypes
+import faulthandler
 import os
 import re
 import shlex
@@ -8,11 +10,11 @@ import signal
 import sys
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, redirect_stdout, suppress
 from functools import wraps
 from importlib import import_module
 from types import FrameType
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TextIO
 
 import typer
 from typer.core import TyperCommand
@@ -66,11 +68,42 @@ def _as_assignment(found: re.Match[str], flags: Collection[str]) -> str:
 
 
 def note(text: object) -> None:
-    sys.stderr.write(f"{_printable(as_flags(text, _flags))}\n")
+    _write(sys.stderr, as_flags(text, _flags))
 
 
 def say(text: object = "") -> None:
-    sys.stdout.write(f"{_printable(text)}\n")
+    _write(sys.stdout, text)
+
+
+def is_terminal() -> bool:
+    """Whether a person may be watching standard error."""
+    return bool(sys.stderr and sys.stderr.isatty())
+
+
+@contextmanager
+def prints_as_notes() -> Iterator[None]:
+    """Send to standard error what a model prints, also from native code or a program."""
+    if not (sys.stdout and sys.stderr):
+        yield
+        return
+    kept = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        sys.stdout.flush()
+        ctypes.CDLL(None).fflush(None)
+        os.dup2(kept, 1)
+        os.close(kept)
+
+
+def _write(stream: TextIO | None, text: object) -> None:
+    """Write a line, unless the stream is closed, with what its encoding lacks as escapes."""
+    if stream:
+        encoding = stream.encoding or "utf-8"
+        stream.write(f"{_printable(text)}\n".encode(encoding, "backslashreplace").decode(encoding))
+        stream.flush()
 
 
 def say_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -87,7 +120,7 @@ def say_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
 @contextmanager
 def waiting(text: str) -> Iterator[None]:
     """Show a spinner during the block, if standard error is a terminal."""
-    if not sys.stderr.isatty():
+    if not is_terminal():
         yield
         return
     from rich.console import Console
@@ -123,6 +156,8 @@ def run_command(*names: str) -> None:
             context_settings={"max_content_width": 100},
             epilog=f"\b\nExamples:\n{examples}",
         )(_without_tracebacks(module.main, getattr(module, "AFTER_STOP", "")))
+    if sys.stderr:  # so that a crash in a model's native code says where it was
+        faulthandler.enable(all_threads=False)
     warnings.showwarning = _show_warning
     app(prog_name=PROGRAM if len(names) > 1 else f"python -m runner.{names[0]}")
 

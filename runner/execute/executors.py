@@ -11,10 +11,9 @@ from dataclasses import dataclass
 from queue import Empty
 from typing import Any, Protocol
 
-import cloudpickle
-
 from methods import InputError
-from methods.user_code import PACKAGES
+from methods.users.code import pickled_by_value
+from methods.users.inputs import PACKAGES
 from runner.child import Child, ChildEndedError
 from runner.execute.backlog import Backlog
 from runner.execute.jobs import Job, Workload, attempt, failure
@@ -23,7 +22,7 @@ from runner.store.journal import Record
 ATTEMPTS = 3
 
 _SLOTS_PER_CPU = 2  # one task runs while the next is on its way
-_LONG_SECONDS, _POLL_SECONDS = 2, 0.2
+_LONG_SECONDS, _POLL_SECONDS, _PATIENCE = 2, 0.2, 20
 
 
 class Executor(Protocol):
@@ -35,6 +34,11 @@ class Executor(Protocol):
 
     def step(self) -> Iterator[tuple[Job, Record]]:
         """Work, or wait briefly, and yield the jobs that have ended."""
+
+    @property
+    def waiting_for(self) -> str:
+        """What has kept every job from running for a while, if anything has."""
+        return ""
 
     def seconds_left(self, more_work: float) -> float:
         """Estimate the time left, given the seconds of work that are not in the backlog yet."""
@@ -92,25 +96,40 @@ class OnRay(Executor):
         self._losses: Counter[str] = Counter()
         # With its arrays apart from the rest, a node's workers share one copy of the data.
         arrays: list[pickle.PickleBuffer] = []
-        head = cloudpickle.dumps(workload, protocol=5, buffer_callback=arrays.append)
-        self._ray = Child("runner.execute.ray_driver")
-        self._unsent = [(self._address, most_cpus, list(map(str, PACKAGES))), [head, *arrays]]
+        head = pickled_by_value(workload, "your code", protocol=5, buffer_callback=arrays.append)
+        self._greeting = (self._address, most_cpus, list(map(str, PACKAGES))), [head, *arrays]
+        self._ray: Child | None = None
+        self._starts = self._available = 0
+        self._idle_since = time.monotonic()
 
     @property
     def busy(self) -> bool:
         return bool(self._tasks or self._backlog)
 
     def step(self) -> Iterator[tuple[Job, Record]]:
-        while self._unsent:
-            self._ray.send(self._unsent.pop(0))
-        self._submit()
+        ray = self._ray or self._start()
+        self._submit(ray)
         try:
             with suppress(Empty):
-                yield from self._handle(*self._ray.receive(_POLL_SECONDS))
-                while True:
-                    yield from self._handle(*self._ray.receive(0))
+                yield from self._handle(*ray.receive(_POLL_SECONDS))
+                while self._ray:
+                    yield from self._handle(*ray.receive(0))
         except ChildEndedError:
-            raise OSError("the connection to Ray ended, as when its head node is lost") from None
+            if self._cpus:
+                raise OSError(
+                    "the connection to Ray ended, as when its head node is lost"
+                ) from None
+            self._not_started("its process ended")
+
+    @property
+    def waiting_for(self) -> str:
+        if any(task.since for task in self._tasks.values()):
+            self._idle_since = time.monotonic()
+        if time.monotonic() < self._idle_since + _PATIENCE:
+            return ""
+        if not self._cpus:
+            return "Ray to start"
+        return f"a worker (Ray has {self._available} CPUs)"
 
     def seconds_left(self, more_work: float) -> float:
         now = time.monotonic()
@@ -123,26 +142,46 @@ class OnRay(Executor):
         return max([work / max(self._cpus, 1), *running])
 
     def close(self) -> None:
-        self._ray.close()
+        if self._ray:
+            self._ray.close()
 
-    def _submit(self) -> None:
+    def _start(self) -> Child:
+        self._starts += 1
+        self._ray = Child("runner.execute.ray_driver")
+        for message in self._greeting:
+            self._ray.send(message)
+        return self._ray
+
+    def _not_started(self, reason: str) -> None:
+        """Give up on a cluster. Try a local Ray again: on a busy machine, its start times out."""
+        if self._address:
+            raise InputError(reason)
+        if self._starts >= ATTEMPTS:
+            raise OSError(
+                f"Ray did not start in {ATTEMPTS} attempts: {reason.partition(chr(10))[0]}"
+            )
+        self.close()
+        self._ray = None
+
+    def _submit(self, ray: Child) -> None:
         free = self._cpus * self._slots_per_cpu - sum(task.slots for task in self._tasks.values())
         while self._backlog and self._cpus:
-            # Nothing may queue behind a long job: it takes its CPU's slots all for itself.
+            # Here, nothing may queue behind a long job: it takes its CPU's slots all for itself.
+            # A cluster needs the queue, since an autoscaler grows only while tasks wait.
             long = self._backlog.expected(self._backlog.next.family) >= _LONG_SECONDS
-            slots = self._slots_per_cpu if long else 1
+            slots = self._slots_per_cpu if long and not self._address else 1
             if slots > free:
                 return
             free -= slots
             jobs, number = self._backlog.take_batch(self._cpus), next(self._numbers)
             self._tasks[number] = _Task(deque(jobs), slots)
-            self._ray.send((number, pickle.dumps(jobs)))
+            ray.send((number, pickle.dumps(jobs)))
 
     def _handle(self, kind: str, subject: Any, detail: Any = None) -> Iterator[tuple[Job, Record]]:
         if kind == "refused":
-            raise InputError(subject) if self._address else OSError(f"Ray did not start: {subject}")
-        if kind == "cpus":
-            available = max(subject, 1)
+            self._not_started(subject)
+        elif kind == "cpus":
+            self._available, available = subject, max(subject, 1)
             self._cpus = min(available, self._most_cpus or available)
             # On a cluster with CPUs to spare, a task that was meant to wait would run.
             self._slots_per_cpu = _SLOTS_PER_CPU if self._cpus == available else 1
@@ -150,7 +189,7 @@ class OnRay(Executor):
             yield from self._recover(self._tasks.pop(subject), detail)
         elif kind == "report":
             task = self._tasks[subject]
-            task.since = time.monotonic()
+            task.since = self._idle_since = time.monotonic()
             if detail is not None:
                 job, (record, seconds) = task.jobs.popleft(), detail
                 self._backlog.observe(job, seconds)
@@ -159,18 +198,24 @@ class OnRay(Executor):
                 yield job, record
 
     def _recover(self, task: _Task, reason: str) -> Iterator[tuple[Job, Record]]:
-        """Blame the job that was running, and requeue the rest.
-
-        A hard limit and a crash look alike to Ray, so the time that has passed tells them apart.
-        """
+        """Blame the job that was running, and requeue the rest."""
         suspect = task.jobs.popleft()
         for job in task.jobs:
             self._backlog.add(job)
         elapsed, limit = time.monotonic() - (task.since or time.monotonic()), suspect.hard_limit
         self._losses[suspect.id] += 1
-        if elapsed >= limit - min(0.2 * limit, 1):
+        if is_timeout(elapsed, limit, reason):
             yield suspect, failure(f"timed out: killed at its hard limit of {limit:g} s")
         elif self._losses[suspect.id] < ATTEMPTS:
             self._backlog.add(suspect, alone=True)
         else:
             yield suspect, failure(f"its worker was lost {ATTEMPTS} times ({reason})")
+
+
+def is_timeout(elapsed: float, limit: float, reason: str) -> bool:
+    """Whether a worker that was lost after `elapsed` seconds had reached its hard limit.
+
+    To Ray that looks like a crash, but it is noticed at once. A node that vanishes in silence is
+    only missed after about 50 s.
+    """
+    return -min(0.2 * limit, 1) <= elapsed - limit <= _PATIENCE and "NodeDied" not in reason

@@ -1,6 +1,5 @@
 """The four kinds of job, and how a worker runs them. Each gives one record for the store."""
 
-import faulthandler
 import gc
 import os
 import pickle
@@ -9,7 +8,7 @@ import warnings
 from abc import ABC, abstractmethod
 from base64 import b64encode
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from functools import cache
 from importlib import import_module
@@ -31,10 +30,12 @@ from methods import (
     SelectionWarning,
 )
 from methods.pipeline import Selector
+from methods.users.code import UserCode
 from runner.plan.cases import Case
+from runner.plan.guard import killed_after
 from runner.plan.plan import Plan
 from runner.store.journal import Kind, Record
-from runner.store.results import Row
+from runner.store.results import Row, versions
 
 _PREPARATION_LIMIT = 900
 _workloads: dict[str, "Workload"] = {}
@@ -47,11 +48,18 @@ class Workload:
     cases: list[Case]
     selectors: list[Selector]
     problems: list[Problem]
+    codes: dict[str, UserCode]
+    method_ids: list[str]
+    variant_ids: list[str]
+    folder: Path
+    """The driver's working folder, from which a user's code may read."""
 
     @classmethod
     def of(cls, plan: Plan) -> "Workload":
         selectors = [series.selector for series in plan.series]
-        return cls(plan.cases, selectors, [variant.problem for variant in plan.variants])
+        problems = [variant.problem for variant in plan.variants]
+        ids = [each.code_id for each in plan.series], [each.id for each in plan.variants]
+        return cls(plan.cases, selectors, problems, plan.codes, *ids, Path.cwd())
 
 
 @dataclass(frozen=True, slots=True)
@@ -77,6 +85,10 @@ class Job(ABC):
         """Import and compile, outside the job's limit and timing."""
         import_module("evaluation.solvers.linear_program")
         import_module("scipy.sparse")
+
+    def depends_on(self, workload: Workload) -> list[str]:
+        """Give the ids of the methods and variants whose code it runs."""
+        return [workload.variant_ids[getattr(self, "variant", 0)]]
 
     @abstractmethod
     def run(self, workload: Workload) -> Record: ...
@@ -104,6 +116,10 @@ class Generate(Job):
     def prepare(self, workload: Workload) -> None:
         method = workload.selectors[self.selector].method
         _warm_up("random" if method.external else method.name)
+
+    def depends_on(self, workload: Workload) -> list[str]:
+        uses_problem = workload.selectors[self.selector].method.uses_problem
+        return [workload.method_ids[self.selector], *workload.variant_ids * uses_problem]
 
     def run(self, workload: Workload) -> Record:
         selector, rows = workload.selectors[self.selector], workload.cases[self.case].train
@@ -195,7 +211,13 @@ def attempt(job: Job, workload: Workload) -> tuple[Record, float]:
         record = failure(str(error))
     except (Exception, SystemExit) as error:
         record = failure(f"{type(error).__name__}: {error}")
-    return record, time.perf_counter() - began
+    seconds = time.perf_counter() - began
+    inputs = {
+        identity: {"read": dict(code.inputs.read), "named": dict(code.inputs.named)}
+        for identity in job.depends_on(workload)
+        if (code := workload.codes.get(identity))
+    }
+    return record | {"versions": versions()} | ({"inputs": inputs} if inputs else {}), seconds
 
 
 def failure(message: str) -> Record:
@@ -212,30 +234,21 @@ def run_on_worker(
     was running, and since when. `fetch` gives the pickled workload, which `key` names.
     """
     jobs, warmed = pickle.loads(batch), _warm_up.cache_info().currsize
-    with _killed_after(_PREPARATION_LIMIT):
+    with killed_after(_PREPARATION_LIMIT):
         if key not in _workloads:
             head, *arrays = fetch()
             _workloads[key] = pickle.loads(head, buffers=arrays)
+            with suppress(OSError):  # another node may not have it
+                os.chdir(_workloads[key].folder)
         for job in jobs:
             job.prepare(_workloads[key])
     if _warm_up.cache_info().currsize > warmed:
         gc.freeze()  # or some job would pay for a sweep over all that was just imported
     yield None
     for job in jobs:
-        with _killed_after(job.hard_limit):
+        with killed_after(job.hard_limit):
             report = attempt(job, _workloads[key])
         yield report
-
-
-@contextmanager
-def _killed_after(seconds: float) -> Iterator[None]:
-    """End the process if the block takes longer, even while native code holds the interpreter."""
-    with Path(os.devnull).open("wb") as nowhere:
-        faulthandler.dump_traceback_later(min(seconds, 2**31), exit=True, file=nowhere)
-        try:
-            yield
-        finally:
-            faulthandler.cancel_dump_traceback_later()
 
 
 @cache

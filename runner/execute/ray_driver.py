@@ -21,6 +21,7 @@ _ONE_THREAD = {"NUMBA_NUM_THREADS": "1"}  # Ray limits BLAS and OpenMP itself
 _QUIETLY: dict[str, Any] = {"log_to_driver": False, "logging_level": logging.CRITICAL}
 # Ray's spare workers would lack our runtime environment, and so be started in vain.
 _NO_SPARE_WORKERS = {"RAY_enable_worker_prestart": "0", "RAY_prestart_worker_first_driver": "0"}
+_PATIENT_START = {"RAY_agent_register_timeout_ms": "300000", "RAY_raylet_start_wait_time_s": "300"}
 _PATIENCE, _RECOUNT_SECONDS = 4, 2
 
 
@@ -38,6 +39,7 @@ def main() -> None:
     messages, answer, folder = serve()
     address, cpus, packages = messages.get()
     offline.stay_quiet()
+    os.chdir(folder)  # Ray puts it first on the workers' path, where a methods.py would hide ours
     try:
         _join(address, packages) if address else _start(folder, cpus)
     except Exception as error:
@@ -77,18 +79,30 @@ def _follow(number: int, stream: Any, answer: Callable[[Any], None]) -> None:
 def _start(folder: Path, cpus: int | None) -> None:
     offline.stay_on_loopback()
     workers = {"HOME": str(Path.home())}
-    os.environ.update(offline.private_home(folder) | _ONE_THREAD | _NO_SPARE_WORKERS)
+    os.environ.update(
+        offline.private_home(folder) | _ONE_THREAD | _NO_SPARE_WORKERS | _PATIENT_START
+    )
     import ray
 
     ray.init(
         "local",
-        num_cpus=cpus,
+        num_cpus=_allowed(cpus),
         resources=offline.NO_ACCELERATORS,
         include_dashboard=False,
         runtime_env={"env_vars": workers},
         _temp_dir=None if "RAY_TMPDIR" in os.environ else str(folder),
         **_QUIETLY,
     )
+
+
+def _allowed(cpus: int | None) -> int | None:
+    """Give at most the CPUs that this process may use. Ray itself heeds only a container's."""
+    limits = [int(os.environ.get("SLURM_CPUS_ON_NODE") or 0), cpus]
+    if hasattr(os, "sched_getaffinity") and (
+        cpus or len(os.sched_getaffinity(0)) != os.cpu_count()
+    ):
+        limits.append(len(os.sched_getaffinity(0)))
+    return min(filter(None, limits), default=None)
 
 
 def _join(address: str, packages: list[str]) -> None:

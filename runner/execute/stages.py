@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 from evaluation.grid import describe
 from runner.execute.backlog import Backlog
-from runner.execute.jobs import Evaluate, Generate, Job, Optimise, Plot
+from runner.execute.jobs import Evaluate, Generate, Job, Optimise, Plot, failure
 from runner.plan.plan import PlannedSet
 from runner.store.journal import Kind, Record
 from runner.store.results import Results
@@ -26,9 +26,12 @@ class Stages:
         self.budgets = 0.0
         """The sum of the time limits of the sets that were missing at the start."""
         self.failures: list[str] = []
+        self.undrawn: list[str] = []
+        """The plots that failed, which cost no result."""
         self._results, self._plan, self._store = results, results.plan, results.store
         self._timeout = self._plan.experiment.job_timeout
-        self._plotting = self._plan.experiment.plots and self._plan.experiment.track_sets
+        wanted = self._plan.experiment.plots and self._plan.experiment.track_sets
+        self._plotting = wanted and self._plan.variants[0].draws
         self._finished = finished
         self._failed: set[str] = set()
         self._waiting: dict[str, list[PlannedSet]] = {}
@@ -44,12 +47,18 @@ class Stages:
 
     def record(self, job: Job, record: Record) -> None:
         """Store a job's result, and go on from it."""
+        for path in self._plan.changed_inputs(record, ["read"])[:1]:
+            record = failure(
+                f"{path} has changed since the sweep began, or since Python imported it. Run the "
+                "sweep again, after restarting a notebook's kernel."
+            )
         self._store[job.kind].append(job.id, record)
         self.to_do[job.kind] -= 1
         waiting = self._waiting.pop(job.id)
         if record["status"] == "failed":
             self._failed.add(job.id)
-            self.failures.append(f"{self._name(job, waiting)}: {record['message']}")
+            said = self.undrawn if isinstance(job, Plot) else self.failures
+            said.append(f"{self._name(job, waiting)}: {record['message']}")
         for planned in waiting:
             self.to_do["evaluations"] -= len(self._plan.variants) * isinstance(job, Generate)
             self._open[planned.key] -= 1

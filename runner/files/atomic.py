@@ -42,7 +42,10 @@ def write_files(contents: Mapping[Path | None, bytes]) -> None:
     """Write each content to its path, or for None to standard output."""
     for path, content in contents.items():
         if path is None:
+            if sys.stdout is None:
+                raise OSError("standard output is closed. Name a file as `out`")
             sys.stdout.buffer.write(content)
+            sys.stdout.buffer.flush()
         else:
             write_file(path, content)
 

@@ -26,7 +26,8 @@ from experiments.datasets.download import checksum
 from methods.errors import InputError, unknown, validated
 from methods.method import Seconds
 from methods.registry import METHODS
-from methods.user_code import UserCode
+from methods.users.code import UserCode
+from methods.users.inputs import expand_home
 from runner.files.reading.options import ReadOptions
 
 ONLY_DATASET = ""
@@ -111,6 +112,10 @@ class Settings(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
     error_tolerance: NonNegativeFloat | None = Field(
         None, description="What the report counts as good enough."
     )
+    inputs: Annotated[list[Path], BeforeValidator(_listed)] = Field(
+        default_factory=list, description="More files or folders that your own code depends on."
+    )
+    mlflow_experiment: str | None = Field(None, description="Its name in MLflow, if not its own.")
 
 
 class Experiment(Settings, frozen=True):
@@ -121,6 +126,31 @@ class Experiment(Settings, frozen=True):
     problem: Any
     parameters: dict[str, Any]
     methods: dict[str, dict[str, Any]]
+
+    @property
+    def logged_as(self) -> str:
+        """The name of its experiment in MLflow."""
+        return self.mlflow_experiment or self.name
+
+    def declared_files(self) -> list[Path]:
+        """Give the files that `inputs` name, by path, by pattern or by their folder."""
+        files = []
+        for pattern in self.inputs:
+            path = (self.folder / expand_home(pattern)).absolute()
+            found = (
+                [path]
+                if path.exists()
+                else Path(path.anchor).glob(str(path.relative_to(path.anchor)))
+            )
+            within = (
+                file for each in found for file in (each.rglob("*") if each.is_dir() else [each])
+            )
+            if not (
+                some := sorted(f for f in within if f.is_file() and "__pycache__" not in f.parts)
+            ):
+                raise InputError(f"`inputs`: {path} names no file.")
+            files += some
+        return files
 
 
 def find_experiment(name: str | PathLike[str]) -> Path:
@@ -171,6 +201,9 @@ def load_experiment(
     for name, source in datasets.items():
         period = source.period or default_period(problem)
         datasets[name] = source.model_copy(update={"period": period})
+    if "inputs" in overrides:  # a keyword's paths are relative to the working folder
+        more = [expand_home(each).absolute() for each in _listed(overrides["inputs"])]
+        overrides["inputs"] = _listed(fields.get("inputs", [])) + more
     where += " with the overrides" * bool(overrides)
     return Experiment(
         **dict(validated(Settings, fields | overrides, where)),
@@ -216,7 +249,7 @@ def _beside(folder: Path, table: dict[str, Any]) -> dict[str, Any]:
     if "path" not in _as_table(table.get("path")):
         return table
     paths = (Path(str(each).replace("\\", "/")) for each in _listed(table["path"]))
-    return table | {"path": [folder / each.expanduser() for each in paths]}
+    return table | {"path": [folder / expand_home(each) for each in paths]}
 
 
 def _with_source(table: dict[str, Any], new: dict[str, Any], *tied: str) -> dict[str, Any]:
@@ -235,9 +268,7 @@ def _has_pinned_file(new: dict[str, Any], table: dict[str, Any]) -> bool:
 
 def _from_here(reference: Any) -> Any:
     """Make the path of "FILE.py:NAME" absolute: a keyword's is relative to the working folder."""
-    return (
-        str(Path(reference).expanduser().absolute()) if UserCode.is_meant(reference) else reference
-    )
+    return str(expand_home(reference).absolute()) if UserCode.is_meant(reference) else reference
 
 
 def _method_tables(own: Any, wanted: Any, time_limit: float | None) -> dict[str, dict[str, Any]]:

@@ -14,6 +14,7 @@ from methods import InputError, NotApplicableError, Rows
 from methods.errors import validated
 from methods.method import Choice, Method, Options, Request
 from methods.rows import label_key
+from methods.users.inputs import expand_home
 from runner.files.reading.cells.numbers import decimal_mark, read_numbers
 from runner.files.reading.cells.times import read_times
 from runner.files.reading.formats.grid import Cells, plain
@@ -60,7 +61,7 @@ def given_options(
     settings: Mapping[str, Any], where: str, folder: Path, reading: ReadOptions
 ) -> GivenOptions:
     """Read and check the file that `settings` name, with its dates written as in `reading`."""
-    path = folder / validated(_Settings, settings, where).file.expanduser()
+    path = folder / expand_home(validated(_Settings, settings, where).file)
     labels, shares = read_scenarios(path, reading)
     seen = set()
     for label, share in zip(labels, shares, strict=True):

@@ -1,12 +1,17 @@
 """The axes of an experiment, expanded: its series and its variants, and their tables' columns."""
 
+import re
+from collections import defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from evaluation.grid import axes_of, describe, grid_points
+import numpy as np
+
+from evaluation.grid import axes_of, count_points, describe, grid_points
+from evaluation.problems import built_in_name
 from evaluation.variants import load_variants
 from methods import InputError, NotApplicableError, Problem
 from methods.errors import unknown
@@ -14,7 +19,8 @@ from methods.method import AnyMethod
 from methods.pipeline import Selector, resolve_method
 from methods.problem import Sense
 from methods.registry import METHODS
-from methods.user_code import UserCode
+from methods.users.checked_problem import CheckedProblem
+from methods.users.code import UserCode
 from runner.plan.cases import Case
 from runner.plan.experiment import Experiment
 from runner.plan.given import GIVEN, given_options
@@ -40,6 +46,8 @@ class PlannedSeries:
     label: str
     columns: Mapping[str, Any]
     selector: Selector
+    code_id: str
+    """The id of a user's function with its options. It is empty for a built-in method."""
 
     @cached_property
     def name(self) -> str:
@@ -48,17 +56,12 @@ class PlannedSeries:
     def id_in(self, case: Case) -> str:
         """Give the id of the method with what its options mean for the rows of `case`."""
         method, options = self.selector.method, self.selector.options
-        if method.code:
-            return self._code_id
         try:
-            return identify(method.name, method.revision, options.deciding(case.train))
+            return self.code_id or identify(
+                method.name, method.revision, options.deciding(case.train)
+            )
         except NotApplicableError as error:  # its job will say so
             return identify(method.name, str(error))
-
-    @cached_property
-    def _code_id(self) -> str:
-        code, options = self.selector.method.code, dict(self.selector.options)["arguments"]
-        return identify_object([code and code.content, sorted(options.items())])
 
 
 @dataclass(frozen=True)
@@ -68,14 +71,51 @@ class PlannedVariant:
     id: str
     problem: Problem
     sense: Sense
-    is_users: bool
+    draws: bool
+    """Whether it has a figure of its own."""
+    code: UserCode | None
+    """The user's, unless the problem is built in."""
     columns: Mapping[str, Any]
     """The parameters that tell it from the other variants, under their names in the tables."""
 
 
-def method_of(label: str, table: Mapping[str, Any], folder: Path) -> AnyMethod:
-    """Give the method of a table such as [methods.LABEL]."""
-    name, known = table["method"], METHODS | {GIVEN.name: GIVEN}
+def runs_users_code(experiment: Experiment) -> bool:
+    """Whether the problem or any method is the user's own."""
+    problems = (
+        experiment.problem if isinstance(experiment.problem, list | tuple) else [experiment.problem]
+    )
+    named = [*problems, *(table["method"] for table in experiment.methods.values())]
+    return any(UserCode.is_meant(x) if isinstance(x, str) else not built_in_name(x) for x in named)
+
+
+def expand(
+    experiment: Experiment, declared: list[str]
+) -> tuple[list[PlannedSeries], list[PlannedVariant]]:
+    """Give the series and the variants, if they are within the limits. This runs the user's code.
+
+    `declared` are the checksums of the files that the user says this code depends on.
+    """
+    tables, folder = experiment.methods, experiment.folder
+    methods = {label: _method(label, table["method"], folder) for label, table in tables.items()}
+    per_cell = sum(
+        count_points(tables[label]) * (experiment.seeds if method.seeded else 1)
+        for label, method in methods.items()
+    )
+    sources = experiment.datasets.values()
+    cases = sum(len(each.dimensions or [1]) * (each.folds or 1) for each in sources)
+    if (count := per_cell * len(experiment.sizes) * cases) > experiment.max_sets:
+        raise InputError(
+            f"the grid has {count:,} sets, over the limit of {experiment.max_sets:,}. "
+            "Use fewer seeds, sizes or options, or raise `max_sets`."
+        )
+    series: list[PlannedSeries] = []
+    for label, method in methods.items():
+        series += _series(label, method, experiment, declared, len(series))
+    return series, _variants(experiment, declared, {name for s in series for name in s.columns})
+
+
+def _method(label: str, name: Any, folder: Path) -> AnyMethod:
+    known = METHODS | {GIVEN.name: GIVEN}
     if callable(name) or UserCode.is_meant(name):
         return resolve_method(name, folder)
     if not isinstance(name, str) or name not in known:
@@ -83,43 +123,87 @@ def method_of(label: str, table: Mapping[str, Any], folder: Path) -> AnyMethod:
     return known[name]
 
 
-def plan_series(experiment: Experiment) -> list[PlannedSeries]:
-    """Give a series for each label and each combination of its listed options."""
-    series: list[PlannedSeries] = []
-    reading = next(iter(experiment.datasets.values()))
-    for label, table in experiment.methods.items():
-        where, method = f"[methods.{label}]", method_of(label, table, experiment.folder)
-        settings, seen = {k: v for k, v in table.items() if k != "method"}, set()
-        for point in grid_points(settings, where):
-            if method is GIVEN:
-                selector = Selector(method, given_options(point, where, experiment.folder, reading))
-            else:
-                selector = Selector.checked(method, point, where)
-            if getattr(selector.options, "tolerance", None) is not None:
-                raise InputError(f"{where}: a sweep goes by sizes, so it cannot take a tolerance.")
-            point = point if method.external else selector.options.model_dump()
-            columns = {
-                f"method_{name}" if name in _NO_OPTION else name: _cell(point[name])
+def _series(
+    label: str, method: AnyMethod, experiment: Experiment, declared: list[str], first: int
+) -> list[PlannedSeries]:
+    """Give a series for each distinct combination of a label's listed options."""
+    where, settings = f"[methods.{label}]", dict(experiment.methods[label])
+    named, reading = settings.pop("method"), next(iter(experiment.datasets.values()))
+    distinct: dict[str, tuple[Selector, Mapping[str, Any]]] = {}
+    for point in grid_points(settings, where):
+        if method is GIVEN:
+            selector = Selector(method, given_options(point, where, experiment.folder, reading))
+        else:
+            selector = Selector.checked(method, point, where)
+        if getattr(selector.options, "tolerance", None) is not None:
+            raise InputError(f"{where}: a sweep goes by sizes, so it cannot take a tolerance.")
+        point = point if method.external else selector.options.model_dump()
+        distinct.setdefault(identify_object(sorted(point.items())), (selector, point))
+    columns = _columns(
+        [
+            {
+                f"method_{name}" if name in _NO_OPTION else name: point[name]
                 for name in axes_of(settings)
             }
-            if (identity := identify_object(point)) not in seen:
-                seen.add(identity)
-                series.append(PlannedSeries(len(series), label, columns, selector))
-    return series
+            for _, point in distinct.values()
+        ]
+    )
+    # Two files of the same text may still read other files, so where each lies counts too.
+    place = named if isinstance(named, str) and not Path(named).is_absolute() else ""
+    code = method.code and [identify_object(method.code.content), place, declared]
+    return [
+        PlannedSeries(
+            first + n, label, columns[n], selector, (code and identify(code, options)) or ""
+        )
+        for n, (options, (selector, _)) in enumerate(distinct.items())
+    ]
 
 
-def plan_variants(experiment: Experiment, taken: Collection[str]) -> list[PlannedVariant]:
+def _variants(
+    experiment: Experiment, declared: list[str], taken: Collection[str]
+) -> list[PlannedVariant]:
     """Give the problem's variants. `taken` are the columns of the methods' options."""
+    most = max(experiment.max_sets // 100, 1000)
+    found = load_variants(experiment.problem, experiment.parameters, experiment.folder, most)
+    named = [{column_name(k, taken): value for k, value in each.columns.items()} for each in found]
     return [
         PlannedVariant(
-            identify_object(each.identity) if each.is_users else identify(*each.identity),
+            identify(identify_object(each.identity), declared)
+            if each.is_users
+            else identify(*each.identity),
             each.problem,
             each.problem.sense,
-            each.is_users,
-            {column_name(name, taken): _cell(value) for name, value in each.columns.items()},
+            _draws(each.problem),
+            getattr(each.problem, "code", None),
+            columns,
         )
-        for each in load_variants(experiment.problem, experiment.parameters, experiment.folder)
+        for each, columns in zip(found, _columns(named), strict=True)
     ]
+
+
+def _draws(problem: Any) -> bool:
+    while isinstance(problem, CheckedProblem):
+        problem = problem.wrapped
+    plot = getattr(problem, "plot", None)
+    return plot is not None and getattr(plot, "__func__", None) is not Problem.plot
+
+
+def _columns(points: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Write each point's values as cells. Those that read alike, as arrays may, get numbers."""
+    cells = [{name: _cell(value) for name, value in point.items()} for point in points]
+    for name in points[0]:
+        alike: dict[Any, dict[str, int]] = defaultdict(dict)
+        marks = [
+            (
+                seen := alike[cell[name]],
+                seen.setdefault(identify_object(point[name]), len(seen) + 1),
+            )
+            for point, cell in zip(points, cells, strict=True)
+        ]
+        for cell, (seen, number) in zip(cells, marks, strict=True):
+            if len(seen) > 1 and isinstance(cell[name], str):
+                cell[name] += f" #{number}"
+    return cells
 
 
 def column_name(name: str, taken: Collection[str]) -> str:
@@ -130,4 +214,7 @@ def column_name(name: str, taken: Collection[str]) -> str:
 def _cell(value: Any) -> Any:
     if isinstance(value, tuple) and all(isinstance(each, str) for each in value):
         return ", ".join(value)
-    return value if isinstance(value, int | float | str) else str(value)
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, int | float | str):
+        return value if type(value) in (bool, int, float, str) else str(value)
+    return re.sub(r" at 0x\w+", "", " ".join(str(value).split()))

@@ -14,11 +14,9 @@ from typing import Any
 import numpy as np
 
 from methods import Rows
-from methods.user_code import is_users, is_users_module
+from methods.users.inputs import is_users, is_users_module
 
 ID_LENGTH = 20
-
-_BOOKKEEPING = {"_abc_impl", "__dict__", "__weakref__", "__firstlineno__", "__slotnames__"}
 
 
 def identify(*parts: Any) -> str:
@@ -101,7 +99,7 @@ def _code_parts(value: CodeType | FunctionType | ModuleType | type) -> Any:
         return value.co_code, value.co_consts, value.co_exceptiontable, value.co_flags, *names
     if isinstance(value, ModuleType):
         own = vars(value).items() if is_users_module(value) else ()
-        return value.__name__, {name: part for name, part in own if not name.startswith("__")}
+        return value.__name__, sorted(item for item in own if not item[0].startswith("__"))
     if isinstance(value, FunctionType):
         if not is_users(value.__code__.co_filename):
             return value.__qualname__, value.__defaults__, *_closure(value)
@@ -110,7 +108,15 @@ def _code_parts(value: CodeType | FunctionType | ModuleType | type) -> Any:
     module = sys.modules.get(value.__module__)
     if module and value.__module__ != "__main__" and not is_users_module(module):
         return value.__module__, value.__qualname__
-    return value.__bases__, {k: v for k, v in vars(value).items() if k not in _BOOKKEEPING}
+    return value.__bases__, sorted(filter(_is_written, vars(value).items()))
+
+
+def _is_written(member: tuple[str, Any]) -> bool:
+    """Whether a member of a class is the user's, and not Python's own bookkeeping."""
+    name, value = member
+    if isinstance(value, FunctionType):
+        return is_users(value.__code__.co_filename)
+    return not name.startswith(("__", "_abc_", "_is_protocol"))
 
 
 def _closure(function: FunctionType) -> list[Any]:

@@ -1,17 +1,21 @@
 """The plan: every set that an experiment asks for, and the problems that judge it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import product
 from pathlib import Path
 from typing import Any
 
-from evaluation.grid import count_points
-from methods import InputError, NotApplicableError
+from evaluation.user_models.user_problem import UserProblem
+from methods import NotApplicableError, Problem, Rows
+from methods.users.code import UserCode
+from methods.users.inputs import checksum
 from runner.plan.cases import Case, Dataset, blamed_on, plan_cases
 from runner.plan.experiment import Experiment, load_experiment
-from runner.plan.grid import PlannedSeries, PlannedVariant, method_of, plan_series, plan_variants
+from runner.plan.grid import PlannedSeries, PlannedVariant, expand, runs_users_code
+from runner.plan.guard import Guard
 from runner.plan.identity import identify
 
 
@@ -47,6 +51,8 @@ class Plan:
     series: list[PlannedSeries]
     sets: list[PlannedSet]
     """In the order of the tables."""
+    model_files: set[Path]
+    """Those that the user's problem was seen to read when it was checked."""
 
     @cached_property
     def datasets(self) -> list[Dataset]:
@@ -63,11 +69,34 @@ class Plan:
     @property
     def inputs(self) -> list[Path]:
         """The files that it was made from, which no output may replace."""
-        given = [getattr(each.selector.options, "file", None) for each in self.series]
-        return [
-            *(path for each in self.datasets for path in each.source.path),
-            *filter(None, given),
-        ]
+        given = filter(None, (getattr(each.selector.options, "file", None) for each in self.series))
+        data = (path for each in self.datasets for path in each.source.path)
+        return [*data, *given, *self.experiment.declared_files(), *self.model_files]
+
+    @cached_property
+    def codes(self) -> dict[str, UserCode]:
+        """The user's code, under the ids by which records say what it read."""
+        methods = {each.code_id: each.selector.method.code for each in self.series}
+        problems = {each.id: each.code for each in self.variants}
+        return {identity: code for identity, code in (methods | problems).items() if code}
+
+    def changed_inputs(
+        self, record: Mapping[str, Any], kinds: Sequence[str] = ("read", "named")
+    ) -> list[Path]:
+        """Give the files that a record was made from, and that are not now as they were then."""
+        files = (
+            (self.codes[identity].inputs.locate(place), then)
+            for identity, inputs in record.get("inputs", {}).items()
+            if identity in self.codes
+            for kind in kinds
+            for place, then in inputs[kind].items()
+        )
+        return [path for path, then in files if self._checksum(path) != then]
+
+    @cached_property
+    def _checksum(self) -> Callable[[Path], str | None]:
+        """Gives each file as it was when the plan first looked, so that one sweep has one state."""
+        return cache(checksum)
 
     def about_data(self, field: str) -> str:
         """Give a field of the data sets as text, under their names if there are several."""
@@ -76,17 +105,29 @@ class Plan:
         return "\n".join(f"{each.name}: {getattr(each, field)}" for each in self.datasets)
 
 
-def make_plan(experiment: Any, /, **overrides: Any) -> Plan:
-    """Plan an experiment's name, file or dict, with the keywords of `load_experiment`."""
+def make_plan(experiment: Any, /, *, in_process: bool = False, **overrides: Any) -> Plan:
+    """Plan an experiment's name, file or dict, with the keywords of `load_experiment`.
+
+    The user's code is loaded and tried in another process, unless `in_process` is set.
+    """
     asked = load_experiment(experiment, **overrides)
-    _check_count(asked)  # before any list is expanded
-    cases, series = plan_cases(asked.datasets), plan_series(asked)
-    variants = plan_variants(asked, {name for each in series for name in each.columns})
-    # A given set is of no use without the others at its size.
-    fixed = filter(None, (each.selector.options.fixed_size for each in series))
-    asked = asked.model_copy(update={"sizes": sorted({*asked.sizes, *fixed})})
-    _check_cases(cases, max(asked.sizes), series, variants)
-    return Plan(asked, cases, variants, series, list(_sets(asked, cases, series, variants)))
+    # DataFrames need not travel to the guard.
+    sources = {k: each.model_copy(update={"frame": None}) for k, each in asked.datasets.items()}
+    light = asked.model_copy(update={"datasets": sources})
+    declared = [str(checksum(path)) for path in asked.declared_files()]
+    unguarded = in_process or not runs_users_code(asked)
+    with closing(Guard(asked.job_timeout, in_process=unguarded)) as guard:
+        cases = plan_cases(asked.datasets)
+        series, variants = guard.call("loading your code", expand, light, declared)
+        # A given set is of no use without the others at its size.
+        fixed = filter(None, (each.selector.options.fixed_size for each in series))
+        asked = asked.model_copy(update={"sizes": sorted({*asked.sizes, *fixed})})
+        _check_methods(cases, max(asked.sizes), series)
+        problems, read = [variant.problem for variant in variants], set()
+        for case in cases:
+            with blamed_on(case.title if len(cases) > 1 else ""):
+                read |= guard.call("checking your problem", _check_problems, problems, case.train)
+    return Plan(asked, cases, variants, series, list(_sets(asked, cases, series, variants)), read)
 
 
 def _sets(
@@ -99,8 +140,8 @@ def _sets(
     for each, case in product(series, cases):
         method, fixed_size = each.selector.method, each.selector.options.fixed_size
         used = variants if method.uses_problem else []
-        runs_users_code = method.code or any(variant.is_users for variant in used)
-        inputs = case.whole_ids[0] if runs_users_code else case.train_id, each.id_in(case)
+        is_users = method.code or any(variant.code for variant in used)
+        inputs = case.whole_ids[0] if is_users else case.train_id, each.id_in(case)
         seeds = range(asked.seeds) if method.seeded else [None]
         for size, seed in product([fixed_size] if fixed_size else asked.sizes, seeds):
             identity = identify(*inputs, size, seed, *(variant.id for variant in used))
@@ -109,23 +150,15 @@ def _sets(
             yield PlannedSet(identity, key, each, case, size, seed)
 
 
-def _check_count(asked: Experiment) -> None:
-    per_cell = sum(
-        count_points(table) * (asked.seeds if method_of(label, table, asked.folder).seeded else 1)
-        for label, table in asked.methods.items()
-    )
-    cases = sum(len(each.dimensions or [1]) * (each.folds or 1) for each in asked.datasets.values())
-    count = per_cell * len(asked.sizes) * cases
-    if count > asked.max_sets:
-        raise InputError(
-            f"the grid has {count:,} sets, over the limit of {asked.max_sets:,}. "
-            "Use fewer seeds, sizes or options, or raise `max_sets`."
-        )
+def _check_problems(problems: list[Problem], rows: Rows) -> set[Path]:
+    """Let each problem check the rows, and give the files that the user's code read for that."""
+    for problem in problems:
+        problem.check(rows)
+    watched = [problem.code.inputs for problem in problems if isinstance(problem, UserProblem)]
+    return {inputs.locate(place) for inputs in watched for place in inputs.read}
 
 
-def _check_cases(
-    cases: list[Case], size: int, series: list[PlannedSeries], variants: list[PlannedVariant]
-) -> None:
+def _check_methods(cases: list[Case], size: int, series: list[PlannedSeries]) -> None:
     """Refuse what no job could do, and warn of lopsided columns, here and not on a worker."""
     misfits: dict[PlannedSeries, list[NotApplicableError]] = {}
     for case in cases:
@@ -136,8 +169,6 @@ def _check_cases(
                     each.selector.options.deciding(case.train)
                 except NotApplicableError as error:
                     misfits.setdefault(each, []).append(error)
-            for variant in variants:
-                variant.problem.check(case.train)
     for errors in misfits.values():
         if len(errors) == len(cases):  # otherwise it is skipped where it does not fit
             raise errors[-1]

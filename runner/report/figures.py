@@ -1,13 +1,16 @@
 """The report's figures, each with a caption that says how to read it."""
 
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
+from evaluation.figures import render
 from evaluation.figures.errors import (
     plot_error_by_fold,
     plot_error_by_size,
@@ -16,6 +19,7 @@ from evaluation.figures.errors import (
 )
 from evaluation.figures.layout import SeriesStyle, style_series
 from evaluation.figures.timing import plot_error_against_time, plot_times
+from methods import SelectionWarning
 from runner.report.findings import Findings, choose_wording
 from runner.report.ranking import generated_sets, standings_by
 
@@ -29,7 +33,7 @@ class CaptionedFigure:
     name: str
     title: str
     caption: str
-    figure: Figure
+    figure: Figure | bytes
 
 
 def draw_figures(findings: Findings, ranking: pd.DataFrame) -> Iterator[CaptionedFigure]:
@@ -181,15 +185,37 @@ def _solution_figures(findings: Findings, ranking: pd.DataFrame) -> Iterator[Cap
         solutions = results[results["series"] == series]
         # The metrics of an infeasible decision cover only the rows that suit it.
         feasible = solutions[solutions[findings.error_column] < np.inf]
-        figure = None if feasible.empty else findings.plot(feasible, optima, title)
-        if figure is None:
+        try:
+            drawn = len(feasible) and findings.guarded(
+                _draw, findings.plot, feasible, optima, title
+            )
+        except Exception as error:
+            message = f"the report lacks the problem's own figure: {error}"
+            warnings.warn(message, SelectionWarning, stacklevel=2)
+            return
+        if not drawn:
             continue
-        # A user's problem need not know that dollar signs in its title would start mathematics.
-        for text in figure.findobj(Text):
-            if title in text.get_text():
-                text.set_parse_math(False)
         caption = f"Every solution at {case_name} of {role}, on {words.judged_on}. "
         if left_out := len(solutions) - len(feasible):
             caption += f"Infeasible ones are left out ({left_out:,} of {len(solutions):,}). "
-        caption += str(figure.get_label())
-        yield CaptionedFigure(f"solutions-{name}", f"Solutions of {series}", caption, figure)
+        yield CaptionedFigure(
+            f"solutions-{name}", f"Solutions of {series}", caption + drawn[0], drawn[1]
+        )
+
+
+def _draw(
+    plot: Any, results: pd.DataFrame, optima: pd.DataFrame, title: str
+) -> tuple[str, bytes] | None:
+    """Give a problem's figure as its label and image. Encoding can run the user's code too."""
+    if (figure := plot(results, optima, title)) is None:
+        return None
+    # A user's problem need not know that dollar signs in its title would start mathematics.
+    for text in figure.findobj(Text):
+        if title in text.get_text():
+            text.set_parse_math(False)
+    return str(figure.get_label()), as_image(figure)
+
+
+def as_image(figure: Figure | bytes) -> bytes:
+    """Give a figure of the report as PNG."""
+    return figure if isinstance(figure, bytes) else render(figure, "png", dpi=150, compression=6)

@@ -1,5 +1,6 @@
 """What a report is made from, and the words that it uses for how decisions were judged."""
 
+import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
@@ -48,6 +49,8 @@ class Findings:
 
     The figure's label (`Figure.set_label`), if any, joins its caption.
     """
+    guarded: Callable[..., Any] = operator.call
+    """Calls a function that runs `plot`, where the user's code can do no harm."""
     sense: Sense = "max"
     against_best_found: bool = False
     """Whether to rank by `gap_to_best_found`, since the full problem was not solved."""

@@ -5,7 +5,6 @@ from base64 import b64encode
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from evaluation.figures import render
 from evaluation.figures.text import duration, number, percent, score
 from runner.report import evidence
 from runner.report.details import (
@@ -15,7 +14,7 @@ from runner.report.details import (
     group_failures,
     list_spans,
 )
-from runner.report.figures import draw_figures
+from runner.report.figures import as_image, draw_figures
 from runner.report.findings import Findings, choose_wording
 from runner.report.ranking import best_by_size, leader, standings, standings_by
 
@@ -29,7 +28,7 @@ def build_report(findings: Findings) -> dict[str, bytes]:
     ranking = standings(findings)
     measured = ranking[ranking["cells"] > 0]
     figures = list(draw_figures(findings, ranking))
-    images = {each.name: render(each.figure, "png", dpi=150, compression=6) for each in figures}
+    images = {each.name: as_image(each.figure) for each in figures}
     page = (
         _environment()
         .get_template("report.html")

@@ -1,29 +1,30 @@
 """Write a sweep's tables, figures and self-contained report into its folder."""
 
 from collections.abc import Mapping
-from importlib.metadata import PackageNotFoundError, version
+from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from evaluation.grid import describe
-from methods.user_code import UserCode
+from methods.users.code import UserCode
 from runner.files.atomic import write_file
 from runner.plan.cases import describe_spans
 from runner.plan.grid import GAP_COLUMNS
+from runner.plan.guard import Guard
 from runner.plan.plan import Plan
 from runner.report.findings import Findings
 from runner.report.ranking import rank_tables
 from runner.report.tables import TABLES, write_tables
 from runner.store.results import Results
 
-_PACKAGES = "scenario-select", "numpy", "numba", "scikit-learn", "highspy", "pyomo", "ray", "mlflow"
 _FIGURE_PREFIXES = "error-", "generation-time", "split-by-", "solutions-"
 
 
 def publish(
-    out: Path, results: Results, run_ids: Mapping[str, str]
+    out: Path, results: Results, run_ids: Mapping[str, str], *, in_process: bool
 ) -> tuple[pd.DataFrame, list[str]]:
     """Write everything, and give the ranking and the names of the files, relative to `out`."""
     from runner.report.page import build_report  # imports matplotlib, so only now
@@ -31,10 +32,13 @@ def publish(
     plan, variant = results.plan, results.plan.variants[0]
     sets, scores, cases = write_tables(out, results, run_ids)
     optima = [case.keys | row for case in plan.cases for row in results.optimum_rows(case)]
+    guard = Guard(
+        plan.experiment.job_timeout, in_process=in_process or not (variant.code and variant.draws)
+    )
     findings = Findings(
         name=plan.experiment.name,
         description=plan.experiment.description,
-        facts=_facts(plan),
+        facts=_facts(plan, results.versions()),
         generated_data=any(each.source.generated for each in plan.datasets),
         sets=sets,
         results=scores,
@@ -45,13 +49,15 @@ def publish(
         given_series=frozenset(
             each.name for each in plan.series if each.selector.options.fixed_size
         ),
-        plot=variant.problem.plot,
+        plot=variant.problem.plot if variant.draws else lambda *_: None,
+        guarded=partial(guard.call, "drawing it"),
         sense=variant.sense,
         against_best_found=GAP_COLUMNS[0] in scores,
         error_tolerance=plan.experiment.error_tolerance,
         holdout=describe_spans(plan.cases),
     )
-    files = build_report(findings)
+    with closing(guard):
+        files = build_report(findings)
     for name, content in files.items():
         write_file(out / name, content)
     for figure in out.glob("figures/*.png"):
@@ -60,18 +66,7 @@ def publish(
     return rank_tables(sets, scores, list(variant.columns)), [*TABLES, *files]
 
 
-def versions() -> dict[str, str]:
-    """Give the versions of the packages that decide the results."""
-    found = {}
-    for package in _PACKAGES:
-        try:
-            found[package] = version(package)
-        except PackageNotFoundError:  # as for this one, when a Ray job carries its source
-            found[package] = "not installed"
-    return found
-
-
-def _facts(plan: Plan) -> dict[str, str]:
+def _facts(plan: Plan, versions: dict[str, list[str]]) -> dict[str, str]:
     experiment, parameters = plan.experiment, describe(plan.experiment.parameters)
     problem = _title(experiment.problem)
     grid = {
@@ -89,7 +84,7 @@ def _facts(plan: Plan) -> dict[str, str]:
         "Problem": f"{problem}, with {parameters}" if parameters else problem,
         "Grid": describe(grid | {"seeds": experiment.seeds}),
         "Methods": "; ".join(methods),
-        "Versions": ", ".join(f"{name} {number}" for name, number in versions().items()),
+        "Versions": ", ".join(f"{name} {' and '.join(each)}" for name, each in versions.items()),
     }
 
 

@@ -9,7 +9,7 @@ import os
 import re
 import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any, Literal, get_args
@@ -17,6 +17,7 @@ from typing import Any, Literal, get_args
 from filelock import FileLock, Timeout
 
 from methods import InputError
+from runner.plan.plan import Plan
 
 FORMAT = 1
 
@@ -25,6 +26,8 @@ Record = dict[str, Any]
 _LINE = re.compile(
     rb'\{"format":(\d+),"crc32":(\d+),"record":(\{"id":"(\w+)","status":"(\w+)".*)\}\n'
 )
+_STATED = re.compile(rb'\{"format":(\d{1,9}),')
+_ONE_BIT_OFF = b"3", b"5", b"9"
 _SYNC_SECONDS = 2
 
 Kind = Literal["sets", "optima", "evaluations", "plots"]
@@ -32,9 +35,14 @@ Store = dict[Kind, "Journal"]
 
 
 class Journal:
-    """Records by id. A later record replaces an earlier one, which stays in the file."""
+    """Records by id. A later record replaces an earlier one, which stays in the file.
 
-    def __init__(self, path: Path, *, writable: bool) -> None:
+    One that names the files it was made from counts only if `is_current` holds for it.
+    """
+
+    def __init__(
+        self, path: Path, *, writable: bool, is_current: Callable[[Record], bool] = bool
+    ) -> None:
         self.path = path
         self.damaged_lines = 0
         self._places: dict[str, tuple[int, int]] = {}
@@ -42,7 +50,7 @@ class Journal:
         self._end = 0
         self._synced = time.monotonic()
         if path.exists():
-            self._scan()
+            self._scan(is_current)
         elif not writable:
             path = Path(os.devnull)
         self._file = path.open("a+b" if writable else "rb", buffering=0)
@@ -85,22 +93,25 @@ class Journal:
         os.fsync(self._file.fileno())
         self._synced = time.monotonic()
 
-    def _scan(self) -> None:
+    def _scan(self, is_current: Callable[[Record], bool]) -> None:
+        newer, flipped = [], 0
         with self.path.open("rb") as file:
             for line in file:
-                self._refuse_newer(line)
                 self._end += len(line) if line.endswith(b"\n") else 0
                 match = _LINE.fullmatch(line)
-                if match and zlib.crc32(match[3]) == int(match[2]):
-                    self._note(match[4].decode(), match[5].decode(), len(match[3]))
-                else:
-                    self.damaged_lines += 1
-
-    def _refuse_newer(self, line: bytes) -> None:
-        version = re.match(rb'\{"format":(\d+),', line)
-        if version and int(version[1]) > FORMAT:
+                is_whole = bool(match and zlib.crc32(match[3]) == int(match[2]))
+                if match and is_whole and int(match[1]) == FORMAT:
+                    if b'"inputs":' not in line or is_current(json.loads(match[3])):
+                        self._note(match[4].decode(), match[5].decode(), len(match[3]))
+                    continue
+                self.damaged_lines += 1
+                if (stated := _STATED.match(line)) and int(stated[1]) > FORMAT:
+                    newer.append(int(stated[1]))
+                    flipped += is_whole and stated[1] in _ONE_BIT_OFF
+        # The checksum leaves the format out, so one line that is a bit off is just damaged.
+        if newer and (flipped < len(newer) or len(newer) > max(len(self._places), 1)):
             raise InputError(
-                f"{self.path} has format {int(version[1])}, but this release reads up to {FORMAT}. "
+                f"{self.path} has format {max(newer)}, but this release reads up to {FORMAT}. "
                 "Upgrade scenario-select, or choose another `out`."
             )
 
@@ -114,8 +125,11 @@ class Journal:
 
 
 @contextmanager
-def open_store(out: Path, *, writable: bool) -> Iterator[Store]:
-    """Open the journals of a result folder. Only one process at a time can do so for writing."""
+def open_store(out: Path, plan: Plan, *, writable: bool) -> Iterator[Store]:
+    """Open a folder's journals, without the records that are stale for `plan`.
+
+    Only one process at a time can do so for writing.
+    """
     folder = out / "store"
     with ExitStack() as stack:
         if writable:
@@ -130,6 +144,14 @@ def open_store(out: Path, *, writable: bool) -> Iterator[Store]:
             except OSError as error:
                 raise InputError(f"cannot write in {out}: {error.strerror}.") from None
         yield {
-            kind: stack.enter_context(closing(Journal(folder / f"{kind}.jsonl", writable=writable)))
+            kind: stack.enter_context(
+                closing(
+                    Journal(
+                        folder / f"{kind}.jsonl",
+                        writable=writable,
+                        is_current=lambda record: not plan.changed_inputs(record),
+                    )
+                )
+            )
             for kind in get_args(Kind)
         }

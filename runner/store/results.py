@@ -2,6 +2,9 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cache
+from importlib.metadata import PackageNotFoundError, version
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -16,6 +19,8 @@ from runner.plan.plan import Plan, PlannedSet
 from runner.store.journal import Record, Store
 
 Row = dict[str, Any]
+
+_DECIDING = "scenario-select", "numpy", "scipy", "numba", "scikit-learn", "pot", "highspy", "pyomo"
 
 
 @dataclass(frozen=True)
@@ -60,7 +65,7 @@ class Results:
         self._optima: dict[tuple[int, str], Record] = {}
 
     def optimum_id(self, case: Case, variant: PlannedVariant) -> str:
-        return identify(variant.id, case.whole_ids[1] if variant.is_users else case.test_id)
+        return identify(variant.id, case.whole_ids[1] if variant.code else case.test_id)
 
     def evaluation_ids(self, planned: PlannedSet, record: Record) -> list[str]:
         """Give an id for each variant. They cover the set's rows, which a time limit can change."""
@@ -69,7 +74,7 @@ class Results:
             identify(planned.id, record["indices"], record["probabilities"]),
         )
         return [
-            identify(selection, each.id, case.whole_ids if each.is_users else case.test_id)
+            identify(selection, each.id, case.whole_ids if each.code else case.test_id)
             for each in self.plan.variants
         ]
 
@@ -126,6 +131,22 @@ class Results:
         rows = case.train.take(chosen, np.array(record["probabilities"]))
         return replace(rows, labels=[case.names[0][row] for row in chosen.tolist()])
 
+    def versions(self) -> dict[str, list[str]]:
+        """Give, for each package, the versions that made the plan's records."""
+        records = chain(
+            (self.optimum(case, each) for case in self.plan.cases for each in self.plan.variants),
+            (
+                r
+                for s in self.each(distinct=True)
+                for r in (s.record, *(e for _, e in s.evaluations))
+            ),
+        )
+        found = {tuple(map(each.get("versions", {}).get, _DECIDING)) for each in records if each}
+        return {
+            package: sorted({each[n] or "unrecorded" for each in found})
+            for n, package in enumerate(_DECIDING)
+        }
+
     def plot_id(self, result: SetResult) -> str:
         optima = self.optimum_rows(result.planned.case)
         return identify(result.planned.id, sorted(map(identify, result.score_rows + optima)))
@@ -147,6 +168,18 @@ class Results:
         metrics = {column_name(name, taken): value for name, value in record["metrics"].items()}
         self.metric_columns.update(dict.fromkeys(metrics))
         return metrics
+
+
+@cache
+def versions() -> dict[str, str]:
+    """Give the installed versions of the packages that decide the results."""
+    found = {}
+    for package in _DECIDING:
+        try:
+            found[package] = version(package)
+        except PackageNotFoundError:  # as for this one, when a Ray job carries its source
+            found[package] = "not installed"
+    return found
 
 
 def gap(variant: PlannedVariant, value: float, best: float) -> float:

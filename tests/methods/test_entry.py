@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from methods import InputError, select
+from experiments.datasets.weather import generate_weather
+from methods import Evaluation, InputError, select, select_periods
 from methods.errors import NotApplicableError, SelectionWarning
 from tests.methods import plain
 
@@ -87,3 +88,46 @@ for method in "fast-forward", "k-means", "sample-wasserstein", "sample-moments":
     assert run_python(code, **dict.fromkeys(names, "1")) == run_python(
         code, **dict.fromkeys(names, "2")
     )
+
+
+@pytest.mark.parametrize("labels", [[7, 8], [("a", 1), ("a", 2)]])
+def test_labels_that_are_no_text_name_columns_and_rows(labels):
+    table = pd.DataFrame([[0, 9], [1, 0], [5, 1]], columns=pd.Index(labels))
+    assert select(table, 1, column_weights={labels[0]: 0}).labels == [2]
+    assert select(table, 1, include=f"max:{labels[1]}").labels == [0]
+    assert select(table.T, 1, include=[labels[1]]).labels == [labels[1]]
+
+
+def test_repeated_column_names_are_refused():
+    with pytest.raises(InputError, match='2 columns are named "a"'):
+        select(pd.DataFrame(np.eye(3), columns=list("aba")), 1)
+
+
+def test_a_problem_object_may_give_lists_and_its_mistakes_are_named():
+    class Listing(plain.Centre):
+        def evaluate(self, decision, rows):
+            found = super().evaluate(decision, rows)
+            return Evaluation(found.value, found.contributions.tolist(), [False] * len(rows))
+
+    def choose(problem):
+        return select(plain.sample(20, 2)[0], 3, "problem-driven", problem=problem).labels
+
+    assert choose(Listing()) == choose(plain.Centre())
+    Listing.solve = lambda self, scenarios: [1.0]
+    with pytest.raises(InputError, match="solve must return"):
+        choose(Listing())
+
+
+def test_kernels_compile_where_no_cache_can_be_written():
+    code = """
+from numba.core import caching
+caching.CacheImpl._locator_classes.clear()  # as when each has found its folder read-only
+import methods
+print(methods.select([[0], [1], [5]], 1).labels)
+"""
+    assert run_python(code) == b"[1]\n"
+
+
+def test_the_effective_size_counts_all_seasons():
+    chosen = select_periods(generate_weather(365), 3, "random", seasons="quarters")
+    assert chosen.effective_size == pytest.approx(12)

@@ -87,8 +87,8 @@ def assert_same_tables(first, second):
 
 def computed(experiment, out, **overrides):
     """The tables of a sweep in this process, without the time that a report and MLflow take."""
-    plan = make_plan(experiment, plots=False, **overrides)
-    with open_store(out, writable=True) as store:
+    plan = make_plan(experiment, plots=False, in_process=True, **overrides)
+    with open_store(out, plan, writable=True) as store:
         results = Results(plan, store)
         stages = Stages(results, lambda planned: None)
         executor = InProcess(stages.backlog, Workload.of(plan))

@@ -100,6 +100,8 @@ def test_methods_are_picked_by_label_or_name(experiment):
         ("[problem]", f"sha256 = '{'0' * 64}'\n[problem]", "not the one that .data. pins"),
         ("[problem]", "[problem]\nname = 'portfolo'", 'Did you mean "portfolio"'),
         ("risk_weight", "riskweight", 'Did you mean "risk_weight"'),
+        ("0.5]", "0.5]\n" + "".join(f"{x} = {[*range(100)]}\n" for x in "abcd"), "200,000,000 var"),
+        ("returns.csv", "~no one/r.csv", "cannot read"),
         ("0.5]", "1.5]", "risk_weight = 1.5"),
         ("fast-forward", "fast_forward", r'\[methods.reduction\].*Did you mean "fast-forward"'),
         ("order", "ordre", 'Did you mean "order"'),

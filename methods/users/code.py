@@ -2,9 +2,8 @@
 
 import hashlib
 import inspect
-import pickle
+import pickletools
 import sys
-import sysconfig
 import tokenize
 import traceback
 from abc import ABC, abstractmethod
@@ -12,17 +11,14 @@ from bdb import BdbQuit
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache
+from functools import cached_property
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from methods.errors import InputError, unknown
-
-PACKAGES = tuple(
-    Path(__file__).parents[1] / name for name in ("methods", "evaluation", "experiments", "runner")
-)
-"""The folders of this project's own code."""
+from methods.users.inputs import Inputs, expand_home, is_users, is_users_module
+from methods.users.modules import UserPackage
 
 
 class UserCode(ABC):
@@ -42,7 +38,7 @@ class UserCode(ABC):
         file, _, name = reference.rpartition(":")
         if not file.endswith(".py") or not name:
             raise InputError(f'"{reference}" must name a file and something in it: FILE.py:NAME.')
-        path = folder / Path(file).expanduser()
+        path = folder / expand_home(file)
         try:
             with tokenize.open(path) as text:
                 return _NameInFile(str(path.absolute()), name, text.read())
@@ -60,15 +56,21 @@ class UserCode(ABC):
     def content(self) -> Any:
         """What decides its results, for the ids of stored ones."""
 
+    @property
+    @abstractmethod
+    def inputs(self) -> Inputs:
+        """The files that it has depended on in this process."""
+
     @abstractmethod
     def load(self) -> Any:
         """Give the object itself."""
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
-        """Report an error within as the user's, at the last of their lines that it went through."""
+        """Run the user's code: watch what it reads, and trace its errors to their last line."""
         try:
-            yield
+            with self.inputs.watched():
+                yield
         except BdbQuit:  # the user left the debugger
             raise KeyboardInterrupt from None
         except (Exception, SystemExit) as error:
@@ -82,7 +84,10 @@ class UserCode(ABC):
             where = self.title
             for file, line in places[-1:]:  # code that was pickled has lost its file
                 where = f"{where if file.startswith('<') else Path(file).name}, line {line}"
-            raise InputError(f"{where}: {reason}") from error
+            is_ours = (
+                isinstance(error, InputError) and type(error).__module__ == InputError.__module__
+            )
+            raise (type(error) if is_ours else InputError)(f"{where}: {reason}") from error
 
 
 @dataclass(frozen=True)
@@ -90,6 +95,18 @@ class _NameInFile(UserCode):
     path: str
     name: str
     source: str
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _NameInFile, (self.path, self.name, self.source)
+
+    @cached_property
+    def inputs(self) -> Inputs:
+        return Inputs(Path(self.path).parent)
+
+    @cached_property
+    def _module(self) -> ModuleType:
+        with self.blamed():
+            return UserPackage(self.inputs).run(Path(self.path), self.source)
 
     @property
     def title(self) -> str:
@@ -100,8 +117,7 @@ class _NameInFile(UserCode):
         return hashlib.sha256(f"{self.name}\n{self.source}".encode()).hexdigest()
 
     def load(self) -> Any:
-        with self.blamed():
-            names = vars(_module(self.path, self.source))
+        names = vars(self._module)
         if self.name not in names:
             public = [name for name in names if not name.startswith("_")]
             raise InputError(f"{Path(self.path).name}: {unknown('name', self.name, public)}")
@@ -114,7 +130,7 @@ class _Object(UserCode):
     value: Any
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Object, (self.name, _ByValue(self.name, self.value))
+        return _Object, (self.name, self.value)
 
     @property
     def title(self) -> str:
@@ -124,65 +140,52 @@ class _Object(UserCode):
     def content(self) -> Any:
         return self.value
 
+    @cached_property
+    def inputs(self) -> Inputs:
+        inputs = Inputs(Path.cwd())
+        inputs.add_named(strings_in(self.value))
+        return inputs
+
     def load(self) -> Any:
         return self.value
 
 
-@dataclass(frozen=True)
-class _ByValue:
-    """Unpickles as `value`, with the user's modules as they are in memory and not on the disk."""
+def pickled_by_value(value: Any, name: str, **more: Any) -> bytes:
+    """Pickle `value` with the user's modules as they are in memory, and not by their names."""
+    import cloudpickle
 
-    name: str
-    value: Any
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        import cloudpickle
-
-        taken = cloudpickle.list_registry_pickle_by_value()
-        modules = [
-            module
-            for name, module in list(sys.modules.items())
-            if is_users_module(module) and name == module.__name__ and name not in taken
-        ]
-        try:
-            for module in modules:
-                cloudpickle.register_pickle_by_value(module)
-            return pickle.loads, (cloudpickle.dumps(self.value),)
-        except Exception as error:
-            raise InputError(
-                f"{self.name} cannot be sent to another process ({error}). Name it as "
-                "FILE.py:NAME, or pass `in_process=True`."
-            ) from None
-        finally:
-            for module in modules:
-                cloudpickle.unregister_pickle_by_value(module)
+    taken = cloudpickle.list_registry_pickle_by_value()
+    modules = [
+        module
+        for key, module in list(sys.modules.items())
+        if is_users_module(module) and key == module.__name__ and key not in taken
+    ]
+    try:
+        for module in modules:
+            cloudpickle.register_pickle_by_value(module)
+        return cloudpickle.dumps(value, **more)
+    except Exception as error:
+        raise InputError(
+            f"{name} cannot be sent to another process ({error}). Name it as FILE.py:NAME, or "
+            "pass `in_process=True`."
+        ) from None
+    finally:
+        for module in modules:
+            cloudpickle.unregister_pickle_by_value(module)
 
 
-@cache
-def is_users(file: str) -> bool:
-    """Whether a file is neither Python's, nor an installed library's, nor this project's."""
-    path = Path(file)
-    if file.startswith("<frozen") or {"site-packages", "dist-packages"} & set(path.parts):
-        return False
-    if path.suffix == ".pyx":  # a frame of compiled code names its source by a relative path
-        return False
-    return not any(map(path.is_relative_to, (*PACKAGES, Path(sysconfig.get_path("stdlib")))))
-
-
-def is_users_module(module: object) -> bool:
-    """Whether this is a module of Python source in one of the user's own folders."""
-    file = vars(module).get("__file__") if type(module) is ModuleType else None
-    return isinstance(file, str) and file.endswith(".py") and is_users(file)
-
-
-@cache
-def _module(path: str, source: str) -> ModuleType:
-    """Run a file's text, once in each process."""
-    module = ModuleType(f"user_{hashlib.sha256(source.encode()).hexdigest()[:12]}")
-    module.__file__ = path
-    sys.modules[module.__name__] = module  # dataclasses look their module up
-    exec(compile(source, path, "exec"), vars(module))
-    return module
+def strings_in(value: Any) -> list[str]:
+    """Give the strings and paths within a value, or none if it cannot be pickled."""
+    try:
+        steps = pickletools.genops(pickled_by_value(value, ""))
+    except InputError:
+        return []
+    paths = (
+        [str(each) for each in value.values() if isinstance(each, Path)]
+        if isinstance(value, dict)
+        else []
+    )
+    return [*paths, *(argument for _, argument, _ in steps if isinstance(argument, str))]
 
 
 def defaults_of(function: Callable[..., Any]) -> dict[str, Any]:

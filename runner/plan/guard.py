@@ -1,0 +1,90 @@
+"""Call the user's code outside the driver, where it can neither hang nor crash it."""
+
+import faulthandler
+import os
+import pickle
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from queue import Empty
+from typing import Any, TypeVar
+
+from methods import InputError, SelectionWarning
+from methods.users.code import pickled_by_value
+from runner.child import Child, ChildEndedError, serve
+
+_Result = TypeVar("_Result")
+
+_START_SECONDS = 300
+
+
+class Guard:
+    """A child process that calls functions within a time limit. It starts when first needed."""
+
+    def __init__(self, seconds: float, *, in_process: bool) -> None:
+        self._seconds, self._in_process = seconds, in_process
+        self._child: Child | None = None
+
+    def call(self, what: str, function: Callable[..., _Result], *arguments: Any) -> _Result:
+        """Give `function(*arguments)`, or raise an `InputError` that says `what` went wrong."""
+        if self._in_process:
+            return function(*arguments)
+        request = pickled_by_value((function, arguments), "your code")
+        self._child = child = self._child or Child("runner.plan.guard")
+        child.send((request, self._seconds))
+        try:
+            child.receive(_START_SECONDS)  # the imports are done, and the limit begins
+            error, result, warned = child.receive(min(self._seconds, 2**31))
+        except (Empty, ChildEndedError) as ending:
+            cause = child.close()
+            self._child = None
+            if isinstance(ending, Empty):
+                limit = f"{self._seconds:g} s, which is the `job_timeout`"
+                raise InputError(f"{what} did not end within {limit}.") from None
+            raise InputError(
+                f"{what} crashed its process ({cause}). Pass `in_process=True` to debug it."
+            ) from None
+        for message in warned:
+            warnings.warn(message, SelectionWarning, stacklevel=2)
+        if error:
+            raise InputError(error)
+        return pickle.loads(result)
+
+    def close(self) -> None:
+        if self._child:
+            self._child.close()
+
+
+@contextmanager
+def killed_after(seconds: float) -> Iterator[None]:
+    """End the process if the block takes longer, even while native code holds the interpreter."""
+    with Path(os.devnull).open("wb") as nowhere:
+        faulthandler.dump_traceback_later(min(seconds, 2**31), exit=True, file=nowhere)
+        try:
+            yield
+        finally:
+            faulthandler.cancel_dump_traceback_later()
+
+
+def main() -> None:
+    messages, answer, _ = serve()
+    import runner.plan.plan  # noqa: F401 (outside the limit)
+
+    while True:
+        request, seconds = messages.get()
+        answer("started")
+        error = result = None
+        # The driver ends this process at the limit, unless it has been killed itself.
+        with killed_after(seconds + 5), warnings.catch_warnings(record=True) as warned:
+            try:
+                function, arguments = pickle.loads(request)
+                result = pickled_by_value(function(*arguments), "your code")
+            except BaseException as caught:
+                kind = "" if isinstance(caught, InputError) else f"{type(caught).__name__}: "
+                error = f"{kind}{caught}"
+        answer((error, result, [str(each.message) for each in warned]))
+
+
+if __name__ == "__main__":
+    main()

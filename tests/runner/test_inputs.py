@@ -1,0 +1,212 @@
+"""Whatever decides a result is part of what a stored one is recognised by."""
+
+import shutil
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from methods import InputError
+from runner.plan.plan import make_plan
+from runner.store import results
+from runner.store.journal import open_store
+from tests.runner.commands import assert_same_tables, computed, stored
+
+MODEL = """
+import ctypes, importlib, json, pathlib, subprocess, tempfile
+import numpy as np, pyarrow.parquet as pq
+import methods
+from methods import Outcomes, SeparableProblem, Solution
+from parts.deep import DEEP
+
+HERE = pathlib.Path(__file__).parent
+
+class Model(SeparableProblem):
+    sense = "min"
+
+    def __init__(self, table=None):
+        self.shift = table[2500] + methods.NEAR + DEEP + {constant}
+
+    def solve(self, scenarios):
+        with (HERE / "calls.csv").open("a") as log, tempfile.NamedTemporaryFile("w") as scratch:
+            log.write("solved")
+            pathlib.Path(scratch.name).read_text()
+        late = json.loads((HERE / ("la" + "te" * len(scenarios))[:4]).read_text())
+        more = len(list((HERE / "more").iterdir())) + (HERE / "maybe.csv").exists()
+        native = pq.read_table(str(HERE / "native.parquet"))[0][0].as_py()
+        other = float(subprocess.check_output(["cat", HERE / "declared"]))
+        here = float(open("here.txt").read()) + scenarios.means[0] + scenarios.times[0].day
+        return Solution({{"x": self.shift + late + more + native + other + here}}, 0)
+
+    def outcomes(self, decision, rows):
+        return Outcomes(decision["x"] * rows.values[:, 0] + rows.times.day)
+"""
+METHOD = """
+def pick(data, size):
+    import skips
+    return [(int(str(data.index[0])[8:10]) + skips.SKIP + n) % len(data) for n in range(size)]
+"""
+INPUTS = [
+    "constant",
+    "near",
+    "deep",
+    "late",
+    "more",
+    "maybe",
+    "native",
+    "declared",
+    "here",
+    "table",
+    "dates",
+    "mean",
+    "skip",
+]
+
+
+def lay_out(folder, state):
+    """Write a project whose every input is 0 or 1, as `state` says. Files keep their sizes."""
+    for name in ("parts", "more", "other"):
+        (folder / name).mkdir(parents=True, exist_ok=True)
+    texts = {
+        "model.py": MODEL.format(constant=state["constant"]),
+        "methods.py": f"NEAR = {state['near']}",
+        "parts/deep.py": "from .deeper import DEEP",
+        "parts/deeper.py": f"DEEP = {state['deep']}",
+        "late": state["late"],
+        "declared": state["declared"],
+        "../here.txt": state["here"],
+        "other/method.py": METHOD,
+        "other/skips.py": f"SKIP = {state['skip']}",
+    }
+    for name, text in texts.items():
+        (folder / name).write_text(str(text))
+    for name, path in {"more": folder / "more/one", "maybe": folder / "maybe.csv"}.items():
+        path.touch() if state[name] else path.unlink(missing_ok=True)
+    pd.DataFrame({"a": [state["native"]]}).to_parquet(folder / "native.parquet")
+    table, values = np.zeros(5000), [1.0, 2, 4, 8, 16 + state["mean"]]
+    table[2500] = state["table"]
+    days = pd.date_range(f"2020-01-0{1 + state['dates']}", periods=5)
+    return {
+        "sizes": [2],
+        "data": pd.DataFrame({"a": values}, days),
+        "problem": {"name": f"{folder}/model.py:Model", "table": table},
+        "methods": {
+            "own": f"{folder}/other/method.py:pick",
+            "random": {},
+            "problem-driven": {"rounds": 1},
+        },
+        "inputs": [folder / "decl*"],
+    }
+
+
+def assert_resumes_as_fresh(folder, states):
+    for number, state in enumerate(states):
+        experiment = lay_out(folder / "project", dict.fromkeys(INPUTS, 0) | state)
+        done = computed(experiment, folder / "resumed")
+        computed(experiment, folder / f"fresh-{number}")
+        assert set(done.sets["status"]) == {"ok"}, done.sets["message"].tolist()
+        assert_same_tables(folder / "resumed", folder / f"fresh-{number}")
+        yield done
+
+
+@pytest.mark.parametrize("changed", INPUTS)
+def test_each_input_counts_and_what_it_replaces_stays_in_the_store(changed, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    sweeps = assert_resumes_as_fresh(tmp_path, [{}, {changed: 1}, {}])
+    before, after = next(sweeps), next(sweeps)
+    assert list(before.results["out_of_sample"]) != list(after.results["out_of_sample"])
+    records = stored(tmp_path / "resumed")
+    assert next(sweeps).results.equals(before.results)
+    assert stored(tmp_path / "resumed") == records
+
+
+@settings(max_examples=5)
+@given(
+    st.lists(
+        st.dictionaries(st.sampled_from(INPUTS), st.just(1), max_size=3), min_size=3, max_size=3
+    )
+)
+def test_after_any_changes_a_resumed_sweep_equals_a_fresh_one(tmp_path_factory, states):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(folder := tmp_path_factory.mktemp("any"))
+        assert len(list(assert_resumes_as_fresh(folder, states))) == 3
+
+
+READER = """
+import pathlib
+{imports}
+def pick(data, size, seed):
+    first = {first}
+    {then}
+    return range(first, first + size)
+"""
+
+
+def reading(
+    folder, imports="", first="int(pathlib.Path(__file__).with_name('first').read_text())", then=""
+):
+    (folder / "pick.py").write_text(READER.format(imports=imports, first=first, then=then))
+    (folder / "first").write_text("0")
+    (folder / "a.toml").write_text(
+        "sizes = [2]\ndata.generated = 'returns'\nproblem.risk_weight = 0\n"
+        "methods = ['pick.py:pick']"
+    )
+    return folder / "a.toml"
+
+
+def test_a_copy_of_the_project_goes_by_its_own_files(tmp_path):
+    (tmp_path / "a").mkdir()
+    computed(reading(tmp_path / "a"), tmp_path / "a/out")
+    copy = shutil.copytree(tmp_path / "a", tmp_path / "b")
+    computed(copy / "a.toml", copy / "out")
+    assert stored(copy / "out") == stored(tmp_path / "a/out")
+    (copy / "first").write_text("7")
+    assert computed(copy / "a.toml", copy / "out").scenarios["scenario"][0].endswith("0007")
+
+
+def test_an_edited_module_that_python_has_imported_already_is_not_taken_as_new(
+    tmp_path, monkeypatch
+):
+    (tmp_path / "far").mkdir()
+    (tmp_path / "far/far_away.py").write_text("FIRST = 0")
+    monkeypatch.syspath_prepend(tmp_path / "far")
+    path = reading(tmp_path, "import far_away", "far_away.FIRST")
+    assert computed(path, tmp_path / "out").sets["status"][0] == "ok"
+    (tmp_path / "far/far_away.py").write_text("FIRST = 10")
+    assert "far_away.py has changed" in computed(path, tmp_path / "out").sets["message"][0]
+    del sys.modules["far_away"]
+    assert computed(path, tmp_path / "out").scenarios["scenario"][0].endswith("0010")
+    del sys.modules["far_away"]
+
+
+def test_arrays_that_read_alike_are_variants_of_their_own(tmp_path):
+    from tests.runner.test_library import RETURNS, Forecast
+
+    scales = [np.ones(5000), np.ones(5000)]
+    scales[1][2500] = 3
+    experiment = {"sizes": [2], "methods": ["random"], "data": RETURNS}
+    made = lambda scale: Forecast(scale[2500])  # noqa: E731
+    found = computed(experiment, tmp_path, problem=made, parameters={"scale": scales}).results
+    assert found["scale"].nunique() == 2
+    assert found["optimum"][1] == pytest.approx(3 * found["optimum"][0])
+
+
+def test_records_keep_the_versions_that_made_them(tmp_path, monkeypatch):
+    experiment = {"sizes": [2], "methods": ["random"], "data": {"generated": "returns"}}
+    installed = results.versions()["highspy"]
+    with monkeypatch.context() as patch:
+        patch.setitem(results.versions(), "highspy", "0.1")
+        computed(experiment, tmp_path)
+    for sizes, right in ([2], ["0.1"]), ([2, 3], ["0.1", installed]):
+        computed(experiment, tmp_path, sizes=sizes)
+        plan = make_plan(experiment, sizes=sizes)
+        with open_store(tmp_path, plan, writable=False) as store:
+            assert results.Results(plan, store).versions()["highspy"] == right
+
+
+def test_a_declared_input_must_exist(tmp_path):
+    with pytest.raises(InputError, match=r"nothing\*.nc names no file"):
+        make_plan(reading(tmp_path), inputs="nothing*.nc")
