@@ -43,7 +43,7 @@ def test_another_file_is_refused_and_not_kept(url, tmp_path):
 
 
 def test_a_failed_download_says_what_to_get_and_how_to_pass_it(url):
-    with pytest.raises(InputError, match=f"404.*Get {url}x .*--data"):
+    with pytest.raises(InputError, match=f"404.*Get {url}x .*as `data`"):
         cached_download(f"{url}x", SHA256)
 
 

@@ -5,7 +5,7 @@ When this fails on purpose, raise the method's or problem's `revision` and pin i
 
 import numpy as np
 import pytest
-from methods.data.periods import cut_periods
+from methods.data.history import History
 
 from evaluation import load_problem
 from evaluation.problems import PROBLEMS
@@ -141,7 +141,7 @@ def outcomes(name):
     """Each default variant's decision on some rows, and how it does there and on others."""
     period = PROBLEMS[name].period
     rows = (
-        cut_periods(generate_weather(240), period).rows
+        History.of(generate_weather(240), period).rows
         if period
         else Rows.of(generate_returns(240, 6))
     )

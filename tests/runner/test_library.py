@@ -234,7 +234,7 @@ def sweep(*sizes):
         print(run_sweep(experiment, generate_returns(50, 5), "out").sets["status"].tolist())
     finally:
         assert state() == before, state()[1:]
-        assert not [p for p in psutil.Process().children() if "runner." in " ".join(p.cmdline())]
+        assert not [p for p in psutil.Process().children() if "-m runner." in " ".join(p.cmdline())]
 """
 
 
