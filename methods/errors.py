@@ -39,6 +39,17 @@ class NotApplicableError(InputError):
     """
 
 
+class NoOptimumError(InputError):
+    """A problem is infeasible or unbounded on these scenarios, though it may not be on others.
+
+    `problem-driven` passes over a set for which `solve` raises this.
+
+    Example:
+        >>> isinstance(NoOptimumError("no decision is feasible on all 5 rows."), InputError)
+        True
+    """
+
+
 class NoSelectionError(RuntimeError):
     """A method ran and ended without a selection.
 

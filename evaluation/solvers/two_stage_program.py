@@ -1,6 +1,7 @@
 """A two-stage program as matrices: solve it with a risk measure, or judge a decision row by row."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,10 +10,34 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from evaluation.solvers.linear_program import Bounds, InfeasibleError, minimise
+from evaluation.solvers.linear_program import InfeasibleError, UnboundedError
+from evaluation.solvers.scaling import LinearProgram
+from evaluation.solvers.verified import PrecisionError, minimise_verified
+from methods import InputError
 from methods.arrays import Matrix, Vector
+from methods.search.highs import Bounds
 
 _BATCH_COLUMNS = 1500  # about the size at which a solve costs least per row
+
+
+@dataclass(frozen=True)
+class Names:
+    """What the model calls a program's rows, columns and outcomes."""
+
+    rows: Sequence[str]
+    columns: Sequence[str]
+    outcomes: Sequence[str]
+
+    def refusal(self, error: PrecisionError) -> InputError:
+        """Name the culprit of `error`. CVaR's rows, one an outcome, follow the model's own."""
+        culprit = "the model"
+        if error.column is not None and error.column < len(self.columns):
+            culprit = f"the variable {self.columns[error.column]}"
+        elif error.row is not None and error.row < len(self.rows):
+            culprit = f"the constraint {self.rows[error.row]}"
+        elif error.row is not None:
+            culprit = f"the outcome {self.outcomes[error.row - len(self.rows)]}"
+        return InputError(f"{culprit} {error}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,9 +52,16 @@ class Program:
     outcomes: Any
     """(scenarios, columns): with `constants`, each scenario's whole profit or cost."""
     constants: Vector
+    names: Callable[[], Names]
+    """Called only for a message, since names cost more than the numbers do."""
 
     def solve(
-        self, sign: int, probabilities: Vector, risk_weight: float = 0, alpha: float = 1
+        self,
+        sign: int,
+        probabilities: Vector,
+        risk_weight: float = 0,
+        alpha: float = 1,
+        seconds: float = math.inf,
     ) -> tuple[Vector, float]:
         """Maximise (1 − W)·mean + W·CVaR of `sign` × outcome. Gives the decision and value."""
         count = len(probabilities)
@@ -44,11 +76,13 @@ class Program:
             columns = lower, np.append(columns[1], np.full(count + 1, np.inf))
             integer = np.append(integer, np.zeros(count + 1, dtype=bool))
             rewards = np.concatenate([rewards, [risk_weight], -risk_weight * probabilities / alpha])
-        values = minimise(-rewards, columns, matrix, rows, integer=integer, presolve=True).values
+        whole = LinearProgram(-rewards, columns, matrix, rows, integer)
+        try:
+            values = minimise_verified(whole, presolve=True, seconds=seconds).values
+        except PrecisionError as error:
+            raise self.names().refusal(error) from None
         value = (rewards * values).sum() + (1 - risk_weight) * (probabilities * offsets).sum()
-        first = slice(len(self.first_stage))
-        decision = np.where(self.integer[first], values[first].round(), values[first])
-        return decision.clip(self.columns[0][first], self.columns[1][first]) + 0.0, sign * value
+        return values[: len(self.first_stage)] + 0.0, sign * value
 
 
 class Recourse:
@@ -60,9 +94,9 @@ class Recourse:
         # Branch and bound would search the product of the rows' trees.
         self.has_integers = any(each.integer[self._first :].any() for each in programs)
 
-    def outcomes(self, decision: Vector) -> tuple[Vector, Matrix]:
+    def outcomes(self, decision: Vector, seconds: float = math.inf) -> tuple[Vector, Matrix]:
         """Give each row's best outcome, NaN if it is infeasible, and its slopes in the decision."""
-        parts = [batch.outcomes(decision) for batch in self._batches]
+        parts = [batch.outcomes(decision, seconds) for batch in self._batches]
         return np.concatenate([each for each, _ in parts]), np.vstack([each for _, each in parts])
 
     @cached_property
@@ -88,20 +122,25 @@ class _Batch:
         self._integer = np.concatenate([each.integer for each in programs])
         self._integer[self._fixed] = False
 
-    def outcomes(self, decision: Vector) -> tuple[Vector, Matrix]:
+    def outcomes(self, decision: Vector, seconds: float) -> tuple[Vector, Matrix]:
         lower, upper = self._columns.copy()
         # A row's data may bound the first stage; crossed bounds then make it infeasible.
-        slack = 1e-9 * (1 + np.abs(decision))
+        slack = 1e-9 * (min(np.abs(decision).max(initial=0), 1) + np.abs(decision))
         beyond = (decision < lower[self._fixed] - slack) | (decision > upper[self._fixed] + slack)
         lower[self._fixed] = upper[self._fixed] = decision
         rows = self._rows[0], self._rows[1]
+        program = LinearProgram(self._costs, (lower, upper), self._matrix, rows, self._integer)
         try:
-            best = minimise(self._costs, (lower, upper), self._matrix, rows, integer=self._integer)
-        except InfeasibleError:
-            if len(self._programs) == 1:
+            best = minimise_verified(program, seconds=seconds)
+        except (InfeasibleError, UnboundedError, PrecisionError) as error:
+            if len(self._programs) > 1:
+                first, second = (half.outcomes(decision, seconds) for half in self._halves)
+                return np.concatenate([first[0], second[0]]), np.vstack([first[1], second[1]])
+            if isinstance(error, InfeasibleError) or beyond.any():
                 return np.array([np.nan]), np.zeros((1, len(decision)))
-            first, second = (half.outcomes(decision) for half in self._halves)
-            return np.concatenate([first[0], second[0]]), np.vstack([first[1], second[1]])
+            if isinstance(error, PrecisionError):
+                raise self._programs[0].names().refusal(error) from None
+            raise
         outcomes = np.where(
             beyond.any(axis=1), np.nan, self._outcomes @ best.values + self._constants
         )

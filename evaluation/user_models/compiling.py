@@ -1,7 +1,10 @@
 """Turn a user's Pyomo model into matrices, which HiGHS can then solve again and again cheaply."""
 
+import copy
 import logging
+import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,13 +13,15 @@ from pyomo.common.log import LoggingIntercept
 from pyomo.repn import generate_standard_repn
 from scipy.sparse import csr_array
 
-from evaluation.solvers.two_stage_program import Program
+from evaluation.solvers.two_stage_program import Names, Program
 from evaluation.user_models.two_stage import TwoStage
 from methods import InputError, Rows
 from methods.errors import unknown
 
 _UNDERSTOOD = {
     "Block",
+    "BuildAction",
+    "BuildCheck",
     "Constraint",
     "Expression",
     "Param",
@@ -29,30 +34,54 @@ _UNDERSTOOD = {
 
 
 def compile_model(declared: TwoStage, parameters: Mapping[str, Any], scenarios: Rows) -> Program:
-    """Build the model on `scenarios`, and give it as matrices."""
-    model = _build(declared, parameters, scenarios)
-    first = [v for name in declared.first_stage for v in _part(model, name, pyo.Var).values()]
-    outcome = _part(model, declared.outcome, pyo.Expression, pyo.Var)
-    if set(outcome) != set(range(len(scenarios))):
-        raise InputError(
-            f'"{declared.outcome}" must be indexed by scenarios.index, and only by it.'
-        )
-
-    columns = _Columns(first)
-    constraints = list(model.component_data_objects(pyo.Constraint, active=True))
-    bodies = [columns.linear(each.body, each) for each in constraints]
-    outcomes = [columns.linear(outcome[s], outcome[s]) for s in range(len(scenarios))]
-    matrix, constants = columns.matrix(bodies)
-    lower, upper = _bounds([(each.lb, each.ub) for each in constraints])
-    variables = columns.variables
-    return Program(
-        tuple(each.name for each in first),
-        _bounds([(each.value,) * 2 if each.fixed else each.bounds for each in variables]),
-        np.array([not each.is_continuous() for each in variables]),
-        matrix,
-        (lower - constants, upper - constants),
-        *columns.matrix(outcomes),
+    """Build the model on `scenarios`, and give it as matrices. What they cannot hold is refused."""
+    parts = _Parts(declared, parameters, scenarios)
+    columns = parts.columns
+    matrix, constants = columns.matrix(parts.bodies, parts.constraints)
+    lower, upper = _bounds([(each.lb, each.ub) for each in parts.constraints], parts.constraints)
+    # A constraint without variables is true or false, whatever its scale.
+    constant, noise = np.diff(matrix.indptr) == 0, 1e-9 * np.abs(constants)
+    false = (constants + noise < lower) | (constants - noise > upper)
+    rows = (
+        np.where(constant, false, lower - constants),
+        np.where(constant, false, upper - constants),
     )
+    bounds, integer = _domains(columns.variables)
+    return Program(
+        tuple(each.name for each in parts.first),
+        bounds,
+        integer,
+        matrix,
+        rows,
+        *columns.matrix(parts.values, parts.outcomes),
+        # A copy, since programs are cached for as long as `declared` lives.
+        partial(_names, copy.copy(declared), parameters, scenarios),
+    )
+
+
+class _Parts:
+    """A built model's components, in the order of a program's rows and columns."""
+
+    def __init__(self, declared: TwoStage, parameters: Mapping[str, Any], scenarios: Rows) -> None:
+        self._model = model = _build(declared, parameters, scenarios)
+        listed = (v for name in declared.first_stage for v in _part(model, name, pyo.Var).values())
+        self.first = list({id(each): each for each in listed}.values())
+        outcome = _part(model, declared.outcome, pyo.Expression, pyo.Var)
+        if set(outcome) != set(range(len(scenarios))):
+            raise InputError(
+                f'"{declared.outcome}" must be indexed by scenarios.index, and only by it.'
+            )
+        self.columns = _Columns(self.first)
+        self.constraints = list(model.component_data_objects(pyo.Constraint, active=True))
+        self.outcomes = [outcome[s] for s in range(len(scenarios))]
+        self.bodies = [self.columns.linear(each.body, each) for each in self.constraints]
+        self.values = [self.columns.linear(each, each) for each in self.outcomes]
+
+
+def _names(declared: TwoStage, parameters: Mapping[str, Any], scenarios: Rows) -> Names:
+    parts = _Parts(declared, parameters, scenarios)
+    groups = parts.constraints, parts.columns.variables, parts.outcomes
+    return Names(*([each.name for each in group] for group in groups))
 
 
 def _build(declared: TwoStage, parameters: Mapping[str, Any], scenarios: Rows) -> Any:
@@ -65,7 +94,17 @@ def _build(declared: TwoStage, parameters: Mapping[str, Any], scenarios: Rows) -
         if kind is pyo.Objective:
             raise InputError(f'leave the objective out: it is made from "{declared.outcome}".')
         if kind.__name__ not in _UNDERSTOOD:
-            raise InputError(f"the model has a {kind.__name__}, which HiGHS cannot solve.")
+            for part in model.component_objects(kind, active=True):
+                raise InputError(
+                    f"{part.name} is a {kind.__name__}, which HiGHS cannot solve. Write it with "
+                    "binary variables and linear constraints, or use the Problem protocol."
+                )
+    for suffix in model.component_objects(pyo.Suffix, active=True):
+        if suffix.local_name == "sosno" and len(suffix):
+            raise InputError(
+                f"the Suffix {suffix.name} declares special ordered sets, which HiGHS cannot "
+                "solve. Write them with binary variables."
+            )
     return model
 
 
@@ -78,10 +117,40 @@ def _part(model: Any, name: str, *kinds: type) -> Any:
     return part
 
 
-def _bounds(pairs: list[tuple[float | None, float | None]]) -> tuple[Any, Any]:
-    lower = [-np.inf if bound is None else bound for bound, _ in pairs]
-    upper = [np.inf if bound is None else bound for _, bound in pairs]
-    return np.array(lower, dtype=float), np.array(upper, dtype=float)
+def _bounds(pairs: list[tuple[float | None, float | None]], owners: list[Any]) -> tuple[Any, Any]:
+    lower = np.array([-np.inf if bound is None else bound for bound, _ in pairs], dtype=float)
+    upper = np.array([np.inf if bound is None else bound for _, bound in pairs], dtype=float)
+    if not (sound := (lower < np.inf) & (upper > -np.inf)).all():
+        raise InputError(f"{owners[sound.argmin()].name} has a limit that is not a finite number.")
+    return lower, upper
+
+
+def _domains(variables: list[Any]) -> tuple[tuple[Any, Any], Any]:
+    """Give the variables' bounds, which are whole for integers, and which of them are integers."""
+    kinds: dict[int, bool] = {}
+    for each in variables:
+        if each.fixed and each.value is None:
+            raise InputError(f"{each.name} is fixed, but has no value.")
+        if not each.fixed and id(each.domain) not in kinds:
+            kinds[id(each.domain)] = _is_integer(each)
+    integer = np.array([not each.fixed and kinds[id(each.domain)] for each in variables], bool)
+    pairs = [(each.value,) * 2 if each.fixed else each.bounds for each in variables]
+    lower, upper = _bounds(pairs, variables)
+    lower[integer], upper[integer] = np.ceil(lower[integer] - 1e-9), np.floor(upper[integer] + 1e-9)
+    return (lower + 0.0, upper + 0.0), integer
+
+
+def _is_integer(variable: Any) -> bool:
+    """Whether the domain is a run of whole numbers. If not, it must be an interval."""
+    start, _, step = variable.domain.get_interval()
+    if step == 0:
+        return False
+    if step == 1 and (start is None or not math.isfinite(start) or start == round(start)):
+        return True
+    raise InputError(
+        f"the domain of {variable.name} is neither an interval nor a run of whole numbers. Write "
+        "steps as a multiple of an integer variable, and other choices with binary variables."
+    )
 
 
 _Linear = tuple[list[int], list[float], float]
@@ -106,13 +175,17 @@ class _Columns:
         numbers = [self._numbers[id(variable)] for variable in terms.linear_vars]
         return numbers, list(terms.linear_coefs), terms.constant
 
-    def matrix(self, expressions: list[_Linear]) -> tuple[Any, Any]:
+    def matrix(self, expressions: list[_Linear], owners: list[Any]) -> tuple[Any, Any]:
         """Give the coefficients, a row for each expression, and the constants."""
         numbers = np.array([n for row, _, _ in expressions for n in row], dtype=np.int32)
         values = np.array([value for _, row, _ in expressions for value in row], dtype=float)
         starts = np.cumsum([0, *(len(row) for row, _, _ in expressions)])
         constants = np.array([constant for _, _, constant in expressions], dtype=float)
         if not np.isfinite(values).all() or not np.isfinite(constants).all():
-            raise InputError("the model has a coefficient that is not a finite number.")
-        shape = len(expressions), len(self.variables)
-        return csr_array((values, numbers, starts), shape), constants
+            finite = [np.isfinite([*row, constant]).all() for _, row, constant in expressions]
+            owner = owners[finite.index(False)]
+            raise InputError(f"{owner.name} has a coefficient that is not a finite number.")
+        matrix = csr_array((values, numbers, starts), (len(expressions), len(self.variables)))
+        if not values.all():
+            matrix.eliminate_zeros()
+        return matrix, constants

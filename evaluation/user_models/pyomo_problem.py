@@ -1,9 +1,11 @@
 """One variant of a user's Pyomo model, as a `Problem`."""
 
+import inspect
 import math
 import pickle
 import uuid
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -12,23 +14,25 @@ import numpy as np
 from pydantic import BaseModel, Field
 
 from evaluation.risk import Tail
-from evaluation.solvers.linear_program import InfeasibleError
+from evaluation.solvers.coupling import find_coupling
+from evaluation.solvers.linear_program import InfeasibleError, OutOfTimeError, UnboundedError
 from evaluation.solvers.two_stage_program import Program, Recourse
 from evaluation.user_models.compiling import compile_model
 from evaluation.user_models.two_stage import TwoStage
 from methods import Evaluation, InputError, Outcomes, Rows, SeparableProblem, Solution
 from methods.arrays import Matrix, Vector
-from methods.errors import validated
+from methods.errors import NoOptimumError, validated
 from methods.problem import Decision, Sense, feasible_weights
 from methods.user_code import check_arguments
 
-_TRIAL_ROWS = 5
+_TRIAL_ROWS, _TRIAL_SECONDS = 5, 1.0
 _MOST_FEATURES = 100
 _COUPLED = (
-    "the model's scenarios depend on one another: solved together they give {:.6g}, but one by one "
-    "{}. List every variable that they share in first_stage, and put no probability, or sum over "
-    "scenarios, in a constraint or outcome. Declare risk with risk_weight and alpha."
+    "the model's scenarios depend on one another: {}. List every variable that they share in "
+    "first_stage, and put no probability, or sum over scenarios, in a constraint or outcome. "
+    "Declare risk with `risk_weight` and `alpha`, or use the Problem protocol."
 )
+_APART = "solved together they give {:.6g}, but one by one {}"
 
 
 _compiled: WeakKeyDictionary[TwoStage, dict[str, dict[Hashable, Program]]] = WeakKeyDictionary()
@@ -49,12 +53,38 @@ def _key(parameters: Mapping[str, Any]) -> str:
         return uuid.uuid4().hex
 
 
+def _check_risk_names(declared: TwoStage, parameters: Mapping[str, Any]) -> None:
+    """Refuse a value that `build` seems to ask for, but that would go to CVaR instead."""
+    for name, own in list(inspect.signature(declared.build).parameters.items())[2:]:
+        if name not in Risk.model_fields:
+            continue
+        if own.default is own.empty or np.any(parameters.get(name, own.default) != own.default):
+            raise InputError(
+                f'build has a parameter "{name}", but `{name}` belongs to the CVaR in the '
+                "objective and never reaches build. Rename build's parameter."
+            )
+
+
+@contextmanager
+def _expecting_an_optimum(count: int) -> Iterator[None]:
+    """Report a program on `count` rows that has none."""
+    try:
+        yield
+    except InfeasibleError:
+        raise NoOptimumError(f"no decision is feasible on all {count} rows.") from None
+    except UnboundedError:
+        raise NoOptimumError(
+            f"the model has no optimum on these {count} rows: Unbounded. Bound its variables."
+        ) from None
+
+
 class PyomoProblem(SeparableProblem):
     """A `TwoStage` with one value for each of its parameters."""
 
     def __init__(self, declared: TwoStage, parameters: Mapping[str, Any]) -> None:
         self.declared, self.parameters = declared, parameters
         self._own = {k: v for k, v in parameters.items() if k not in Risk.model_fields}
+        _check_risk_names(declared, parameters)
         check_arguments(declared.build, self._own, supplied=2)
         risk = {name: value for name, value in parameters.items() if name not in self._own}
         self.risk = validated(Risk, risk, "the risk")
@@ -73,30 +103,50 @@ class PyomoProblem(SeparableProblem):
         return 1 if self.sense == "max" else -1
 
     def check(self, rows: Rows) -> None:
-        """Try the model on a few rows, so that its mistakes show before a sweep starts."""
+        """Try the model briefly on a few rows, so that its mistakes show before a sweep starts.
+
+        That those rows have no optimum is no mistake, unless they are all that there are.
+        """
         some = np.unique(np.linspace(0, len(rows) - 1, _TRIAL_ROWS).astype(np.int64))
-        self.solve(rows.take(some, np.full(len(some), 1 / len(some))))
+        excused = [NoOptimumError] if len(some) < len(rows) else []
+        with suppress(OutOfTimeError, *excused):
+            self._solve(rows.take(some, np.full(len(some), 1 / len(some))), _TRIAL_SECONDS)
 
     def solve(self, scenarios: Rows) -> Solution:
-        program = compile_model(self.declared, self._own, scenarios)
-        try:
-            values, value = program.solve(self._sign, scenarios.weights, **self.risk.model_dump())
-        except InfeasibleError:
-            raise InputError(f"no decision is feasible on all {len(scenarios)} rows.") from None
-        decision = dict(zip(program.first_stage, values.tolist(), strict=True))
-        apart = self.evaluate(decision, scenarios)
-        if apart.infeasible is not None and apart.infeasible.any():
-            raise InputError(_COUPLED.format(value, "some are infeasible"))
-        scale = float(np.abs(apart.contributions).mean())
-        if not math.isclose(apart.value, value, abs_tol=1e-4 * scale + 1e-6):
-            raise InputError(_COUPLED.format(value, f"{apart.value:.6g}"))
-        return Solution(decision, apart.value)
+        return self._solve(scenarios, math.inf)
 
     def outcomes(self, decision: Decision, rows: Rows) -> Outcomes:
-        programs = tuple(self._program(rows, row) for row in range(len(rows)))
-        if any(each.first_stage != tuple(decision) for each in programs):
-            raise InputError("the first-stage variables must be the same whatever the scenarios.")
-        values, slopes = _outcomes(programs, self._sign, tuple(decision.values()))
+        return self._outcomes(decision, rows, math.inf)
+
+    def _solve(self, scenarios: Rows, seconds: float) -> Solution:
+        program = compile_model(self.declared, self._own, scenarios)
+        if coupling := find_coupling(program, self._programs(scenarios, program.first_stage)):
+            raise InputError(_COUPLED.format(coupling))
+        weights, risk = scenarios.weights, self.risk.model_dump()
+        with _expecting_an_optimum(len(scenarios)):
+            values, value = program.solve(self._sign, weights, seconds=seconds, **risk)
+        decision = dict(zip(program.first_stage, values.tolist(), strict=True))
+        # The structure does not show everything, such as a limit that is one row's by chance.
+        apart = self.summarise(decision, self._outcomes(decision, scenarios, seconds), weights)
+        if apart.infeasible is not None and apart.infeasible.any():
+            raise InputError(_COUPLED.format(_APART.format(value, "some are infeasible")))
+        scale = float(np.abs(apart.contributions).mean())
+        price = np.abs(program.outcomes.data).max(initial=0)
+        if not math.isclose(apart.value, value, abs_tol=1e-4 * scale + 1e-6 * min(price, 1)):
+            raise InputError(_COUPLED.format(_APART.format(value, f"{apart.value:.6g}")))
+        return Solution(decision, apart.value)
+
+    def _outcomes(self, decision: Decision, rows: Rows, seconds: float) -> Outcomes:
+        names = self._program(rows, 0).first_stage
+        programs = self._programs(rows, names)
+        if odd := set(names) ^ set(decision):
+            raise InputError(
+                "a decision must have a value for each first-stage variable and for nothing else, "
+                f"whatever the scenarios, but this one differs in {min(map(str, odd))}."
+            )
+        fixed = tuple(float(decision[name]) for name in names)
+        with _expecting_an_optimum(len(rows)):
+            values, slopes = _outcomes(programs, self._sign, fixed, seconds)
         return Outcomes(values, slopes[:, :_MOST_FEATURES])
 
     def summarise(self, decision: Decision, outcomes: Outcomes, weights: Vector) -> Evaluation:
@@ -111,6 +161,12 @@ class PyomoProblem(SeparableProblem):
         value = float((kept * contributions).sum())
         return Evaluation(value, contributions, infeasible, metrics, features)
 
+    def _programs(self, rows: Rows, first_stage: tuple[str, ...]) -> tuple[Program, ...]:
+        programs = tuple(self._program(rows, row) for row in range(len(rows)))
+        if any(each.first_stage != first_stage for each in programs):
+            raise InputError("the first-stage variables must be the same whatever the scenarios.")
+        return programs
+
     def _program(self, rows: Rows, row: int) -> Program:
         key = rows.columns, rows.values[row].tobytes()
         if key not in self._compiled:
@@ -121,9 +177,9 @@ class PyomoProblem(SeparableProblem):
 
 @lru_cache(maxsize=8)  # a decision is often judged again under another risk
 def _outcomes(
-    programs: tuple[Program, ...], sign: int, decision: tuple[float, ...]
+    programs: tuple[Program, ...], sign: int, decision: tuple[float, ...], seconds: float
 ) -> tuple[Vector, Matrix]:
-    return _recourse(programs, sign).outcomes(np.array(decision))
+    return _recourse(programs, sign).outcomes(np.array(decision), seconds)
 
 
 _recourse = lru_cache(maxsize=16)(Recourse)

@@ -19,7 +19,8 @@ class TwoStage:
             scenario's whole profit or cost, the first stage included.
         sense: "max" or "min".
         **parameters: `risk_weight` W and `alpha` make the objective (1 − W)·mean + W·CVaR over the
-            worst `alpha` of the outcomes. The others go to `build`. A list makes variants.
+            worst `alpha` of the outcomes. The others go to `build`, whose own parameters need
+            other names. A list makes variants.
 
     Example:
         >>> import pyomo.environ as pyo

@@ -7,16 +7,19 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
+import highspy
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
-from pyomo.contrib import appsi
 from pyomo.core.expr import LinearExpression
+from pyomo.repn import generate_standard_repn
+from scipy.sparse import csr_array
 
 from methods.arrays import Indices, Matrix, Vector
 from methods.method import Choice, Deadline
 from methods.probabilities import Limits
 from methods.search.cells import Placement
+from methods.search.highs import pass_program, run_interruptibly
 
 _HANDOVER = 4.0  # passing a model to HiGHS and back takes up to this many times its building
 # These steps seldom look at the clock, and have little to offer once there is a good start.
@@ -69,38 +72,64 @@ def _dot(coefficients: list[float], variables: Iterable[Any]) -> Any:
     return LinearExpression(constant=0, linear_coefs=coefficients, linear_vars=list(variables))
 
 
+def _load(model: Any, *, warm: bool) -> Any:
+    """A silent HiGHS that holds the model, whose first columns are `x`, and its start if `warm`.
+
+    Pyomo's own interfaces swallow Ctrl-C, and redirect the process's output while they work.
+    """
+    variables = list(model.component_data_objects(pyo.Var))
+    numbers = {id(variable): number for number, variable in enumerate(variables)}
+    (objective,) = model.component_data_objects(pyo.Objective)
+    constraints = list(model.constraints.values())
+    starts, columns, values, constants = [0], list[int](), list[float](), []
+    for expression in objective.expr, *(each.body for each in constraints):
+        terms = generate_standard_repn(expression, quadratic=False)
+        columns.extend(numbers[id(variable)] for variable in terms.linear_vars)
+        values.extend(terms.linear_coefs)
+        constants.append(terms.constant)
+        starts.append(len(values))
+    matrix = csr_array((values, columns, starts), (len(constants), len(variables)), dtype=float)
+    lower, upper = _limits(constraints)
+    rows = lower - constants[1:], upper - constants[1:]
+    integer = np.arange(len(variables)) < len(model.x)
+    solver = highspy.Highs()
+    solver.silent()
+    pass_program(solver, matrix[[0]].toarray()[0], _limits(variables), matrix[1:], rows, integer)
+    solver.setOptionValue("mip_rel_gap", 1e-7)
+    if warm:
+        for name, value in _WITH_A_START.items():
+            solver.setOptionValue(name, value)
+        start = highspy.HighsSolution()
+        start.col_value, start.value_valid = [each.value for each in variables], True
+        solver.setSolution(start)
+    return solver
+
+
+def _limits(parts: list[Any]) -> tuple[Vector, Vector]:
+    """The lower and upper bounds of variables or constraints."""
+    lower, upper = np.array([(each.lb, each.ub) for each in parts], dtype=float).T
+    return np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)
+
+
 def _solve(model: Any, deadline: Deadline, *, warm: bool) -> MipResult:
     """Minimise a non-negative objective. With `warm`, every variable must hold a feasible start."""
-    # Unlike `contrib.solver`, this interface hands over the whole start, not only its integers.
-    solver = appsi.solvers.Highs(only_child_vars=True)
     began = time.monotonic()
-    solver.set_instance(model)
+    solver = _load(model, warm=warm)
     # HiGHS overruns on a large model, and it must be freed: both take about as long as that did.
     seconds = deadline.left - (time.monotonic() - began if warm else 0)
     if warm and seconds <= 0:
         return MipResult()
-    for check in solver.update_config:  # nothing has changed since set_instance
-        solver.update_config[check] = False
-    solver.config.time_limit = seconds
-    solver.config.warmstart = warm
-    solver.config.load_solution = False
-    solver.config.mip_gap = 1e-7
-    if warm:
-        solver.highs_options = dict(_WITH_A_START)
-    results = solver.solve(model)
-    ending, endings = results.termination_condition, appsi.base.TerminationCondition
-    if ending not in (endings.optimal, endings.maxTimeLimit):
-        # HiGHS swallows Ctrl-C, and Pyomo then reports no known ending.
-        if ending == endings.unknown:
-            raise KeyboardInterrupt
-        raise ArithmeticError(f"HiGHS ended with the status {ending.name}")
-    bound = results.best_objective_bound
-    bound = max(bound, 0.0) if bound is not None and math.isfinite(bound) else 0.0
-    if results.best_feasible_objective is None:
+    solver.setOptionValue("time_limit", max(seconds, 0.0))
+    run_interruptibly(solver)
+    ending, endings = solver.getModelStatus(), highspy.HighsModelStatus
+    if ending not in (endings.kOptimal, endings.kTimeLimit):
+        raise ArithmeticError(f"HiGHS ended with the status {solver.modelStatusToString(ending)}")
+    info = solver.getInfo()
+    bound = max(info.mip_dual_bound, 0.0) if math.isfinite(info.mip_dual_bound) else 0.0
+    if info.primal_solution_status != highspy.kSolutionStatusFeasible:
         return MipResult(bound=bound)
-    values = results.solution_loader.get_primals(list(model.x.values()))
-    chosen = np.flatnonzero([values[x] > 0.5 for x in model.x.values()])
-    return MipResult(chosen, ending == endings.optimal, bound)
+    values = np.array(solver.getSolution().col_value[: len(model.x)])
+    return MipResult(np.flatnonzero(values > 0.5), ending == endings.kOptimal, bound)
 
 
 def solve_moment_model(

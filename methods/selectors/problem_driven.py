@@ -13,12 +13,14 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from methods.arrays import Indices, Vector
+from methods.errors import NoOptimumError
 from methods.method import Choice, Count, Method, Options, Request, Seconds
 from methods.probabilities import project
 from methods.problem import is_chronological
 from methods.search.cells import choose_around
 from methods.search.decisions import Pool
 from methods.search.targets import broad_shape, costly_row, fit_set, set_targets, standardised
+from methods.selection import Status
 from methods.selectors.options import TIME_LIMIT
 from methods.selectors.reduction import ReductionOptions, choose_forward
 
@@ -39,6 +41,8 @@ class _Trial:
     """The rows on which some variant's decision is infeasible."""
     merit: tuple[float, float]
     """Fewer infeasible rows come first, and then the value, both summed over the variants."""
+    failure: NoOptimumError | None = None
+    """Why some variant has no decision on this set, which then has the least merit."""
 
 
 def choose(request: Request, options: ProblemDrivenOptions) -> Choice:
@@ -50,7 +54,10 @@ def choose(request: Request, options: ProblemDrivenOptions) -> Choice:
     required = request.forced.tolist()
     for _ in range(options.rounds):
         if request.deadline.passed:
-            return Choice(best.chosen, best.probabilities, "time_limit")
+            return _choice(best, "time_limit")
+        if best.failure:  # there is no decision to learn from yet
+            best = latest = _try(request, pools, *_drawn(request, limits))
+            continue
         required = _draw_in(request, required, latest.infeasible)
         pinned = required
         if rng.random() < _PROBING and len(required) < request.size:
@@ -60,14 +67,35 @@ def choose(request: Request, options: ProblemDrivenOptions) -> Choice:
         latest = _try(request, pools, *fitted)
         if latest.merit >= best.merit:  # of equals, the later has outranked more rivals
             best = latest
-    return Choice(best.chosen, best.probabilities)
+    return _choice(best, "ok")
+
+
+def _choice(best: _Trial, status: Status) -> Choice:
+    if best.failure:
+        raise NoOptimumError(
+            f"none of the sets tried has an optimum. On the last: {best.failure}"
+        ) from best.failure
+    return Choice(best.chosen, best.probabilities, status)
+
+
+def _drawn(request: Request, limits: tuple[Vector, Vector]) -> tuple[Indices, Vector]:
+    """Give the forced rows and random others, as equally likely as the limits allow."""
+    waits = request.rng.exponential(size=len(request.weights)) / request.weights.clip(min=1e-300)
+    waits[request.forced] = -1
+    chosen = np.argsort(waits)[: request.size]
+    equal = np.full(request.size, 1 / request.size)
+    return chosen, project(equal, limits[0][chosen], limits[1][chosen])
 
 
 def _try(request: Request, pools: list[Pool], chosen: Indices, probabilities: Vector) -> _Trial:
     """Judge the set exactly as it would be returned, since a solver's ties can turn on a bit."""
     order = np.argsort(chosen)
     chosen, probabilities = chosen[order], request.limits.impose(probabilities[order])
-    verdicts = [pool.judge(chosen, probabilities) for pool in pools]
+    try:
+        verdicts = [pool.judge(chosen, probabilities) for pool in pools]
+    except NoOptimumError as failure:
+        nowhere = np.zeros(len(request.weights), dtype=bool)
+        return _Trial(chosen, probabilities, nowhere, (-math.inf, -math.inf), failure)
     share = math.fsum(request.weights[each.infeasible].sum() for each in verdicts)
     value = math.fsum(each.value for each in verdicts if not each.infeasible.all())
     infeasible = np.logical_or.reduce([each.infeasible for each in verdicts])
@@ -128,7 +156,10 @@ def _covered(request: Request, row: int, others: list[int]) -> bool:
     scenarios = request.scenarios(np.array(others), np.full(len(others), 1 / len(others)))
     alone = request.rows.take(np.array([row]), np.ones(1))
     for problem in request.problems:
-        infeasible = problem.evaluate(problem.solve(scenarios).decision, alone).infeasible
+        try:
+            infeasible = problem.evaluate(problem.solve(scenarios).decision, alone).infeasible
+        except NoOptimumError:
+            return False
         if infeasible is not None and infeasible.any():
             return False
     return True

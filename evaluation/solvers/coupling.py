@@ -1,0 +1,105 @@
+"""Find what ties a program's scenarios together, by comparing it with its one-scenario programs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from evaluation.solvers.two_stage_program import Program
+from methods.arrays import Indices, Vector
+
+_SAME = 1e-9  # between fingerprints, which hold logarithms: a relative difference
+_OTHERS = "depends on the probabilities or on several scenarios' data or variables"
+
+
+def find_coupling(joint: Program, alone: Sequence[Program]) -> str | None:
+    """Say what makes `joint` more than the programs of its scenarios `alone`, if anything does.
+
+    Every constraint, bound and outcome must be one that a scenario has by itself. And no chain of
+    constraints may join two scenarios' outcomes, except through the first stage and its helpers.
+    """
+    if len(alone) == 1:
+        return None
+    rows, own_rows = _row_prints(joint), [_row_prints(each) for each in alone]
+    strange = _occurrences(rows, np.concatenate(own_rows)) == 0
+    if (strange := strange & (np.diff(joint.matrix.indptr) > 0)).any():
+        return f"the constraint {joint.names().rows[strange.argmax()]} {_OTHERS}"
+    for side in 0, 1:
+        known = np.concatenate([_bound_prints(each, side) for each in alone])
+        if (strange := _occurrences(_bound_prints(joint, side), known) == 0).any():
+            return f"a bound of {joint.names().columns[strange.argmax()]} {_OTHERS}"
+    own_outcomes = np.concatenate([_outcome_prints(each) for each in alone])
+    if (strange := np.abs(_outcome_prints(joint) - own_outcomes) > _SAME).any():
+        return f"the outcome {joint.names().outcomes[strange.argmax()]} {_OTHERS}"
+
+    # A constraint that does not multiply with the scenarios belongs to the first stage.
+    counts = _occurrences(rows, rows)
+    common = np.flatnonzero(counts == _occurrences(rows, own_rows[0]))
+    for own in own_rows[1:]:
+        common = common[counts[common] == _occurrences(rows[common], own)]
+    return _shared_variable(joint, common)
+
+
+def _shared_variable(joint: Program, common: Indices) -> str | None:
+    """Name a second-stage variable that links scenarios, and is not in the `common` constraints."""
+    uses = np.bincount(joint.matrix.indices, minlength=len(joint.integer))
+    second = (joint.columns[0] < joint.columns[1]) & (uses > 0)
+    second[: len(joint.first_stage)] = False
+    second[joint.matrix[common].indices] = False
+    columns = np.flatnonzero(second)
+    matrix, outcomes = joint.matrix[:, columns], joint.outcomes[:, columns].tocoo()
+    if not outcomes.nnz:
+        return None
+    graph = sparse.block_array([[None, matrix.T], [matrix, None]])
+    groups = connected_components(graph, directed=False)[1][: len(columns)]
+    pairs = np.unique([groups[outcomes.col], outcomes.row], axis=1)
+    linking = np.bincount(pairs[0]) > 1
+    if not linking.any():
+        return None
+    members = columns[groups == linking.argmax()]
+    column, names = members[uses[members].argmax()], joint.names()
+    constraint = names.rows[joint.matrix[:, [column]].tocoo().row[0]]
+    return f"{names.columns[column]}, in the constraint {constraint}, links several scenarios"
+
+
+def _row_prints(program: Program) -> Vector:
+    lower, upper = program.rows
+    return _term_prints(program, program.matrix) + np.e * _code(lower) + np.pi * _code(upper)
+
+
+def _outcome_prints(program: Program) -> Vector:
+    return _term_prints(program, program.outcomes) + _code(program.constants)
+
+
+def _bound_prints(program: Program, side: int) -> Vector:
+    keys = _keys(program)
+    return keys * (_code(program.columns[side]) + 1)
+
+
+def _term_prints(program: Program, matrix: Any) -> Vector:
+    """Give each row a number that tells its terms, whatever their order and scenario."""
+    terms = _keys(program)[matrix.indices] * _code(matrix.data)
+    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    return np.bincount(rows, np.sin(terms), matrix.shape[0]).astype(float)
+
+
+def _keys(program: Program) -> Vector:
+    """Give each first-stage variable a number of its own, and the others one for their kind."""
+    first = len(program.first_stage)
+    keys = np.where(program.integer, np.sqrt(0.5), np.sqrt(0.7))
+    keys[:first] = 1.5 + np.sin(np.arange(1, first + 1)) / 2
+    return keys
+
+
+def _code(values: Vector) -> Vector:
+    """Give numbers whose differences are the relative differences of `values`."""
+    sizes = np.abs(values).clip(1e-300, 1e300)
+    return np.where(values == 0, 0, np.log(sizes) + np.where(values > 0, 1000.1, -1000.3))
+
+
+def _occurrences(prints: Vector, among: Vector) -> NDArray[np.intp]:
+    among = np.sort(among)
+    return np.searchsorted(among, prints + _SAME) - np.searchsorted(among, prints - _SAME)

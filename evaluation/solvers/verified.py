@@ -1,0 +1,174 @@
+"""Solve a program of any scale, and hold the answer to the program as it was written."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from evaluation.solvers.big_m import SAFE_RATIO, m_ratios, tightened, with_whole_sides
+from evaluation.solvers.linear_program import (
+    InfeasibleError,
+    Optimum,
+    UnboundedError,
+    minimise,
+)
+from evaluation.solvers.scaling import LinearProgram, Scaling
+from methods.arrays import Vector
+
+_TOLERANCE = 2e-6  # relative; HiGHS allows a MIP 1e-6
+_INFINITE = 1e20  # HiGHS drops a bound of this size
+_LARGEST_RATIO = 1e7  # of a big M to the rest of its row, at the least tolerance on integers
+_OPTIONS = {"small_matrix_value": 1e-12, "mip_abs_gap": 0.0}
+_BIG_M = (
+    "has a big M, {:g}, that is too large beside the model's other numbers: a fraction that HiGHS "
+    "takes for a whole number would switch it. Use the smallest M that is valid."
+)
+_RESCALE = "Choose units that bring the model's numbers closer together."
+
+
+class PrecisionError(ArithmeticError):
+    """HiGHS cannot solve the program exactly. The message goes on from the culprit's name."""
+
+    def __init__(self, reason: str, row: int | None = None, column: int | None = None) -> None:
+        super().__init__(reason)
+        self.row, self.column = row, column
+
+
+def minimise_verified(
+    program: LinearProgram, *, presolve: bool = False, seconds: float = math.inf
+) -> Optimum:
+    """Give an optimum that meets every constraint with its integers rounded.
+
+    Raises `InfeasibleError`, `UnboundedError`, `OutOfTimeError` or `PrecisionError`.
+    """
+    if any((lower > upper).any() for lower, upper in (program.columns, program.rows)):
+        raise InfeasibleError("the model is infeasible")
+    doubts = []
+    options = _OPTIONS | {"time_limit": seconds} | ({"presolve": "on"} if presolve else {})
+    if program.well_scaled:
+        try:
+            return _attempt(program, program, Scaling.plain(program), options)
+        except PrecisionError as doubt:
+            doubts.append(doubt)
+    fixed = program.columns[0] == program.columns[1]
+    rest = with_whole_sides(_without_fixed(program))
+    for quantile in 0.5, 0:  # most limits may be loose ones, far above the solution
+        try:
+            best = _attempt(program, rest, Scaling.balanced(rest, quantile), options)
+        except PrecisionError as doubt:
+            doubts.append(doubt)
+            continue
+        slopes = (program.costs - best.duals @ program.matrix) * (not rest.integer.any())
+        values = np.where(fixed, program.columns[0], best.values)
+        return Optimum(values, np.where(fixed, slopes, best.reduced_costs), best.duals)
+    raise doubts[0]
+
+
+def _without_fixed(program: LinearProgram) -> LinearProgram:
+    """Move the fixed columns to the right-hand sides, where no big M on them does harm."""
+    lower, upper = program.columns
+    fixed = lower == upper
+    values = np.where(fixed, lower, 0)
+    shift, size = program.matrix @ values, program.with_entries(program.sizes) @ np.abs(values)
+    entries = program.matrix.data * ~fixed[program.matrix.indices]
+    empty = program.largest_by_row(np.abs(entries)) == 0
+    noise = np.where(empty, _TOLERANCE, 1e-14) * size
+    least, most = (np.where(abs(side - shift) <= noise, 0, side - shift) for side in program.rows)
+    if (empty & ((least > 0) | (most < 0))).any():
+        raise InfeasibleError("the model is infeasible")
+    return LinearProgram(
+        program.costs * ~fixed,
+        (lower - values, upper - values),
+        program.with_entries(entries),
+        (np.where(empty, -np.inf, least), np.where(empty, np.inf, most)),
+        program.integer & ~fixed,
+    )
+
+
+def _attempt(
+    written: LinearProgram, program: LinearProgram, scaling: Scaling, options: dict[str, Any]
+) -> Optimum:
+    """Solve `program`, which has the rows and columns of `written`, in one choice of units."""
+    scaled = scaling.apply(program)
+    if scaled.integer.any():
+        scaled, tolerance = _tamed(written, scaled)
+        options = options | {"mip_feasibility_tolerance": tolerance}
+    try:
+        best = minimise(
+            scaled.costs,
+            scaled.columns,
+            scaled.matrix,
+            scaled.rows,
+            integer=scaled.integer,
+            options=options,
+        )
+    except UnboundedError:
+        _refuse_huge_limits(scaled)
+        raise
+    except ArithmeticError as error:
+        if type(error) is not ArithmeticError:
+            raise
+        _refuse_huge_limits(scaled)
+        row = int(scaled.entry_rows[scaled.sizes.argmax()]) if len(scaled.sizes) else None
+        raise PrecisionError(f"has numbers too far apart ({error}). {_RESCALE}", row) from None
+    values = np.where(scaled.integer, best.values.round(), best.values).clip(*scaled.columns)
+    noise = 1e-13 * min(np.abs(values).max(initial=0), 1)
+    values[np.abs(values) < noise] = 0
+    _verify(written, scaled, best.values, values)
+    return Optimum(
+        values * scaling.units,
+        best.reduced_costs / scaling.units / scaling.objective,
+        best.duals * scaling.rows / scaling.objective,
+    )
+
+
+def _verify(written: LinearProgram, scaled: LinearProgram, found: Vector, values: Vector) -> None:
+    """Check `values`, which are those `found` once rounded and put within their bounds."""
+    activity = scaled.matrix @ values
+    excess = np.maximum(scaled.rows[0] - activity, activity - scaled.rows[1])
+    continuous = ~scaled.integer & (scaled.columns[0] < scaled.columns[1])
+    unit = min(np.abs(values[~scaled.integer]).max(initial=0), 1)
+    # An integer's term is exact, so a big M earns its row next to no allowance.
+    weights = np.where(scaled.integer, 1e-6 * np.abs(values), np.abs(values) + unit * continuous)
+    allowed = _TOLERANCE * (scaled.with_entries(scaled.sizes) @ weights)
+    allowed[scaled.largest_by_row(scaled.sizes * continuous[scaled.matrix.indices]) == 0] += 1e-6
+    if (broken := excess > allowed).any():
+        row = int(broken.argmax())
+        rounding = scaled.matrix[[row]] @ ((values - found) * scaled.integer)
+        if abs(rounding[0]) > excess[row] / 2:
+            raise _big_m(written, row)
+        _refuse_huge_limits(scaled)
+        raise PrecisionError(f"is broken by HiGHS's solution. {_RESCALE}", row)
+    changes = np.abs(scaled.costs * (values - found))
+    if changes.sum() > 10 * _TOLERANCE * (np.abs(scaled.costs * values).sum() + 1e-2):
+        reason = f"is not kept to its domain exactly enough for its cost. {_RESCALE}"
+        raise PrecisionError(reason, column=int(changes.argmax()))
+
+
+def _refuse_huge_limits(scaled: LinearProgram) -> None:
+    reason = f"has a limit so large that HiGHS takes it as infinite. {_RESCALE}"
+    for kind, sides in ("row", scaled.rows), ("column", scaled.columns):
+        huge = (np.isfinite(sides) & (np.abs(sides) >= _INFINITE)).any(axis=0)
+        if huge.any():
+            raise PrecisionError(reason, **{kind: int(huge.argmax())}) from None
+
+
+def _tamed(written: LinearProgram, scaled: LinearProgram) -> tuple[LinearProgram, float]:
+    """Give the program with its big Ms lowered, and the tolerance on integers that they need.
+
+    One that stays too large is refused. Checking the solution would not be enough, since branch
+    and bound also discards nodes on the strength of such fractions.
+    """
+    typical = scaled.typical_limit()
+    ratios = m_ratios(scaled, typical)
+    if ratios.max(initial=0) > SAFE_RATIO:
+        scaled = tightened(scaled, ratios)
+        ratios = m_ratios(scaled, typical)
+    if ratios.max(initial=0) > _LARGEST_RATIO:
+        raise _big_m(written, int(ratios.argmax()))
+    return scaled, 1e-6 if ratios.max(initial=0) <= SAFE_RATIO else 1e-9
+
+
+def _big_m(written: LinearProgram, row: int) -> PrecisionError:
+    sizes = written.largest_by_row(written.sizes * written.integer[written.matrix.indices])
+    return PrecisionError(_BIG_M.format(sizes[row]), row)
