@@ -58,6 +58,12 @@ class Portfolio(SeparableProblem):
                 "negative and mostly above 0.5. The portfolio problem needs returns as fractions. "
                 "Read prices with `prices=True`, or choose another `problem`."
             )
+        for row, column in np.argwhere(rows.values < -1)[:1]:
+            raise InputError(
+                f'row {rows.labels[row]}, column "{rows.columns[column]}": a return of '
+                f"{rows.values[row, column]:g} loses more than all that was invested. The "
+                "portfolio problem needs returns as fractions. Read percent with `percent=True`."
+            )
 
     def solve(self, scenarios: Rows) -> Solution:
         """Solve the dual LP, which has a row per asset rather than per scenario.

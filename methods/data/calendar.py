@@ -1,5 +1,6 @@
 """Times on a table's own clock, lengths of time, and seasons as sets of months."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,10 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from methods.arrays import Indices
 from methods.errors import InputError, unknown
 
 _WORDS = {"day": "1d", "week": "7d"}
 _MINUTES = {"min": 1, "h": 60, "d": 24 * 60, "w": 7 * 24 * 60}
+_STEADY = 3  # equal intervals in a row, which make a step rather than a gap
 
 Seasons = str | Mapping[str, Sequence[int]]
 
@@ -71,6 +74,50 @@ def step_times(starts: Any, steps: int, step_hours: float) -> pd.DatetimeIndex:
 
 def hours(length: pd.Timedelta) -> float:
     return length.total_seconds() / 3600
+
+
+def step_lengths(seconds: Indices) -> Indices:
+    """Give the seconds that each row lasts, from the ascending times at which the rows start.
+
+    That is the last interval which came several times in a row, so a gap lengthens no row.
+    Without any such interval, it is the shortest.
+    """
+    gaps, firsts, counts = _equal_intervals(seconds)
+    steady = (counts >= _STEADY) & (gaps > 0)
+    if not steady.any():
+        return np.full(len(seconds), min(gaps[gaps > 0], default=0))
+    return np.repeat(gaps[steady], np.diff([0, *firsts[steady][1:], len(seconds)]))
+
+
+def step_change(clock: pd.DatetimeIndex) -> str:
+    """Say where sorted times change their step for a day or more, and how to resample; else ""."""
+    gaps, firsts, counts = _equal_intervals(clock.as_unit("s").to_numpy().view(np.int64))
+    lasting = (counts >= 2 * _STEADY) & (gaps * counts >= 23 * 3600)
+    steps, firsts = gaps[lasting], firsts[lasting]
+    for at in np.flatnonzero(np.diff(steps))[:1]:
+        return (
+            f"the step changes from {length_text(steps[at])} to {length_text(steps[at + 1])} at "
+            f"{clock[firsts[at + 1]]}; {resampling_advice(steps)}"
+        )
+    return ""
+
+
+def resampling_advice(steps: Any) -> str:
+    """Name the shortest step to which rows of all these `steps`, in seconds, can be averaged."""
+    return f'reading with `step="{length_text(math.lcm(60, *steps))}"` averages the shorter steps'
+
+
+def length_text(seconds: int) -> str:
+    """Write a length of time as `duration` reads it, such as 15min."""
+    units = (("d", 86400), ("h", 3600), ("min", 60), ("s", 1))
+    return next(f"{seconds // size}{unit}" for unit, size in units if seconds % size == 0)
+
+
+def _equal_intervals(seconds: Indices) -> tuple[Indices, Indices, Indices]:
+    """Give the interval, the first row and the count of each run of equal intervals."""
+    gaps = np.diff(seconds)
+    firsts = np.flatnonzero(np.diff(gaps, prepend=gaps[:1] - 1))
+    return gaps[firsts], firsts, np.diff(firsts, append=len(gaps))
 
 
 def season_months(seasons: Seasons) -> dict[str, tuple[int, ...]]:

@@ -3,14 +3,26 @@
 Periods are cut by the clock, so that no gap or odd day shifts a later one.
 """
 
+import json
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from methods.arrays import Indices
-from methods.data.calendar import Seasons, duration, hours, season_months, share_of_year, wall_clock
+from methods.arrays import Indices, Vector
+from methods.data.calendar import (
+    Seasons,
+    duration,
+    hours,
+    season_months,
+    share_of_year,
+    step_change,
+    step_lengths,
+    times_of,
+    wall_clock,
+)
 from methods.errors import InputError
 from methods.rows import Rows, normalised, numbers_of
 
@@ -69,15 +81,16 @@ def _cut_periods(
 ) -> History:
     """Cut weeks from a Monday, and other periods from the first midnight.
 
-    `weights` are those of the table's rows. A period has their mean.
+    `weights` are those of the periods, or of the table's rows, of which a period has the mean.
     """
     length, clock = duration(period, "period"), wall_clock(table, utc=utc)
+    if change := step_change(clock.sort_values()):
+        raise InputError(f"periods need steps of one length, but {change}.")
     step, values = _step(clock, length), numbers_of(table)
     origin = clock.min().floor(step).ceil("D")
     if period == "week":
         origin -= origin.day_of_week * _DAY
-    usable = np.isfinite(values).all(axis=1)
-    members, notes = _whole_periods(clock, usable, origin, length, step)
+    members, notes = _whole_periods(clock, np.isfinite(values), table.columns, origin, length, step)
     months = season_months(seasons) if seasons is not None else {}
     codes = None
     if months:
@@ -88,11 +101,10 @@ def _cut_periods(
             )
         members, codes = members[inside], codes[inside]
 
-    given = None if weights is None else normalised(weights, range(len(clock)))[members].sum(1)
     whole, starts = values.take(members, axis=0), clock[members[:, 0]]
     rows = Rows(
         whole,
-        normalised(given, starts),
+        _period_weights(weights, table.index, members, starts, utc),
         tuple(map(str, table.columns)),
         starts,
         whole.mean(axis=0).mean(axis=0),
@@ -101,6 +113,52 @@ def _cut_periods(
         starts,
     )
     return History(_weighted_by_season(rows, months), months, utc, notes)
+
+
+def _period_weights(
+    weights: Any, index: Any, members: Indices, starts: pd.DatetimeIndex, utc: bool
+) -> Vector:
+    """Give the periods' weights from one for each row of `index`, or one for each period."""
+    if not hasattr(weights, "__len__"):
+        return normalised(weights, starts)
+    if len(weights) == len(index):
+        return normalised(normalised(weights, index)[members].sum(1), starts)
+    own = weights.index if isinstance(weights, pd.Series) else None
+    times = times_of(own, utc=utc and getattr(own, "tz", None) is not None)
+    if times is not None and times.is_unique and starts.isin(times).all():
+        found = times.get_indexer(starts)
+        # Other times may only be the starts of periods that were left out, not further steps.
+        if not times.isin(times_of(index[members[:, 1:].ravel()], utc=utc)).any():
+            return normalised(weights.to_numpy()[found], starts)
+    if len(weights) != len(starts):
+        raise InputError(
+            f"weights must be one number for each of {len(index):,} rows, or for each of "
+            f"{len(starts):,} whole periods, not {len(weights):,}."
+        )
+    return normalised(weights, starts)
+
+
+def costly_columns(known: Any, names: Sequence[Any], units: str) -> str:
+    """Name the columns that cost most of the rows or periods, and how to do without; else "".
+
+    `known` is (rows or periods, columns), and true where no value is missing.
+    """
+    lacking = ~known[known.any(axis=1)]
+    counts = lacking.sum(axis=1)
+    costs_alone = lacking[counts == 1].sum(axis=0)
+    costly = (2 * lacking.sum(axis=0) > len(lacking)) | (costs_alone > (counts == 0).sum())
+    whole, without = (known[:, each].all(axis=1).sum() for each in (slice(None), ~costly))
+    if costly.all() or without <= whole:
+        return ""
+    listed = [str(name) for name, is_costly in zip(names, costly, strict=True) if is_costly]
+    # In a list of names, a wildcard must stand for a name's own comma.
+    pattern = ",".join(name.replace(",", "?") for name in listed) if listed[1:] else listed[0]
+    literal = json.dumps(pattern, ensure_ascii=False).replace("`", r"\u0060")
+    quoted = ", ".join(f'"{name}"' for name in listed[:_LISTED]) + ", …" * (len(listed) > _LISTED)
+    return (
+        f"gaps in {quoted} leave {whole:,} of {len(known):,} {units}; reading with "
+        f"`skip_columns={literal}` leaves {without:,}"
+    )
 
 
 def _step(clock: pd.DatetimeIndex, length: pd.Timedelta) -> pd.Timedelta:
@@ -119,7 +177,8 @@ def _step(clock: pd.DatetimeIndex, length: pd.Timedelta) -> pd.Timedelta:
 
 def _whole_periods(
     clock: pd.DatetimeIndex,
-    usable: Any,
+    known: Any,
+    columns: Sequence[Any],
     origin: pd.Timestamp,
     length: pd.Timedelta,
     step: pd.Timedelta,
@@ -131,18 +190,27 @@ def _whole_periods(
     present, starts, counts = np.unique(numbers[order], return_index=True, return_counts=True)
     members = order[starts[counts == steps, None] + np.arange(steps)]
     even = (np.diff(seconds[members], axis=1) == step.total_seconds()).all(axis=1)
-    members = members[even & usable[members].all(axis=1)]
+    members = members[even]
+    complete = known[members].all(axis=1)
+    members = members[complete.all(axis=1)]
+    costly = costly_columns(complete, columns, "periods")
     if not len(members):
-        raise InputError(f"the data hold no whole period of {hours(length):g} h without a gap.")
+        cause = f": {costly}" if costly else ""
+        raise InputError(
+            f"the data hold no whole period of {hours(length):g} h without a gap{cause}."
+        )
 
     notes = []
-    if left_out := len(clock) - members.size:
+    if len(clock) > members.size:
+        lasting = np.minimum(step_lengths(seconds[order]), step.total_seconds())
+        left_out = lasting[~np.isin(order, members)].sum() / 3600
         broken = np.setdiff1d(present, numbers[members[:, 0]])
         which = _some(origin + broken * length.to_timedelta64())
         notes.append(
-            f"{left_out * hours(step):,.10g} hours were left out: {which} with missing steps or a "
-            "clock change."
+            f"{left_out:,.10g} hours were left out: {which} with missing steps or a clock change."
         )
+    if costly:
+        notes.append(f"The {costly}.")
     if len(absent := np.setdiff1d(np.arange(present[0], present[-1]), present)):
         notes.append(f"{_some(origin + absent * length.to_timedelta64())} absent from the data.")
     return members, notes

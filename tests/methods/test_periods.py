@@ -177,3 +177,37 @@ def test_format_1_as_released_is_read_and_a_newer_one_refused():
 def test_bad_input_is_named(options, message):
     with pytest.raises(InputError, match=message):
         select_periods(series(), 2, **options)
+
+
+def test_a_series_of_weights_in_another_order_is_refused():
+    table = series()
+    with pytest.raises(InputError, match="another index"):
+        select_periods(table, 2, weights=pd.Series(range(240), table.index)[::-1])
+
+
+@pytest.mark.parametrize("zone", [None, "Europe/Oslo"])
+def test_weights_may_be_those_of_rows_or_of_periods(zone):
+    table = series(steps=80, tz=zone)
+    by_row = pd.Series(np.repeat([1.0, 2, 5, 9], 24)[:80], table.index)
+    for weights in by_row, [1, 2, 5], by_row.resample("D").mean()[::-1]:
+        rows = History.of(table, "day", weights=weights).rows
+        assert rows.weights == pytest.approx([1 / 8, 2 / 8, 5 / 8])
+    for weights in [1, 2], by_row[:-1]:
+        with pytest.raises(InputError, match="each of 80 rows, or for each of 3 whole periods"):
+            History.of(table, "day", weights=weights)
+
+
+def test_a_column_that_costs_most_periods_is_named():
+    table = series()
+    table.iloc[30::24, 1] = np.nan
+    assert '"b" leave 1 of 10 periods' in History.of(table, "day").notes[1]
+    with pytest.raises(InputError, match='`skip_columns="b"` leaves 9'):
+        History.of(table[24:], "day")
+
+
+def test_a_change_of_step_is_refused_and_a_brief_one_counted_by_its_hours():
+    hourly = series(steps=48)
+    with pytest.raises(InputError, match=r'from 1h to 15min at 2021-01-03.*`step="1h"`'):
+        History.of(pd.concat([hourly, series("2021-01-03", 96, "15min")]), "day")
+    notes = History.of(pd.concat([hourly, series("2021-01-03", 8, "15min")]), "day").notes
+    assert notes[0].startswith("2 hours were left out")

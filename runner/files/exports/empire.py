@@ -17,7 +17,7 @@ def check_flags(settings: ExportSettings, reading: ReadOptions) -> None:
     """Refuse a missing number of periods, and options that could move the rows."""
     if settings.investment_periods is None:
         raise InputError("EMPIRE's key needs the model's number of --investment-periods.")
-    for name in ("incomplete", "time_zone"):
+    for name in ("incomplete", "time_zone", "start", "step", "times_are_ends", "prices"):
         if getattr(reading, name):
             raise InputError(f"`{name}` could move the rows that EMPIRE counts in its own files.")
 
@@ -27,6 +27,12 @@ def write_sampling_key(
 ) -> bytes:
     """Write the key, with the same scenarios in every period. `table` must have EMPIRE's rows."""
     check_flags(settings, ReadOptions())
+    for source, how in table.attrs.get("moved", {}).items():
+        raise InputError(
+            f"EMPIRE counts the rows as its files have them, but those of {source} were moved "
+            f"({how}). Save the model's files as they are to be read, oldest row first, and "
+            "select from those."
+        )
     _check_clock(selection)
     names = _own_names(selection)
     paired = pair_seasons(selection, settings.seed, "EMPIRE")

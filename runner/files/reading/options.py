@@ -4,13 +4,14 @@ A field's description serves in the commands' help, in `help(read_table)` and in
 Its title is the placeholder for the flag's value.
 """
 
+from datetime import date, datetime
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, Field, field_validator, model_validator
 
 
 def _text(value: Any) -> Any:
-    return str(value) if type(value) in (int, float) else value
+    return str(value) if type(value) in (int, float) or isinstance(value, date) else value
 
 
 def _texts(value: Any) -> Any:
@@ -59,6 +60,15 @@ class ReadOptions(BaseModel, frozen=True, extra="forbid"):
         None,
         description="The zone of times that state none, such as Europe/Oslo. Others are converted.",
     )
+    start: Text = Field(
+        None, title="TIME", description="For rows without times: when the first one starts."
+    )
+    step: Text = Field(
+        None,
+        title="LENGTH",
+        description="The length of a row, such as 15min or 1h. Rows with times are averaged to it.",
+    )
+    times_are_ends: bool = Field(False, description="Each time is the end of its row's step.")
     encoding: str | None = Field(None, description="The encoding of a text file, such as cp1250.")
 
     @field_validator("separator")
@@ -71,10 +81,20 @@ class ReadOptions(BaseModel, frozen=True, extra="forbid"):
             raise ValueError("must be one character, tab or space")
         return separator
 
+    @field_validator("start")
+    @classmethod
+    def _a_time(cls, given: str | None) -> str | None:
+        try:
+            return given and str(datetime.fromisoformat(given))
+        except ValueError:
+            raise ValueError("must be a time such as 2031-01-01 or 2031-01-01T06:00") from None
+
     @model_validator(mode="after")
     def _fit_together(self) -> Self:
         if self.horizon != 1 and not self.prices:
             raise ValueError("`horizon` needs `prices=True`.")
+        if self.start and not self.step:
+            raise ValueError("`start` needs `step`, the length of a row.")
         if self.percent and self.prices:
             raise ValueError("`percent=True` cannot be combined with `prices=True`.")
         if self.value_column and not self.series_column:

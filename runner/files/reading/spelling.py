@@ -37,9 +37,10 @@ LABEL_HEADING = re.compile(
 )
 MENTIONS_TIME = re.compile(rf"{DATE_HEADING.pattern}|time|zeit|unix|epoch|yymmdd|^(?:ts|dt)$")
 STEP_HEADING = re.compile(
-    r"(?i)(?:.*[\W_])?(?:hours?|hr|he|hh|hhmm|time|stunde|uhrzeit|heures?|hora|period|interval)"
+    r"(?i)(?:.*[\W_])?(?:hours?|hourending|hr|he|hh|hhmm|time|stunde|uhrzeit|heures?|hora|period|interval)"
     r"(?:[\W_].*)?"
 )
+END_HEADING = re.compile(r"(?i)(?!.*(?:start|begin|from))(?:.*[\W_]|hour)?end(?:ing)?(?:[\W_].*)?")
 CALENDAR_HEADING = re.compile(
     r"(?i)year|quarter|month|week|day|hour|minute|weekday|(?:hour|day|week|month)[ _]?of[ _]?"
     r"(?:day|week|month|year)|doy|dow"
@@ -76,7 +77,8 @@ DATE = "|".join(
         r"\d\d?/\d{4}|Q[1-4][- /]\d{4}",
     ]
 )
-CLOCK = r"\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AaPp][Mm])?"
+_AM_PM = rf"{_BLANK}?[AaPp](?:\. ?)?[Mm]\.?"
+CLOCK = rf"(?:\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?:{_AM_PM})?|\d\d?{_AM_PM})"
 _AFTER_DATE = rf"(?:T|,? +){CLOCK}[^,;|\t]*|T\d\dZ?| ?[-–/] ?(?:{DATE})"
 TIME = rf"{WEEKDAY}?(?:{DATE})(?:{_AFTER_DATE})?|\d{{8}}[T: ](?:\d{{4,6}}Z?|{CLOCK})"
 

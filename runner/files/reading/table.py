@@ -14,6 +14,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from methods import InputError
+from methods.data.calendar import resampling_advice, step_change, times_of
 from methods.errors import validated
 from methods.method import option_help
 from runner.files.reading.cells.column_choice import ColumnChoice
@@ -21,9 +22,10 @@ from runner.files.reading.formats.opening import read_cells
 from runner.files.reading.options import ReadOptions
 from runner.files.reading.rows.block import Block
 from runner.files.reading.rows.cleaning import from_percent, handle_gaps, to_returns
-from runner.files.reading.rows.joining import has_times, join
+from runner.files.reading.rows.clock import DAY, resampled, seconds_of
+from runner.files.reading.rows.joining import has_times, join, stack
 from runner.files.reading.spelling import counted
-from runner.files.reading.wide_or_long import read_long, read_wide
+from runner.files.reading.wide_or_long import MOVES, read_long, read_wide
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,9 @@ class Table:
     """The numbers read from one or more files, with their row weights and a summary."""
 
     frame: pd.DataFrame
-    """The numbers, indexed by times (oldest first) if there are any, else by labels or position."""
+    """The numbers, indexed by times (oldest first) if there are any, else by labels or position.
+
+    `attrs["moved"]` names the files whose rows are not where they were, and says why."""
     weights: NDArray[np.float64] | None
     summary: str
     """One line on how the files were understood and what was left out."""
@@ -51,7 +55,7 @@ def read_table(
 
     Args:
         files: A path, or a list of paths; `~` is expanded. Several files are joined on time, and
-            their columns are named `FILE/COLUMN`.
+            their columns are named `FILE/COLUMN`. Those that continue one another are stacked.
         keep_gaps: Keep missing values as NaN instead of refusing them. `incomplete` overrides it.
         **options: Any of those listed under Options. `columns`, `skip_columns`, `time_column`
             and `missing_value` take one value or a list.
@@ -89,7 +93,7 @@ def read_table(
     frame = table.frame
     if table.weights is not None:
         frame[reading.weight_column] = table.weights
-    frame.attrs["summary"] = table.summary
+    frame.attrs = {"summary": table.summary}
     return frame
 
 
@@ -108,49 +112,83 @@ def read_data(paths: Sequence[Path], options: ReadOptions, *, keep_gaps: bool = 
 
 
 def _read_all(paths: Sequence[Path], options: ReadOptions, keep_gaps: bool) -> Table:
-    choice, blocks, notes = ColumnChoice(options), [], []
-    for path, prefix in zip(paths, _prefixes(paths), strict=True):
-        block, note = _read_file(path, choice, prefix)
+    if not paths:
+        raise InputError("name at least one file of data.")
+    choice, blocks, notes, moved = ColumnChoice(options), [], [], {}
+    for path in paths:
+        block, own = _read_file(path, choice, _prefix(path) if len(paths) > 1 else "")
         blocks += [block] if block else []
-        notes.append(note)
+        notes.append(f"{path.name} ({'; '.join(dict.fromkeys(own))})")
+        moved |= {str(path): note for note in own if note in MOVES}
         pa.default_memory_pool().release_unused()
     choice.check_all_matched()
     if all(column.is_weight for each in blocks for column in each.columns):
         raise InputError("no column is left to read. Check `columns` and `skip_columns`.")
+    count, blocks = len(blocks), _stacked(blocks)
+    moved |= {name: "stacked" for each in blocks for _, name in each.columns[0].later}
+    notes += ["files of the same columns stacked"] if len(blocks) < count else []
+    blocks = _in_equal_steps(blocks, options, notes)
+    if len(blocks) > 1 or count == 1 < len(paths):
+        blocks = _named_by_file(blocks)
     block = blocks.pop() if len(blocks) == 1 else join(blocks)
     blocks.clear()
-    block = handle_gaps(block, options.incomplete, keep_gaps, notes)
+    block, rows = handle_gaps(block, options.incomplete, keep_gaps, notes)
+    block = to_returns(block, rows, options.horizon, notes) if options.prices else block.take(rows)
     if options.percent:
         block = from_percent(block)
         notes.append("percent divided by 100")
-    if options.prices:
-        block = to_returns(block, options.horizon)
-        notes.append(f"prices turned into returns over {counted(options.horizon, 'row')}")
     data = [each for each in block.columns if not each.is_weight]
     values = np.stack([each.values for each in data]).T
     frame = pd.DataFrame(values, block.index, [each.name for each in data], copy=False)
+    frame.attrs |= {"moved": moved} if moved else {}
     return Table(frame, _weights(block, options, notes), _summary(frame, notes))
 
 
-def _prefixes(paths: Sequence[Path]) -> list[str]:
-    """The prefix of each file's column names: `FILE/`, or nothing for a single file."""
-    if not paths:
-        raise InputError("name at least one file of data.")
-    stems = [Path(path.name.removesuffix(".gz")).stem for path in paths]
-    if len(set(stems)) < len(stems):
-        twice = max(stems, key=stems.count)
-        raise InputError(f'two files are named "{twice}", as their columns would be. Rename one.')
-    return [f"{stem}/" for stem in stems] if len(paths) > 1 else [""]
+def _prefix(path: Path) -> str:
+    return Path(path.name.removesuffix(".gz")).stem + "/"
 
 
-def _read_file(path: Path, choice: ColumnChoice, prefix: str) -> tuple[Block | None, str]:
+def _read_file(path: Path, choice: ColumnChoice, prefix: str) -> tuple[Block | None, list[str]]:
     cells = read_cells(path, choice.options)
     series = choice.options.series_column
     block = read_long(cells, choice, prefix, series) if series else read_wide(cells, choice, prefix)
-    if block is None:
-        return None, f"{path.name} (no column chosen)"
-    columns = [replace(each, name=prefix + each.name) for each in block.columns]
-    return Block(block.index, columns), f"{path.name} ({'; '.join(dict.fromkeys(cells.notes))})"
+    return block, cells.notes if block else ["no column chosen"]
+
+
+def _stacked(blocks: list[Block]) -> list[Block]:
+    groups: dict[frozenset[str], list[int]] = {}
+    for number, block in enumerate(blocks):
+        groups.setdefault(frozenset(each.name for each in block.columns), []).append(number)
+    found = dict(enumerate(blocks))
+    for group in groups.values():
+        if len(group) > 1 and (whole := stack([blocks[n] for n in group])):
+            found = {n: each for n, each in found.items() if n not in group[1:]} | {group[0]: whole}
+    return list(found.values())
+
+
+def _in_equal_steps(blocks: list[Block], options: ReadOptions, notes: list[str]) -> list[Block]:
+    """Resample the blocks if `step` asks for it. Otherwise note or refuse steps that differ."""
+    if options.step and not options.start:
+        notes.append(f"resampled to steps of {options.step}")
+        return [resampled(each, options.step, are_prices=options.prices) for each in blocks]
+    clocks = [times_of(each.index) for each in blocks]
+    notes += filter(None, (step_change(each) for each in clocks if each is not None))
+    dated = [each for each in clocks if len(blocks) > 1 and each is not None and len(each) > 9]
+    steps = {int(np.median(np.diff(seconds_of(each)))) for each in dated} - {0}
+    if len(steps) > 1 and max(steps) <= DAY and not options.incomplete:
+        raise InputError(f"the files' steps differ; {resampling_advice(steps)}.")
+    return blocks
+
+
+def _named_by_file(blocks: list[Block]) -> list[Block]:
+    prefixes = [_prefix(Path(each.columns[0].source)) for each in blocks]
+    if len(set(prefixes)) < len(prefixes):
+        twice = max(prefixes, key=prefixes.count)[:-1]
+        raise InputError(f'two files are named "{twice}", as their columns would be. Rename one.')
+    return [
+        Block(block.index, [replace(each, name=prefix + each.name) for each in block.columns])
+        for prefix, block in zip(prefixes, blocks, strict=True)
+    ]
 
 
 def _weights(block: Block, options: ReadOptions, notes: list[str]) -> NDArray[np.float64] | None:

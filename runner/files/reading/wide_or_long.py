@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,17 @@ from runner.files.reading.cells.columns import data_columns, read_columns
 from runner.files.reading.cells.labels import Labels, find_labels
 from runner.files.reading.formats.grid import Cells, check_limit, plain
 from runner.files.reading.options import ReadOptions
-from runner.files.reading.rows.block import Block, Column, find_zones, index_by_time
+from runner.files.reading.rows.block import Block, Column, find_zone, find_zones, index_by_time
+from runner.files.reading.rows.clock import as_starts, in_one_year, with_clock, with_late_midnights
 from runner.files.reading.rows.joining import first_repeat, join
-from runner.files.reading.spelling import Positions, literal, matches
+from runner.files.reading.spelling import END_HEADING, Positions, literal, matches
+
+MOVES = (
+    "sorted oldest first",
+    "months of different years dated in one",
+    "left out the empty hour that the clocks skip",
+)
+"""The notes which say that rows are no longer where the file has them."""
 
 
 def read_wide(cells: Cells, choice: ColumnChoice, prefix: str) -> Block | None:
@@ -29,7 +38,12 @@ def read_wide(cells: Cells, choice: ColumnChoice, prefix: str) -> Block | None:
     labels = find_labels(cells, set(weights), options)
     free = [n for n in range(len(cells.names)) if n not in (*labels.columns, *weights)]
     wanted = [free[n] for n in choice.choose([cells.name(each) for each in free], prefix)]
-    chosen = data_columns(cells, wanted, labels, options)
+    chosen, counters = data_columns(cells, wanted, labels, options)
+    for counter in counters if labels.times is None and labels.texts is None else ():
+        if (texts := pd.Index(cells.texts(counter).to_pandas()).rename(None)).is_unique:
+            cells.notes.append(f'labels from "{cells.name(counter)}", in file order')
+            labels = Labels((counter,), texts=texts)
+            break
     if not chosen and (wanted or not free):
         raise InputError(f"{cells.source} has no column of numbers. Check `separator`.")
     if not chosen + weights:
@@ -48,7 +62,7 @@ def read_long(cells: Cells, choice: ColumnChoice, prefix: str, series_column: st
     named = [cells.find(options.value_column, "value_column")] if options.value_column else []
     labels = find_labels(cells, {series, *named}, options)
     free = [n for n in range(len(cells.names)) if n not in (*labels.columns, series)]
-    chosen = data_columns(cells, named or free, labels, options)
+    chosen, _ = data_columns(cells, named or free, labels, options)
     if len(chosen) != 1:
         listed = ", ".join(cells.name(each) for each in chosen[:30]) or "none has numbers"
         raise InputError(
@@ -78,21 +92,35 @@ def _indexed_block(
 ) -> Block:
     """Make a block of `columns`, indexed by the times or labels at `rows` (None for all)."""
     part = slice(None) if rows is None else rows
-    if times := labels.times:
-        zones = find_zones(times, cells.names[labels.columns[0]], options.time_zone)
-        cells.notes.extend([f"time zone {zones[1]}"] if zones[1] else [])
-        offsets = None if times.offsets is None else times.offsets[part]
-        block = index_by_time(
-            replace(times, wall=times.wall[part], offsets=offsets), columns, zones
+    if (times := labels.times) is None:
+        index = (
+            pd.RangeIndex(len(columns[0].values)) if labels.texts is None else labels.texts[part]
         )
-        if not len(block.index):
-            raise InputError(f"{cells.source} has no rows of data.")
-        if (np.diff(block.columns[0].lines) < 0).any():
-            cells.notes.append("sorted oldest first")
+        if options.start and options.step:
+            cells.notes.append(f"times in steps of {options.step} from {options.start}")
+            zone = find_zone(options.time_zone)
+            return with_clock(Block(index, columns), options.start, options.step, zone)
+        if options.step or options.times_are_ends:
+            raise InputError(f"{cells.source} has no times. Give it some with `start` and `step`.")
+        return Block(index, columns)
+    if options.start:
+        raise InputError(f"{cells.source} has times of its own, so `start` does not apply.")
+    zones = find_zones(times, cells.names[labels.columns[0]], options.time_zone)
+    cells.notes.extend([f"time zone {zones[1]}"] if zones[1] else [])
+    offsets = None if times.offsets is None else times.offsets[part]
+    typical = in_one_year(wall := with_late_midnights(times.wall[part]))
+    wall = wall if typical is None else typical
+    block = index_by_time(replace(times, wall=wall, offsets=offsets), columns, zones)
+    if not len(block.index):
+        raise InputError(f"{cells.source} has no rows of data.")
+    is_sorted = (np.diff(block.columns[0].lines) < 0).any()
+    cells.notes.extend(
+        compress(MOVES, (is_sorted, typical is not None, len(block.index) < len(wall)))
+    )
+    if cells.has_starts:
         return block
-    if labels.texts is not None:
-        return Block(labels.texts[part], columns)
-    return Block(pd.RangeIndex(len(columns[0].values)), columns)
+    is_headed = any(END_HEADING.fullmatch(cells.names[each]) for each in labels.columns)
+    return as_starts(block, options.times_are_ends, is_headed and not options.prices, cells.notes)
 
 
 def _check_repeated_times(
@@ -114,9 +142,11 @@ def _check_repeated_times(
         count = pairs["series"].nunique()
         is_few = 2 * count <= len(pairs) and count <= 3 * lines_a_time.max()
         if is_few and not pairs.duplicated().any() and plain(name) not in skipped:
+            values = [each.name for each in columns if each.name != name]
+            both = f" and `value_column={literal(values[0])}`" if len(values) == 1 else ""
             raise InputError(
-                f"{start}. For long format, pass `series_column={literal(name)}`. To pool the "
-                f"series as rows, pass `skip_columns={literal(name)}`."
+                f"{start}. For long format, pass `series_column={literal(name)}`{both}. To pool "
+                f"the series as rows, pass `skip_columns={literal(name)}`."
             )
     if options.prices:
         raise InputError(f"{start}, so the prices have no order. Pass `series_column`, or fix it.")

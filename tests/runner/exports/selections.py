@@ -8,7 +8,6 @@ import pandas as pd
 from experiments.datasets.weather import generate_weather
 from methods import PeriodSelection
 from methods.data.calendar import season_months
-from methods.period_selection import as_assignment
 from runner.files.exports import FORMATS, ExportSettings
 
 WEATHER = generate_weather(days=4 * 365 + 1)
@@ -34,7 +33,7 @@ def chosen(starts, probabilities=None, seasons=None, steps=24, step_hours=1.0, u
         utc=utc,
         seasons=names or None,
         season_months=months,
-        assignment=as_assignment(labels, labels),
+        assignment=pd.Series(labels, labels.rename("period"), name="scenario"),
         notes=[],
     )
 

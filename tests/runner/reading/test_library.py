@@ -48,7 +48,7 @@ def test_advice_can_be_followed_as_a_keyword_and_as_a_flag(read, name):
     value = ast.literal_eval(re.search("`series_column=(.*?)`", str(caught.value))[1])
     assert read(text, series_column=value).frame.to_dict("list") == {"N": [1, 3], "S": [2, 4]}
     flag = re.search(r"pass (.*)\. To pool", as_flags(caught.value, FLAGS))[1]
-    assert shlex.split(flag) == ["--series-column", name]
+    assert shlex.split(flag) == ["--series-column", name, "and", "--value-column", "x"]
 
 
 def test_a_file_is_read_silently_with_its_summary(path, capsys):

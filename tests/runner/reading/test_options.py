@@ -103,7 +103,7 @@ def test_files_are_joined_on_the_moment_not_the_clock(read):
         ([LONG], {}, '`series_column="area"`'),
         ([LONG], {"series_column": "area"}, "`value_column`: x, y"),
         ([LONG + "2024-01-13,S,4,8\n"], {"series_column": "area", "value_column": "x"}, "twice"),
-        (["t,a\n2024-01-13,1\n", "t,a\n2024-01-14,1\n"], {}, "a.csv, no line for 2024-01-14"),
+        (["t,a\n2024-01-13,1\n", "t,b\n2024-01-14,1\n"], {}, "a.csv, no line for 2024-01-14"),
         (["t,a\n2024-01-13,1\n", "t,a\n2024-01-13 00:00Z,1\n"], {}, "`time_zone`"),
         (["t,a\n2024-01-13,1\n", "a\n1\n"], {}, "no times to join"),
     ],

@@ -8,7 +8,7 @@ import pyarrow as pa
 from methods import InputError
 from runner.files.reading.cells.column_choice import exact_names
 from runner.files.reading.cells.labels import Labels
-from runner.files.reading.cells.numbers import decimal_mark, has_numbers, read_numbers
+from runner.files.reading.cells.numbers import counts_rows, decimal_mark, has_numbers, read_numbers
 from runner.files.reading.cells.numeric_times import is_numeric_time
 from runner.files.reading.formats.grid import Cells, plain
 from runner.files.reading.options import ReadOptions
@@ -20,9 +20,12 @@ _MANY_CELLS = 20_000_000  # from which it is worth the time to hand memory back 
 
 def data_columns(
     cells: Cells, candidates: Sequence[int], labels: Labels, options: ReadOptions
-) -> list[int]:
-    """Return the `candidates` that are data: they hold numbers, and are no calendar columns."""
-    named = exact_names(options.columns)
+) -> tuple[list[int], list[int]]:
+    """Return the `candidates` that are data, and those that count the rows.
+
+    Data are numbers, but no calendar columns, and no counters unless there is nothing else.
+    """
+    named, has_clock = exact_names(options.columns), labels.times or options.start
     kept, left_out = [], dict[str, list[str]]()
     for column in candidates:
         name = cells.name(column)
@@ -31,15 +34,18 @@ def data_columns(
                 raise cells.error(0, column, "is not a number, nor is any cell below it.")
             if cells.names[column] or not all_match(cells.texts(column), ""):
                 left_out.setdefault("no numbers", []).append(name)
-        elif labels.times and plain(name) not in named and _is_calendar(cells, column):
+        elif has_clock and plain(name) not in named and _is_calendar(cells, column):
             left_out.setdefault("calendar", []).append(name)
         else:
             kept.append(column)
+    counters = [n for n in kept if plain(cells.name(n)) not in named and counts_rows(cells, n)]
+    counters = counters if len(counters) < len(kept) else []
+    left_out |= {"row counter": list(map(cells.name, counters))} if counters else {}
     for reason, names in left_out.items():
         listed = ", ".join(f'"{name}"' for name in names[:5])
         more = f" and {len(names) - 5} more" if len(names) > 5 else ""
         cells.notes.append(f"left out {listed}{more} ({reason})")
-    return kept
+    return [each for each in kept if each not in counters], counters
 
 
 def _is_calendar(cells: Cells, column: int) -> bool:

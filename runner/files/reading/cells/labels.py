@@ -1,7 +1,9 @@
 """Find the columns that say which row is which: by time, or else by a label."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
@@ -13,9 +15,17 @@ from runner.files.reading.cells.numeric_times import (
     from_parts,
     is_numeric_time,
 )
-from runner.files.reading.cells.times import Times, find_time_of_day, read_time_of_day, read_times
+from runner.files.reading.cells.times import (
+    Spans,
+    Times,
+    find_part_of_hour,
+    find_time_of_day,
+    read_time_of_day,
+    read_times,
+)
 from runner.files.reading.formats.grid import Cells, plain
 from runner.files.reading.options import ReadOptions
+from runner.files.reading.rows.block import find_zones
 from runner.files.reading.spelling import (
     DATE_HEADING,
     LABEL_HEADING,
@@ -70,15 +80,35 @@ def _time_labels(
         cells.notes.append(f'times from "{cells.name(column)}"')
         return Labels((column,), times)
     hour_columns = named_hours or find_time_of_day(cells, column, free)
-    hours = read_time_of_day(cells, hour_columns[0]) if hour_columns else None
+    hours, ends = read_time_of_day(cells, hour_columns[0]) if hour_columns else (None, None)
     if counted := from_epoch(cells, column):
         times = counted if hours is None else Times(counted.wall + hours)
     else:
         times = read_times(cells, column, hours, options)
     columns = (column, *hour_columns)
+    others = [each for each in free if hour_columns and each not in columns]
+    part = find_part_of_hour(cells, times.wall, others)
+    if hours is not None and ends is not None:
+        zone, _ = find_zones(times, cells.names[column], options.time_zone)
+        times = _since_midnight(cells, times, hours, ends, zone)
+    if part:
+        columns, times = (*columns, part[0]), replace(times, wall=times.wall + part[1])
     names = " and ".join(f'"{cells.name(each)}"' for each in columns)
     cells.notes.append(f"times from {names}" + (", counted from an epoch" if counted else ""))
     return Labels(columns, times)
+
+
+def _since_midnight(cells: Cells, times: Times, hours: Spans, ends: Spans, zone: Any) -> Times:
+    """Date numbered steps by the time since midnight, on days whose numbers do not end at 24 h."""
+    if zone is None:
+        if ends.max() > np.timedelta64(24, "h"):
+            cells.notes.append("a day's 25th hour dated as its last step")
+        return times
+    days = pd.DatetimeIndex(times.wall - hours)
+    midnights = days.tz_localize(zone, np.ones(len(days), bool), "shift_forward")
+    elapsed = (midnights + (ends - ends.min())).tz_localize(None)
+    by_clock = pd.Series(ends).groupby(days).transform("max") == pd.Timedelta(days=1)
+    return replace(times, wall=np.where(by_clock, times.wall, elapsed))
 
 
 def _text_labels(cells: Cells, named: list[int], free: list[int], options: ReadOptions) -> Labels:
@@ -94,8 +124,12 @@ def _text_labels(cells: Cells, named: list[int], free: list[int], options: ReadO
             f"2024-01-31, or pass `time_column={literal(name)}` if the oldest row comes first."
         )
         raise cells.error(0, column, problem)
+    texts = pd.Index(cells.texts(column).to_pandas()).rename(None)
+    if texts.has_duplicates and not (named or options.series_column):
+        cells.notes.append(f'left out "{name}" (labels that repeat)')
+        return Labels((column,))
     cells.notes.append(f'labels from "{name}", in file order')
-    return Labels((column,), texts=pd.Index(cells.texts(column).to_pandas()).rename(None))
+    return Labels((column,), texts=texts)
 
 
 def _is_empty(texts: Texts) -> bool:

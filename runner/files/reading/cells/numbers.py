@@ -31,6 +31,7 @@ _TO_PLAIN = [
     ("B$", "e9"),
 ]
 _PLAIN = r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|(?i:inf|infinity))"
+_FEWEST_COUNTED = 5
 _USUAL_MARKS = (-99.99, -999, -999.9, -999.99, -9999, -99999)
 
 
@@ -44,6 +45,15 @@ def has_numbers(cells: Cells, column: int, options: ReadOptions) -> bool:
         (matches(texts, NUMBER) & ~are_missing(texts, options.missing_value)).any()
         for texts in (found[:20], found)
     )
+
+
+def counts_rows(cells: Cells, column: int) -> bool:
+    """Whether the first cells are whole numbers that nearly always go up, or down, by 1."""
+    numbers = _cast(cells.columns[column][:500])
+    if numbers is None or len(numbers) < _FEWEST_COUNTED or not np.isfinite(numbers).all():
+        return False
+    steps = np.diff(numbers)
+    return not (numbers % 1).any() and max(np.mean(steps == 1), np.mean(steps == -1)) >= 0.9
 
 
 def decimal_mark(

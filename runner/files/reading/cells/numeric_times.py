@@ -24,6 +24,13 @@ _EPOCHS = {  # pattern: the unit in seconds, and the start
     r"\d{12,13}": (0.001, "1970-01-01"),
 }
 _RECENT_EPOCH = r"1\d{9}(?:\d{3})?"
+_PARTS = {
+    "year": r"(?:19|20)\d\d",
+    "month": r"0?[1-9]|1[0-2]",
+    "day": r"[0-2]?\d|3[01]",
+    "hour": r"[01]?\d|2[0-4]",
+    "minute": r"[0-5]?[05]|60",
+}
 
 
 def is_numeric_time(cells: Cells, column: int, *, named: bool = False) -> bool:
@@ -66,6 +73,7 @@ def date_parts(cells: Cells) -> dict[str, int]:
         for column, name in reversed(list(enumerate(cells.names)))
         if heading.fullmatch(name) and cells.mostly(column, r"\d{1,4}")
     }
+    found = found or _unnamed_parts(cells)
     has_days = {"month", "day"} <= set(found) or "day of year" not in found
     parts = {}
     for unit in ("year", *(("month", "day") if has_days else ["day of year"]), "hour", "minute"):
@@ -73,6 +81,20 @@ def date_parts(cells: Cells) -> dict[str, int]:
             break
         parts[unit] = found[unit]
     return parts if len(parts) > 1 else {}
+
+
+def _unnamed_parts(cells: Cells) -> dict[str, int]:
+    """The first columns of a table without names, as far as they run from year to minute."""
+    found: dict[str, int] = {}
+    for column, (unit, pattern) in zip(range(len(cells.names) - 1), _PARTS.items(), strict=False):
+        if cells.names[column] != f"column {column + 1}" or not cells.mostly(column, pattern):
+            break
+        so_far = pd.DataFrame({n: cells.texts(n).to_pandas() for n in range(column)})
+        is_needed = not column or so_far.duplicated().mean() > 0.4
+        if not all_match(cells.texts(column), pattern if is_needed else "60|0" * (column == 4)):
+            break
+        found[unit] = column
+    return found
 
 
 def from_parts(cells: Cells, parts: dict[str, int]) -> Times:
@@ -86,6 +108,9 @@ def from_parts(cells: Cells, parts: dict[str, int]) -> Times:
     numbers = numbers.where((numbers >= 0) & (numbers < 10_000))
     if "hour" in parts and (numbers["hour"].min(), numbers["hour"].max()) == (1, 24):
         numbers["hour"] -= 1
+        cells.has_starts = True
+    if "minute" in parts and numbers["minute"].max() == 60:
+        numbers["minute"] -= numbers["minute"].min()
     days = numbers.pop("day of year")
     later = pd.to_timedelta(days.where(days.between(1, 366)) - 1, "D")
     numbers = numbers.where(numbers["year"] >= 1000)  # pandas would take 24-1-13 for 2401-1-3

@@ -21,6 +21,7 @@ from runner.files.reading.spelling import (
     Texts,
     all_match,
     are_missing,
+    literal,
     matches,
 )
 
@@ -45,7 +46,8 @@ _TWO_ORDERS = (
 
 _RANGE_DASH = "[ \u00a0]?[-–][ \u00a0]?"
 _STEP_NUMBER = rf"\d{{1,3}}(?:{_RANGE_DASH}\d\d?)?|[0-2]\d[0-5]\d(?:[0-5]\d)?"
-_STEPS_AN_HOUR = 1, 2, 4
+_STEPS_AN_HOUR = 1, 2, 4, 6, 12
+_PART_HEADING = re.compile(rf"{STEP_HEADING.pattern}|.*(?:minut|quarter|viertel).*|min|qh")
 
 
 @dataclass(frozen=True)
@@ -93,11 +95,12 @@ def _starts_of_steps(cells: Cells, clock: Spans) -> Spans:
     if not np.timedelta64(0) < clock.min() < clock.max() == np.timedelta64(24, "h"):
         return clock
     cells.notes.append("times of day up to 24 taken as the ends of their steps")
+    cells.has_starts = True
     return clock - np.diff(np.unique(clock), prepend=np.timedelta64(0, "us")).min()
 
 
 def _seconds(clock: str) -> float:
-    found = _CLOCK_PARTS.fullmatch(clock.lower() or "0")
+    found = _CLOCK_PARTS.fullmatch(re.sub(r"\s?([ap])\W*m\.?", r"\1m", clock.lower()) or "0")
     if not found:
         return np.nan
     hour, minute, second = (float(each or 0) for each in found.groups()[:3])
@@ -203,31 +206,41 @@ def find_time_of_day(cells: Cells, dates: int, free: list[int]) -> list[int]:
         and cells.mostly(each, _STEP_NUMBER)
         and (len(texts.unique()) < len(texts) or all_match(cells.texts(each), "0{4,6}"))
     ]
+    counts.sort(key=lambda each: len(cells.texts(each).unique()) <= 12)  # parts of hours go last
     return (clocks or counts)[:1]
 
 
-def read_time_of_day(cells: Cells, column: int) -> Spans:
+def find_part_of_hour(cells: Cells, hours: Instants, free: list[int]) -> tuple[int, Spans] | None:
+    """The column that divides the hours, by minutes or numbered parts, and the spans it adds."""
+    for column in free:
+        if _PART_HEADING.fullmatch(cells.names[column]) and cells.mostly(column, r"\d\d?"):
+            parts = pd.to_numeric(cells.texts(column).to_pandas(), errors="coerce")
+            if (count := parts.nunique()) > 1 and parts.groupby(hours).nunique().median() == count:
+                if not parts.between(0, 60).all():
+                    raise cells.error((~parts.between(0, 60)).argmax(), column, "is no minute.")
+                is_counted = parts.max() - parts.min() == count - 1 and 60 % count == 0
+                if is_counted or parts.max() == 60:
+                    parts = (parts - parts.min()) * (60 // count if is_counted else 1)
+                return column, parts.to_numpy().astype("timedelta64[m]")
+    return None
+
+
+def read_time_of_day(cells: Cells, column: int) -> tuple[Spans, Spans | None]:
+    """Read spans since midnight, and for numbered steps also those to the steps' ends.
+
+    Steps are numbered from 1. The day on which clocks go back has an hour more.
+    """
     texts = cells.texts(column)
     if (missing := are_missing(texts)).any():
         raise cells.error(missing.argmax(), column, "is not a time of day. Fix the cell.")
-    if all_match(texts, r"\d{1,3}") and (steps := _numbered_steps(cells, column)) is not None:
-        return steps
-    return _starts_of_steps(cells, _read_clock(cells, column, texts))
-
-
-def _numbered_steps(cells: Cells, column: int) -> Spans | None:
-    """Read hours, half hours or quarters numbered from 1 as spans since midnight.
-
-    Return None for plain clock hours. The day on which clocks go back has an hour more.
-    """
-    numbers = np.asarray(cells.texts(column).cast(pa.int64()))
+    numbers = np.asarray(texts.cast(pa.int64()) if all_match(texts, r"\d{1,3}") else [0])
     for count in _STEPS_AN_HOUR:
-        if numbers.min() == 1 and numbers.max() in (24 * count, 25 * count):
+        if numbers.min() == 1 and numbers.max() in (max(24, 23 * count), 24 * count, 25 * count):
             cells.notes.append(f'"{cells.name(column)}" counts steps of {60 // count} min from 1')
-            if numbers.max() > 24 * count:
-                cells.notes.append("a day's 25th hour dated as its last step")
-            return (numbers.clip(max=24 * count) - 1) * np.timedelta64(3600 // count, "s")
+            cells.has_starts, step = True, np.timedelta64(3600 // count, "s")
+            return (numbers.clip(max=24 * count) - 1) * step, numbers * step
     if numbers.max() > 24:
-        problem = "counts neither hours, half hours nor quarters. Fix it, or pass `skip_columns`."
+        skip = f"`skip_columns={literal(cells.name(column))}`"
+        problem = f"counts neither hours, half hours nor quarters. Fix it, or pass {skip}."
         raise cells.error(numbers.argmax(), column, problem)
-    return None
+    return _starts_of_steps(cells, _read_clock(cells, column, texts)), None

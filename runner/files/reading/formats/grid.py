@@ -76,6 +76,8 @@ class Cells:
     preamble: str = ""
     decimal: str | None = None
     """The decimal mark, if some columns have been converted with it already."""
+    has_starts: bool = False
+    """Whether times that the file gives as ends or as numbers have become the steps' starts."""
 
     @property
     def span(self) -> str:

@@ -34,14 +34,26 @@ def find_header(grid: Grid, valued: Mask, block: Positions) -> tuple[Positions, 
     if len(wordy):
         header = _with_neighbours(grid, valued, wordy[-1])
         return header, header[-1] + 1
+    start = without_preamble(grid, rows)[0]
     for row in [*wide[:_MOST_ROWS_SEARCHED], first]:
-        if _is_header_with_numbers(grid.row(row), is_flawless=row == first):
+        is_preamble = len(above) > 1 and row < start - 1 and grid.extents[row] != extent
+        if not is_preamble and _is_header_with_numbers(grid.row(row), is_flawless=row == first):
             return np.array([row]), row + 1
     # Names that are too few or commented out, as NumPy writes them.
     row = rows[0] - 1
     if row >= 0 and not valued[row] and grid.filled[row] >= min(2, extent):
         return np.array([row]), row + 1
-    return block[:0], rows[0]
+    return block[:0], start
+
+
+def without_preamble(grid: Grid, rows: Positions) -> Positions:
+    """The rows from the first that is as wide as a usual one, and starts as that does."""
+    for usual in rows[3 * len(rows) // 4 :][:1]:
+        for place, row in enumerate(rows[:_MOST_ROWS_SEARCHED]):
+            is_title = is_word(grid.row(row)[0]) and not is_word(grid.row(usual)[0])
+            if grid.widths[row] >= grid.extents[usual] and not is_title:
+                return rows[place:]
+    return rows
 
 
 def _first_flawless(grid: Grid, rows: Positions) -> int:

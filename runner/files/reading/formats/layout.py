@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from methods import InputError
 from runner.files.reading.formats.grid import Cells, Grid, NoTableError, pick, plain
-from runner.files.reading.formats.header import column_names, find_header
+from runner.files.reading.formats.header import column_names, find_header, without_preamble
 from runner.files.reading.options import ReadOptions
 from runner.files.reading.spelling import (
     VALUE,
@@ -51,7 +51,7 @@ def find_table(grid: Grid, options: ReadOptions) -> Cells:
     if not len(table.header) and options.header_line != 0:
         raise InputError(
             f"{grid.source}, line {grid.lines[table.body[0]]}: these are numbers. Add a line of "
-            "column names, or say where it is with `header_line` (0 for none)."
+            "column names, or pass `header_line=0` if there are none, or else their line's number."
         )
     body = _without_repeated_header(grid, table, valued)
     if not len(body):
@@ -114,6 +114,7 @@ def _tables(grid: Grid, valued: Mask, header_line: int | None) -> list[_Table]:
         if header_line and not grid.filled[header].any():
             raise InputError(f"{grid.source}: `header_line={header_line}` names an empty line.")
         body = _blocks(grid, valued, rows[grid.lines[rows] > header_line])[0]
+        body = body if header_line else without_preamble(grid, body)
         return [_Table(rows[:0], header, _without_footer(grid, valued, body))]
     blocks = [each for each in _blocks(grid, valued, rows) if valued[each].any()]
     if not blocks:

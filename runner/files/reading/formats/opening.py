@@ -21,7 +21,15 @@ from runner.files.reading.formats.grid import Cells, check_limit, check_shape
 from runner.files.reading.formats.workbook import read_workbook
 from runner.files.reading.options import ReadOptions
 
-_GZIP, _ZIP, _PARQUET, _OLD_EXCEL = b"\x1f\x8b", b"PK\x03\x04", b"PAR1", b"\xd0\xcf\x11\xe0"
+_GZIP, _ZIP, _PARQUET = b"\x1f\x8b", b"PK\x03\x04", b"PAR1"
+_OTHER_FORMATS = {
+    "an old or locked Excel": (b"\xd0\xcf\x11\xe0",),
+    "a NetCDF or HDF5": (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05"),
+    "a GRIB": (b"GRIB\0", b"GRIB\xff"),
+    "a PDF, SQLite or Feather": (b"%PDF-", b"SQLite format 3\0", b"ARROW1\0"),
+    "a NumPy, pickle or MATLAB": (b"\x93NUMPY", b"\x80\x04", b"\x80\x05", b"MATLAB 5.0 MAT"),
+    "a 7z, xz, bzip2 or zstd": (b"7z\xbc", b"\xfd7zXZ", b"BZh91AY", b"(\xb5/\xfd"),
+}
 
 
 def read_cells(path: Path, options: ReadOptions) -> Cells:
@@ -41,8 +49,9 @@ def _by_format(source: str, file: IO[bytes], options: ReadOptions) -> Cells:
     start = _magic_bytes(file)
     if start == _ZIP:
         return read_workbook(source, file, options)
-    if start == _OLD_EXCEL:
-        raise InputError(f"{source} is an old or locked Excel file. Save it as xlsx or CSV.")
+    for name, marks in _OTHER_FORMATS.items():
+        if _magic_bytes(file, 16).startswith(marks):
+            raise InputError(f"{source} is {name} file, which is not read. Save it as xlsx or CSV.")
     if options.sheet:
         raise InputError(f"{source} is not a workbook, so `sheet` does not apply. Try `table`.")
     if start == _PARQUET:
@@ -75,9 +84,9 @@ def _blocks(source: str, file: IO[bytes]) -> Iterator[bytes]:
         yield block
 
 
-def _magic_bytes(file: IO[bytes]) -> bytes:
+def _magic_bytes(file: IO[bytes], count: int = 4) -> bytes:
     file.seek(0)
-    start = file.read(4)
+    start = file.read(count)
     file.seek(0)
     return start
 

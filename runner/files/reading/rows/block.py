@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from methods import InputError
 from runner.files.reading.cells.times import Spans, Times
-from runner.files.reading.spelling import Positions
+from runner.files.reading.spelling import Mask, Positions
 
 _HOUR = 3_600_000_000
 _ZONES = {  # those whose abbreviations mean the same everywhere
@@ -22,6 +22,7 @@ _ZONES = {  # those whose abbreviations mean the same everywhere
     "EET EEST": "Europe/Athens",
     "WET WEST": "Europe/Lisbon",
 }
+_CHANGING_CLOCKS = (*list(_ZONES.values())[2:], "America/New_York", "Australia/Sydney")
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,8 @@ class Column:
     lines: Positions
     """Each row's line in the file, or 0 where the file has none for it."""
     is_weight: bool = False
+    later: tuple[tuple[Any, str], ...] = ()
+    """The first time and the name of each further file that the column runs on into."""
 
 
 @dataclass(frozen=True)
@@ -65,17 +68,22 @@ class Block:
         """Name a cell's file, line and column, for a message."""
         line = column.lines[row]
         place = f"line {line}" if line else f"no line for {self.index[int(row)]}"
-        return f'{column.source}, {place}, column "{column.name}"'
+        later = [source for first, source in column.later if first <= self.index[int(row)]]
+        return f'{[column.source, *later][-1]}, {place}, column "{column.name}"'
+
+
+def find_zone(given: str | None) -> tzinfo | None:
+    try:
+        return ZoneInfo(given) if given else None
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise InputError(f'`time_zone`: "{given}" is not a zone such as Europe/Oslo.') from None
 
 
 def find_zones(
     times: Times, heading: str, given: str | None
 ) -> tuple[tzinfo | None, tzinfo | None]:
     """The zone that the file's times are in, and the zone to show them in."""
-    try:
-        asked = ZoneInfo(given) if given else None
-    except (ZoneInfoNotFoundError, ValueError, OSError):
-        raise InputError(f'`time_zone`: "{given}" is not a zone such as Europe/Oslo.') from None
+    asked = find_zone(given)
     if isinstance(times.zone, tzinfo):
         return times.zone, asked or times.zone
     names = set((times.zone or "/".join(re.findall(r"\((.*?)\)", heading))).split("/"))
@@ -103,6 +111,8 @@ def index_by_time(
     elif stated:
         local = wall.tz_localize(stated, ambiguous=~wall.duplicated(), nonexistent="NaT")
         block = _without_skipped_hour(Block(local.tz_convert(shown), block.columns), stated)
+    else:
+        block = block.take(np.flatnonzero(~_are_empty_spring_hours(wall, block.columns)))
     if is_ascending(block.index):
         return block
     return block.take(np.argsort(sort_keys(block.index), kind="stable"))
@@ -130,6 +140,18 @@ def _without_skipped_hour(block: Block, zone: tzinfo) -> Block:
                 "Check `time_zone`."
             )
     return block.take(np.flatnonzero(~skipped))
+
+
+def _are_empty_spring_hours(wall: pd.DatetimeIndex, columns: list[Column]) -> Mask:
+    """Which rows are a day's only empty ones, and in an hour that some zone's clocks skip."""
+    empty, found = np.isnan(columns[0].values), np.zeros(len(wall), dtype=bool)
+    for column in columns[1:] if empty.any() else ():
+        empty &= np.isnan(column.values)
+    times = wall[empty]
+    for zone in _CHANGING_CLOCKS if empty.any() else ():
+        skipped = times.tz_localize(zone, np.ones(len(times), bool), "NaT").isna()
+        found[empty] |= ~times.normalize().isin(times[~skipped].normalize())
+    return found & (not found.all())
 
 
 def is_ascending(index: "pd.Index[Any]") -> bool:

@@ -2,38 +2,46 @@
 
 import re
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from methods import InputError
+from methods.data.history import costly_columns
 from methods.errors import SelectionWarning
 from runner.files.reading.rows.block import Block, Column
-from runner.files.reading.spelling import literal
+from runner.files.reading.rows.clock import DAY, seconds_of
+from runner.files.reading.rows.joining import has_times
+from runner.files.reading.spelling import Mask, Positions, counted
 
 _NO_CLOSING_PRICE = re.compile(r"(?i)\b(?:volume\b|vol\.|change\b)")
+_CLOSING_PRICE = re.compile(r"(?i)^(?:close|last|price)\b")
+_HOLIDAY_ROWS, _HOLIDAY_DAYS = 5, 12  # the longest that markets close for
+_IsLong = Callable[[Positions, Positions, Positions], Mask]
 
 
-def handle_gaps(block: Block, incomplete: str | None, keep_gaps: bool, notes: list[str]) -> Block:
-    """Return the block with its missing values refused, dropped or filled, as `incomplete` says."""
+def handle_gaps(
+    block: Block, incomplete: str | None, keep_gaps: bool, notes: list[str]
+) -> tuple[Block, Positions]:
+    """Return the block, its missing values refused or filled, and the rows to keep."""
     if incomplete is None:
         _refuse_gaps(block, keep_gaps)
-        return block
+        return block, np.arange(len(block.index))
     if incomplete == "fill":
-        before = _count_gaps(block)
-        block = Block(block.index, list(map(_filled, block.columns)))
-        filled = before - _count_gaps(block)
+        before, is_long = (~_known(block)).sum(), _long_spans(block)
+        block = Block(block.index, [_filled(each, is_long) for each in block.columns])
+        filled = before - (~_known(block)).sum()
         notes += [f"filled {filled:,} missing from the row before"] if filled else []
-    whole = np.logical_and.reduce([np.isfinite(each.values) for each in block.columns])
+    whole, costly = _known(block).all(axis=1), _costly(block)
     if not whole.any():
-        worst = min(block.columns, key=lambda each: np.isfinite(each.values).sum())
-        raise InputError(
-            f'{worst.source}: no row is complete. Column "{worst.name}" lacks the most values; '
-            f"`skip_columns={literal(worst.name)}` leaves it out."
-        )
+        cause = costly or "the columns have their values at different times, or too few"
+        raise InputError(f"{block.columns[0].source}: no row is complete: {cause}.")
     if not whole.all():
-        notes.append(f"dropped {(~whole).sum():,} of {len(whole):,} rows as incomplete")
-    return block.take(np.flatnonzero(whole))
+        why = ", in gaps too long or too early to fill" * (incomplete == "fill")
+        notes.append(f"dropped {(~whole).sum():,} of {len(whole):,} rows as incomplete{why}")
+    notes += [costly] if costly else []
+    return block, np.flatnonzero(whole)
 
 
 def _refuse_gaps(block: Block, keep_gaps: bool) -> None:
@@ -43,19 +51,36 @@ def _refuse_gaps(block: Block, keep_gaps: bool) -> None:
         if wrong.any():
             row = wrong.argmax()
             state = "missing" if np.isnan(column.values[row]) else "infinite"
-            raise InputError(
-                f"{block.where(row, column)}: the value is {state}. Fix it, or pass "
-                '`incomplete="drop"` or `incomplete="fill"`.'
-            )
+            advice = 'Fix it, or pass `incomplete="drop"` or `incomplete="fill"`'
+            advice = f"The {costly}" if (costly := _costly(block)) else advice
+            raise InputError(f"{block.where(row, column)}: the value is {state}. {advice}.")
 
 
-def _count_gaps(block: Block) -> int:
-    return sum(int((~np.isfinite(each.values)).sum()) for each in block.columns)
+def _known(block: Block) -> Mask:
+    return np.stack([np.isfinite(each.values) for each in block.columns]).T
 
 
-def _filled(column: Column) -> Column:
-    known = np.where(np.isfinite(column.values), np.arange(len(column.values)), 0)
-    return replace(column, values=column.values[np.maximum.accumulate(known)])
+def _costly(block: Block) -> str:
+    data = Block(block.index, [each for each in block.columns if not each.is_weight])
+    return costly_columns(_known(data), [each.name for each in data.columns], "rows")
+
+
+def _long_spans(block: Block) -> _IsLong:
+    """The test of whether it is too far from one row to another, with so many missing between."""
+    seconds = seconds_of(block.index) if has_times(block.index) else np.zeros(len(block.index))
+    steps = np.diff(np.unique(seconds))
+    step = np.median(steps) if len(steps) else DAY
+    most = _HOLIDAY_ROWS if step > DAY / 2 else np.clip(DAY / 4 // step, 1, 12)
+    reach = max(_HOLIDAY_DAYS * DAY, 3.5 * step)
+    return lambda first, last, missing: (missing > most) | (seconds[last] - seconds[first] > reach)
+
+
+def _filled(column: Column, is_long: _IsLong) -> Column:
+    rows, is_known = np.arange(len(column.values)), np.isfinite(column.values)
+    known = np.maximum.accumulate(np.where(is_known, rows, 0))
+    lasts = known.searchsorted(known, "right") - 1
+    sources = np.where(is_long(known, lasts, lasts - known), rows, known)
+    return replace(column, values=column.values[sources])
 
 
 def from_percent(block: Block) -> Block:
@@ -65,17 +90,24 @@ def from_percent(block: Block) -> Block:
     )
 
 
-def to_returns(block: Block, horizon: int) -> Block:
-    """Turn prices into simple, overlapping returns over `horizon` rows, each dated at its end."""
-    if len(block.index) <= horizon:
+def to_returns(block: Block, rows: Positions, horizon: int, notes: list[str]) -> Block:
+    """Turn the prices at `rows` into simple returns over `horizon` rows, each dated at its end.
+
+    The returns overlap. Those that span a long gap are left out.
+    """
+    gaps = np.append(0, _long_spans(block)(rows[:-1], rows[1:], np.diff(rows) - 1).cumsum())
+    block, unbroken = block.take(rows), np.flatnonzero(gaps[horizon:] == gaps[:-horizon])
+    if not len(unbroken):
         raise InputError(
             f"{block.columns[0].source}: `horizon={horizon}` needs more than {horizon} rows of "
-            f"prices, but there are {len(block.index)}."
+            f"prices without a long gap, but there are {np.bincount(gaps).max()}."
         )
     if odd := [each.name for each in block.columns if _NO_CLOSING_PRICE.search(each.name)]:
+        found = (_CLOSING_PRICE.search(each.name) for each in block.columns)
+        advice = next((f'`columns="{each[0]}*"`' for each in found if each), "`columns`")
         warnings.warn(
             f'"{odd[-1]}" is taken for an asset\'s price too. If it is none, choose the closing '
-            'prices, as in `columns="Close*"`.',
+            f"prices with {advice}.",
             SelectionWarning,
             stacklevel=2,
         )
@@ -91,4 +123,8 @@ def to_returns(block: Block, horizon: int) -> Block:
             with np.errstate(over="ignore"):
                 values = values / column.values[:-horizon] - 1
         columns.append(replace(column, values=values, lines=column.lines[horizon:]))
-    return Block(block.index[horizon:], columns)
+    notes.append(f"prices turned into returns over {counted(horizon, 'row')}")
+    if gaps[-1]:
+        count, end = len(rows) - horizon - len(unbroken), block.index[int(gaps.searchsorted(1))]
+        notes.append(f"left out {counted(count, 'return')} across long gaps, the first up to {end}")
+    return Block(block.index[horizon:], columns).take(unbroken)

@@ -1,6 +1,8 @@
-"""Put several files, or the series of a long file, side by side."""
+"""Put several files, or the series of a long file, side by side or one after another."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -48,6 +50,40 @@ def join(blocks: Sequence[Block]) -> Block:
         for column in block.spread(own.get_indexer(every[firsts]))
     ]
     return Block(indexes[0].append(indexes[1:])[firsts], columns)
+
+
+def stack(blocks: Sequence[Block]) -> Block | None:
+    """Put blocks of the same columns one after another. Return None unless their times follow.
+
+    They may overlap where their values agree.
+    """
+    if len(set(map(_time_kind, blocks))) > 1 or not has_times(blocks[0].index):
+        return None
+    blocks = sorted(blocks, key=lambda each: each.index[0])
+    for number, (before, block) in enumerate(pairwise(blocks.copy()), 1):
+        shared = int((block.index <= before.index[-1]).sum())
+        if shared == len(block.index) or block.index[0] == before.index[0]:
+            return None
+        for each in block.columns if shared else ():
+            if not np.array_equal(_values(before, each.name)[-shared:], each.values[:shared], True):
+                if 4 * shared > min(len(before.index), len(block.index)):
+                    return None
+                raise InputError(
+                    f"{each.source} continues {before.columns[0].source}, but has other values "
+                    f"up to {before.index[-1]}. Remove those rows from one, or rename its columns."
+                )
+        blocks[number] = block.take(np.arange(shared, len(block.index)))
+    later = tuple((each.index[0], each.columns[0].source) for each in blocks[1:])
+    lines = np.concatenate([each.columns[0].lines for each in blocks])
+    columns = []
+    for each in blocks[0].columns:
+        values = np.concatenate([_values(block, each.name) for block in blocks])
+        columns.append(replace(each, values=values, lines=lines, later=later))
+    return Block(blocks[0].index.append([each.index for each in blocks[1:]]), columns)
+
+
+def _values(block: Block, name: str) -> Any:
+    return next(each.values for each in block.columns if each.name == name)
 
 
 def _keys(block: Block) -> "pd.Index[Any]":
