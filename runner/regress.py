@@ -31,7 +31,14 @@ def main(
         Path | None, flags.output_flag(metavar="FOLDER", help="[default: results/NAME-history]")
     ] = None,
     tracking_uri: flags.TrackingUri = None,
+    mlflow_experiment: Annotated[
+        str | None,
+        flags.output_flag(metavar="NAME", help="The experiment in MLflow. [default: NAME-history]"),
+    ] = None,
     cpus: flags.Cpus = None,
+    in_process: Annotated[
+        bool, flags.running_flag("--in-process", help="Run the jobs here, without Ray.")
+    ] = False,
 ) -> None:
     """Run an experiment afresh, print what moved since its baseline, and exit 1 on a regression."""
     stop_on_signals()
@@ -42,6 +49,7 @@ def main(
         baseline_path,
         compare,
         log_verdict,
+        protect_inputs,
         read_baseline,
         run_afresh,
         write_baseline,
@@ -52,10 +60,11 @@ def main(
     plan = make_plan(file, data=data)
     history = f"{plan.experiment.name}-history"
     baseline, out = baseline or baseline_path(file), out or Path("results", history)
-    destination = Destination.of(tracking_uri, out, history)
+    destination = Destination.of(tracking_uri, out, mlflow_experiment or history, history=True)
+    protect_inputs(plan, file, baseline, out, update)
     before = None if update else read_baseline(baseline)
-    with showing_progress() as progress:
-        outcome, now = run_afresh(plan, out, cpus, progress)
+    with showing_progress(bar=not in_process) as progress:
+        outcome, now = run_afresh(plan, out, cpus, progress, in_process)
 
     changes = list(compare(plan, before, now, tolerance)) if before else []
     if update and outcome.failures:

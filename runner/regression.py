@@ -7,18 +7,22 @@ import subprocess
 import tempfile
 import uuid
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import closing
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from itertools import product
 from pathlib import Path
+from typing import Annotated
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, BeforeValidator, Field, ValidationError
 
 from evaluation.grid import describe
 from evaluation.scoring import minimised_distance
 from methods import InputError, SelectionWarning
+from methods.problem import shortfall
 from runner.files.atomic import protect, write_file
+from runner.plan.grid import PlannedVariant
 from runner.plan.identity import identify
 from runner.plan.plan import Plan
 from runner.report.publish import versions
@@ -26,21 +30,31 @@ from runner.report.tables import TABLES
 from runner.store.journal import open_store
 from runner.store.results import Results, SetResult
 from runner.sweep_steps import Progress, RunOptions, SweepSummary, run_plan
-from runner.track.destination import Destination
+from runner.track.destination import OWNER_FILE, Destination
 from runner.track.runs import Run, ranking_metrics
 from runner.track.tracker import Tracker
 
 FORMAT = 1
 
-_ROUNDING = 1e-6
+_ROUNDING, _NOISE = 1e-6, 1e-12
+_OUTPUTS = *TABLES, "report.html"
+_VALUES = "in_sample", "out_of_sample", "optimum", "infeasible_share"
+
+# JSON has no infinity, and baselines hold it as "Infinity" or as null.
+_Figure = Annotated[float, BeforeValidator(lambda value: math.inf if value is None else value)]
 
 
-class SetFacts(BaseModel, frozen=True):
+class SetFacts(BaseModel, frozen=True, ser_json_inf_nan="strings"):
+    """What a baseline keeps of one set."""
+
     status: str
     rows: str | None = None
     """A hash of the chosen rows' positions."""
-    figures: dict[str, float] = {}
+    figures: dict[str, _Figure] = {}
     """Both distances, and each variant's error. Less is better."""
+    probabilities: list[float] | None = None
+    values: dict[str, _Figure] | None = None
+    """Each variant's `_VALUES`, where it has them. None in a baseline that keeps only errors."""
 
 
 class Baseline(BaseModel, frozen=True):
@@ -48,34 +62,76 @@ class Baseline(BaseModel, frozen=True):
     data_sha256: str
     sets: dict[str, SetFacts]
     """The sets by their names. Their ids would change with a method's revision."""
+    failed_optima: dict[str, str] = Field({}, exclude=True)
+    """Why each failed, by its name. A run that has any is never saved."""
+
+
+def protect_inputs(plan: Plan, experiment: Path, baseline: Path, out: Path, update: bool) -> None:
+    """Refuse an `out` or a `baseline` that would replace a file of the user's."""
+    inputs = [*plan.inputs, experiment]
+    outputs = [out / name for name in (*_OUTPUTS, "mlflow.db", OWNER_FILE)]
+    protect(inputs, outputs)
+    if baseline.resolve() in {each.resolve() for each in outputs}:
+        raise InputError(f"the output would overwrite {baseline}. Choose another `baseline`.")
+    if update and baseline.is_file():
+        # A model may read files that no plan knows of, so only a baseline is ever replaced.
+        text = baseline.read_bytes()
+        is_baseline = baseline.name.endswith(".baseline.json") or b'"data_sha256"' in text
+        if any(map(baseline.samefile, filter(Path.exists, inputs))) or (text and not is_baseline):
+            raise InputError(
+                f"`update=True` would overwrite {baseline}, which is no baseline. "
+                "Choose another `baseline`."
+            )
 
 
 def run_afresh(
-    plan: Plan, out: Path, cpus: int | None, progress: Progress
+    plan: Plan, out: Path, cpus: int | None, progress: Progress, in_process: bool = False
 ) -> tuple[SweepSummary, Baseline]:
     """Run the plan with an empty store, and copy its tables and report to `out`."""
-    names = *TABLES, "report.html"
-    protect(plan.inputs, [out / name for name in names])
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        summary = run_plan(plan, RunOptions(folder, None, cpus=cpus), progress)
-        for name in names:
+        summary = run_plan(
+            plan, RunOptions(folder, None, cpus=cpus, in_process=in_process), progress
+        )
+        for name in _OUTPUTS:
             write_file(out / name, (folder / name).read_bytes())
         with open_store(folder, writable=False) as store:
-            sets = {each.planned.name: _facts(each) for each in Results(plan, store).each()}
-    return summary, Baseline(data_sha256=plan.about_data("sha256"), sets=sets)
+            return summary, baseline_of(Results(plan, store))
+
+
+def baseline_of(results: Results) -> Baseline:
+    """Give the facts of a plan that has been run."""
+    plan, failed = results.plan, {}
+    for case, variant in product(plan.cases, plan.variants if plan.experiment.optimum else []):
+        record = results.store["optima"].get(results.optimum_id(case, variant))
+        if record and record["status"] == "failed":
+            failed[_named(f"the optimum at {case.title}", variant)] = record["message"]
+    sets = {each.planned.name: _facts(each) for each in results.each()}
+    return Baseline(data_sha256=plan.about_data("sha256"), sets=sets, failed_optima=failed)
 
 
 def _facts(result: SetResult) -> SetFacts:
     record = result.record
     figures = {name: record.get(name) for name in ("wasserstein", "moment_distance")}
+    values: dict[str, float] = {}
     for variant, score in result.scores:
-        figures[f"error {describe(variant.columns)}".strip()] = score["discretization_error"]
+        figures[_named("error", variant)] = score["discretization_error"]
+        values |= {_named(name, variant): score[name] for name in _VALUES}
     return SetFacts(
         status=result.status,
         rows=identify(record["indices"]) if result.selected else None,
-        figures={k: float(f"{v:.10g}") for k, v in figures.items() if v is not None and v == v},
+        figures=_rounded(figures),
+        probabilities=[round(share, 10) for share in record.get("probabilities", ())],
+        values=_rounded(values),
     )
+
+
+def _named(figure: str, variant: PlannedVariant) -> str:
+    return f"{figure} {describe(variant.columns)}".strip()
+
+
+def _rounded(figures: Mapping[str, float | None]) -> dict[str, float]:
+    return {k: float(f"{v:.10g}") for k, v in figures.items() if v is not None and v == v}
 
 
 def baseline_path(experiment: Path) -> Path:
@@ -114,7 +170,15 @@ def compare(plan: Plan, before: Baseline, now: Baseline, tolerance: float) -> It
     """Yield what moved. A set that its time limit stopped may worsen by the share `tolerance`."""
     if before.data_sha256 != now.data_sha256:
         yield Change("the data", "changed")
+    for name, message in now.failed_optima.items():
+        yield Change(name, f"failed: {message}")
+    if not any(facts.rows for facts in now.sets.values()):
+        yield Change("the experiment", "made no set, so there is nothing to compare")
     options = {planned.name: planned.series.selector.options for planned in plan.sets}
+    pairs = [(before.sets[name], new) for name, new in now.sets.items() if name in before.sets]
+    # An optimum, or a decision on an unchanged set, shows whether the problem has changed.
+    problem_is_checked = any(_same_set(old, new) or _errors(old) for old, new in pairs)
+    slack = _slack(before)
     for name in before.sets | now.sets:
         old, new = before.sets.get(name), now.sets.get(name)
         if old is None or new is None:
@@ -122,11 +186,45 @@ def compare(plan: Plan, before: Baseline, now: Baseline, tolerance: float) -> It
         elif new.status == "failed":
             yield Change(name, "failed")
         elif old.rows and new.rows and "time_limit" in (old.status, new.status):
-            yield from _within_tolerance(
-                name, old, new, minimised_distance(options[name]), tolerance
-            )
+            objective = minimised_distance(options[name])
+            yield from _within_tolerance(name, old, new, objective, tolerance)
+            yield from _values(name, old, new, slack, "" if _same_set(old, new) else "optimum")
+            if not _errors(old) and not (objective and problem_is_checked):
+                yield from _out_of_sample(name, old, new, plan.variants, tolerance)
         else:
             yield from _exactly(name, old, new)
+            yield from _values(name, old, new, slack)
+    if unjudged := sum(
+        bool(old.rows) and old.values is None and not _errors(old) for old, _ in pairs
+    ):
+        warnings.warn(
+            f"the baseline holds neither errors nor out-of-sample values for {unjudged:,} sets, so "
+            "their decisions were not compared. Renew it with `update=True`.",
+            SelectionWarning,
+            stacklevel=2,
+        )
+
+
+def _same_set(old: SetFacts, new: SetFacts) -> bool:
+    return bool(old.rows) and old.rows == new.rows and _same_probabilities(old, new)
+
+
+def _same_probabilities(old: SetFacts, new: SetFacts) -> bool:
+    pairs = zip(old.probabilities or (), new.probabilities or (), strict=False)
+    return all(abs(was - now) <= _ROUNDING for was, now in pairs)
+
+
+def _errors(facts: SetFacts) -> list[float]:
+    return [value for name, value in facts.figures.items() if name.startswith("error")]
+
+
+def _slack(baseline: Baseline) -> dict[str, float]:
+    """Give by name the difference that is only rounding. It shrinks for values in small units."""
+    largest: dict[str, float] = {}
+    for facts in baseline.sets.values():
+        for name, value in (facts.values or {}).items():
+            largest[name] = max(largest.get(name, 0), abs(value))
+    return {name: max(_ROUNDING * min(value, 1), _NOISE) for name, value in largest.items()}
 
 
 def _exactly(name: str, old: SetFacts, new: SetFacts) -> Iterator[Change]:
@@ -135,26 +233,60 @@ def _exactly(name: str, old: SetFacts, new: SetFacts) -> Iterator[Change]:
         yield Change(name, f"status {old.status} → {new.status}")
     elif old.rows != new.rows:
         yield Change(name, "chose other rows")
-    for figure in old.figures | new.figures:
-        was, now = old.figures.get(figure, math.nan), new.figures.get(figure, math.nan)
-        if not math.isclose(was, now, rel_tol=_ROUNDING, abs_tol=_ROUNDING):
-            yield Change(name, f"{figure} {was:.7g} → {now:.7g}")
+    elif not _same_probabilities(old, new):
+        yield Change(name, "gave its rows other probabilities")
+    yield from _differences(name, old.figures, new.figures, {})
+
+
+def _values(
+    name: str, old: SetFacts, new: SetFacts, slack: Mapping[str, float], only: str = ""
+) -> Iterator[Change]:
+    """Yield the differences in the values whose names start with `only`, if both have values."""
+    if old.values is not None and new.values is not None:
+        was, now = (
+            {k: v for k, v in values.items() if k.startswith(only)}
+            for values in (old.values, new.values)
+        )
+        yield from _differences(name, was, now, slack)
+
+
+def _differences(
+    name: str, old: Mapping[str, float], new: Mapping[str, float], slack: Mapping[str, float]
+) -> Iterator[Change]:
+    for figure in {**old, **new}:
+        was, now = old.get(figure, math.nan), new.get(figure, math.nan)
+        if not math.isclose(was, now, rel_tol=_ROUNDING, abs_tol=slack.get(figure, _ROUNDING)):
+            yield Change(name, f"{figure} {was:.7g} → {now:.7g}".replace(" nan", " none"))
 
 
 def _within_tolerance(
     name: str, old: SetFacts, new: SetFacts, objective: str | None, tolerance: float
 ) -> Iterator[Change]:
-    """Judge only what the method minimises: two equally good sets can differ in all else."""
-    was, now = (_value(facts, objective) for facts in (old, new))
+    """Judge what the method minimises: two equally good sets can differ in all else."""
+    if objective is None and not _errors(old):
+        if old.values is None and not _same_set(old, new):
+            yield Change(name, "chose other rows, and the baseline holds nothing to judge them by")
+        return
+    was, now = (
+        facts.figures.get(objective, math.nan) if objective else sum(_errors(facts) or [math.nan])
+        for facts in (old, new)
+    )
     if not math.isclose(was, now, rel_tol=_ROUNDING, abs_tol=_ROUNDING):
         what = f"{objective or 'total error'} {was:.4g} → {now:.4g} (time-limited)"
         yield Change(name, what, regression=not now <= was * (1 + tolerance))
 
 
-def _value(facts: SetFacts, objective: str | None) -> float:
-    if objective:
-        return facts.figures.get(objective, math.nan)
-    return sum(value for name, value in facts.figures.items() if name.startswith("error"))
+def _out_of_sample(
+    name: str, old: SetFacts, new: SetFacts, variants: list[PlannedVariant], tolerance: float
+) -> Iterator[Change]:
+    """Judge a time-limited set that has changed by its decisions, where there is no error."""
+    for variant in () if _same_set(old, new) else variants:
+        figure = _named("out_of_sample", variant)
+        was, now = ((facts.values or {}).get(figure, math.nan) for facts in (old, new))
+        if was == was and not math.isclose(was, now, rel_tol=_ROUNDING):
+            worse = not shortfall(variant.sense, now, was) <= tolerance * abs(was)
+            what = f"{figure} {was:.4g} → {now:.4g} (time-limited)".replace(" nan", " infeasible")
+            yield Change(name, what, regression=worse)
 
 
 def log_verdict(
@@ -180,7 +312,13 @@ def log_verdict(
     with closing(Tracker(destination)) as tracker:
         tracker.log(lambda: run)
         if not tracker.drain():
-            message = f"the verdict is not in MLflow ({tracker.error})."
+            message = (
+                f"the verdict is not in MLflow ({tracker.error}). "
+                f"{tracker.remedy}, so that the next one is."
+            )
+            warnings.warn(message, SelectionWarning, stacklevel=2)
+        for error in tracker.left_out:
+            message = f"the verdict is not in MLflow, since it could not be put together ({error})."
             warnings.warn(message, SelectionWarning, stacklevel=2)
 
 

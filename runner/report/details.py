@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from runner.report.findings import Findings, rows_where
-from runner.report.ranking import standings_by
+from runner.report.ranking import standings_by, with_failures
 
 _OUTCOMES = {"failed": "Failed", "skipped": "Skipped", "time_limit": "Stopped at the time limit"}
 
@@ -77,13 +77,14 @@ def compare_metrics(findings: Findings) -> Metrics | None:
     variant = {name: place[name] for name in findings.variant_columns}
     optima = rows_where(case.optima, variant).reindex(columns=names)
     varied = [name for name in variant if findings.results[name].nunique(dropna=False) > 1]
+    judged = with_failures(case).dropna(subset=findings.error_column)
     return Metrics(
         size=int(place["size"]),
         case=case_name,
         variant={name: variant[name] for name in varied},
         names=names,
         optimum=None if optima.empty or findings.against_best_found else optima.iloc[0].tolist(),
-        rows=_medians(findings, rows_where(results, variant | {"size": place["size"]})),
+        rows=_medians(findings, rows_where(judged, variant | {"size": place["size"]})),
     )
 
 

@@ -1,16 +1,17 @@
 """Whether a method is good enough: its accuracy, stability and optimism (Kaut and Wallace 2007).
 
-An infeasible decision counts as infinitely bad in all three, since leaving it out would flatter.
+An infeasible decision or a failed set is infinitely bad in all three: leaving it out would flatter.
 All three are in the units of the objective, so the report takes them for one data set at a time.
 """
 
 import math
+from dataclasses import replace
 
 import pandas as pd
 
 from runner.plan.grid import CASE_COLUMNS
 from runner.report.findings import Findings
-from runner.report.ranking import standings, standings_by
+from runner.report.ranking import FAILED, standings, standings_by, with_failures
 
 _DEFAULT_SHARE = 0.01
 
@@ -61,10 +62,10 @@ def stability(findings: Findings, column: str) -> pd.DataFrame:
 
     That is the sample standard deviation of `column`, so it is NaN for fewer than two seeds.
     """
-    results = findings.results
+    results, worst = _with_worst(findings)
     keys = [results[key] for key in ("series", "size", *CASE_COLUMNS, *findings.variant_columns)]
     values = results[column].astype(float)
-    undefined = (values.isna() & findings.infeasible).groupby(keys, dropna=False).any()
+    undefined = (values.isna() & worst).groupby(keys, dropna=False).any()
     seeds = results["seed"].groupby(keys, dropna=False).nunique()
     deviations = values.groupby(keys, dropna=False).std().mask(undefined, math.inf)
     return deviations.where(seeds > 1).groupby(level=[0, 1]).median().unstack()
@@ -72,7 +73,13 @@ def stability(findings: Findings, column: str) -> pd.DataFrame:
 
 def optimism(findings: Findings) -> pd.DataFrame:
     """Give, as series by size, the median amount by which `in_sample` beats `out_of_sample`."""
-    results = findings.results
+    results, worst = _with_worst(findings)
     excess = (results["in_sample"] - results["out_of_sample"]).astype(float)
-    better = (excess if findings.sense == "max" else -excess).mask(findings.infeasible, math.inf)
+    better = (excess if findings.sense == "max" else -excess).mask(worst, math.inf)
     return better.groupby([results["series"], results["size"]]).median().unstack()
+
+
+def _with_worst(findings: Findings) -> tuple[pd.DataFrame, "pd.Series[bool]"]:
+    """Give the results with the failures, and which of those rows are infeasible or failed."""
+    results = with_failures(findings)
+    return results, replace(findings, results=results).infeasible | results[FAILED]

@@ -3,7 +3,7 @@
 A *cell* is one data set, fold, dimension, size and variant. Series are compared fairly in two ways:
 every cell weighs the same however many seeds reached it, and a series that lacks a cell which
 another has is *incomplete*, and ranks behind those that have more. An infeasible decision has an
-infinite error.
+infinite error, and so has each solution that a failed set lacks. A skipped set is no failure.
 """
 
 import numpy as np
@@ -12,27 +12,32 @@ import pandas as pd
 from runner.plan.grid import CASE_COLUMNS, GAP_COLUMNS
 from runner.report.findings import Findings
 
+FAILED = "_failed"  # no name that a problem would give to a parameter or metric
+
 _SUMMARY = {
     "median_error": float,
     "mean_error": float,
     "worst_error": float,
     "ninth_decile": float,
     "infeasible": float,
+    "finite_mean": float,
     "seed_low": float,
     "seed_high": float,
     "seeds": int,
     "cells": int,
 }
+_SET_KEYS = ["series", *CASE_COLUMNS, "size", "seed"]
 _RANKING = ["series", "sets", "median_error", "mean_error", "worst_error", "mean_seconds"]
 
 
 def rank(findings: Findings) -> pd.DataFrame:
     """Give a row per series, best first: complete before incomplete, then by median error.
 
-    The columns are `series, sets, median_error, mean_error, worst_error, mean_seconds, complete`.
-    `sets` counts those generated. A series with no measured error comes last, with NaN errors.
+    The columns are `series, sets, median_error, mean_error, worst_error, mean_seconds, complete,
+    failed`. `sets` counts those that worked, and `failed` those that could not be generated or
+    evaluated. A series with no measured error comes last.
     """
-    return standings(findings)[[*_RANKING, "complete"]]
+    return standings(findings)[[*_RANKING, "complete", "failed"]]
 
 
 def rank_tables(sets: pd.DataFrame, results: pd.DataFrame, variants: list[str]) -> pd.DataFrame:
@@ -56,7 +61,8 @@ def standings(findings: Findings) -> pd.DataFrame:
     table = _compare(_scores(findings)).set_index("series")
     table = table.reindex(pd.Index(findings.sets["series"].unique(), name="series"))
     table["sets"], table["mean_seconds"] = seconds.size(), seconds.mean()
-    counts = ["sets", "seeds", "cells"]
+    table["failed"] = _failed_sets(findings).groupby("series").size()
+    counts = ["sets", "seeds", "cells", "failed"]
     table[counts] = table[counts].fillna(0).astype(int)
     table["complete"] = table["complete"].eq(True)
     return _best_first(table.reset_index())
@@ -102,20 +108,49 @@ def generated_sets(findings: Findings) -> pd.DataFrame:
     return findings.sets[findings.sets["status"].isin(["ok", "time_limit"])]
 
 
+def with_failures(findings: Findings) -> pd.DataFrame:
+    """Give `results` with a row for each solution that a failed set lacks.
+
+    The column `FAILED` marks those rows, which have an infinite error. Where no error was measured
+    at all, there is nothing to rank, and none is added.
+    """
+    results, failed = findings.results.assign(**{FAILED: False}), _failed_sets(findings)
+    if failed.empty or findings.measured.empty:
+        return results
+    varied = list(findings.variant_columns)
+    variants = results[varied].drop_duplicates() if varied else pd.DataFrame(index=[0])
+    keys = {"seed": "Int64"}
+    solved = results[[*_SET_KEYS, *varied]].astype(keys)
+    failed = failed[_SET_KEYS].astype(keys)
+    if varied and failed.merge(solved).value_counts(_SET_KEYS, dropna=False).max() == len(variants):
+        # A failed set has every variant of the tables, so one failed for all sets and is not there.
+        variants = variants.reset_index(drop=True).reindex(range(len(variants) + 1))
+    wanted = failed.merge(variants, how="cross").merge(solved, how="left", indicator=True)
+    lacking = wanted[wanted.pop("_merge") == "left_only"]
+    lacking = lacking.assign(**{FAILED: True, findings.error_column: np.inf})
+    return pd.concat([results.astype(keys), lacking], ignore_index=True)
+
+
+def _failed_sets(findings: Findings) -> pd.DataFrame:
+    return findings.sets[findings.sets["status"] == "failed"]
+
+
 def _scores(findings: Findings) -> pd.DataFrame:
-    """Give each measured `error` with its keys and the number of its `cell`."""
-    results, keys = findings.measured, [*CASE_COLUMNS, "size"]
+    """Give each `error` with its keys, the number of its `cell`, and whether it is of a failure."""
+    results = with_failures(findings).dropna(subset=findings.error_column)
+    keys = [*CASE_COLUMNS, "size"]
     cells = results.groupby([*keys, *findings.variant_columns], dropna=False)
-    return results[["series", "seed", *keys]].assign(
+    return results[["series", "seed", FAILED, *keys]].assign(
         error=results[findings.error_column].astype(float), cell=cells.ngroup()
     )
 
 
 def _compare(scores: pd.DataFrame) -> pd.DataFrame:
-    """Give a row per series: its `_SUMMARY`, and whether it has every cell of `scores`."""
+    """Give a row per series: its `_SUMMARY`, and whether it has results in every cell with any."""
     rows = [(name, *_summarise(group)) for name, group in scores.groupby("series")]
     table = pd.DataFrame(rows, columns=["series", *_SUMMARY]).astype(_SUMMARY)
-    return table.assign(complete=table["cells"] == scores["cell"].nunique())
+    reached = scores.loc[~scores[FAILED], "cell"].nunique()
+    return table.assign(complete=(table["cells"] == reached) & (reached > 0))
 
 
 def _summarise(scores: pd.DataFrame) -> tuple[float, ...]:
@@ -130,10 +165,13 @@ def _summarise(scores: pd.DataFrame) -> tuple[float, ...]:
     medians = by_seed.median()[by_seed.size() == len(counts)]
     spread = (medians.min(), medians.max()) if len(medians) > 1 else (np.nan, np.nan)
     ninth_decile = errors[np.searchsorted(weights.cumsum(), 0.9 - 1e-9)]
-    tail = errors[-1], ninth_decile, weights[np.isinf(errors)].sum()
-    return median, float((weights * errors).sum()), *tail, *spread, len(medians), len(counts)
+    finite = np.isfinite(errors)
+    finite_mean = np.average(errors[finite], weights=weights[finite]) if finite.any() else np.inf
+    tail = errors[-1], ninth_decile, round(weights[~finite].sum(), 12), finite_mean
+    reached = scores.loc[~scores[FAILED], "cell"].nunique()
+    return median, float((weights * errors).sum()), *tail, *spread, len(medians), reached
 
 
 def _best_first(table: pd.DataFrame) -> pd.DataFrame:
-    keys = ["cells", "median_error", "infeasible", "mean_error", "series"]
+    keys = ["cells", "median_error", "infeasible", "finite_mean", "series"]
     return table.sort_values(keys, ascending=[key != "cells" for key in keys], ignore_index=True)

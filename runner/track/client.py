@@ -1,131 +1,173 @@
 """Bring runs in MLflow up to date. MLflow itself says which exist, so none is ever made twice."""
 
-import sqlite3
 import tempfile
 import time
-from collections.abc import Collection
-from contextlib import closing
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from mlflow import MlflowClient
-from mlflow.entities import Metric, Param, RunTag
+from mlflow.entities import Metric, Param, Run, RunTag
+from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
 
-_KEY, _CONTENT = "scenario_select.key", "scenario_select.content"
+from runner.track.database import connect
+from runner.track.destination import Destination, Owner, local_path
+from runner.track.experiments import KEY, open_experiment
+
+_CONTENT, _REPLACED, _OUTDATED = "scenario_select.content", "scenario_select.replaced", "outdated"
+_PASSING_TAGS = "version.", "infinite", _OUTDATED
+"""How the tags begin that a run may lose. Any others that it no longer has are the user's."""
+_PASSING_FILES = "scenarios.csv", "plot.png", "figures/"
 _METRICS_AT_ONCE = 800  # a server takes 1,000 entries in all
 _LONGEST_TEXT = 5000
+
+
+@dataclass(slots=True)
+class _Logged:
+    """What is kept in memory of a run that MLflow has."""
+
+    id: str
+    files: Path | None
+    """The folder of its artifacts, if that is on this machine."""
+    content: str | None = None
+    is_set: bool = False
+    outdated: bool = False
 
 
 class RunLog:
     """One experiment's runs. After any error, make a new one: a call may have half succeeded."""
 
-    def __init__(
-        self, uri: str, experiment: str, artifacts: Path | None, database: Path | None
-    ) -> None:
-        if database:
-            prepare_database(database)
-        self._client = MlflowClient(uri)
-        self.experiment_id = self._experiment(experiment, artifacts, database)
-        self._known: dict[str, tuple[str, str | None]] = {}
-        """By key: a run's id, and the hash of its content."""
-        token = None
-        while True:
-            page = self._client.search_runs([self.experiment_id], page_token=token)
-            for run in page:
-                if _KEY in run.data.tags:
-                    self._known[run.data.tags[_KEY]] = run.info.run_id, run.data.tags.get(_CONTENT)
-            if not (token := page.token):
-                break
+    def __init__(self, destination: Destination, owner: Owner | None = None) -> None:
+        self._destination, self._client = destination, connect(destination)
+        self.experiment_id = open_experiment(self._client, destination, owner)
+        self._known: dict[str, _Logged] = {}
+        surplus = []
+        for run in self._active_runs():
+            tags = run.data.tags
+            if KEY in tags and (_REPLACED in tags or tags[KEY] in self._known):
+                surplus.append(run.info.run_id)  # restoring an experiment brings these back
+            elif KEY in tags:
+                self._known[tags[KEY]] = self._remember(run)
+        for run_id in surplus:
+            self._client.delete_run(run_id)
 
     def write(self, run: dict[str, Any]) -> str:
-        """Log a `Run` message unless MLflow has it already, and give the run's id."""
-        run_id, content = self._known.get(run["key"], (None, None))
-        logged = {}
-        if run_id and content != run["content"]:
-            logged = self._client.get_run(run_id).data.params
-        if run_id is None:
-            created = self._client.create_run(self.experiment_id, tags={_KEY: run["key"]})
-            run_id = created.info.run_id
-        if content != run["content"]:
-            if run["key"] == "summary":  # later runs push it down the list
-                link = f"[Summary run](#/experiments/{self.experiment_id}/runs/{run_id})"
-                self._client.set_experiment_tag(self.experiment_id, "mlflow.note.content", link)
-            self._fill(run_id, run, logged)
-        self._known[run["key"]] = run_id, run["content"]
-        return run_id
+        """Log a `Run` message unless MLflow has it already, and give the run's id.
 
-    def _experiment(self, name: str, artifacts: Path | None, database: Path | None) -> str:
-        location = artifacts.as_uri() if artifacts else None
-        found = self._client.get_experiment_by_name(name)
-        if database:  # a folder has one experiment, whatever its experiment file is called today
-            ours = self._client.search_experiments(filter_string=f"tags.`{_KEY}` = 'sweep'")
-            found = next(iter(ours), None)
-            if found and location and found.artifact_location != location:
-                move_artifacts(database, found.artifact_location, location)
-        if found:
-            return found.experiment_id
-        # This kind opens the UI on the table of runs.
-        tags = {"mlflow.experimentKind": "custom_model_development", _KEY: "sweep"}
-        return self._client.create_experiment(name, location, tags)
+        A run is changed in place where MLflow allows that. It cannot forget a metric, so a run that
+        has one too many is deleted, and a new one takes its place.
+        """
+        known = self._known.get(run["key"])
+        if known and known.content == run["content"] and _has_files(known, run["artifacts"]):
+            if known.outdated:
+                self._client.delete_tag(known.id, _OUTDATED)
+        else:
+            logged = self._cleared(known.id, run) if known else self._create({KEY: run["key"]})
+            known = self._known[run["key"]] = self._remember(logged)
+            self._fill(logged, run)
+        known.content, known.is_set = run["content"], run["tags"].get("kind") == "set"
+        known.outdated = False
+        if run["current"] is not None:
+            self._mark_outdated(set(run["current"]))
+        return known.id
 
-    def _fill(self, run_id: str, run: dict[str, Any], logged: Collection[str]) -> None:
-        """Write a run's content, but not the `logged` parameters, which MLflow never changes.
+    def _active_runs(self) -> Iterator[Run]:
+        token, oldest_first = None, ["attributes.start_time ASC"]
+        while True:
+            page = self._client.search_runs(
+                [self.experiment_id], order_by=oldest_first, page_token=token
+            )
+            yield from page
+            if not (token := page.token):
+                return
+
+    def _remember(self, run: Run) -> _Logged:
+        tags, is_set = run.data.tags, run.data.tags.get("kind") == "set"
+        files = self._destination.artifacts and local_path(run.info.artifact_uri)
+        return _Logged(run.info.run_id, files, tags.get(_CONTENT), is_set, _OUTDATED in tags)
+
+    def _create(self, tags: dict[str, str]) -> Run:
+        return self._client.create_run(self.experiment_id, tags=tags)
+
+    def _cleared(self, run_id: str, run: dict[str, Any]) -> Run:
+        """Give the logged run without what `run` no longer has, or else a new one in its place."""
+        logged = self._client.get_run(run_id)
+        # Should the change be cut short, the run must not pass for its earlier self.
+        self._client.set_tag(run_id, _CONTENT, "", synchronous=True)
+        tags = logged.data.tags
+        stale = {name for name in tags.keys() - run["tags"] if name.startswith(_PASSING_TAGS)}
+        if logged.data.metrics.keys() <= run["metrics"].keys() and self._drop_files(logged, run):
+            for name in stale:
+                self._client.delete_tag(run_id, name)
+            return logged
+        self._client.set_tag(run_id, _REPLACED, "true", synchronous=True)
+        self._client.delete_run(run_id)
+        return self._create({name: tags[name] for name in tags.keys() - stale - {_CONTENT}})
+
+    def _drop_files(self, logged: Run, run: dict[str, Any]) -> bool:
+        """Delete the artifacts that `run` no longer has, and say whether they are gone."""
+        store = get_artifact_repository(logged.info.artifact_uri, self._destination.uri)
+
+        def stale() -> list[str]:
+            files = store.list_artifacts()
+            if any(each.path == "figures" for each in files):
+                files = [*files, *store.list_artifacts("figures")]
+            ours = (each.path for each in files if each.path.startswith(_PASSING_FILES))
+            return [name for name in ours if name not in run["artifacts"]]
+
+        names, folder = stale(), self._remember(logged).files
+        with suppress(Exception):  # not every store can delete, and each refuses in its own way
+            for name in names:
+                if folder:  # MLflow would unescape the path twice
+                    (folder / name).unlink()
+                else:
+                    store.delete_artifacts(name)
+        return not (names and stale())
+
+    def _fill(self, logged: Run, run: dict[str, Any]) -> None:
+        """Write a run's content, but no parameter that it has, since MLflow never changes one.
 
         The content's hash comes last, so that an interrupted run is filled again.
         """
+        run_id = logged.info.run_id
+        if run["key"] == "summary":  # later runs push it down the list
+            link = f"[Summary run](#/experiments/{self.experiment_id}/runs/{run_id})"
+            self._client.set_experiment_tag(self.experiment_id, "mlflow.note.content", link)
         if run["artifacts"]:
             with tempfile.TemporaryDirectory() as folder:
                 for name, content in run["artifacts"].items():
                     Path(folder, name).parent.mkdir(exist_ok=True)
                     Path(folder, name).write_bytes(content)
                 self._client.log_artifacts(run_id, folder)
-        now = round(time.time() * 1000)
-        metrics = [Metric(name, value, now, 0) for name, value in run["metrics"].items()]
+        # MLflow shows the latest value, and another machine's clock may have been ahead.
+        earlier = [each.timestamp + 1 for each in logged.data.to_proto().metrics]
+        now = max([round(time.time() * 1000), *earlier])
+        metrics = [
+            Metric(name, value, now, 0)
+            for name, value in run["metrics"].items()
+            if logged.data.metrics.get(name) != value
+        ]
         while len(metrics) > _METRICS_AT_ONCE:
-            self._client.log_batch(run_id, metrics[:_METRICS_AT_ONCE])
+            self._client.log_batch(run_id, metrics[:_METRICS_AT_ONCE], synchronous=True)
             del metrics[:_METRICS_AT_ONCE]
         self._client.set_terminated(run_id, "FAILED" if run["failed"] else "FINISHED")
         params = [
             Param(name, value[:_LONGEST_TEXT])
             for name, value in run["params"].items()
-            if name not in logged
+            if name not in logged.data.params
         ]
         texts = run["tags"] | {"mlflow.runName": run["name"][:250], _CONTENT: run["content"]}
         tags = [RunTag(name, text[:_LONGEST_TEXT]) for name, text in texts.items()]
-        self._client.log_batch(run_id, metrics, params, tags)
+        self._client.log_batch(run_id, metrics, params, tags, synchronous=True)
+
+    def _mark_outdated(self, current: Collection[str]) -> None:
+        """Tag the runs of sets that the latest sweep did not log. The store keeps those too."""
+        for key, known in self._known.items():
+            if known.is_set and not known.outdated and key not in current:
+                self._client.set_tag(known.id, _OUTDATED, "true", synchronous=True)
+                known.outdated = True
 
 
-def prepare_database(database: Path) -> None:
-    """Make sure that a sound database is there. A damaged one is set aside, to be rebuilt."""
-    if database.exists() and not _sound(database):
-        database.replace(database.with_suffix(".damaged.db"))
-    if not database.exists():
-        # MLflow builds its tables in many steps, and cannot go on from half of them.
-        draft = database.with_name(f".{database.name}.part")
-        for name in (draft, database):
-            for suffix in ("", "-journal", "-wal", "-shm"):
-                Path(f"{name}{suffix}").unlink(missing_ok=True)
-        MlflowClient(f"sqlite:///{draft}").search_experiments(max_results=1)
-        draft.replace(database)
-
-
-def move_artifacts(database: Path, old: str, new: str) -> None:
-    """Point the runs at their folder's new place. MLflow has no call for that."""
-    with closing(sqlite3.connect(database)) as connection, connection:
-        for table, column in (("experiments", "artifact_location"), ("runs", "artifact_uri")):
-            connection.execute(
-                f"UPDATE {table} SET {column} = :new || substr({column}, length(:old) + 1) "
-                f"WHERE substr({column}, 1, length(:old)) = :old",
-                {"old": old, "new": new},
-            )
-
-
-def _sound(database: Path) -> bool:
-    try:
-        with closing(sqlite3.connect(database)) as connection:
-            (tables,) = connection.execute("SELECT count(*) FROM sqlite_master").fetchone()
-            return tables > 0 and connection.execute("PRAGMA quick_check").fetchone() == ("ok",)
-    except sqlite3.OperationalError:  # locked, or the disk is full: no sign of damage
-        raise
-    except sqlite3.DatabaseError:
-        return False
+def _has_files(known: _Logged, names: Collection[str]) -> bool:
+    return known.files is None or all((known.files / name).exists() for name in names)

@@ -4,7 +4,7 @@ import hashlib
 import math
 import re
 from base64 import b64decode
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -34,13 +34,18 @@ class Run:
     metrics: Mapping[str, float] = field(default_factory=dict)
     artifacts: Mapping[str, bytes] = field(default_factory=dict)
     failed: bool = False
+    current: Collection[str] | None = None
+    """For a summary, the keys of the sets' runs that belong to it."""
 
     def as_message(self) -> dict[str, Any]:
         """Give the fields, and a hash by which the writer sees that a run is up to date."""
         files = {name: hashlib.sha256(data).hexdigest() for name, data in self.artifacts.items()}
-        metrics = {k: v for k, v in self.metrics.items() if v is not None and math.isfinite(v)}
-        content = identify(self.name, self.tags, metrics, files, self.failed)
-        return vars(self) | {"metrics": metrics, "content": content}
+        metrics = {k: v for k, v in self.metrics.items() if v is not None and not math.isnan(v)}
+        tags = dict(self.tags)
+        if infinite := sorted(name for name, value in metrics.items() if math.isinf(value)):
+            tags["infinite"] = ", ".join(infinite)  # a database shows them as 1.8e308
+        content = identify(self.name, tags, metrics, files, self.failed)
+        return vars(self) | {"metrics": metrics, "tags": tags, "content": content}
 
 
 def safe_key(*parts: str) -> str:
@@ -74,7 +79,7 @@ def set_run(results: Results, result: SetResult) -> Run:
         "series": ", ".join(sorted(each.name for each in sharing)),
         "status": result.status,
         "message": result.message,
-    }
+    } | _version_tags(result)
     artifacts = {}
     if result.selected:
         artifacts["scenarios.csv"] = scenario_csv(results.scenarios(result))
@@ -93,21 +98,32 @@ def set_run(results: Results, result: SetResult) -> Run:
     )
 
 
-def summary_run(plan: Plan, ranking: pd.DataFrame, artifacts: Mapping[str, bytes]) -> Run:
-    """Give the one run that holds a sweep's tables and report."""
+def summary_run(
+    plan: Plan, ranking: pd.DataFrame, artifacts: Mapping[str, bytes], current: Collection[str]
+) -> Run:
+    """Give the one run that holds a sweep's tables and report. `current` are its sets' keys."""
     about = {"data": plan.about_data("description"), "data_sha256": plan.about_data("sha256")}
     tags = about | {"kind": "summary"}
-    return Run("summary", "summary", {}, tags, ranking_metrics(ranking), artifacts)
+    return Run("summary", "summary", {}, tags, ranking_metrics(ranking), artifacts, current=current)
 
 
 def ranking_metrics(ranking: pd.DataFrame) -> dict[str, float]:
-    """Give each series' errors and time as metrics."""
+    """Give each series' errors, time and failures as metrics."""
     return {
         safe_key(column, row["series"]): row[column]
         for row in ranking.to_dict("records")
         for column in ranking.columns
-        if column.startswith(("median_", "mean_"))
+        if column.startswith(("median_", "mean_", "failed"))
     }
+
+
+def _version_tags(result: SetResult) -> dict[str, str]:
+    """Give each package's version in the set's records: several, if it changed between them."""
+    versions: dict[str, dict[str, None]] = {}
+    for record in (result.record, *(evaluation for _, evaluation in result.evaluations)):
+        for package, version in record.get("versions", {}).items():
+            versions.setdefault(safe_key(f"version.{package}"), {})[str(version)] = None
+    return {tag: ", ".join(found) for tag, found in versions.items()}
 
 
 def _set_metrics(result: SetResult) -> dict[str, float]:
@@ -118,6 +134,7 @@ def _set_metrics(result: SetResult) -> dict[str, float]:
         )
         for name, value in score.items():
             metrics[safe_key(name, where) if where else safe_key(name)] = value
-    if errors := [score["discretization_error"] for _, score in result.scores]:
+    errors = [score["discretization_error"] for _, score in result.scores]
+    if errors and result.status != "failed":  # a mean of the variants that worked would flatter
         metrics["mean_discretization_error"] = math.fsum(errors) / len(errors)
     return metrics

@@ -30,7 +30,11 @@ class Tracker:
         self.experiment_id: str | None = None
         self.error: str | None = None
         """Why the latest attempt failed, if it did."""
-        self._destination = destination
+        self.remedy = ""
+        """What must happen before an attempt can succeed."""
+        self.left_out: list[str] = []
+        """The error of each run that could not be put together."""
+        self._destination, self._owner = destination, destination.owner()
         self._waiting: deque[Callable[[], Run | None]] = deque([lambda: None])  # None: connect
         self._failures = 0
         self._busy_seconds = 0.0
@@ -65,10 +69,17 @@ class Tracker:
             if not self._waiting:
                 self._closed.wait(0.02)
                 continue
-            began, run = time.monotonic(), self._waiting[0]()
-            answer = self._ask(run and run.as_message())
+            began = time.monotonic()
+            try:
+                run = self._waiting[0]()
+                answer = self._ask(run and run.as_message())
+            except Exception as error:  # it would come again, and must not stop the other runs
+                self.left_out.append(f"{type(error).__name__}: {error}")
+                self._waiting.popleft()
+                continue
             self.error = answer.get("error")
             if self.error:
+                self.remedy = answer["remedy"]
                 self._failures += 1
                 self._waiting.rotate(-1)  # one run that is refused must not hold up the rest
                 self._closed.wait(_RETRY_SECONDS)
@@ -88,11 +99,11 @@ class Tracker:
                 if not self._closed.is_set():
                     self._writer.close()
                     self._writer = self._start_writer()
-        return {"error": "the logging process ended"}
+        return {"error": "the logging process ended", "remedy": "See that it has enough memory"}
 
     def _start_writer(self) -> Child:
         writer = Child("runner.track.writer")
-        writer.send(vars(self._destination))
+        writer.send((self._destination, self._owner))
         return writer
 
 
@@ -104,6 +115,7 @@ class SweepLog:
         self._tracker = Tracker(destination) if destination else None
         self._sets = len(results.plan.sharing) if results.plan.experiment.track_sets else 0
         self._reachable = True
+        self._added: set[str] = set()
 
     @property
     def run_ids(self) -> Mapping[str, str]:
@@ -115,6 +127,7 @@ class SweepLog:
             return set_run(self._results, result) if result else None
 
         if self._tracker and self._sets:
+            self._added.add(planned.key)
             self._tracker.log(read)
 
     def counts(self) -> str:
@@ -127,7 +140,11 @@ class SweepLog:
         return self._tracker.seconds_for(self._sets - len(self.run_ids)) if self._tracker else 0
 
     def wait(self, meanwhile: Callable[[], None]) -> None:
+        """Log the remaining sets, also those left half done by a sweep that stopped early."""
         if self._tracker:
+            for key, (planned, *_) in self._results.plan.sharing.items():
+                if self._sets and key not in self._added and self._results.of(planned):
+                    self.add_set(planned)
             self._reachable = self._tracker.drain(meanwhile)
 
     def add_summary(self, ranking: pd.DataFrame, out: Path, names: list[str]) -> str | None:
@@ -136,16 +153,23 @@ class SweepLog:
             return None
         if self._reachable:
             files = {name: (out / name).read_bytes() for name in names}
-            tracker.log(lambda: summary_run(self._results.plan, ranking, files))
-            if tracker.drain():
-                return f"#/experiments/{tracker.experiment_id}/runs/{tracker.run_ids['summary']}"
-        warnings.warn(
-            f"some runs are not in MLflow ({str(tracker.error)[:300]}). "
-            "Nothing is lost: run the same sweep again to log them.",
-            SelectionWarning,
-            stacklevel=2,
-        )
-        return None
+            current = list(tracker.run_ids)
+            tracker.log(lambda: summary_run(self._results.plan, ranking, files, current))
+            self._reachable = tracker.drain()
+        if not self._reachable:
+            message = (
+                f"some runs are not in MLflow ({tracker.error}). Nothing is lost. "
+                f"{tracker.remedy}; the next sweep in this folder then logs them."
+            )
+            warnings.warn(message, SelectionWarning, stacklevel=2)
+        if tracker.left_out:
+            message = (
+                f"{len(tracker.left_out):,} runs are not in MLflow, since they could not be put "
+                f"together ({tracker.left_out[0]}). The tables in {out} hold their results."
+            )
+            warnings.warn(message, SelectionWarning, stacklevel=2)
+        summary = tracker.run_ids.get("summary")
+        return summary and f"#/experiments/{tracker.experiment_id}/runs/{summary}"
 
     def close(self) -> None:
         if self._tracker:

@@ -20,9 +20,12 @@ DEFAULTS = CASE | {"series": "a", "size": 10, "seed": 0, "w": 0, "optimum": nan}
 def findings(sense="max", failed=(), skipped=(), **columns):
     """Make findings from columns of results, and the sizes at which `a` has none."""
     results = pd.DataFrame(DEFAULTS | columns)
-    sets = results[["series", "size"]].assign(status="ok").to_dict("records")
+    sets = results[[*CASE, "series", "size", "seed"]].assign(status="ok").to_dict("records")
     for status, sizes in {"failed": failed, "skipped": skipped}.items():
-        sets += [{"series": "a", "size": size, "status": status} for size in sizes]
+        sets += [
+            CASE | {"series": "a", "size": size, "seed": 100 + n, "status": status}
+            for n, size in enumerate(sizes)
+        ]
     return Findings(
         name="trial",
         description="",
@@ -76,6 +79,14 @@ def test_nine_in_ten_allows_one_bad_solution_in_ten_but_not_two():
 def test_a_failed_size_was_tried_and_a_skipped_one_was_not():
     assert enough(discretization_error=[0], failed=[20]) == [0, 0]
     assert enough(discretization_error=[0], skipped=[20]) == [10, 10]
+
+
+def test_failed_seeds_count_against_the_size_the_stability_and_the_optimism():
+    good = {"seed": range(5), "discretization_error": 0, "in_sample": 1, "out_of_sample": 1}
+    assert enough(**good, failed=[10]) == [10, 0]
+    assert enough(**good, failed=[10] * 5) == [0, 0]
+    found = findings(**good, failed=[10] * 5)
+    assert stability(found, "out_of_sample").loc["a", 10] == optimism(found).loc["a", 10] == inf
 
 
 @pytest.mark.parametrize("key", ["w", "fold"])

@@ -86,7 +86,7 @@ def test_series_rank_by_median_not_mean():
     table = rank(
         experiment(
             ("steady", 10, None, [3, 3, 3]),
-            ("spiky", 20, None, "failed"),
+            ("spiky", 20, None, "skipped"),
             ("spiky", 10, None, [0, 1, 20]),
         )
     )
@@ -98,6 +98,7 @@ def test_series_rank_by_median_not_mean():
         "worst_error": [20, 3],
         "mean_seconds": [1, 1],
         "complete": [True, True],
+        "failed": [0, 0],
     }
 
 
@@ -119,7 +120,46 @@ def test_seeds_that_fail_in_the_hard_cell_do_not_flatter_a_series():
     easy = [("a", 20, seed, [1]) for seed in range(3)]
     table = rank(experiment(*easy, ("a", 10, 0, [9]), ("a", 10, 1, "failed")))
     assert table.loc[0, "median_error"] == 5
-    assert table.loc[0, "mean_error"] == pytest.approx(5)
+    assert table.loc[0, ["mean_error", "worst_error", "failed"]].tolist() == [np.inf, np.inf, 1]
+
+
+def test_a_method_that_fails_on_half_of_its_seeds_ranks_behind_a_worse_one():
+    flaky = [("flaky", 10, seed, "failed" if seed % 2 else [0]) for seed in range(10)]
+    findings = experiment(*flaky, ("steady", 10, None, [7]), ("given", 10, None, [3]))
+    table = rank(findings)
+    assert list(table.columns[-2:]) == ["complete", "failed"]
+    assert table[["series", "median_error", "failed"]].to_numpy().tolist() == [
+        ["given", 3, 0],
+        ["steady", 7, 0],
+        ["flaky", np.inf, 5],
+    ]
+    assert list(best_by_size(findings)["series"]) == ["given"]
+    text = words(findings)
+    assert "5 of 12 sets failed, and count as the worst" in text
+    assert "takes place 1 of 3" in text
+    assert "3 flaky failed 0 to failed (10 seeds) failed failed 1 s 5 5" in text
+
+
+@pytest.mark.parametrize("others", [[], [("b", 10, 0, [5, 5, 5])]])
+def test_a_failed_evaluation_counts_even_if_no_set_has_that_variant(others):
+    findings = experiment(("a", 10, 0, [1, 3]), *others)
+    findings.sets.loc[0, "status"] = "failed"
+    assert rank(findings).loc[0, ["median_error", "worst_error", "failed"]].tolist() == [
+        3,
+        np.inf,
+        1,
+    ]
+
+
+def test_series_that_fail_alike_rank_by_what_they_achieve_elsewhere():
+    failed = [(name, 10, None, "failed") for name in "ab"]
+    table = rank(experiment(*failed, ("a", 20, None, [9]), ("b", 20, None, [1])))
+    assert list(table["series"]) == ["b", "a"]
+
+
+def test_a_skipped_set_is_no_failure():
+    table = rank(experiment(("a", 10, 0, [2]), ("a", 10, 1, "skipped")))
+    assert table.loc[0, ["worst_error", "failed"]].tolist() == [2, 0]
 
 
 def test_the_spread_is_over_seeds_not_variants():
@@ -321,7 +361,7 @@ def test_each_data_set_has_its_own_medians_tolerance_and_verdict():
         )
     )
     assert "pools the data sets, and so mixes their units" in text
-    assert "Method oslousempty a 3 40 – given 2 50 – b 0.5 900 –" in text
+    assert "Method oslousempty a 3 40 failed † given 2 50 – b 0.5 900 –" in text
     assert "oslo: b meets the tolerance of 1 with" in text
     assert "us: a meets the tolerance of 100 with" in text
     assert "oslo: At its size, 10, given has a median error of 2, above the tolerance" in text
