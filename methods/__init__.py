@@ -6,7 +6,13 @@ The names exported here are the library's stable interface; its submodules are n
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from methods.errors import InputError, NoSelectionError, NotApplicableError, SelectionWarning
+from methods.errors import (
+    InputError,
+    NoOptimumError,
+    NoSelectionError,
+    NotApplicableError,
+    SelectionWarning,
+)
 from methods.pipeline import select
 from methods.problem import (
     ChronologicalProblem,
@@ -26,6 +32,7 @@ __all__ = [
     "ChronologicalProblem",
     "Evaluation",
     "InputError",
+    "NoOptimumError",
     "NoSelectionError",
     "NotApplicableError",
     "Outcomes",

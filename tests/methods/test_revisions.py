@@ -5,13 +5,13 @@ When this fails on purpose, raise the method's or problem's `revision` and pin i
 
 import numpy as np
 import pytest
-from methods.data.history import History
 
 from evaluation import load_problem
 from evaluation.problems import PROBLEMS
 from experiments.datasets.returns import generate_returns
 from experiments.datasets.weather import generate_weather
 from methods import Rows, select
+from methods.data.history import History
 from methods.registry import METHODS
 from tests.methods import plain
 
