@@ -89,7 +89,7 @@ def test_columns_are_mapped_and_checked():
     mapped.check(rows)
     assert mapped.solve(rows).decision["wind_offshore"] == 0
     for problem, data, message in [
-        (load_problem("energy")[0], rows, "`load="COLUMN"`"),
+        (load_problem("energy")[0], rows, '`load="COLUMN"`'),
         (mapped, History.of(100 * table, "day").rows, "capacity factors"),
         (mapped, Rows.of(table), "needs periods"),
     ]:
