@@ -128,7 +128,8 @@ def _period_weights(
     if times is not None and times.is_unique and starts.isin(times).all():
         found = times.get_indexer(starts)
         # Other times may only be the starts of periods that were left out, not further steps.
-        if not times.isin(times_of(index[members[:, 1:].ravel()], utc=utc)).any():
+        further: Any = times_of(index[members[:, 1:].ravel()], utc=utc)
+        if not times.isin(further).any():
             return normalised(weights.to_numpy()[found], starts)
     if len(weights) != len(starts):
         raise InputError(

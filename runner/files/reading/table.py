@@ -114,7 +114,7 @@ def read_data(paths: Sequence[Path], options: ReadOptions, *, keep_gaps: bool = 
 def _read_all(paths: Sequence[Path], options: ReadOptions, keep_gaps: bool) -> Table:
     if not paths:
         raise InputError("name at least one file of data.")
-    choice, blocks, notes, moved = ColumnChoice(options), [], [], {}
+    choice, blocks, notes, moved = ColumnChoice(options), [], [], dict[str, str]()
     for path in paths:
         block, own = _read_file(path, choice, _prefix(path) if len(paths) > 1 else "")
         blocks += [block] if block else []

@@ -34,6 +34,11 @@ def test_a_row_counter_is_no_series(read, heading, numbers):
     assert list(read(table(times(6), x=x, **{heading: numbers})).frame) == ["x"]
 
 
+@pytest.mark.parametrize("cell", ["", "NA", "?!"])
+def test_a_counter_with_a_bad_cell_is_no_series(read, cell):
+    assert list(read(table([*range(20), cell, *range(21, 40)], "n")).frame) == ["x"]
+
+
 def test_a_counter_is_data_when_it_is_asked_for(read):
     assert list(read(table(range(6), "n"), columns="n,x").frame) == ["n", "x"]
 

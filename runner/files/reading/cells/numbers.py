@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from itertools import product
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
@@ -49,11 +50,11 @@ def has_numbers(cells: Cells, column: int, options: ReadOptions) -> bool:
 
 def counts_rows(cells: Cells, column: int) -> bool:
     """Whether the first cells are whole numbers that nearly always go up, or down, by 1."""
-    numbers = _cast(cells.columns[column][:500])
-    if numbers is None or len(numbers) < _FEWEST_COUNTED or not np.isfinite(numbers).all():
-        return False
-    steps = np.diff(numbers)
-    return not (numbers % 1).any() and max(np.mean(steps == 1), np.mean(steps == -1)) >= 0.9
+    top = cells.columns[column][:500]
+    if (numbers := _cast(top)) is None:
+        numbers = pd.to_numeric(top.cast(pa.string()).to_pandas(), errors="coerce").to_numpy(float)
+    steps = np.diff(np.where(np.isinf(numbers) | (numbers != np.floor(numbers)), np.nan, numbers))
+    return len(top) >= _FEWEST_COUNTED and max(np.mean(steps == 1), np.mean(steps == -1)) >= 0.9
 
 
 def decimal_mark(

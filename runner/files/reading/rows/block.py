@@ -149,7 +149,7 @@ def _are_empty_spring_hours(wall: pd.DatetimeIndex, columns: list[Column]) -> Ma
         empty &= np.isnan(column.values)
     times = wall[empty]
     for zone in _CHANGING_CLOCKS if empty.any() else ():
-        skipped = times.tz_localize(zone, np.ones(len(times), bool), "NaT").isna()
+        skipped = np.asarray(times.tz_localize(zone, np.ones(len(times), bool), "NaT").isna())
         found[empty] |= ~times.normalize().isin(times[~skipped].normalize())
     return found & (not found.all())
 

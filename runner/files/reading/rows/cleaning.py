@@ -39,7 +39,7 @@ def handle_gaps(
         raise InputError(f"{block.columns[0].source}: no row is complete: {cause}.")
     if not whole.all():
         why = ", in gaps too long or too early to fill" * (incomplete == "fill")
-        notes.append(f"dropped {(~whole).sum():,} of {len(whole):,} rows as incomplete{why}")
+        notes.append(f"dropped {(~whole).sum():,} of {whole.size:,} rows as incomplete{why}")
     notes += [costly] if costly else []
     return block, np.flatnonzero(whole)
 
@@ -68,8 +68,8 @@ def _costly(block: Block) -> str:
 def _long_spans(block: Block) -> _IsLong:
     """The test of whether it is too far from one row to another, with so many missing between."""
     seconds = seconds_of(block.index) if has_times(block.index) else np.zeros(len(block.index))
-    steps = np.diff(np.unique(seconds))
-    step = np.median(steps) if len(steps) else DAY
+    steps = np.diff(np.unique(seconds)).astype(np.float64)
+    step = float(np.median(steps)) if len(steps) else DAY
     most = _HOLIDAY_ROWS if step > DAY / 2 else np.clip(DAY / 4 // step, 1, 12)
     reach = max(_HOLIDAY_DAYS * DAY, 3.5 * step)
     return lambda first, last, missing: (missing > most) | (seconds[last] - seconds[first] > reach)

@@ -41,9 +41,9 @@ def with_clock(block: Block, start: str, step: str, zone: Any) -> Block:
 
 def in_one_year(wall: Instants) -> Instants | None:
     """Date a typical year, whose months are from different years, in its first. Else None."""
-    months = wall.astype("datetime64[M]")
-    if len(wall) < 28 or (np.abs(np.diff(months).astype(int)) <= 1).all():
+    if len(wall) < 28 or np.abs(np.diff(wall)).max() < np.timedelta64(300, "D"):
         return None
+    months = wall.astype("datetime64[M]")
     within, month = wall - months, months.astype(int) % 12
     leap_days = np.flatnonzero((month == 1) & (within >= np.timedelta64(28, "D")))
     year = months[leap_days[0] if len(leap_days) else 0].astype("datetime64[Y]")
@@ -54,6 +54,8 @@ def in_one_year(wall: Instants) -> Instants | None:
 
 def with_late_midnights(wall: Instants) -> Instants:
     """Date 00:00 on the next day, if the times ascend and it always comes last in its own."""
+    if (wall[1:] >= wall[:-1]).all():
+        return wall
     days, steps = wall.astype("datetime64[D]"), np.diff(wall, prepend=wall[:1]).astype(np.int64)
     is_late = (wall == days) & (steps < 0) & (days == np.roll(days, 1))
     always = is_late.sum() == (wall == days).sum() and np.mean(steps > 0) > 0.75
