@@ -135,7 +135,7 @@ def test_a_method_that_fails_on_half_of_its_seeds_ranks_behind_a_worse_one():
     ]
     assert list(best_by_size(findings)["series"]) == ["given"]
     text = words(findings)
-    assert "5 of 12 sets failed, and count as the worst" in text
+    assert "5 of 12 sets failed, which counts as the worst" in text
     assert "takes place 1 of 3" in text
     assert "3 flaky failed 0 to failed (10 seeds) failed failed 1 s 5 5" in text
 
@@ -144,11 +144,8 @@ def test_a_method_that_fails_on_half_of_its_seeds_ranks_behind_a_worse_one():
 def test_a_failed_evaluation_counts_even_if_no_set_has_that_variant(others):
     findings = experiment(("a", 10, 0, [1, 3]), *others)
     findings.sets.loc[0, "status"] = "failed"
-    assert rank(findings).loc[0, ["median_error", "worst_error", "failed"]].tolist() == [
-        3,
-        np.inf,
-        1,
-    ]
+    table = rank(findings).set_index("series")
+    assert table.loc["a", ["median_error", "worst_error", "failed"]].tolist() == [3, np.inf, 1]
 
 
 def test_series_that_fail_alike_rank_by_what_they_achieve_elsewhere():
@@ -361,7 +358,7 @@ def test_each_data_set_has_its_own_medians_tolerance_and_verdict():
         )
     )
     assert "pools the data sets, and so mixes their units" in text
-    assert "Method oslousempty a 3 40 failed † given 2 50 – b 0.5 900 –" in text
+    assert "Method oslousempty given 2 50 – a 3 40 failed † b 0.5 900 –" in text
     assert "oslo: b meets the tolerance of 1 with" in text
     assert "us: a meets the tolerance of 100 with" in text
     assert "oslo: At its size, 10, given has a median error of 2, above the tolerance" in text

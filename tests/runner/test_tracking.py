@@ -52,11 +52,13 @@ def listening(port):
 def test_runs_reach_a_server_that_was_down_once_each(experiment, tmp_path):
     port, out = free_port(), tmp_path / "out"
     uri = f"http://127.0.0.1:{port}"
-    arguments = experiment(), "--tracking-uri", uri, "--seeds", 20, "--out", out
+    arguments = experiment(), "--tracking-uri", uri, "--seeds", 20, "--out", out, "--in-process"
     with mlflow_server(tmp_path, port):
         sweep = start("sweep", *arguments)
         wait_for(lambda: len(list(tmp_path.glob("mlartifacts/*/*"))) >= 2)
-    assert "some runs are not in MLflow" in finish(sweep).stderr
+    warning = finish(sweep).stderr
+    assert "some runs are not in MLflow" in warning
+    assert f"See to it that {uri} answers" in warning
     assert table(out, "sets")["run_id"].isna().any()
     computed = stored(out)
 
