@@ -159,15 +159,15 @@ def _show_work(plan: "Plan", out: Path) -> None:
 
 def _show_summary(summary: "SweepSummary", out: Path, destination: "Destination") -> None:
     rows = [
-        (place, f"{name}{'' if complete else ' (incomplete)'}", *figures)
-        for place, (name, *figures, complete) in enumerate(
+        (place, f"{name}{'' if complete else ' (incomplete)'}", sets, failed, *figures)
+        for place, (name, sets, *figures, complete, failed) in enumerate(
             summary.ranking.itertuples(index=False, name=None), start=1
         )
     ]
     median = summary.ranking.columns[2].replace("_", " ")  # an error, or a gap to the best found
-    say_table(["#", "method", "sets", median, "mean", "worst", "seconds a set"], rows)
+    say_table(["#", "method", "sets", "failed", median, "mean", "worst", "seconds a set"], rows)
     if math.inf in summary.ranking.to_numpy():
-        say("inf: a decision is infeasible on some rows. The report gives their share.")
+        say("inf: a set failed, or its decision is infeasible on some rows. The report says which.")
     say(f"\nResults: {out}\nReport:  {out / 'report.html'}")
     say(f"MLflow:  {destination.how_to_open()}")
     if summary.summary_page:

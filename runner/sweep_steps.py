@@ -21,7 +21,7 @@ from runner.report.publish import publish
 from runner.report.tables import TABLES
 from runner.store.journal import open_store
 from runner.store.results import Results
-from runner.track.destination import Destination
+from runner.track.destination import OWNER_FILE, Destination
 from runner.track.tracker import SweepLog
 
 _FAILURES_SHOWN = 10
@@ -82,7 +82,7 @@ class Progress:
 def run_plan(plan: Plan, options: RunOptions, progress: Progress) -> SweepSummary:
     """Compute what the store lacks, and bring the tables, the report and MLflow up to date."""
     out = options.out
-    protect(plan.inputs, [out / name for name in (*TABLES, "report.html")])
+    protect(plan.inputs, [out / name for name in (*TABLES, "report.html", "mlflow.db", OWNER_FILE)])
     with ExitStack() as stack:
         store = stack.enter_context(open_store(out, plan, writable=True))
         if damaged := sum(journal.damaged_lines for journal in store.values()):

@@ -53,7 +53,7 @@ class DataSource(ReadOptions, frozen=True):
     """A table such as [data]: where the rows come from, and how they are cut."""
 
     path: Annotated[list[Path], BeforeValidator(_listed)] = Field(
-        default_factory=list, description="The file, or several to join on time."
+        default_factory=list, description="The file, or several to join or stack by time."
     )
     generated: str | None = Field(None, description="Generated data: returns, demand or weather.")
     url: Annotated[str, Field(pattern="^https?://")] | None = Field(

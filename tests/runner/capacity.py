@@ -47,5 +47,5 @@ def solved(out, parameters, **settings):
     """The results of one set, of the demands 1 and 2."""
     grid, overrides = experiment(parameters, **settings)
     computed(grid, out, **overrides)
-    with open_store(out, writable=False) as store:
+    with open_store(out, plan, writable=False) as store:
         yield Results(make_plan(grid, plots=False, **overrides), store)
