@@ -59,6 +59,10 @@ def tightened(program: LinearProgram, ratios: Vector) -> LinearProgram:
         if binary[columns[big]]:
             off, on = min(sign * side[row], reach), min(sign * side[row] - terms[big], reach)
             side[row], entries[span.start + big] = sign * off, sign * (off - on)
+            if 0 < (largest := np.abs(entries[span]).max()) < 1:  # the M had set the row's scale
+                factor = np.exp2(-np.floor(np.log2(largest)))
+                entries[span] *= factor
+                side[row] *= factor
     return replace(program, matrix=program.with_entries(entries), rows=sides)
 
 

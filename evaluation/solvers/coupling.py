@@ -1,6 +1,7 @@
 """Find what ties a program's scenarios together, by comparing it with its one-scenario programs."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,15 +26,16 @@ def find_coupling(joint: Program, alone: Sequence[Program]) -> str | None:
         return None
     rows, own_rows = _row_prints(joint), [_row_prints(each) for each in alone]
     strange = _occurrences(rows, np.concatenate(own_rows)) == 0
-    if (strange := strange & (np.diff(joint.matrix.indptr) > 0)).any():
-        return f"the constraint {joint.names().rows[strange.argmax()]} {_OTHERS}"
+    strange &= np.diff(joint.matrix.indptr) > 0
+    if strange.any() and (strange := strange & ~_has_a_larger_m(joint, alone)).any():
+        return f"the constraint {joint.names().rows[int(strange.argmax())]} {_OTHERS}"
     for side in 0, 1:
         known = np.concatenate([_bound_prints(each, side) for each in alone])
         if (strange := _occurrences(_bound_prints(joint, side), known) == 0).any():
-            return f"a bound of {joint.names().columns[strange.argmax()]} {_OTHERS}"
+            return f"a bound of {joint.names().columns[int(strange.argmax())]} {_OTHERS}"
     own_outcomes = np.concatenate([_outcome_prints(each) for each in alone])
     if (strange := np.abs(_outcome_prints(joint) - own_outcomes) > _SAME).any():
-        return f"the outcome {joint.names().outcomes[strange.argmax()]} {_OTHERS}"
+        return f"the outcome {joint.names().outcomes[int(strange.argmax())]} {_OTHERS}"
 
     # A constraint that does not multiply with the scenarios belongs to the first stage.
     counts = _occurrences(rows, rows)
@@ -41,6 +43,31 @@ def find_coupling(joint: Program, alone: Sequence[Program]) -> str | None:
     for own in own_rows[1:]:
         common = common[counts[common] == _occurrences(rows[common], own)]
     return _shared_variable(joint, common)
+
+
+def _has_a_larger_m(joint: Program, alone: Sequence[Program]) -> NDArray[np.bool_]:
+    """Tell which rows are a scenario's own but for a big M that is at least every scenario's.
+
+    Such an M, as from the sum of the data, is taken to be valid. The values are compared later.
+    """
+    prints, sizes = _switches(joint)
+    own_prints, own_sizes = np.hstack([_switches(each) for each in alone])
+    order = np.argsort(own_prints)
+    starts, ends = np.searchsorted(own_prints[order], [prints - _SAME, prints + _SAME])
+    spans = list(zip(starts.tolist(), ends.tolist(), strict=True))
+    largest = {(a, b): own_sizes[order[a:b]].max() if a < b else np.inf for a, b in set(spans)}
+    return (sizes > 0) & (sizes >= [largest[span] for span in spans])
+
+
+def _switches(program: Program) -> tuple[Vector, Vector]:
+    """Give each row's fingerprint without its M, and the M by which it switches recourse, or 0."""
+    matrix, (lower, upper) = program.matrix.sorted_indices(), program.columns
+    binary = program.integer & (lower == 0) & (upper == 1)
+    recourse = ~binary & (np.arange(len(binary)) >= len(program.first_stage))
+    switching = (abs(matrix) @ recourse > 0) & (program.rows[0] < program.rows[1])
+    sizes = (abs(matrix) @ binary) * switching
+    matrix.data = np.where(binary[matrix.indices], np.sign(matrix.data), matrix.data)
+    return _row_prints(replace(program, matrix=matrix)), sizes
 
 
 def _shared_variable(joint: Program, common: Indices) -> str | None:
@@ -67,7 +94,7 @@ def _shared_variable(joint: Program, common: Indices) -> str | None:
 
 def _row_prints(program: Program) -> Vector:
     lower, upper = program.rows
-    return _term_prints(program, program.matrix) + np.e * _code(lower) + np.pi * _code(upper)
+    return _term_prints(program, program.matrix) + np.sqrt(7) * _code(lower) + np.pi * _code(upper)
 
 
 def _outcome_prints(program: Program) -> Vector:
@@ -89,7 +116,7 @@ def _term_prints(program: Program, matrix: Any) -> Vector:
 def _keys(program: Program) -> Vector:
     """Give each first-stage variable a number of its own, and the others one for their kind."""
     first = len(program.first_stage)
-    keys = np.where(program.integer, np.sqrt(0.5), np.sqrt(0.7))
+    keys: Vector = np.sqrt(0.7 - 0.2 * program.integer)
     keys[:first] = 1.5 + np.sin(np.arange(1, first + 1)) / 2
     return keys
 

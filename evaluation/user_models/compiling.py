@@ -182,7 +182,7 @@ class _Columns:
         starts = np.cumsum([0, *(len(row) for row, _, _ in expressions)])
         constants = np.array([constant for _, _, constant in expressions], dtype=float)
         if not np.isfinite(values).all() or not np.isfinite(constants).all():
-            finite = [np.isfinite([*row, constant]).all() for _, row, constant in expressions]
+            finite = [all(np.isfinite([*row, constant])) for _, row, constant in expressions]
             owner = owners[finite.index(False)]
             raise InputError(f"{owner.name} has a coefficient that is not a finite number.")
         matrix = csr_array((values, numbers, starts), (len(expressions), len(self.variables)))

@@ -56,6 +56,5 @@ def test_ctrl_c_during_highs_is_a_prompt_keyboard_interrupt(call):
             assert process.stdout.readline() == "interrupted\n"
             assert time.monotonic() - sent < 3
             assert (process.wait(30), process.stderr.read()) == (130, "")
-            print("EXIT", time.monotonic() - sent)
         finally:
             process.kill()

@@ -63,6 +63,7 @@ def peak(m, need, p):
     [
         chance,
         peak,
+        limit(lambda m, d, p: m.buy[0] <= d.mean() * m.open),
         limit(lambda m, d, p: sum(m.buy.values()) <= 1e4),
         limit(lambda m, d, p: m.x >= 0.01 * d.mean()),
         limit(lambda m, d, p: m.x <= 1e4 * p[0]),
@@ -104,6 +105,10 @@ def piecewise(representation):
     return change
 
 
+def m_from_the_data(m, need, p):
+    m.limit = pyo.Constraint(need.index, rule=lambda m, s: m.buy[s] <= need.sum() * m.open)
+
+
 def bounded_m(m, need, p):
     m.x.setub(200)
     m.limit = pyo.Constraint(expr=m.x <= 1e15 * m.open)
@@ -116,6 +121,7 @@ def bounded_m(m, need, p):
         (switched_off, (101, 118.4)),
         (mutable, (50, 134.6)),
         (piecewise("INC"), (50, 134.6)),
+        (m_from_the_data, (101, 128.4)),
         (bounded_m, (101, 128.4)),
         (lambda m, d, p: m.x.fix(50), (50, 134.6)),
         (lambda m, d, p: m.x.setlb(d.max()), (130, 130)),
@@ -133,9 +139,10 @@ def test_a_sound_model_has_the_optimum_worked_out_by_hand(change, best):
 
 @pytest.mark.parametrize(("price", "unit"), [(1e-9, 1), (1e21, 1), (1, 1e-9), (1, 1e21)])
 def test_units_do_not_matter(price, unit):
-    x, value = solved(capacity(price=price), unit * DEMANDS)
+    closed = {"change": lambda m, d, p: m.open.fix(0), "price": price}
+    x, value = solved(capacity(**closed), unit * DEMANDS)
     assert (x / unit, value / unit / price) == pytest.approx((101, 118.4))
-    x, value = solved(capacity(price=price, risk_weight=1, alpha=0.2), unit * DEMANDS)
+    x, value = solved(capacity(**closed, risk_weight=1, alpha=0.2), unit * DEMANDS)
     assert (x / unit, value / unit / price) == pytest.approx((130, 130))
 
 
