@@ -126,13 +126,9 @@ def _verify(written: LinearProgram, scaled: LinearProgram, found: Vector, values
     """Check `values`, which are those `found` once rounded and put within their bounds."""
     activity = scaled.matrix @ values
     excess = np.maximum(scaled.rows[0] - activity, activity - scaled.rows[1])
-    continuous = ~scaled.integer & (scaled.columns[0] < scaled.columns[1])
     unit = min(np.abs(values[~scaled.integer]).max(initial=0), 1)
-    # An integer's term is exact, so a big M earns its row next to no allowance.
-    weights = np.where(scaled.integer, 1e-6 * np.abs(values), np.abs(values) + unit * continuous)
-    allowed = _TOLERANCE * (scaled.with_entries(scaled.sizes) @ weights)
-    allowed[scaled.largest_by_row(scaled.sizes * continuous[scaled.matrix.indices]) == 0] += 1e-6
-    if (broken := excess > allowed).any():
+    exact = excess.max(initial=0) <= 1e-12 * unit  # as most are, which saves working out the rest
+    if not exact and (broken := excess > _allowances(scaled, values, unit)).any():
         row = int(broken.argmax())
         rounding = scaled.matrix[[row]] @ ((values - found) * scaled.integer)
         if abs(rounding[0]) > excess[row] / 2:
@@ -143,6 +139,16 @@ def _verify(written: LinearProgram, scaled: LinearProgram, found: Vector, values
     if changes.sum() > 10 * _TOLERANCE * (np.abs(scaled.costs * values).sum() + 1e-2):
         reason = f"is not kept to its domain exactly enough for its cost. {_RESCALE}"
         raise PrecisionError(reason, column=int(changes.argmax()))
+
+
+def _allowances(scaled: LinearProgram, values: Vector, unit: float) -> Vector:
+    """Give how far each row may be broken: a share of its terms, each at least a `unit`."""
+    continuous = ~scaled.integer & (scaled.columns[0] < scaled.columns[1])
+    # An integer's term is exact, so a big M earns its row next to no allowance.
+    weights = np.where(scaled.integer, 1e-6 * np.abs(values), np.abs(values) + unit * continuous)
+    allowed = _TOLERANCE * (scaled.with_entries(scaled.sizes) @ weights)
+    allowed[scaled.largest_by_row(scaled.sizes * continuous[scaled.matrix.indices]) == 0] += 1e-6
+    return allowed
 
 
 def _refuse_huge_limits(scaled: LinearProgram) -> None:

@@ -355,3 +355,28 @@ def test_random_models_have_pyomos_optimum_or_are_refused_by_name():
 
     agrees()
     assert np.mean(refused) < 0.35
+
+
+@pytest.mark.parametrize("unit", [1, 1e-9, 1e12])
+def test_slopes_are_in_the_models_own_units(unit):
+    outcomes = capacity().outcomes({"x": 50 * unit, "open": 0}, Rows.of(unit * DEMANDS[:, None]))
+    assert outcomes.slopes == pytest.approx(np.array([[1, 10]] * 2 + [[-2, 10]] * 3))
+
+
+@pytest.mark.parametrize("noise", [1e-8, 1e-12, 1e-17, 1e-40, 1e-300])
+def test_data_that_are_nearly_zero_count_as_zero_does(noise):
+    def build(scenarios, probabilities):
+        m, (sun, need) = pyo.ConcreteModel(), scenarios.to_numpy().T.tolist()
+        m.x, m.buy = pyo.Var(bounds=(0, None)), pyo.Var(scenarios.index, bounds=(0, None))
+        m.met = pyo.Constraint(
+            scenarios.index, rule=lambda m, s: sun[s] * m.x + m.buy[s] >= need[s]
+        )
+        m.cost = pyo.Expression(scenarios.index, rule=lambda m, s: m.x + 6 * m.buy[s])
+        return m
+
+    (problem,) = load_problem(TwoStage(build, first_stage="x", outcome="cost", sense="min"))
+    rows = Rows.of([[noise, 10], [1, 20], [0.5, noise], [0.5, 5]])
+    assert problem.solve(rows).value == pytest.approx(20 + 6 * 10 / 4)
+    for row, cost in enumerate([80, 20, 20, 20]):
+        alone = rows.take(np.array([row]), np.ones(1))
+        assert problem.evaluate({"x": 20}, alone).value == pytest.approx(cost)
