@@ -63,6 +63,7 @@ def peak(m, need, p):
     [
         chance,
         peak,
+        limit(lambda m, d, p: m.buy[0] <= d.mean() * m.open),
         limit(lambda m, d, p: sum(m.buy.values()) <= 1e4),
         limit(lambda m, d, p: m.x >= 0.01 * d.mean()),
         limit(lambda m, d, p: m.x <= 1e4 * p[0]),
@@ -104,6 +105,10 @@ def piecewise(representation):
     return change
 
 
+def m_from_the_data(m, need, p):
+    m.limit = pyo.Constraint(need.index, rule=lambda m, s: m.buy[s] <= need.sum() * m.open)
+
+
 def bounded_m(m, need, p):
     m.x.setub(200)
     m.limit = pyo.Constraint(expr=m.x <= 1e15 * m.open)
@@ -116,6 +121,7 @@ def bounded_m(m, need, p):
         (switched_off, (101, 118.4)),
         (mutable, (50, 134.6)),
         (piecewise("INC"), (50, 134.6)),
+        (m_from_the_data, (101, 128.4)),
         (bounded_m, (101, 128.4)),
         (lambda m, d, p: m.x.fix(50), (50, 134.6)),
         (lambda m, d, p: m.x.setlb(d.max()), (130, 130)),
@@ -133,9 +139,10 @@ def test_a_sound_model_has_the_optimum_worked_out_by_hand(change, best):
 
 @pytest.mark.parametrize(("price", "unit"), [(1e-9, 1), (1e21, 1), (1, 1e-9), (1, 1e21)])
 def test_units_do_not_matter(price, unit):
-    x, value = solved(capacity(price=price), unit * DEMANDS)
+    closed = {"change": lambda m, d, p: m.open.fix(0), "price": price}
+    x, value = solved(capacity(**closed), unit * DEMANDS)
     assert (x / unit, value / unit / price) == pytest.approx((101, 118.4))
-    x, value = solved(capacity(price=price, risk_weight=1, alpha=0.2), unit * DEMANDS)
+    x, value = solved(capacity(**closed, risk_weight=1, alpha=0.2), unit * DEMANDS)
     assert (x / unit, value / unit / price) == pytest.approx((130, 130))
 
 
@@ -348,3 +355,28 @@ def test_random_models_have_pyomos_optimum_or_are_refused_by_name():
 
     agrees()
     assert np.mean(refused) < 0.35
+
+
+@pytest.mark.parametrize("unit", [1, 1e-9, 1e12])
+def test_slopes_are_in_the_models_own_units(unit):
+    outcomes = capacity().outcomes({"x": 50 * unit, "open": 0}, Rows.of(unit * DEMANDS[:, None]))
+    assert outcomes.slopes == pytest.approx(np.array([[1, 10]] * 2 + [[-2, 10]] * 3))
+
+
+@pytest.mark.parametrize("noise", [1e-8, 1e-12, 1e-17, 1e-40, 1e-300])
+def test_data_that_are_nearly_zero_count_as_zero_does(noise):
+    def build(scenarios, probabilities):
+        m, (sun, need) = pyo.ConcreteModel(), scenarios.to_numpy().T.tolist()
+        m.x, m.buy = pyo.Var(bounds=(0, None)), pyo.Var(scenarios.index, bounds=(0, None))
+        m.met = pyo.Constraint(
+            scenarios.index, rule=lambda m, s: sun[s] * m.x + m.buy[s] >= need[s]
+        )
+        m.cost = pyo.Expression(scenarios.index, rule=lambda m, s: m.x + 6 * m.buy[s])
+        return m
+
+    (problem,) = load_problem(TwoStage(build, first_stage="x", outcome="cost", sense="min"))
+    rows = Rows.of([[noise, 10], [1, 20], [0.5, noise], [0.5, 5]])
+    assert problem.solve(rows).value == pytest.approx(20 + 6 * 10 / 4)
+    for row, cost in enumerate([80, 20, 20, 20]):
+        alone = rows.take(np.array([row]), np.ones(1))
+        assert problem.evaluate({"x": 20}, alone).value == pytest.approx(cost)
