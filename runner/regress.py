@@ -57,7 +57,7 @@ def main(
     from runner.track.destination import Destination
 
     file = find_experiment(experiment)
-    plan = make_plan(file, data=data)
+    plan = make_plan(file, data=data, in_process=in_process)
     history = f"{plan.experiment.name}-history"
     baseline, out = baseline or baseline_path(file), out or Path("results", history)
     destination = Destination.of(tracking_uri, out, mlflow_experiment or history, history=True)

@@ -44,6 +44,7 @@ def draw_figures(findings: Findings, ranking: pd.DataFrame) -> Iterator[Captione
     styles = style_series(list(ranking["series"]), set(ranking.loc[incomplete, "series"]))
     if np.isfinite(_errors(findings)).any():
         yield from _error_figures(findings, styles)
+    worst = "infeasible or failed" if ranking["failed"].any() else "infeasible"
     timed = ranking[np.isfinite(ranking["median_error"] + ranking["mean_seconds"])]
     if not timed.empty:
         absent = ", ".join(ranking.loc[np.isinf(ranking["median_error"]), "series"])
@@ -52,7 +53,7 @@ def draw_figures(findings: Findings, ranking: pd.DataFrame) -> Iterator[Captione
             "Quality against time",
             f"Each dot is a method's median {words.error} and mean time to generate one set, as in "
             "the ranking. Lower is better, and further left is faster."
-            + (f" Left out, since their median is infeasible: {absent}." if absent else "")
+            + (f" Left out, since their median is {worst}: {absent}." if absent else "")
             + _POOLED * findings.has_datasets,
             plot_error_against_time(timed, styles, words.quantity),
         )

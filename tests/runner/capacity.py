@@ -47,5 +47,6 @@ def solved(out, parameters, **settings):
     """The results of one set, of the demands 1 and 2."""
     grid, overrides = experiment(parameters, **settings)
     computed(grid, out, **overrides)
+    plan = make_plan(grid, plots=False, in_process=True, **overrides)
     with open_store(out, plan, writable=False) as store:
-        yield Results(make_plan(grid, plots=False, **overrides), store)
+        yield Results(plan, store)
