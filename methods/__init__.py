@@ -19,6 +19,7 @@ from methods.problem import (
     Evaluation,
     Outcomes,
     Problem,
+    RiskLevel,
     SeparableProblem,
     Solution,
 )
@@ -38,6 +39,7 @@ __all__ = [
     "Outcomes",
     "PeriodSelection",
     "Problem",
+    "RiskLevel",
     "Rows",
     "Scenarios",
     "Selection",

@@ -4,7 +4,7 @@ import math
 import re
 import time
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Annotated, Any, Generic, TypeVar
 
@@ -13,9 +13,11 @@ from pydantic import BaseModel, BeforeValidator, Field, NonNegativeFloat
 
 from methods.arrays import Indices, Matrix, Vector
 from methods.data.included import forced_rows
+from methods.errors import InputError
 from methods.probabilities import Limits, Mode
 from methods.problem import Problem
 from methods.rows import Rows, Scenarios
+from methods.search.spreading import Spreader
 from methods.selection import Status
 from methods.users.code import UserCode
 
@@ -81,10 +83,10 @@ class Options(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False, defer
 def option_help(model: type[BaseModel], skip: Collection[str] = ()) -> str:
     """Give a line for each option of `model`, with its default and description, for a docstring."""
     lines = []
-    for name, field in model.model_fields.items():
-        unset = field.is_required() or field.default_factory or field.default in (None, ())
+    for name, each in model.model_fields.items():
+        unset = each.is_required() or each.default_factory or each.default in (None, ())
         if name not in skip:
-            lines.append(f"{name}{'' if unset else f' = {field.default!r}'}: {field.description}")
+            lines.append(f"{name}{'' if unset else f' = {each.default!r}'}: {each.description}")
     return "".join(f"        {line}\n" for line in lines)
 
 
@@ -101,6 +103,38 @@ class Deadline:
     @property
     def passed(self) -> bool:
         return self.left == 0
+
+
+@dataclass(frozen=True)
+class Round:
+    """How far a search has come."""
+
+    number: int
+    best_value: float
+    """The objective of the best set's decisions on the data, summed over the variants."""
+    seconds: float
+    gap: float | None
+    """The proven gap so far, if one is being worked out."""
+
+    def __str__(self) -> str:
+        gap = "" if self.gap is None else f", gap at most {100 * self.gap:.3g}%"
+        return f"round {self.number}: best value {self.best_value:.6g}{gap}, {self.seconds:.1f} s"
+
+
+@dataclass
+class Control:
+    """How a long search is run and watched. None of it changes a finished search's result."""
+
+    progress: Callable[[Round], object] | None = None
+    workers: int | Spreader = 1
+    """How many processes share the rows of an evaluation, or what provides them."""
+    keep_on_interrupt: bool = False
+    """Whether Ctrl-C ends the search as a time limit would, and sets `interrupted`."""
+    interrupted: bool = False
+
+    def __post_init__(self) -> None:
+        if not callable(self.workers) and not (isinstance(self.workers, int) and self.workers > 0):
+            raise InputError(f"`workers` must be a whole number above 0, not {self.workers!r}.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +156,7 @@ class Request:
     problems: Sequence[Problem]
     forced: Indices
     """Rows that must be chosen. Only methods that use the problem ever see any."""
+    control: Control = field(default_factory=Control)
 
     def among(self, members: Indices, size: int) -> "Request":
         """Give the request to choose `size` of these ascending rows."""
@@ -147,6 +182,7 @@ class Choice:
     probabilities: Vector
     status: Status = "ok"
     bound: float | None = None
+    gap: float | None = None
 
     @classmethod
     def equally_likely(cls, indices: Indices) -> "Choice":

@@ -13,6 +13,7 @@ from methods.arrays import Vector
 from methods.data.calendar import Seasons, share_of_year, step_times, wall_clock
 from methods.data.history import History
 from methods.errors import InputError, SelectionWarning
+from methods.method import Control
 from methods.pipeline import Selector
 from methods.probabilities import Mode
 from methods.registry import DEFAULT_METHOD
@@ -199,13 +200,15 @@ def select_periods(
         ([2, 4], [0.75, 0.25])
     """
     history = History.of(data, str(period), seasons=seasons, utc=utc, weights=weights)
-    return as_periods(history, *select_from(history, size, method, **options))
+    control = Control(options.pop("progress", None), options.pop("workers", 1))
+    return as_periods(history, *select_from(history, size, method, control, **options))
 
 
 def select_from(
     history: History,
     size: int | None,
     method: Any,
+    control: Control,
     /,
     *,
     seed: int = 0,
@@ -218,7 +221,7 @@ def select_from(
     for note in history.notes:
         warnings.warn(note, SelectionWarning, stacklevel=3)
     selector = Selector.of(method, options, probabilities=probabilities, time_limit=time_limit)
-    return selector.select(history.rows, size, seed, problem)
+    return selector.select(history.rows, size, seed, problem, control)
 
 
 def as_periods(history: History, chosen: Selection, scenarios: Scenarios) -> PeriodSelection:

@@ -14,7 +14,7 @@ from methods.arrays import Indices
 from methods.data.included import forced_rows
 from methods.data.matching import matched_points, points_to_match
 from methods.errors import InputError, NotApplicableError, SelectionWarning, validated
-from methods.method import AnyMethod, Choice, Deadline, Options, Request
+from methods.method import AnyMethod, Choice, Control, Deadline, Options, Request
 from methods.probabilities import Limits, Mode
 from methods.problem import Problem, is_chronological
 from methods.registry import DEFAULT_METHOD, find_method, methods_help
@@ -36,6 +36,8 @@ def select(
     weights: Any = None,
     time_limit: float | None = None,
     problem: Problem | Sequence[Problem] | None = None,
+    workers: int = 1,
+    progress: Callable[[Any], object] | None = None,
     **options: Any,
 ) -> Selection:
     """Choose `size` distinct rows of `data`, with probabilities, to stand for all of them.
@@ -50,6 +52,8 @@ def select(
         weights: One non-negative number a row; they need not sum to 1.
         time_limit: Seconds for the whole call; methods that need no limit ignore it.
         problem: A problem or its variants, for "problem-driven"; other methods ignore it.
+        workers: For "problem-driven": how many processes share the rows of each evaluation.
+        progress: For "problem-driven": a function such as `print`, called after each round.
         **options: The method's options, which are listed below.
 
     Returns:
@@ -64,7 +68,9 @@ def select(
         ([1, 3], [0.75, 0.25])
     """
     selector = Selector.of(method, options, probabilities=probabilities, time_limit=time_limit)
-    return selector.select(Rows.of(data, weights), size, seed, problem)[0]
+    return selector.select(Rows.of(data, weights), size, seed, problem, Control(progress, workers))[
+        0
+    ]
 
 
 select.__doc__ = f"{select.__doc__}\n{methods_help()}"
@@ -123,14 +129,19 @@ class Selector:
         points_to_match(rows, self.options, scale_free=self.method.scale_free)
 
     def select(
-        self, rows: Rows, size: int | None, seed: int, problem: Any
+        self, rows: Rows, size: int | None, seed: int, problem: Any, control: Control
     ) -> tuple[Selection, Scenarios]:
         """Check that `problem` suits the rows, if the method uses it, and then `run`."""
         problems = _checked_problems(problem, rows) if self.method.uses_problem else ()
-        return self.run(rows, size, seed, problems)
+        return self.run(rows, size, seed, problems, control)
 
     def run(
-        self, rows: Rows, size: int | None, seed: int, problems: Sequence[Problem]
+        self,
+        rows: Rows,
+        size: int | None,
+        seed: int,
+        problems: Sequence[Problem],
+        control: Control | None = None,
     ) -> tuple[Selection, Scenarios]:
         """Choose `size` rows, or so many in each season, whose probabilities sum to its weight."""
         method, options, deadline = self.method, self.options, Deadline(self.time_limit)
@@ -161,6 +172,7 @@ class Selector:
             weighted,
             problems,
             _forced(weighted, options, size),
+            control or Control(),
         )
         choices = []
         for done, members in enumerate(groups):
@@ -256,6 +268,7 @@ def _selection(
         method.name,
         "ok" if all(choice.status == "ok" for choice in choices) else "time_limit",
         None if others else first.bound,
+        None if others else first.gap,
     )
 
 

@@ -2,10 +2,10 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Literal, Protocol
+from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,6 +29,7 @@ class Solution:
     Attributes:
         decision: The value of each part of the decision, by name.
         value: The objective on those scenarios.
+        gap: If the solve stopped early, by what share of `value` a better decision may exist.
 
     Example:
         >>> Solution({"capacity": 120.0}, value=840.0).decision["capacity"]
@@ -37,6 +38,40 @@ class Solution:
 
     decision: Decision
     value: float
+    gap: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class RiskLevel:
+    """Where a decision stands, on some rows, against a chance or CVaR constraint.
+
+    Attributes:
+        name: The constraint's name.
+        level: The probability of a violation, or the CVaR.
+        limit: The most that `level` may be.
+        tail: The share of the rows that the constraint is about: the allowed probability, or alpha.
+        severities: How badly each row does, in any unit. More is worse.
+        edge: The severity that the constraint turns on: the worst outside the allowed share, or
+            the mean within the tail. One scenario of this severity stands for the constraint.
+
+    Example:
+        >>> RiskLevel("short", 0.5, 0.25, 0.25, np.array([-1.0, 3.0]), edge=3.0).breach
+        1.0
+    """
+
+    name: str
+    level: float
+    limit: float
+    tail: float
+    severities: Vector
+    edge: float
+
+    @property
+    def breach(self) -> float:
+        """By what share of its limit the level exceeds that; 0 if it does so only by rounding."""
+        scale = abs(self.limit) or float(np.abs(self.severities).mean()) or 1.0
+        excess = (self.level - self.limit) / scale
+        return excess if excess > 1e-6 else 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +85,8 @@ class Evaluation:
         infeasible: Which rows the decision cannot be carried out on, if there are any.
         metrics: Further figures for the tables, by name.
         features: (rows, any): quantities whose means a set should keep near this decision.
+        risks: The level of each chance or CVaR constraint. A breach of one comes before the value.
+        gap: The largest relative gap of a row's solve that stopped early.
 
     Example:
         >>> costs = np.array([3.0, 5.0])
@@ -62,6 +99,8 @@ class Evaluation:
     infeasible: NDArray[np.bool_] | None = None
     metrics: Mapping[str, float] = field(default_factory=dict)
     features: Matrix | None = None
+    risks: Sequence[RiskLevel] = ()
+    gap: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +111,7 @@ class Outcomes:
         values: Each row's profit or cost, or NaN where the decision cannot be carried out.
         slopes: (rows, any): how each value changes with the parts of the decision, if known.
         metrics: Further figures with one number a row, by name.
+        gap: The largest relative gap of a row's solve that stopped early.
 
     Example:
         >>> Outcomes(np.array([3.0, np.nan, 5.0])).take(np.array([0, 2])).values.tolist()
@@ -81,6 +121,7 @@ class Outcomes:
     values: Vector
     slopes: Matrix | None = None
     metrics: Mapping[str, Vector] = field(default_factory=dict)
+    gap: float = 0.0
 
     def __post_init__(self) -> None:
         as_array = partial(np.asarray, dtype=float)
@@ -92,7 +133,27 @@ class Outcomes:
         """Give the outcomes of the rows at `positions`."""
         slopes = None if self.slopes is None else self.slopes[positions]
         metrics = {name: values[positions] for name, values in self.metrics.items()}
-        return Outcomes(self.values[positions], slopes, metrics)
+        return Outcomes(self.values[positions], slopes, metrics, self.gap)
+
+
+@dataclass(frozen=True, eq=False)
+class FirstStage:
+    """The decisions of a problem whose second stage is an LP, from which a bound can be proved.
+
+    Each row's cost must be convex in the decision, or its profit concave, and column k of the
+    outcomes' `slopes` its subgradient in `names[k]`. A missing constraint weakens the bound.
+    """
+
+    names: tuple[str, ...]
+    columns: tuple[Vector, Vector]
+    """The least and the greatest value of each part of the decision."""
+    integer: NDArray[np.bool_]
+    matrix: Any = None
+    """A sparse array. `matrix @ decision` must lie between the two vectors of `rows`."""
+    rows: tuple[Vector, Vector] | None = None
+    risk_weight: float = 0.0
+    """The objective is (1 − risk_weight)·mean + risk_weight·CVaR over the worst `alpha`."""
+    alpha: float = 1.0
 
 
 class Problem(Protocol):
@@ -159,10 +220,16 @@ class SeparableProblem(Problem):
     """
 
     separable = True
+    quick = False
+    """Whether all rows' outcomes cost next to nothing, so that judging on a few would not pay."""
 
     @abstractmethod
     def outcomes(self, decision: Decision, rows: Rows) -> Outcomes:
         """Give the outcome of `decision` on each of `rows`, which must not depend on the others."""
+
+    def first_stage(self, rows: Rows) -> FirstStage | None:
+        """Give the decisions that `rows` allow, if the second stage is an LP, and else None."""
+        return None
 
     def summarise(self, decision: Decision, outcomes: Outcomes, weights: Vector) -> Evaluation:
         """Give the evaluation of `decision` from its `outcomes`, under these `weights`."""
@@ -174,7 +241,9 @@ class SeparableProblem(Problem):
             for each in (outcomes.values, *outcomes.metrics.values())
         )
         metrics = dict(zip(outcomes.metrics, means, strict=True))
-        return Evaluation(value, outcomes.values, infeasible, metrics, outcomes.slopes)
+        return Evaluation(
+            value, outcomes.values, infeasible, metrics, outcomes.slopes, gap=outcomes.gap
+        )
 
     def evaluate(self, decision: Decision, rows: Rows) -> Evaluation:
         """Give the summary of the outcomes of `decision` on `rows`."""

@@ -20,6 +20,8 @@ class Selection:
         method: The name of the method that chose them.
         status: "ok", or "time_limit" if this is only the best selection that was found in time.
         bound: From a MIP, a distance that no selection of this size can beat.
+        gap: From problem-driven, where the second stage is an LP: a proven limit on how far the
+            set's decision is from the optimum on all the rows, as a share of its value.
 
     Example:
         >>> from methods import select
@@ -34,6 +36,7 @@ class Selection:
     method: str
     status: Status = "ok"
     bound: float | None = None
+    gap: float | None = None
 
     @property
     def effective_size(self) -> float:

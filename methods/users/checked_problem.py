@@ -14,6 +14,7 @@ from methods.errors import InputError
 from methods.problem import (
     Decision,
     Evaluation,
+    FirstStage,
     Outcomes,
     Problem,
     Sense,
@@ -64,6 +65,13 @@ class CheckedProblem(Problem):
     def summarise(self, decision: Decision, outcomes: Outcomes, weights: Vector) -> Evaluation:
         check = partial(_evaluation, len(weights))
         return self._call("summarise", check, decision, outcomes, weights)
+
+    @property
+    def quick(self) -> bool:
+        return getattr(self.wrapped, "quick", False)
+
+    def first_stage(self, rows: Rows) -> FirstStage | None:
+        return self._call("first_stage", lambda answer: answer, rows)
 
     def check(self, rows: Rows) -> None:
         self._call("check", lambda answer: None, rows)

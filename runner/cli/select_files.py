@@ -11,6 +11,7 @@ from evaluation.scoring import score
 from evaluation.variants import Variant, load_variants
 from methods import InputError, PeriodSelection, Rows, Scenarios, Selection
 from methods.errors import unknown
+from methods.method import Control
 from methods.period_selection import as_periods, select_from
 from methods.pipeline import resolve_method
 from methods.registry import DEFAULT_METHOD, find_method
@@ -144,7 +145,7 @@ def _select(flags: SelectFlags, table: Table, variants: Sequence[Variant]) -> _F
         {"probabilities": "equal"} if layout.equal and not method.code else {}
     )
     keywords |= {"seed": flags.seed} | flags.options | {"problem": problems}
-    chosen, scenarios = select_from(history, flags.size, flags.method_name, **keywords)
+    chosen, scenarios = select_from(history, flags.size, flags.method_name, Control(), **keywords)
     _tell_choice(chosen, scenarios, variants)
     if not rows.has_periods:
         return {flags.out: scenario_csv(scenarios)}

@@ -259,6 +259,8 @@ def test_gaps_to_the_best_found_on_a_later_span_are_called_so_everywhere():
         r"discretization|optim(um|a)|all the data|(?<!true )(?<!-)error", text, re.I
     )
     for each in draw_figures(findings, standings(findings)):
+        if isinstance(each.figure, bytes):  # the problem's own
+            continue
         labels = " ".join(label.get_text() for label in each.figure.findobj(Text)).lower()
         assert "error" not in labels
         if each.name.startswith(("error", "split")):

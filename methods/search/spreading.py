@@ -1,0 +1,72 @@
+"""Spread the rows of one evaluation over several processes.
+
+The rows are cut into the same pieces however many processes there are, so the result is the same.
+"""
+
+import pickle
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from methods.arrays import Indices
+from methods.problem import Decision, Outcomes, Problem
+from methods.rows import Rows
+from methods.users.code import pickled_by_value
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """Some rows on which to work out one decision's outcomes."""
+
+    variant: int
+    decision: Decision
+    positions: Indices
+    lane: int
+    """A lane always has the same rows, so a process that has met it is quicker next time."""
+
+    def run(self, problems: Sequence[Any], rows: Rows) -> Outcomes:
+        weights = rows.weights[self.positions]
+        some = rows.take(self.positions, weights / weights.sum())
+        return problems[self.variant].outcomes(self.decision, some)
+
+
+RunPieces = Callable[[Sequence[Piece]], list[Outcomes]]
+Spreader = Callable[[Sequence[Problem], Rows], AbstractContextManager[RunPieces]]
+"""Starts workers that hold the problems and the rows, and gives a function to run pieces."""
+
+_held: list[Any] = []
+
+
+@contextmanager
+def on_processes(count: int, problems: Sequence[Problem], rows: Rows) -> Iterator[RunPieces]:
+    """Run pieces in this process and in `count` − 1 others."""
+    with ExitStack() as stack:
+        others = []
+        if count > 1:
+            from joblib.externals.loky import ProcessPoolExecutor  # which needs no __main__ guard
+
+            held = pickled_by_value((problems, rows), "the problem")
+            for _ in range(count - 1):
+                others.append(ProcessPoolExecutor(1))
+                stack.callback(others[-1].shutdown, kill_workers=True)
+                others[-1].submit(_hold, held)
+
+        def run(pieces: Sequence[Piece]) -> list[Outcomes]:
+            away = {
+                piece: others[piece.lane % count - 1].submit(_run_held, piece)
+                for piece in pieces
+                if piece.lane % count
+            }
+            here = {piece: piece.run(problems, rows) for piece in pieces if piece not in away}
+            return [here[piece] if piece in here else away[piece].result() for piece in pieces]
+
+        yield run
+
+
+def _hold(pickled: bytes) -> None:
+    _held[:] = pickle.loads(pickled)
+
+
+def _run_held(piece: Piece) -> Outcomes:
+    return piece.run(*_held)
