@@ -6,6 +6,8 @@ once, and the limit on their sum becomes a bound on each.
 """
 
 from dataclasses import dataclass
+from functools import cache
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -37,15 +39,10 @@ def dispatch(
     `prices` are those of CCGT, OCGT and lost load.
     """
     (count, steps), (ccgt, ocgt, battery) = residual.shape, capacities
-    # Columns: CCGT, OCGT, lost load, charge, discharge, level. Rows: supply, then storage.
-    same = sparse.eye_array(steps)
-    change = same - sparse.csr_array(np.roll(np.eye(steps), 1, axis=0))
-    flows = -step_hours * _EFFICIENCY * same, step_hours / _EFFICIENCY * same
-    blocks = [[same, same, same, -same, same, None], [None, None, None, *flows, change]]
     costs = step_hours * np.repeat([*prices, 0, 0, 0], steps)
     upper = np.repeat([ccgt, ocgt, np.inf, battery, battery, _STORAGE_HOURS * battery], steps)
     rows = np.zeros(2 * steps), np.repeat([np.inf, 0], steps)
-    solver = load_program(costs, (0 * costs, upper), sparse.block_array(blocks, format="csr"), rows)
+    solver = load_program(costs, (0 * costs, upper), _matrix(steps, step_hours), rows)
 
     supply = np.arange(steps, dtype=np.int32)
     run = Dispatch(np.zeros(count), np.zeros((count, steps)), np.zeros((count, 3)), np.zeros(count))
@@ -58,3 +55,13 @@ def dispatch(
         run.slopes[period] = worth[0], worth[1], worth[3] + worth[4] + _STORAGE_HOURS * worth[5]
         run.lost[period] = best.values[2 * steps : 3 * steps].mean()
     return run
+
+
+@cache
+def _matrix(steps: int, step_hours: float) -> Any:
+    """Columns: CCGT, OCGT, lost load, charge, discharge, level. Rows: supply, then storage."""
+    same = sparse.eye_array(steps)
+    change = same - sparse.csr_array(np.roll(np.eye(steps), 1, axis=0))
+    flows = -step_hours * _EFFICIENCY * same, step_hours / _EFFICIENCY * same
+    blocks = [[same, same, same, -same, same, None], [None, None, None, *flows, change]]
+    return sparse.block_array(blocks, format="csr")

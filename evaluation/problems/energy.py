@@ -9,7 +9,7 @@ from pydantic import BaseModel, Field
 from methods import Evaluation, InputError, Outcomes, Rows, SeparableProblem, Solution
 from methods.arrays import Matrix, Vector
 from methods.errors import unknown
-from methods.problem import Decision, Sense
+from methods.problem import Decision, FirstStage, Sense
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -84,7 +84,11 @@ class Energy(SeparableProblem):
         capacities = np.array([decision[name] for name in TECHNOLOGIES])
         running, slopes, lost = self._run(capacities, rows)
         costs = running + (self._capacity_costs * capacities).sum()
-        return Outcomes(costs, slopes, {"lost_load": lost})
+        return Outcomes(costs, slopes + self._capacity_costs, {"lost_load": lost})
+
+    def first_stage(self, rows: Rows) -> FirstStage:
+        none = np.zeros(len(TECHNOLOGIES))
+        return FirstStage(TECHNOLOGIES, (none, none + np.inf), none.astype(bool))
 
     def summarise(self, decision: Decision, outcomes: Outcomes, weights: Vector) -> Evaluation:
         mean = super().summarise(decision, outcomes, weights)

@@ -34,6 +34,7 @@ class Portfolio(SeparableProblem):
     """
 
     parameters: PortfolioParameters
+    quick = True
 
     @property
     def sense(self) -> Sense:

@@ -89,7 +89,7 @@ def test_one_of_several_tables_is_chosen(read, table, first):
         ("<!DOCTYPE html>\n1,2", "web page"),
         (b"\xd0\xcf\x11\xe0", "Save it as xlsx"),
         (b"PAR1 and no more", "as Parquet"),
-        (gzip.compress(CLEAN.encode())[:-9], "damaged"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "damaged"),
         (b"a\x81\n1\n", "`encoding`"),
     ],
 )
