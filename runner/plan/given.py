@@ -15,12 +15,12 @@ from methods.errors import validated
 from methods.method import Choice, Method, Options, Request
 from methods.rows import label_key
 from methods.users.inputs import expand_home
-from runner.files.reading.cells.numbers import decimal_mark, read_numbers
-from runner.files.reading.cells.times import read_times
-from runner.files.reading.formats.grid import Cells, plain
-from runner.files.reading.formats.opening import read_cells
+from runner.files.reading.columns import decimal_mark, read_numbers
+from runner.files.reading.grid import Cells, plain
+from runner.files.reading.opening import read_cells
 from runner.files.reading.options import ReadOptions
 from runner.files.reading.spelling import NUMBER, TIME, all_match, is_value, matches
+from runner.files.reading.times import read_times
 
 _ROUNDING = 0.02  # by which probabilities that were typed may miss a sum of 1
 

@@ -1,4 +1,5 @@
-"""The reader of data files: `table.read_data` takes each through `formats`, `cells` and `rows`.
+"""The reader of data files, which `table.read_data` takes through three steps.
 
-Nothing is imported here, so that `options` loads without any numerical library.
+`opening` finds a file's cells, `wide_or_long` makes a block of dated numbers of them, and `table`
+joins and cleans the blocks. Nothing is imported here, so that `options` loads without NumPy.
 """

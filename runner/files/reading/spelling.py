@@ -85,12 +85,12 @@ TIME = rf"{WEEKDAY}?(?:{DATE})(?:{_AFTER_DATE})?|\d{{8}}[T: ](?:\d{{4,6}}Z?|{CLO
 _FEW_CELLS = 100  # cells, which Python matches in less time than Arrow takes to compile a pattern
 
 
-def unsigned_pattern(decimal: str) -> str:
+def _unsigned(decimal: str) -> str:
     """The pattern of an unsigned number with this decimal mark."""
     mark, thousands = (r"\.", ",") if decimal == "." else (",", r"\.")
     grouped = rf"[1-9]\d{{0,2}}(?:(?:{thousands}|{_GROUP})\d{{3}})+"
     lakhs = rf"[1-9]\d?(?:{thousands}\d\d)+{thousands}\d{{3}}"
-    return rf"(?:(?:{grouped}|{lakhs}|\d+)(?:{mark}\d*)?|{mark}\d+)"
+    return rf"(?:(?:{grouped}|{lakhs}|\d+)(?:{mark}\d*)?|{mark}\d+|(?i:inf|infinity))"
 
 
 def number_pattern(unsigned: str) -> str:
@@ -100,7 +100,8 @@ def number_pattern(unsigned: str) -> str:
     return before + unsigned + after
 
 
-NUMBER = number_pattern(f"(?:{unsigned_pattern('.')}|{unsigned_pattern(',')}|(?i:inf|infinity))")
+NUMBER_WITH = {mark: number_pattern(_unsigned(mark)) for mark in ".,"}
+NUMBER = number_pattern(f"(?:{_unsigned('.')}|{_unsigned(',')})")
 VALUE = f"{NUMBER}|{TIME}|{CLOCK}"
 _VALUE = re.compile(VALUE)
 
@@ -127,18 +128,14 @@ def all_match(texts: Texts, pattern: str) -> bool:
     return all(matches(part, pattern).all() for part in (texts[:_FEW_CELLS], texts[_FEW_CELLS:]))
 
 
-def missing_words(marks: Iterable[str]) -> list[str]:
+@cache
+def missing_marks(*marks: str) -> Texts:
     """The marks of a missing value, in lower case: the usual ones and the user's `marks`."""
-    return [*_MISSING, *(mark.strip().lower() for mark in marks)]
+    return pa.array([*_MISSING, *(mark.strip().lower() for mark in marks)])
 
 
 def are_missing(texts: Texts, marks: Iterable[str] = ()) -> Mask:
-    return np.asarray(pc.is_in(pc.utf8_lower(texts), _missing_marks(*marks)), dtype=bool)
-
-
-@cache
-def _missing_marks(*marks: str) -> Texts:
-    return pa.array(missing_words(marks))
+    return np.asarray(pc.is_in(pc.utf8_lower(texts), missing_marks(*marks)), dtype=bool)
 
 
 def counted(count: SupportsInt, noun: str) -> str:
@@ -149,9 +146,3 @@ def counted(count: SupportsInt, noun: str) -> str:
 def literal(text: str) -> str:
     """Return `text` as a double-quoted Python literal that can stand between backticks."""
     return json.dumps(text, ensure_ascii=False).replace("`", r"\u0060")
-
-
-def may_label(name: str, *, is_whole: bool) -> bool:
-    """Whether numbers under this name may be times or labels."""
-    hints = MENTIONS_TIME.search(name) or STEP_HEADING.fullmatch(name)
-    return bool(LABEL_HEADING.fullmatch(name) or (is_whole and hints))

@@ -17,15 +17,14 @@ from methods import InputError
 from methods.data.calendar import resampling_advice, step_change, times_of
 from methods.errors import validated
 from methods.method import option_help
-from runner.files.reading.cells.column_choice import ColumnChoice
-from runner.files.reading.formats.opening import read_cells
+from methods.users.inputs import expand_home
+from runner.files.reading.block import Block, has_times, join, stack_alike
+from runner.files.reading.cleaning import handle_gaps, to_returns
+from runner.files.reading.clock import DAY, resampled, seconds_of
+from runner.files.reading.columns import ColumnChoice
 from runner.files.reading.options import ReadOptions
-from runner.files.reading.rows.block import Block
-from runner.files.reading.rows.cleaning import from_percent, handle_gaps, to_returns
-from runner.files.reading.rows.clock import DAY, resampled, seconds_of
-from runner.files.reading.rows.joining import has_times, join, stack
 from runner.files.reading.spelling import counted
-from runner.files.reading.wide_or_long import MOVES, read_long, read_wide
+from runner.files.reading.wide_or_long import MOVES, read_block
 
 
 @dataclass(frozen=True)
@@ -87,8 +86,7 @@ def read_table(
             raise InputError(
                 f"read_table takes a path or a list of paths, not {type(file).__name__}."
             )
-        # `Path.expanduser` fails on a name such as ~old.csv.
-        paths.append(Path(os.path.expanduser(file)))  # noqa: PTH111
+        paths.append(expand_home(file))
     table = read_data(paths, reading, keep_gaps=keep_gaps)
     frame = table.frame
     if table.weights is not None:
@@ -99,9 +97,8 @@ def read_table(
 
 if read_table.__doc__:  # None under -OO
     # From Python 3.13 on, the compiler strips a docstring's indentation.
-    read_table.__doc__ = f"{cleandoc(read_table.__doc__)}\n\nOptions:\n" + indent(
-        dedent(option_help(ReadOptions)), "    "
-    )
+    _options = indent(dedent(option_help(ReadOptions)), "    ")
+    read_table.__doc__ = f"{cleandoc(read_table.__doc__)}\n\nOptions:\n{_options}"
 
 
 def read_data(paths: Sequence[Path], options: ReadOptions, *, keep_gaps: bool = False) -> Table:
@@ -116,7 +113,7 @@ def _read_all(paths: Sequence[Path], options: ReadOptions, keep_gaps: bool) -> T
         raise InputError("name at least one file of data.")
     choice, blocks, notes, moved = ColumnChoice(options), [], [], dict[str, str]()
     for path in paths:
-        block, own = _read_file(path, choice, _prefix(path) if len(paths) > 1 else "")
+        block, own = read_block(path, choice, _prefix(path) if len(paths) > 1 else "")
         blocks += [block] if block else []
         notes.append(f"{path.name} ({'; '.join(dict.fromkeys(own))})")
         moved |= {str(path): note for note in own if note in MOVES}
@@ -124,7 +121,7 @@ def _read_all(paths: Sequence[Path], options: ReadOptions, keep_gaps: bool) -> T
     choice.check_all_matched()
     if all(column.is_weight for each in blocks for column in each.columns):
         raise InputError("no column is left to read. Check `columns` and `skip_columns`.")
-    count, blocks = len(blocks), _stacked(blocks)
+    count, blocks = len(blocks), stack_alike(blocks)
     moved |= {name: "stacked" for each in blocks for _, name in each.columns[0].later}
     notes += ["files of the same columns stacked"] if len(blocks) < count else []
     blocks = _in_equal_steps(blocks, options, notes)
@@ -134,11 +131,11 @@ def _read_all(paths: Sequence[Path], options: ReadOptions, keep_gaps: bool) -> T
     blocks.clear()
     block, rows = handle_gaps(block, options.incomplete, keep_gaps, notes)
     block = to_returns(block, rows, options.horizon, notes) if options.prices else block.take(rows)
-    if options.percent:
-        block = from_percent(block)
-        notes.append("percent divided by 100")
     data = [each for each in block.columns if not each.is_weight]
     values = np.stack([each.values for each in data]).T
+    if options.percent:
+        values /= 100
+        notes.append("percent divided by 100")
     frame = pd.DataFrame(values, block.index, [each.name for each in data], copy=False)
     frame.attrs |= {"moved": moved} if moved else {}
     return Table(frame, _weights(block, options, notes), _summary(frame, notes))
@@ -148,29 +145,15 @@ def _prefix(path: Path) -> str:
     return Path(path.name.removesuffix(".gz")).stem + "/"
 
 
-def _read_file(path: Path, choice: ColumnChoice, prefix: str) -> tuple[Block | None, list[str]]:
-    cells = read_cells(path, choice.options)
-    series = choice.options.series_column
-    block = read_long(cells, choice, prefix, series) if series else read_wide(cells, choice, prefix)
-    return block, cells.notes if block else ["no column chosen"]
-
-
-def _stacked(blocks: list[Block]) -> list[Block]:
-    groups: dict[frozenset[str], list[int]] = {}
-    for number, block in enumerate(blocks):
-        groups.setdefault(frozenset(each.name for each in block.columns), []).append(number)
-    found = dict(enumerate(blocks))
-    for group in groups.values():
-        if len(group) > 1 and (whole := stack([blocks[n] for n in group])):
-            found = {n: each for n, each in found.items() if n not in group[1:]} | {group[0]: whole}
-    return list(found.values())
-
-
 def _in_equal_steps(blocks: list[Block], options: ReadOptions, notes: list[str]) -> list[Block]:
     """Resample the blocks if `step` asks for it. Otherwise note or refuse steps that differ."""
     if options.step and not options.start:
         notes.append(f"resampled to steps of {options.step}")
         return [resampled(each, options.step, are_prices=options.prices) for each in blocks]
+    if len(blocks) == 1 and isinstance(index := blocks[0].index, pd.DatetimeIndex):
+        gaps = np.diff(index.tz_localize(None).to_numpy().view(np.int64))
+        if (gaps == gaps[:1]).all():  # the usual case, which is quick to tell
+            return blocks
     clocks = [times_of(each.index) for each in blocks]
     notes += filter(None, (step_change(each) for each in clocks if each is not None))
     dated = [each for each in clocks if len(blocks) > 1 and each is not None and len(each) > 9]

@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from methods import InputError
-from runner.files.reading.formats import bulk, delimited
-from runner.files.reading.formats.grid import LIMITS
+from runner.files.reading import delimited
+from runner.files.reading.grid import LIMITS
 
 DAYS = pd.date_range("2024-01-13", periods=40)
 LABELS = {
@@ -47,7 +47,7 @@ def taken(monkeypatch):
         outcomes.append((cells := attempt(*arguments)) is not None)
         return cells
 
-    monkeypatch.setattr(bulk, "_BLOCK", 60)
+    monkeypatch.setattr(delimited, "_BULK_BLOCK", 60)
     monkeypatch.setattr(delimited, "_BLOCK", 250)
     monkeypatch.setattr(delimited, "_in_bulk", watched)
     return outcomes

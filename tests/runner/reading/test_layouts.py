@@ -9,8 +9,8 @@ import pytest
 from openpyxl import Workbook
 
 from methods import InputError
-from runner.files.reading.formats import delimited
-from runner.files.reading.formats.grid import LIMITS
+from runner.files.reading import delimited
+from runner.files.reading.grid import LIMITS
 
 BODY = "2024-01-13,1.5,2\n2024-01-14,3,4\n"
 CLEAN = "date,a,b\n" + BODY

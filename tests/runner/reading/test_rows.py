@@ -189,3 +189,29 @@ def test_a_typical_year_keeps_its_months_in_order(read):
 def test_netcdf_is_named(read, start):
     with pytest.raises(InputError, match="NetCDF"):
         read(start + bytes(20))
+
+
+def test_a_clock_keeps_the_series_of_a_long_file_in_step(read):
+    text = table([1, 2, 3, 2, 3], "step", site=list("AAABB"), x=[1.5, 2.5, 3.5, 20.5, 30.5])
+    frame = read(text, series_column="site", start="2031-01-06", step="1h", keep_gaps=True).frame
+    np.testing.assert_array_equal(frame, [[1.5, np.nan], [2.5, 20.5], [3.5, 30.5]])
+
+
+@pytest.mark.parametrize("start", ["2031-03-29", "2031-10-25"])
+def test_a_daily_clock_stays_at_midnight_when_the_clocks_change(read, start):
+    frame = read(table(range(4), "step"), start=start, step="1d", time_zone="Europe/Oslo").frame
+    assert list(frame.index) == list(times(4, "D", start, tz="Europe/Oslo"))
+
+
+def test_rows_that_would_straddle_two_steps_are_not_averaged(read):
+    text = table(times(12, "10min"))
+    with pytest.raises(InputError, match=r'10min, which do not divide 15min.*`step="30min"`'):
+        read(text, step="15min")
+    assert list(read(text, step="30min").frame["x"]) == pytest.approx([1.5, 4.5, 7.5, 10.5])
+
+
+@pytest.mark.parametrize("date", [{"Date": "2031-01-06"}, {"Year": 2031, "Month": 1, "Day": 6}])
+def test_minutes_up_to_60_are_dated_at_their_starts_once(read, date):
+    clock = {"Hour": np.repeat(range(24), 4), "Minute": [15, 30, 45, 60] * 24}
+    text = pd.DataFrame(date | clock | {"x": 0.5}).to_csv(index=False)
+    assert list(read(text, times_are_ends=True).frame.index) == list(times(96, "15min"))

@@ -1,7 +1,8 @@
-"""Read dates and times of day as the wall clock showed them, from one column or from two."""
+"""Read times as the wall clock showed them: from text or plain numbers, in one column or more."""
 
 import re
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,29 +11,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from runner.files.reading.formats.grid import Cells
+from runner.files.reading import spelling
+from runner.files.reading.grid import Cells
 from runner.files.reading.options import ReadOptions
-from runner.files.reading.spelling import (
-    CLOCK,
-    DATE,
-    MONTHS,
-    STEP_HEADING,
-    WEEKDAY,
-    Texts,
-    all_match,
-    are_missing,
-    literal,
-    matches,
-)
+from runner.files.reading.spelling import Texts, all_match, are_missing, literal, matches
 
 Instants: TypeAlias = NDArray[np.datetime64]
 Spans: TypeAlias = NDArray[np.timedelta64]
 
 _OFFSET = r"[-+]\d\d(?::?\d\d)?"
-_INTERVAL_END = rf"(?:(?: [-–] |[–/])\d[^()]*?| ?- ?(?:{DATE}|{CLOCK}))"
+_INTERVAL_END = rf"(?:(?: [-–] |[–/])\d[^()]*?| ?- ?(?:{spelling.DATE}|{spelling.CLOCK}))"
 _TIME_PARTS = (
-    rf"^{WEEKDAY}?(?P<date>{DATE}|\d{{8}}|\d{{6}}|\d{{4}})"
-    rf"(?:(?:[T:]|,? +)(?P<clock>{CLOCK}|\d\d(?:\d\d){{0,2}})"
+    rf"^{spelling.WEEKDAY}?(?P<date>{spelling.DATE}|\d{{8}}|\d{{6}}|\d{{4}})"
+    rf"(?:(?:[T:]|,? +)(?P<clock>{spelling.CLOCK}|\d\d(?:\d\d){{0,2}})"
     rf" ?(?P<offset>Z|(?:UTC|GMT)?{_OFFSET}|UTC|GMT)?)??"
     rf"(?:(?: \([A-Z]+\))?{_INTERVAL_END})?(?: ?\(?(?P<zone>[A-Z][A-Za-z_/]+)\)?)?$"
 )
@@ -47,7 +38,24 @@ _TWO_ORDERS = (
 _RANGE_DASH = "[ \u00a0]?[-–][ \u00a0]?"
 _STEP_NUMBER = rf"\d{{1,3}}(?:{_RANGE_DASH}\d\d?)?|[0-2]\d[0-5]\d(?:[0-5]\d)?"
 _STEPS_AN_HOUR = 1, 2, 4, 6, 12
-_PART_HEADING = re.compile(rf"{STEP_HEADING.pattern}|.*(?:minut|quarter|viertel).*|min|qh")
+_PART_HEADING = re.compile(rf"{spelling.STEP_HEADING.pattern}|.*(?:minut|quarter|viertel).*|min|qh")
+_COMPACT_DATE = (
+    r"(?:1[7-9]|2[01])\d\d(?:(?:0[1-9]|1[0-2])(?:[0-3]\d(?:[0-2]\d(?:[0-5]\d){0,2})?)?)?"
+)
+
+_EPOCHS = {  # pattern: the unit in seconds, and the start
+    r"[2-6]\d{4}(?:\.\d+)?": (86400, "1899-12-30"),
+    r"\d{9,10}": (1, "1970-01-01"),
+    r"\d{12,13}": (0.001, "1970-01-01"),
+}
+_RECENT_EPOCH = r"1\d{9}(?:\d{3})?"
+_PARTS = {
+    "year": r"(?:19|20)\d\d",
+    "month": r"0?[1-9]|1[0-2]",
+    "day": r"[0-2]?\d|3[01]",
+    "hour": r"[01]?\d|2[0-4]",
+    "minute": r"[0-5]?[05]|60",
+}
 
 
 @dataclass(frozen=True)
@@ -82,8 +90,7 @@ def _read_clock(cells: Cells, column: int, texts: Texts) -> Spans:
     """Read times of day as spans since midnight. An empty cell is midnight."""
     spellings, rows = _distinct(texts)
     seconds = np.array([_seconds(each) for each in spellings])[rows]
-    if (wrong := ~(seconds <= 86400)).any():
-        raise cells.error(wrong.argmax(), column, "has no valid time of day. Fix the cell.")
+    cells.refuse(~(seconds <= 86400), column, "has no valid time of day. Fix the cell.")
     return np.round(seconds * 1e6).astype("timedelta64[us]")
 
 
@@ -117,13 +124,12 @@ def _offsets(cells: Cells, column: int, texts: Texts) -> Spans | None:
     if spellings == [""] or ends_intervals:  # as in 13:00-14:00
         return None
     if "" in spellings:
-        row = (rows == spellings.index("")).argmax()
-        raise cells.error(row, column, "lacks the offset that other times have. Fix the cell.")
+        problem = "lacks the offset that other times have. Fix the cell."
+        cells.refuse(rows == spellings.index(""), column, problem)
     seconds = np.array(
         [_seconds(each.lstrip("ZUTCGM+-")) * (-1 if "-" in each else 1) for each in spellings]
     )[rows]
-    if (wrong := ~(abs(seconds) <= 14 * 3600)).any():
-        raise cells.error(wrong.argmax(), column, "has no valid offset. Fix the cell.")
+    cells.refuse(~(abs(seconds) <= 14 * 3600), column, "has no valid offset. Fix the cell.")
     return seconds.astype("timedelta64[s]")
 
 
@@ -168,7 +174,7 @@ def _numeric_date(date: str) -> str:
     if "W" in date and len(numbers) == 2:
         monday = pd.to_datetime(f"{'-'.join(numbers)}-1", format="%G-%V-%u", errors="coerce")
         return str(monday)[:10]
-    for month, name in enumerate(MONTHS, 1):
+    for month, name in enumerate(spelling.MONTHS, 1):
         if re.search(rf"(?<![a-z])(?:{name})", date, re.IGNORECASE):
             year, *day = numbers if len(numbers[0]) == 4 else numbers[::-1]
             century = "" if len(year) == 4 else "20" if year < "69" else "19"
@@ -197,12 +203,14 @@ def find_time_of_day(cells: Cells, dates: int, free: list[int]) -> list[int]:
         return []
     others = [each for each in free if each != dates]
     clocks = [
-        each for each in others if cells.mostly_text(each, rf"{CLOCK}(?:{_RANGE_DASH}{CLOCK})?")
+        each
+        for each in others
+        if cells.mostly_text(each, rf"{spelling.CLOCK}(?:{_RANGE_DASH}{spelling.CLOCK})?")
     ]
     counts = [
         each
         for each in others
-        if STEP_HEADING.fullmatch(cells.names[each])
+        if spelling.STEP_HEADING.fullmatch(cells.names[each])
         and cells.mostly(each, _STEP_NUMBER)
         and (len(texts.unique()) < len(texts) or all_match(cells.texts(each), "0{4,6}"))
     ]
@@ -216,10 +224,10 @@ def find_part_of_hour(cells: Cells, hours: Instants, free: list[int]) -> tuple[i
         if _PART_HEADING.fullmatch(cells.names[column]) and cells.mostly(column, r"\d\d?"):
             parts = pd.to_numeric(cells.texts(column).to_pandas(), errors="coerce")
             if (count := parts.nunique()) > 1 and parts.groupby(hours).nunique().median() == count:
-                if not parts.between(0, 60).all():
-                    raise cells.error((~parts.between(0, 60)).argmax(), column, "is no minute.")
+                cells.refuse(~parts.between(0, 60).to_numpy(), column, "is no minute.")
                 is_counted = parts.max() - parts.min() == count - 1 and 60 % count == 0
                 if is_counted or parts.max() == 60:
+                    cells.has_starts = True
                     parts = (parts - parts.min()) * (60 // count if is_counted else 1)
                 return column, parts.to_numpy().astype("timedelta64[m]")
     return None
@@ -231,8 +239,7 @@ def read_time_of_day(cells: Cells, column: int) -> tuple[Spans, Spans | None]:
     Steps are numbered from 1. The day on which clocks go back has an hour more.
     """
     texts = cells.texts(column)
-    if (missing := are_missing(texts)).any():
-        raise cells.error(missing.argmax(), column, "is not a time of day. Fix the cell.")
+    cells.refuse(are_missing(texts), column, "is not a time of day. Fix the cell.")
     numbers = np.asarray(texts.cast(pa.int64()) if all_match(texts, r"\d{1,3}") else [0])
     for count in _STEPS_AN_HOUR:
         if numbers.min() == 1 and numbers.max() in (max(24, 23 * count), 24 * count, 25 * count):
@@ -244,3 +251,88 @@ def read_time_of_day(cells: Cells, column: int) -> tuple[Spans, Spans | None]:
         problem = f"counts neither hours, half hours nor quarters. Fix it, or pass {skip}."
         raise cells.error(numbers.argmax(), column, problem)
     return _starts_of_steps(cells, _read_clock(cells, column, texts)), None
+
+
+def is_numeric_time(cells: Cells, column: int, *, named: bool = False) -> bool:
+    """Whether a column of plain numbers holds times, such as 20240131 or Unix time.
+
+    The less its heading suggests times, the more the numbers must look like them. `named` says
+    that the user gave it as the time column.
+    """
+    name = cells.names[column]
+    if not (named or spelling.TIME_HEADING.fullmatch(name) or (column == 0 and not name)):
+        return bool(spelling.MENTIONS_TIME.search(name)) and (
+            all_match(cells.texts(column), _RECENT_EPOCH)
+            or (all_match(cells.texts(column), r"\d{8,}") and cells.mostly(column, _COMPACT_DATE))
+        )
+    if cells.mostly(column, _COMPACT_DATE):
+        # Unnamed numbers such as 1700, 1701, ... may as well count the rows.
+        is_year = cells.mostly(column, r"\d{4}")
+        return not is_year or all_match(cells.texts(column), r"(?:19|20)\d\d")
+    return bool(named or name) and from_epoch(cells, column) is not None
+
+
+def from_epoch(cells: Cells, column: int) -> Times | None:
+    """Read a spreadsheet's days, or seconds or milliseconds since 1970. Otherwise return None."""
+    texts = cells.texts(column)
+    for pattern, (seconds, start) in _EPOCHS.items():
+        if all_match(texts, pattern) and not cells.mostly(column, _COMPACT_DATE):
+            counts = np.asarray(texts.cast(pa.float64()))
+            # Whole numbers under a heading such as "hour" count steps, not days.
+            if (
+                seconds <= 1
+                or (counts % 1).any()
+                or spelling.DATE_HEADING.search(cells.names[column])
+            ):
+                elapsed = np.round(counts * seconds).astype("timedelta64[s]")
+                return Times(np.datetime64(start, "us") + elapsed)
+    return None
+
+
+def date_parts(cells: Cells) -> dict[str, int]:
+    """The columns of year, month and so on, by unit. Empty unless there is more than a year."""
+    found = {
+        unit: column
+        for unit, heading in spelling.DATE_PARTS.items()
+        for column, name in reversed(list(enumerate(cells.names)))
+        if heading.fullmatch(name) and cells.mostly(column, r"\d{1,4}")
+    }
+    found = found or _unnamed_parts(cells)
+    has_days = {"month", "day"} <= set(found) or "day of year" not in found
+    units = ("year", *(("month", "day") if has_days else ["day of year"]), "hour", "minute")
+    parts = {unit: found[unit] for unit in takewhile(lambda unit: unit in found, units)}
+    return parts if len(parts) > 1 else {}
+
+
+def _unnamed_parts(cells: Cells) -> dict[str, int]:
+    """The first columns of a table without names, as far as they run from year to minute."""
+    found: dict[str, int] = {}
+    for column, (unit, pattern) in zip(range(len(cells.names) - 1), _PARTS.items(), strict=False):
+        if cells.names[column] != f"column {column + 1}" or not cells.mostly(column, pattern):
+            break
+        so_far = pd.DataFrame({n: cells.texts(n).to_pandas() for n in range(column)})
+        is_needed = not column or so_far.duplicated().mean() > 0.4
+        if not all_match(cells.texts(column), pattern if is_needed else "60|0" * (column == 4)):
+            break
+        found[unit] = column
+    return found
+
+
+def from_parts(cells: Cells, parts: dict[str, int]) -> Times:
+    texts = pd.DataFrame({unit: cells.texts(column).to_pandas() for unit, column in parts.items()})
+    absent = {unit: 1 for unit in ("month", "day", "day of year") if unit not in parts}
+    numbers = texts.apply(pd.to_numeric, errors="coerce").assign(**absent)
+    numbers = numbers.where((numbers >= 0) & (numbers < 10_000))
+    if "hour" in parts and (numbers["hour"].min(), numbers["hour"].max()) == (1, 24):
+        numbers["hour"] -= 1
+        cells.has_starts = True
+    if "minute" in parts and numbers["minute"].max() == 60:
+        numbers["minute"] -= numbers["minute"].min()
+        cells.has_starts = True
+    days = numbers.pop("day of year")
+    later = pd.to_timedelta(days.where(days.between(1, 366)) - 1, "D")
+    numbers = numbers.where(numbers["year"] >= 1000)  # pandas would take 24-1-13 for 2401-1-3
+    wall = pd.to_datetime(numbers, errors="coerce").to_numpy("datetime64[us]")
+    wall = wall + later.to_numpy("timedelta64[us]")
+    cells.refuse(np.isnat(wall), parts["year"], "starts no valid date. Fix it.")
+    return Times(wall)

@@ -7,35 +7,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from runner.files.reading.cells.column_choice import exact_names
-from runner.files.reading.cells.numbers import has_numbers
-from runner.files.reading.cells.numeric_times import (
-    date_parts,
-    from_epoch,
-    from_parts,
-    is_numeric_time,
-)
-from runner.files.reading.cells.times import (
-    Spans,
-    Times,
-    find_part_of_hour,
-    find_time_of_day,
-    read_time_of_day,
-    read_times,
-)
-from runner.files.reading.formats.grid import Cells, plain
+from runner.files.reading import spelling, times
+from runner.files.reading.clock import find_zones
+from runner.files.reading.columns import exact_names, has_numbers
+from runner.files.reading.grid import Cells, plain
 from runner.files.reading.options import ReadOptions
-from runner.files.reading.rows.block import find_zones
-from runner.files.reading.spelling import (
-    DATE_HEADING,
-    LABEL_HEADING,
-    TIME,
-    TIME_HEADING,
-    Texts,
-    are_missing,
-    literal,
-    matches,
-)
+from runner.files.reading.spelling import Texts, are_missing, literal, matches
+from runner.files.reading.times import Spans, Times
 
 
 @dataclass(frozen=True)
@@ -56,12 +34,14 @@ def find_labels(cells: Cells, reserved: set[int], options: ReadOptions) -> Label
     free = [n for n in range(len(cells.names)) if n not in reserved]
     named = [cells.find(name, "time_column") for name in options.time_column]
     candidates = named[:1] or free
-    column = next((each for each in candidates if cells.mostly_text(each, TIME)), None)
-    if column is None and not named and (parts := date_parts(cells)):
+    column = next((each for each in candidates if cells.mostly_text(each, spelling.TIME)), None)
+    if column is None and not named and (parts := times.date_parts(cells)):
         cells.notes.append(f"times from {', '.join(parts)}")
-        return Labels(tuple(parts.values()), from_parts(cells, parts))
+        return Labels(tuple(parts.values()), times.from_parts(cells, parts))
     if column is None:
-        numeric = (each for each in candidates if is_numeric_time(cells, each, named=bool(named)))
+        numeric = (
+            each for each in candidates if times.is_numeric_time(cells, each, named=bool(named))
+        )
         column = next(numeric, None)
     if column is None:
         return _text_labels(cells, named, free, options)
@@ -76,39 +56,39 @@ def _time_labels(
     if pa.types.is_timestamp(found.type) and found.type.tz and not found.null_count:
         index = pd.DatetimeIndex(found.to_pandas()).as_unit("us")
         wall = index.tz_localize(None).to_numpy()
-        times = Times(wall, wall - index.tz_convert(None).to_numpy(), index.tz)
+        dated = Times(wall, wall - index.tz_convert(None).to_numpy(), index.tz)
         cells.notes.append(f'times from "{cells.name(column)}"')
-        return Labels((column,), times)
-    hour_columns = named_hours or find_time_of_day(cells, column, free)
-    hours, ends = read_time_of_day(cells, hour_columns[0]) if hour_columns else (None, None)
-    if counted := from_epoch(cells, column):
-        times = counted if hours is None else Times(counted.wall + hours)
+        return Labels((column,), dated)
+    hour_columns = named_hours or times.find_time_of_day(cells, column, free)
+    hours, ends = times.read_time_of_day(cells, hour_columns[0]) if hour_columns else (None, None)
+    if counted := times.from_epoch(cells, column):
+        dated = counted if hours is None else Times(counted.wall + hours)
     else:
-        times = read_times(cells, column, hours, options)
+        dated = times.read_times(cells, column, hours, options)
     columns = (column, *hour_columns)
     others = [each for each in free if hour_columns and each not in columns]
-    part = find_part_of_hour(cells, times.wall, others)
+    part = times.find_part_of_hour(cells, dated.wall, others)
     if hours is not None and ends is not None:
-        zone, _ = find_zones(times, cells.names[column], options.time_zone)
-        times = _since_midnight(cells, times, hours, ends, zone)
+        zone, _ = find_zones(dated, cells.names[column], options.time_zone)
+        dated = _since_midnight(cells, dated, hours, ends, zone)
     if part:
-        columns, times = (*columns, part[0]), replace(times, wall=times.wall + part[1])
+        columns, dated = (*columns, part[0]), replace(dated, wall=dated.wall + part[1])
     names = " and ".join(f'"{cells.name(each)}"' for each in columns)
     cells.notes.append(f"times from {names}" + (", counted from an epoch" if counted else ""))
-    return Labels(columns, times)
+    return Labels(columns, dated)
 
 
-def _since_midnight(cells: Cells, times: Times, hours: Spans, ends: Spans, zone: Any) -> Times:
+def _since_midnight(cells: Cells, dated: Times, hours: Spans, ends: Spans, zone: Any) -> Times:
     """Date numbered steps by the time since midnight, on days whose numbers do not end at 24 h."""
     if zone is None:
         if ends.max() > np.timedelta64(24, "h"):
             cells.notes.append("a day's 25th hour dated as its last step")
-        return times
-    days = pd.DatetimeIndex(times.wall - hours)
+        return dated
+    days = pd.DatetimeIndex(dated.wall - hours)
     midnights = days.tz_localize(zone, np.ones(len(days), bool), "shift_forward")
     elapsed = (midnights + (ends - ends.min())).tz_localize(None)
     by_clock = pd.Series(ends).groupby(days).transform("max") == pd.Timedelta(days=1)
-    return replace(times, wall=np.where(by_clock, times.wall, elapsed))
+    return replace(dated, wall=np.where(by_clock, dated.wall, elapsed))
 
 
 def _text_labels(cells: Cells, named: list[int], free: list[int], options: ReadOptions) -> Labels:
@@ -117,7 +97,9 @@ def _text_labels(cells: Cells, named: list[int], free: list[int], options: ReadO
     if column is None or not (named or _has_labels(cells, column, options)):
         return Labels()
     name = cells.name(column)
-    promises_times = not named and (TIME_HEADING.fullmatch(name) or DATE_HEADING.search(name))
+    promises_times = not named and (
+        spelling.TIME_HEADING.fullmatch(name) or spelling.DATE_HEADING.search(name)
+    )
     if options.prices and promises_times and not has_numbers(cells, column, options):
         problem = (
             "is not understood as a date, so the order of the prices is unknown. Write dates as "
@@ -140,7 +122,7 @@ def _has_labels(cells: Cells, column: int, options: ReadOptions) -> bool:
     if not has_numbers(cells, column, options):
         return True
     name = cells.names[column]
-    if len(cells.names) == 1 or not LABEL_HEADING.fullmatch(name):
+    if len(cells.names) == 1 or not spelling.LABEL_HEADING.fullmatch(name):
         return False
     is_measured = not name and matches(cells.texts(column), r"-?\d*[.,]\d*[1-9]\d*").any()
     return not is_measured

@@ -1,36 +1,26 @@
-"""Find a table among a grid's titles, comments, footers and other tables."""
+"""Find a table and its column names among a grid's titles, comments, footers and other tables."""
 
 import re
-from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from methods import InputError
-from runner.files.reading.formats.grid import Cells, Grid, NoTableError, pick, plain
-from runner.files.reading.formats.header import column_names, find_header, without_preamble
+from runner.files.reading import spelling
+from runner.files.reading.grid import Cells, Grid, NoTableError, pick, plain
 from runner.files.reading.options import ReadOptions
-from runner.files.reading.spelling import (
-    VALUE,
-    Mask,
-    Positions,
-    Texts,
-    are_missing,
-    counted,
-    is_value,
-    is_word,
-    literal,
-    matches,
-)
+from runner.files.reading.spelling import Mask, Positions, Texts, is_value, is_word, matches
 
 _FEW_ROWS = 10
 
 _TOTAL = re.compile(r"(?i)(grand |sub)?(totals?|totalt|sum|summe|gesamt):?")
 _STATISTIC = re.compile(r"(?i)(total|sum|average|avg|mean|median|min|max|std).{0,20}")
+_MOST_ROWS_SEARCHED = 200
 
 
-@dataclass(frozen=True)
-class _Table:
+class _Table(NamedTuple):
     """The positions in a grid of a table's titles, header and body."""
 
     above: Positions
@@ -58,12 +48,10 @@ def find_table(grid: Grid, options: ReadOptions) -> Cells:
         raise NoTableError(f"{grid.source} has no rows of data.")
     width = max(grid.extents[body].max(), grid.extents[table.header].max(initial=0))
     _check_widths(grid, table.header, body, options)
-    names = column_names([grid.row(each) for each in table.header], width)
+    names = _column_names([grid.row(each) for each in table.header], width)
     in_one_piece = body[-1] - body[0] + 1 == len(body)
-    columns = [
-        each.slice(body[0], len(body)) if in_one_piece else each.take(body)
-        for each in grid.columns[:width]
-    ]
+    used = grid.columns[:width]
+    columns = [each.slice(body[0], len(body)) if in_one_piece else each.take(body) for each in used]
     notes = _notes(grid, table.header, body, number, len(tables))
     top = np.arange(min(tables[0].body[0] if len(tables[0].body) else 0, 100))
     preamble = " ".join(cell for row in top for cell in grid.row(row))
@@ -75,11 +63,11 @@ def _notes(grid: Grid, header: Positions, body: Positions, number: int, tables: 
     if len(header) > 1:
         notes.append(f"names from lines {grid.lines[header[0]]}-{grid.lines[header[-1]]}")
     if empty := np.count_nonzero(grid.filled[body[0] : body[-1]] == 0):
-        notes.append(f"left out {counted(empty, 'empty row')}")
+        notes.append(f"left out {spelling.counted(empty, 'empty row')}")
     if tables > 1:
         notes.append(f"table {number + 1} of {tables} (see `table`)")
     elif others := np.count_nonzero(grid.filled) - len(body) - len(header):
-        notes.append(f"left out {counted(others, 'line')} of titles, notes or totals")
+        notes.append(f"left out {spelling.counted(others, 'line')} of titles, notes or totals")
     return notes
 
 
@@ -92,18 +80,18 @@ def _have_values(grid: Grid) -> Mask:
         if len(rows) < min(_FEW_ROWS, len(grid.columns) - number):  # such as a wide header
             for row in rows.tolist():
                 rest = pa.array(grid.row(row)[number:])
-                valued[row] = matches(rest, VALUE).any()
+                valued[row] = matches(rest, spelling.VALUE).any()
                 marks[row] += _are_marks(rest).sum()
             break
         cells = column if len(rows) == len(column) else pick(column, rows)
-        valued[rows] = matches(cells, VALUE)
+        valued[rows] = matches(cells, spelling.VALUE)
         rows, cells = rows[~valued[rows]], cells.filter(~valued[rows])
         marks[rows] += _are_marks(cells)
     return valued | ((marks > 0) & (marks >= grid.filled - 1))
 
 
 def _are_marks(cells: Texts) -> Mask:
-    return are_missing(cells) & ~matches(cells, "")
+    return spelling.are_missing(cells) & ~matches(cells, "")
 
 
 def _tables(grid: Grid, valued: Mask, header_line: int | None) -> list[_Table]:
@@ -114,7 +102,7 @@ def _tables(grid: Grid, valued: Mask, header_line: int | None) -> list[_Table]:
         if header_line and not grid.filled[header].any():
             raise InputError(f"{grid.source}: `header_line={header_line}` names an empty line.")
         body = _blocks(grid, valued, rows[grid.lines[rows] > header_line])[0]
-        body = body if header_line else without_preamble(grid, body)
+        body = body if header_line else _without_preamble(grid, body)
         return [_Table(rows[:0], header, _without_footer(grid, valued, body))]
     blocks = [each for each in _blocks(grid, valued, rows) if valued[each].any()]
     if not blocks:
@@ -123,7 +111,7 @@ def _tables(grid: Grid, valued: Mask, header_line: int | None) -> list[_Table]:
         blocks = [each for each in blocks if not _is_metadata(grid, each)] or [max(blocks, key=len)]
     tables = []
     for block in blocks:
-        header, start = find_header(grid, valued, block)
+        header, start = _find_header(grid, valued, block)
         above = block[block < (header[0] if len(header) else start)]
         tables.append(_Table(above, header, _without_footer(grid, valued, block[block >= start])))
     return tables
@@ -178,7 +166,7 @@ def _choose(grid: Grid, tables: list[_Table], wanted: str | None) -> int:
     if len(found) != 1:
         listed = ", ".join(f'{n} "{title[:60]}"' for n, title in enumerate(titles[:30], 1))
         raise InputError(
-            f"{grid.source}: `table={literal(wanted)}` must name one of these: {listed}."
+            f"{grid.source}: `table={spelling.literal(wanted)}` must name one of these: {listed}."
         )
     return found[0]
 
@@ -224,3 +212,115 @@ def _without_footer(grid: Grid, valued: Mask, body: Positions) -> Positions:
         elif not is_prose:
             break
     return body[:end]
+
+
+def _find_header(grid: Grid, valued: Mask, block: Positions) -> tuple[Positions, int]:
+    """The header's rows, if any, and the row at which the values start.
+
+    The header is sought upwards from the first flawless row of values, and all that follows it
+    counts as values. A bad cell near the top is thus reported, and not taken for a name.
+    """
+    rows = block[valued[block]]
+    extent = np.median(grid.extents[rows[len(rows) // 2 :]]).astype(int)
+    first = _first_flawless(grid, rows[grid.extents[rows] >= extent])
+    above = block[block < first]
+    wide = above[(grid.extents[above] >= extent) & (grid.filled[above] >= (extent + 1) // 2)]
+    wordy = wide[~valued[wide]]
+    if len(wordy):
+        header = _with_neighbours(grid, valued, wordy[-1])
+        return header, header[-1] + 1
+    start = _without_preamble(grid, rows)[0]
+    for row in [*wide[:_MOST_ROWS_SEARCHED], first]:
+        is_preamble = len(above) > 1 and row < start - 1 and grid.extents[row] != extent
+        if not is_preamble and _is_header_with_numbers(grid.row(row), is_flawless=row == first):
+            return np.array([row]), row + 1
+    # Names that are too few or commented out, as NumPy writes them.
+    row = rows[0] - 1
+    if row >= 0 and not valued[row] and grid.filled[row] >= min(2, extent):
+        return np.array([row]), row + 1
+    return block[:0], start
+
+
+def _without_preamble(grid: Grid, rows: Positions) -> Positions:
+    """The rows from the first that is as wide as a usual one, and starts as that does."""
+    for usual in rows[3 * len(rows) // 4 :][:1]:
+        for place, row in enumerate(rows[:_MOST_ROWS_SEARCHED]):
+            is_title = is_word(grid.row(row)[0]) and not is_word(grid.row(usual)[0])
+            if grid.widths[row] >= grid.extents[usual] and not is_title:
+                return rows[place:]
+    return rows
+
+
+def _first_flawless(grid: Grid, rows: Positions) -> int:
+    """The first row that has no word in a column where most rows have a value."""
+    top = grid.rows(rows[: max(10, min(_MOST_ROWS_SEARCHED, 5000 // len(grid.columns)))])
+    columns = zip(*top[len(top) // 2 :], strict=True)
+    numeric = [n for n, cells in enumerate(columns) if 2 * sum(map(is_value, cells)) > len(cells)]
+    flawless = (n for n, row in enumerate(top) if not any(is_word(row[each]) for each in numeric))
+    return rows[next(flawless, 0)]
+
+
+def _with_neighbours(grid: Grid, valued: Mask, row: int) -> Positions:
+    def has_names(other: int) -> bool:
+        fits = not grid.is_delimited or grid.widths[other] == grid.widths[row]
+        is_comment = grid.columns[0][int(other)].as_py().startswith("# ")
+        return bool(fits and grid.extents[other] > 1 and not valued[other] and not is_comment)
+
+    top, below = row, row + 1
+    while top > max(0, row - 5) and has_names(top - 1):
+        top -= 1
+    while below < row + 5 and (has_names(below) or _has_units(grid, row, below)):
+        below += 1
+    # pandas puts the heading of the labels on a line of its own.
+    names_labels = not valued[below] and grid.extents[below] == 1 and below - top > 1
+    return np.arange(top, below + names_labels)
+
+
+def _has_units(grid: Grid, names: int, row: int) -> bool:
+    """Whether `row` gives the units of the columns named in row `names`.
+
+    A dash among units looks like a missing value, but its row has no time.
+    """
+    if row + 1 >= len(grid.lines) or not grid.filled[row]:
+        return False
+    cells, below = grid.row(row), grid.row(row + 1)
+    times = [n for n, cell in enumerate(below) if re.fullmatch(spelling.TIME, cell)]
+    times += [0] if spelling.TIME_HEADING.fullmatch(grid.row(names)[0]) else []
+    return bool(times) and not any(cells[times[0] : times[0] + 1]) and not any(map(is_value, cells))
+
+
+def _is_header_with_numbers(cells: list[str], is_flawless: bool) -> bool:
+    if not is_flawless:
+        return not is_value(cells[0])
+    if len(cells) > 1 and spelling.LABEL_HEADING.fullmatch(cells[0]):
+        return True
+    years = [int(cell) for cell in cells[1:] if re.fullmatch(r"(19|20)\d\d", cell)]
+    in_order = all(after == before + 1 for before, after in pairwise(years))
+    return is_word(cells[0]) and len(years) == len(cells) - 1 > 1 and in_order
+
+
+def _column_names(header: list[list[str]], width: int) -> list[str]:
+    """Return a name per column from the header's rows.
+
+    The row that tells all columns apart gives them. If none does, rows are joined: `Close AAA`.
+    """
+    rows = [[cell.replace("\n", " ") for cell in row] + [""] * (width - len(row)) for row in header]
+    if not rows:
+        return [f"column {n + 1}" for n in range(width)]
+    rows[0][0] = rows[0][0].removeprefix("# ")
+    if len(rows) == 1:
+        return rows[0]
+    used = [n for n in range(1, width) if any(row[n] for row in rows)]
+    distinct = [row for row in rows if len({row[n] for n in used} - {""}) == len(used)]
+    if distinct:
+        names = max(
+            distinct, key=lambda row: (any(map(spelling.TIME_HEADING.fullmatch, row)), bool(row[0]))
+        )
+    else:
+        # A merged cell has its text in its first column only.
+        for row in rows[:-1]:
+            for n in range(2, len(row)):
+                row[n] = row[n] or row[n - 1]
+        names = [" ".join(filter(None, parts)) for parts in zip(*rows, strict=True)]
+    heading = next((row[0] for row in rows if spelling.TIME_HEADING.fullmatch(row[0])), names[0])
+    return [heading, *names[1:]]

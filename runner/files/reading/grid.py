@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from methods import InputError
 from methods.errors import unknown
-from runner.files.reading.spelling import Positions, Texts, are_missing, matches
+from runner.files.reading.spelling import Mask, Positions, Texts, are_missing, matches
 
 LIMITS = {
     "bytes": 2_000_000_000,
@@ -115,6 +115,11 @@ class Cells:
             f'"{cell[:60]}" {problem}'
         )
 
+    def refuse(self, wrong: Mask, column: int, problem: str) -> None:
+        """Raise the error for the first cell that is `wrong`, if any is."""
+        if wrong.any():
+            raise self.error(wrong.argmax(), column, problem)
+
 
 def pick(column: Texts, rows: Positions) -> Texts:
     """The cells at ascending `rows`. Arrow's own `take` would first copy the whole column."""
@@ -145,12 +150,9 @@ def grid_of(source: str, batches: Iterable[Batch], *, is_delimited: bool = True)
         facts.append((lines, widths, filled.sum(axis=0), extents))
     if not any(filled.any() for _, _, filled, _ in facts):
         raise NoTableError(f"{source} has no rows of data.")
-    columns = [
-        pa.chunked_array(
-            [each[n] if n < len(each) else pa.repeat("", len(each[0])) for each in pieces]
-        )
-        for n in range(width)
-    ]
+    for piece in pieces:
+        piece += [pa.repeat("", len(piece[0])) for _ in range(len(piece), width)]
+    columns = list(map(pa.chunked_array, zip(*pieces, strict=True)))
     return Grid(source, is_delimited, columns, *map(np.concatenate, zip(*facts, strict=True)))
 
 

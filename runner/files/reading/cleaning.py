@@ -1,4 +1,4 @@
-"""Refuse, drop or fill missing values, and turn percent into fractions and prices into returns."""
+"""Refuse, drop or fill missing values, and turn prices into returns."""
 
 import re
 import warnings
@@ -10,9 +10,8 @@ import numpy as np
 from methods import InputError
 from methods.data.history import costly_columns
 from methods.errors import SelectionWarning
-from runner.files.reading.rows.block import Block, Column
-from runner.files.reading.rows.clock import DAY, seconds_of
-from runner.files.reading.rows.joining import has_times
+from runner.files.reading.block import Block, Column, has_times
+from runner.files.reading.clock import DAY, seconds_of
 from runner.files.reading.spelling import Mask, Positions, counted
 
 _NO_CLOSING_PRICE = re.compile(r"(?i)\b(?:volume\b|vol\.|change\b)")
@@ -81,13 +80,6 @@ def _filled(column: Column, is_long: _IsLong) -> Column:
     lasts = known.searchsorted(known, "right") - 1
     sources = np.where(is_long(known, lasts, lasts - known), rows, known)
     return replace(column, values=column.values[sources])
-
-
-def from_percent(block: Block) -> Block:
-    return Block(
-        block.index,
-        [c if c.is_weight else replace(c, values=c.values / 100) for c in block.columns],
-    )
 
 
 def to_returns(block: Block, rows: Positions, horizon: int, notes: list[str]) -> Block:

@@ -1,13 +1,17 @@
-"""Tell a file's format by its content, unpack it, and hand it to the reader of that format."""
+"""Tell a file's format by its content, unpack it, and read its cells: text, xlsx or Parquet."""
 
 import gzip
 import io
+import re
 import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
+from datetime import datetime, timedelta
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import IO, Any, cast
+from warnings import catch_warnings
 from zipfile import BadZipFile, ZipFile
 
 import numpy as np
@@ -16,9 +20,11 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from methods import InputError
-from runner.files.reading.formats.delimited import read_delimited
-from runner.files.reading.formats.grid import Cells, check_limit, check_shape
-from runner.files.reading.formats.workbook import read_workbook
+from methods.errors import unknown
+from runner.files.reading import grid
+from runner.files.reading.delimited import read_delimited
+from runner.files.reading.grid import Batch, Cells, check_limit, check_shape, plain
+from runner.files.reading.layout import find_table
 from runner.files.reading.options import ReadOptions
 
 _GZIP, _ZIP, _PARQUET = b"\x1f\x8b", b"PK\x03\x04", b"PAR1"
@@ -47,16 +53,30 @@ def read_cells(path: Path, options: ReadOptions) -> Cells:
 
 def _by_format(source: str, file: IO[bytes], options: ReadOptions) -> Cells:
     start = _magic_bytes(file)
-    if start == _ZIP:
-        return read_workbook(source, file, options)
+    if start.startswith(_ZIP):
+        # openpyxl has no error type of its own for a damaged file, and warns about styles.
+        with _reading(source, "a workbook: {}.", Exception), catch_warnings(action="ignore"):
+            return _read_workbook(source, file, options)
     for name, marks in _OTHER_FORMATS.items():
-        if _magic_bytes(file, 16).startswith(marks):
+        if start.startswith(marks):
             raise InputError(f"{source} is {name} file, which is not read. Save it as xlsx or CSV.")
     if options.sheet:
         raise InputError(f"{source} is not a workbook, so `sheet` does not apply. Try `table`.")
-    if start == _PARQUET:
-        return _read_parquet(source, file)
+    if start.startswith(_PARQUET):
+        with _reading(source, "Parquet: {}", pa.ArrowException, ValueError, KeyError):
+            return _read_parquet(source, file)
     return read_delimited(source, file, options)
+
+
+@contextmanager
+def _reading(source: str, message: str, *errors: type[Exception]) -> Iterator[None]:
+    """Turn a library's `errors` into an input error. `message` has a place for their text."""
+    try:
+        yield
+    except InputError:
+        raise
+    except errors as error:
+        raise InputError(f"cannot read {source} as {message.format(error)}") from None
 
 
 def _unpacked(source: str, file: IO[bytes], stack: ExitStack) -> IO[bytes]:
@@ -64,7 +84,7 @@ def _unpacked(source: str, file: IO[bytes], stack: ExitStack) -> IO[bytes]:
         file = cast(IO[bytes], stack.enter_context(gzip.GzipFile(fileobj=file)))
         for _ in _blocks(f"{source}, unpacked,", file):  # the size that gzip states wraps at 4 GB
             pass
-    if _magic_bytes(file) != _ZIP:
+    if not _magic_bytes(file).startswith(_ZIP):
         return file
     archive = stack.enter_context(ZipFile(file))
     members = [each for each in archive.infolist() if not each.filename.startswith("__MACOSX")]
@@ -84,23 +104,15 @@ def _blocks(source: str, file: IO[bytes]) -> Iterator[bytes]:
         yield block
 
 
-def _magic_bytes(file: IO[bytes], count: int = 4) -> bytes:
+def _magic_bytes(file: IO[bytes]) -> bytes:
     file.seek(0)
-    start = file.read(count)
+    start = file.read(16)
     file.seek(0)
     return start
 
 
 def _read_parquet(source: str, file: IO[bytes]) -> Cells:
-    try:
-        return _parquet_cells(source, pq.ParquetFile(file))
-    except InputError:
-        raise
-    except (pa.ArrowException, ValueError, KeyError) as error:
-        raise InputError(f"cannot read {source} as Parquet: {error}") from None
-
-
-def _parquet_cells(source: str, parquet: Any) -> Cells:
+    parquet = pq.ParquetFile(file)
     facts = parquet.metadata
     check_shape(source, facts.num_rows, facts.num_columns)
     size = sum(facts.row_group(n).total_byte_size for n in range(facts.num_row_groups))
@@ -126,3 +138,48 @@ def _parquet_column(column: Any) -> Any:
     if pa.types.is_nested(column.type):
         return pa.chunked_array([pa.repeat("", len(column))])
     return pc.utf8_trim_whitespace(pc.fill_null(column.cast(pa.string()), ""))
+
+
+def _read_workbook(source: str, file: IO[bytes], options: ReadOptions) -> Cells:
+    """The table on the sheet that was asked for, or on the first sheet that has one."""
+    from openpyxl import load_workbook  # slow to import, and seldom needed
+
+    sheets = load_workbook(file, read_only=True, data_only=True).worksheets
+    errors = []
+    for sheet in _candidates(source, sheets, options.sheet):
+        try:
+            whole = grid.grid_of(source, _batches(source, sheet), is_delimited=False)
+            cells = find_table(whole, options)
+        except grid.NoTableError as error:
+            errors.append(error)
+            continue
+        others = f" of {len(sheets)} (see `sheet`)" if len(sheets) > 1 else ""
+        cells.notes[:0] = f'sheet "{sheet.title}"{others}', cells.span
+        return cells
+    raise errors[0]
+
+
+def _candidates(source: str, sheets: list[Any], wanted: str | None) -> list[Any]:
+    if wanted is None:
+        return sorted(sheets, key=lambda sheet: sheet.sheet_state != "visible")
+    known = {str(number): sheet for number, sheet in enumerate(sheets, 1)}
+    known |= {plain(sheet.title): sheet for sheet in sheets}
+    if plain(wanted) not in known:
+        raise InputError(f"{source}: {unknown('sheet', wanted, [each.title for each in sheets])}")
+    return [known[plain(wanted)]]
+
+
+def _batches(source: str, sheet: Any) -> Iterator[Batch]:
+    sheet.reset_dimensions()  # some programs state them wrongly
+    rows, line = sheet.iter_rows(values_only=True), 1
+    while batch := [list(map(_text, row)) for row in islice(rows, 2000)]:
+        yield grid.batch_of(source, range(line, line + len(batch)), batch)
+        line += len(batch)
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, datetime):  # stored as a fraction of days, so off by milliseconds
+        return (value + timedelta(seconds=0.5)).isoformat(" ", "seconds")
+    if isinstance(value, float) and re.fullmatch(r"-?\d+\.\d{3}", str(value)):
+        return f"{value}0"  # or its point could be taken for a thousands mark
+    return "" if value is None else str(value)

@@ -1,1 +1,0 @@
-"""Step 1: from a file of any format to its cells."""

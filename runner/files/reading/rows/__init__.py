@@ -1,1 +1,0 @@
-"""Step 3: the rows in order, joined, complete, and in the unit that was asked for."""
