@@ -3,7 +3,8 @@
 The names exported here are stable; the submodules are not.
 """
 
+from evaluation.user_models.scenario_model import ScenarioModel
 from evaluation.user_models.two_stage import TwoStage
 from evaluation.variants import load_problem
 
-__all__ = ["TwoStage", "load_problem"]
+__all__ = ["ScenarioModel", "TwoStage", "load_problem"]

@@ -23,19 +23,22 @@ class Score:
     """None if the decision is infeasible on some rows: a value over the rest would flatter it."""
     infeasible_share: float
     metrics: Mapping[str, float]
+    gap: float = 0.0
+    """The larger relative gap of the solve and the evaluation, if either stopped early."""
 
 
 def score(problem: Problem, solution: Solution, rows: Rows) -> Score:
     """Judge a solution's decision on `rows`."""
     evaluation = problem.evaluate(solution.decision, rows)
     decision, in_sample = _floats(solution.decision), float(solution.value)
+    gap = float(max(solution.gap, evaluation.gap))
     share = 0.0 if evaluation.infeasible is None else rows.weights[evaluation.infeasible].sum()
     if share > 0:
-        return Score(decision, in_sample, None, float(share), {})
+        return Score(decision, in_sample, None, float(share), {}, gap)
     values = in_sample, float(evaluation.value)
     if not all(map(math.isfinite, values)):
         raise ArithmeticError(f"the in-sample and out-of-sample values are {values}")
-    return Score(decision, *values, 0.0, _floats(evaluation.metrics))
+    return Score(decision, *values, 0.0, _floats(evaluation.metrics), gap)
 
 
 def distances(scenarios: Scenarios) -> dict[str, float | None]:

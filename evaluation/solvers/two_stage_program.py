@@ -54,17 +54,23 @@ class Program:
     constants: Vector
     names: Callable[[], Names]
     """Called only for a message, since names cost more than the numbers do."""
+    sign: int
+    """1 if the outcomes are maximised, and −1 if they are minimised."""
+
+    @property
+    def has_linear_recourse(self) -> bool:
+        """Whether the outcome is that of an LP, whose duals give its subgradients."""
+        return not self.integer[len(self.first_stage) :].any()
 
     def solve(
         self,
-        sign: int,
         probabilities: Vector,
         risk_weight: float = 0,
         alpha: float = 1,
         seconds: float = math.inf,
     ) -> tuple[Vector, float]:
         """Maximise (1 − W)·mean + W·CVaR of `sign` × outcome. Gives the decision and value."""
-        count = len(probabilities)
+        count, sign = len(probabilities), self.sign
         gains, offsets = sign * self.outcomes, sign * self.constants
         rewards = (1 - risk_weight) * (probabilities @ gains)
         matrix, rows, columns, integer = self.matrix, self.rows, self.columns, self.integer
@@ -83,6 +89,46 @@ class Program:
             raise self.names().refusal(error) from None
         value = (rewards * values).sum() + (1 - risk_weight) * (probabilities * offsets).sum()
         return values[: len(self.first_stage)] + 0.0, sign * value
+
+
+def joined(programs: Sequence[Program]) -> Program:
+    """Give the extensive form of programs of one scenario each, which share their first stage."""
+    first = len(programs[0].first_stage)
+    own = np.concatenate([np.arange(len(each.integer)) >= first for each in programs])
+    places = np.concatenate([np.arange(len(each.integer)) for each in programs])
+    places[own] = first + np.arange(own.sum())
+    width = first + int(own.sum())
+
+    def merged(matrices: list[Any]) -> Any:
+        apart = _side_by_side(matrices)
+        entries = apart.data, places[apart.indices], apart.indptr
+        return sparse.csr_array(entries, (apart.shape[0], width))
+
+    def names() -> Names:
+        each = [program.names() for program in programs]
+        return Names(
+            [name for one in each for name in one.rows],
+            [*programs[0].first_stage, *(name for one in each for name in one.columns[first:])],
+            [name for one in each for name in one.outcomes],
+        )
+
+    lower, upper = np.full(width, -np.inf), np.full(width, np.inf)
+    integer = np.zeros(width, dtype=bool)
+    np.maximum.at(lower, places, np.concatenate([each.columns[0] for each in programs]))
+    np.minimum.at(upper, places, np.concatenate([each.columns[1] for each in programs]))
+    integer[places[np.concatenate([each.integer for each in programs])]] = True
+    rows = np.hstack([each.rows for each in programs])
+    return Program(
+        programs[0].first_stage,
+        (lower, upper),
+        integer,
+        merged([each.matrix for each in programs]),
+        (rows[0], rows[1]),
+        merged([each.outcomes for each in programs]),
+        np.concatenate([each.constants for each in programs]),
+        names,
+        programs[0].sign,
+    )
 
 
 class Recourse:

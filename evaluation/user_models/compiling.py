@@ -1,7 +1,6 @@
 """Turn a user's Pyomo model into matrices, which HiGHS can then solve again and again cheaply."""
 
 import copy
-import logging
 import math
 from collections.abc import Mapping
 from functools import partial
@@ -9,31 +8,15 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.log import LoggingIntercept
 from pyomo.repn import generate_standard_repn
 from scipy.sparse import csr_array
 
 from evaluation.solvers.two_stage_program import Names, Program
-from evaluation.user_models.two_stage import TwoStage
+from evaluation.user_models.building import Declared, build_model
 from methods import InputError, Rows
-from methods.errors import unknown
-
-_UNDERSTOOD = {
-    "Block",
-    "BuildAction",
-    "BuildCheck",
-    "Constraint",
-    "Expression",
-    "Param",
-    "RangeSet",
-    "Set",
-    "SetOf",
-    "Suffix",
-    "Var",
-}
 
 
-def compile_model(declared: TwoStage, parameters: Mapping[str, Any], scenarios: Rows) -> Program:
+def compile_model(declared: Declared, parameters: Mapping[str, Any], scenarios: Rows) -> Program:
     """Build the model on `scenarios`, and give it as matrices. What they cannot hold is refused."""
     parts = _Parts(declared, parameters, scenarios)
     columns = parts.columns
@@ -56,65 +39,27 @@ def compile_model(declared: TwoStage, parameters: Mapping[str, Any], scenarios: 
         *columns.matrix(parts.values, parts.outcomes),
         # A copy, since programs are cached for as long as `declared` lives.
         partial(_names, copy.copy(declared), parameters, scenarios),
+        parts.sign,
     )
 
 
 class _Parts:
     """A built model's components, in the order of a program's rows and columns."""
 
-    def __init__(self, declared: TwoStage, parameters: Mapping[str, Any], scenarios: Rows) -> None:
-        self._model = model = _build(declared, parameters, scenarios)
-        listed = (v for name in declared.first_stage for v in _part(model, name, pyo.Var).values())
-        self.first = list({id(each): each for each in listed}.values())
-        outcome = _part(model, declared.outcome, pyo.Expression, pyo.Var)
-        if set(outcome) != set(range(len(scenarios))):
-            raise InputError(
-                f'"{declared.outcome}" must be indexed by scenarios.index, and only by it.'
-            )
+    def __init__(self, declared: Declared, parameters: Mapping[str, Any], scenarios: Rows) -> None:
+        built = build_model(declared, parameters, scenarios)
+        self._model = model = built.model
+        self.first, self.outcomes, self.sign = built.first, built.outcomes, built.sign
         self.columns = _Columns(self.first)
         self.constraints = list(model.component_data_objects(pyo.Constraint, active=True))
-        self.outcomes = [outcome[s] for s in range(len(scenarios))]
         self.bodies = [self.columns.linear(each.body, each) for each in self.constraints]
         self.values = [self.columns.linear(each, each) for each in self.outcomes]
 
 
-def _names(declared: TwoStage, parameters: Mapping[str, Any], scenarios: Rows) -> Names:
+def _names(declared: Declared, parameters: Mapping[str, Any], scenarios: Rows) -> Names:
     parts = _Parts(declared, parameters, scenarios)
     groups = parts.constraints, parts.columns.variables, parts.outcomes
     return Names(*([each.name for each in group] for group in groups))
-
-
-def _build(declared: TwoStage, parameters: Mapping[str, Any], scenarios: Rows) -> Any:
-    table = scenarios.frame(range(len(scenarios)))
-    with LoggingIntercept(module="pyomo.core", level=logging.ERROR):  # it logs what it then raises
-        model = declared.build(table, scenarios.weights.copy(), **parameters)
-    if not isinstance(model, pyo.ConcreteModel):
-        raise InputError(f"build must return a pyomo ConcreteModel, not {type(model).__name__}.")
-    for kind in model.collect_ctypes(active=True):
-        if kind is pyo.Objective:
-            raise InputError(f'leave the objective out: it is made from "{declared.outcome}".')
-        if kind.__name__ not in _UNDERSTOOD:
-            for part in model.component_objects(kind, active=True):
-                raise InputError(
-                    f"{part.name} is a {kind.__name__}, which HiGHS cannot solve. Write it with "
-                    "binary variables and linear constraints, or use the Problem protocol."
-                )
-    for suffix in model.component_objects(pyo.Suffix, active=True):
-        if suffix.local_name == "sosno" and len(suffix):
-            raise InputError(
-                f"the Suffix {suffix.name} declares special ordered sets, which HiGHS cannot "
-                "solve. Write them with binary variables."
-            )
-    return model
-
-
-def _part(model: Any, name: str, *kinds: type) -> Any:
-    part = model.find_component(name)
-    if part is None or part.ctype not in kinds:
-        raise unknown(
-            kinds[0].__name__, name, [each.name for each in model.component_objects(kinds)]
-        )
-    return part
 
 
 def _bounds(pairs: list[tuple[float | None, float | None]], owners: list[Any]) -> tuple[Any, Any]:

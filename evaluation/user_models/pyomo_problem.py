@@ -2,13 +2,10 @@
 
 import inspect
 import math
-import pickle
-import uuid
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import lru_cache
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from pydantic import BaseModel, Field
@@ -16,17 +13,20 @@ from pydantic import BaseModel, Field
 from evaluation.risk import Tail
 from evaluation.solvers.coupling import find_coupling
 from evaluation.solvers.linear_program import InfeasibleError, OutOfTimeError, UnboundedError
-from evaluation.solvers.two_stage_program import Program, Recourse
+from evaluation.solvers.two_stage_program import Program, Recourse, joined
+from evaluation.user_models.building import Declared
 from evaluation.user_models.compiling import compile_model
+from evaluation.user_models.row_programs import RowPrograms
+from evaluation.user_models.scenario_model import ScenarioModel
 from evaluation.user_models.two_stage import TwoStage
 from methods import Evaluation, InputError, Outcomes, Rows, SeparableProblem, Solution
 from methods.arrays import Matrix, Vector
 from methods.errors import NoOptimumError, validated
-from methods.problem import Decision, Sense, feasible_weights
+from methods.problem import Decision, FirstStage, Sense, feasible_weights
 from methods.users.code import check_arguments
 
 _TRIAL_ROWS, _TRIAL_SECONDS = 5, 1.0
-_MOST_FEATURES = 100
+_SIGN = "sign"  # travels with outcomes, for a process that summarises them and has built no row
 _COUPLED = (
     "the model's scenarios depend on one another: {}. List every variable that they share in "
     "first_stage, and put no probability, or sum over scenarios, in a constraint or outcome. "
@@ -35,27 +35,23 @@ _COUPLED = (
 _APART = "solved together they give {:.6g}, but one by one {}"
 
 
-_compiled: WeakKeyDictionary[TwoStage, dict[str, dict[Hashable, Program]]] = WeakKeyDictionary()
-
-
 class Risk(BaseModel, frozen=True, allow_inf_nan=False):
-    """The parameters of a `TwoStage` that make its objective, and do not go to `build`."""
+    """The parameters of a model that make its objective, and do not go to `build`."""
 
     risk_weight: float = Field(0.0, ge=0, le=1, description="The weight of CVaR beside the mean.")
     alpha: float = Field(0.05, gt=0, le=1, description="The share of outcomes in CVaR's tail.")
 
 
-def _key(parameters: Mapping[str, Any]) -> str:
-    """Give a cache key for the parameters. They are pickled, as `repr` abridges a large array."""
-    try:
-        return pickle.dumps(sorted(parameters.items())).hex()
-    except (pickle.PicklingError, AttributeError, TypeError):
-        return uuid.uuid4().hex
+def _supplied(declared: Declared) -> int:
+    """Count the arguments that `build` gets by position."""
+    return 2 if isinstance(declared, TwoStage) else 1
 
 
-def _check_risk_names(declared: TwoStage, parameters: Mapping[str, Any]) -> None:
+def _check_risk_names(declared: Declared, parameters: Mapping[str, Any]) -> None:
     """Refuse a value that `build` seems to ask for, but that would go to CVaR instead."""
-    for name, own in list(inspect.signature(declared.build).parameters.items())[2:]:
+    for name, own in list(inspect.signature(declared.build).parameters.items())[
+        _supplied(declared) :
+    ]:
         if name not in Risk.model_fields:
             continue
         if own.default is own.empty or np.any(parameters.get(name, own.default) != own.default):
@@ -79,24 +75,26 @@ def _expecting_an_optimum(count: int) -> Iterator[None]:
 
 
 class PyomoProblem(SeparableProblem):
-    """A `TwoStage` with one value for each of its parameters."""
+    """A `TwoStage` or `ScenarioModel` with one value for each of its parameters."""
 
-    def __init__(self, declared: TwoStage, parameters: Mapping[str, Any]) -> None:
+    def __init__(self, declared: Declared, parameters: Mapping[str, Any]) -> None:
         self.declared, self.parameters = declared, parameters
         self._own = {k: v for k, v in parameters.items() if k not in Risk.model_fields}
         _check_risk_names(declared, parameters)
-        check_arguments(declared.build, self._own, supplied=2)
+        check_arguments(declared.build, self._own, supplied=_supplied(declared))
         risk = {name: value for name, value in parameters.items() if name not in self._own}
         self.risk = validated(Risk, risk, "the risk")
-        # Pyomo builds a row once, for all variants that differ only in their risk.
-        self._compiled = _compiled.setdefault(declared, {}).setdefault(_key(self._own), {})
+        self._rows = RowPrograms(declared, self._own)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return PyomoProblem, (self.declared, self.parameters)
 
     @property
     def sense(self) -> Sense:
-        return self.declared.sense
+        """A `ScenarioModel`'s is "min" until a row has been built, as `check` and `solve` do."""
+        if isinstance(self.declared, TwoStage):
+            return self.declared.sense
+        return "max" if (first := self._rows.first) and first.sign > 0 else "min"
 
     @property
     def _sign(self) -> int:
@@ -118,13 +116,35 @@ class PyomoProblem(SeparableProblem):
     def outcomes(self, decision: Decision, rows: Rows) -> Outcomes:
         return self._outcomes(decision, rows, math.inf)
 
-    def _solve(self, scenarios: Rows, seconds: float) -> Solution:
+    def first_stage(self, rows: Rows) -> FirstStage | None:
+        """Give the first stage if every row's recourse is an LP. This builds the rows."""
+        if not all(self._rows.at(rows, row).has_linear_recourse for row in range(len(rows))):
+            return None
+        program = self._rows.at(rows, int(rows.weights.argmax()))
+        count, (lower, upper) = len(program.first_stage), program.columns
+        alone = np.flatnonzero(np.diff(program.matrix[:, count:].indptr) == 0)
+        return FirstStage(
+            program.first_stage,
+            (lower[:count].copy(), upper[:count].copy()),
+            program.integer[:count].copy(),
+            program.matrix[alone][:, :count],
+            (program.rows[0][alone], program.rows[1][alone]),
+            **self.risk.model_dump(),
+        )
+
+    def _extensive_form(self, scenarios: Rows) -> Program:
+        if isinstance(self.declared, ScenarioModel):
+            return joined(self._programs(scenarios))
         program = compile_model(self.declared, self._own, scenarios)
-        if coupling := find_coupling(program, self._programs(scenarios, program.first_stage)):
+        if coupling := find_coupling(program, self._programs(scenarios, program)):
             raise InputError(_COUPLED.format(coupling))
+        return program
+
+    def _solve(self, scenarios: Rows, seconds: float) -> Solution:
+        program = self._extensive_form(scenarios)
         weights, risk = scenarios.weights, self.risk.model_dump()
         with _expecting_an_optimum(len(scenarios)):
-            values, value = program.solve(self._sign, weights, seconds=seconds, **risk)
+            values, value = program.solve(weights, seconds=seconds, **risk)
         decision = dict(zip(program.first_stage, values.tolist(), strict=True))
         # The structure does not show everything, such as a limit that is one row's by chance.
         apart = self.summarise(decision, self._outcomes(decision, scenarios, seconds), weights)
@@ -137,8 +157,8 @@ class PyomoProblem(SeparableProblem):
         return Solution(decision, apart.value)
 
     def _outcomes(self, decision: Decision, rows: Rows, seconds: float) -> Outcomes:
-        names = self._program(rows, 0).first_stage
-        programs = self._programs(rows, names)
+        programs = self._programs(rows)
+        names = programs[0].first_stage
         if odd := set(names) ^ set(decision):
             raise InputError(
                 "a decision must have a value for each first-stage variable and for nothing else, "
@@ -147,39 +167,32 @@ class PyomoProblem(SeparableProblem):
         fixed = tuple(float(decision[name]) for name in names)
         with _expecting_an_optimum(len(rows)):
             values, slopes = _outcomes(programs, self._sign, fixed, seconds)
-        return Outcomes(values, slopes[:, :_MOST_FEATURES])
+        known = isinstance(self.declared, TwoStage)
+        metrics = {} if known else {_SIGN: np.full(len(rows), float(self._sign))}
+        return Outcomes(values, slopes, metrics)
 
     def summarise(self, decision: Decision, outcomes: Outcomes, weights: Vector) -> Evaluation:
         infeasible = np.isnan(outcomes.values)
         if (kept := feasible_weights(weights, infeasible)) is None:
             return Evaluation(math.nan, outcomes.values, infeasible)
-        gains, risk_weight = self._sign * np.nan_to_num(outcomes.values), self.risk.risk_weight
+        sign = int(outcomes.metrics[_SIGN][0]) if _SIGN in outcomes.metrics else self._sign
+        gains, risk_weight = sign * np.nan_to_num(outcomes.values), self.risk.risk_weight
         tail = Tail.of(gains, kept, self.risk.alpha)
-        contributions = self._sign * tail.mix(risk_weight)
-        metrics = {"expected_outcome": self._sign * tail.mean, "cvar": self._sign * tail.cvar}
+        contributions = sign * tail.mix(risk_weight)
+        metrics = {"expected_outcome": sign * tail.mean, "cvar": sign * tail.cvar}
         features = tail.features(risk_weight, outcomes.slopes)
         value = float((kept * contributions).sum())
         return Evaluation(value, contributions, infeasible, metrics, features)
 
-    def _programs(self, rows: Rows, first_stage: tuple[str, ...]) -> tuple[Program, ...]:
-        programs = tuple(self._program(rows, row) for row in range(len(rows)))
-        if any(each.first_stage != first_stage for each in programs):
+    def _programs(self, rows: Rows, joint: Program | None = None) -> tuple[Program, ...]:
+        programs = self._rows.of(rows)
+        if any(each.first_stage != (joint or programs[0]).first_stage for each in programs):
             raise InputError("the first-stage variables must be the same whatever the scenarios.")
         return programs
-
-    def _program(self, rows: Rows, row: int) -> Program:
-        key = rows.columns, rows.values[row].tobytes()
-        if key not in self._compiled:
-            alone = rows.take(np.array([row]), np.ones(1))
-            self._compiled[key] = compile_model(self.declared, self._own, alone)
-        return self._compiled[key]
 
 
 @lru_cache(maxsize=8)  # a decision is often judged again under another risk
 def _outcomes(
     programs: tuple[Program, ...], sign: int, decision: tuple[float, ...], seconds: float
 ) -> tuple[Vector, Matrix]:
-    return _recourse(programs, sign).outcomes(np.array(decision), seconds)
-
-
-_recourse = lru_cache(maxsize=16)(Recourse)
+    return Recourse(programs, sign).outcomes(np.array(decision), seconds)

@@ -6,35 +6,71 @@ from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import Any
 
+from evaluation.user_models.scenario_model import ScenarioModel
 from evaluation.user_models.two_stage import TwoStage
 from methods import InputError, Problem
 from methods.problem import check_problem
 from methods.users.checked_problem import CheckedProblem
 from methods.users.code import UserCode, check_arguments, defaults_of, strings_in
 
+_WRAP = (
+    "this {}, but does not say how a row of the data gets into it. Write a function build(row) "
+    "that returns the model for one row{}, then MODEL = evaluation.ScenarioModel(build, "
+    'first_stage=["x"]), and name MODEL instead. With mpi-sppy\'s root node, leave first_stage out.'
+)
+_BUILDER = _WRAP.format("builds a model", " (it may just call this one)")
+_SCENARIO_ARGUMENTS = {"row", "scenario", "scenario_name", "sname"}
+
 
 def declared_parameters(model: Any) -> dict[str, Any]:
     """Give the parameters that a user's model has by default. Some may be lists."""
-    if isinstance(model, TwoStage):
+    if isinstance(model, TwoStage | ScenarioModel):
         return dict(model.parameters)
     return defaults_of(model) if _is_factory(model) else {}
 
 
 def instantiate(model: Any, parameters: Mapping[str, Any]) -> Problem:
-    """Make one variant of a `TwoStage`, or of a class or function that makes problems."""
-    if isinstance(model, TwoStage):
+    """Make one variant of a Pyomo model, or of a class or function that makes problems."""
+    if isinstance(model, TwoStage | ScenarioModel):
         from evaluation.user_models.pyomo_problem import PyomoProblem  # loads Pyomo
 
         return PyomoProblem(model, parameters)
     if _is_factory(model):
         if "scenarios" in inspect.signature(model).parameters:
             raise InputError("this builds the model. Name the TwoStage(...) that wraps it instead.")
-        check_arguments(model, parameters, supplied=0)
+        _check_factory(model, parameters)
         model = model(**parameters)
+        if _is_pyomo(model):
+            raise InputError(_BUILDER)
+    elif _is_pyomo(model):
+        raise InputError(_WRAP.format("is a Pyomo model", ""))
     elif parameters:
         raise InputError(f"this is a finished problem, so {next(iter(parameters))} cannot be set.")
     check_problem(model)
     return model
+
+
+def _check_factory(factory: Any, parameters: Mapping[str, Any]) -> None:
+    """Check the arguments. A function that lacks one may be meant to build a scenario's model."""
+    own = inspect.signature(factory).parameters
+    first = next(iter(own.values()), None)
+    lacking = first and first.default is first.empty and first.name not in parameters
+    suspect = lacking and not inspect.isclass(factory)
+    if suspect and (
+        next(iter(own)) in _SCENARIO_ARGUMENTS
+        or getattr(factory, "__name__", "") == "scenario_creator"
+    ):
+        raise InputError(_BUILDER)
+    try:
+        check_arguments(factory, parameters, supplied=0)
+    except InputError as error:
+        if not suspect:
+            raise
+        raise InputError(f"{error} Or perhaps {_BUILDER}") from None
+
+
+def _is_pyomo(model: Any) -> bool:
+    return any(kind.__module__.startswith("pyomo.") for kind in type(model).__mro__)
 
 
 def _is_factory(model: Any) -> bool:

@@ -1,0 +1,143 @@
+"""Call a user's `build`, and find the first stage and the outcomes in the model that it gives."""
+
+import logging
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+import pyomo.environ as pyo
+from pyomo.common.log import LoggingIntercept
+
+from evaluation.user_models.scenario_model import ScenarioModel
+from evaluation.user_models.two_stage import TwoStage
+from methods import InputError, Rows
+from methods.errors import unknown
+
+Declared = TwoStage | ScenarioModel
+
+_UNDERSTOOD = {
+    "Block",
+    "BuildAction",
+    "BuildCheck",
+    "Constraint",
+    "Expression",
+    "Objective",
+    "Param",
+    "RangeSet",
+    "Set",
+    "SetOf",
+    "Suffix",
+    "Var",
+}
+
+
+@dataclass(frozen=True)
+class Built:
+    """A Pyomo model, with its first-stage variables and each scenario's outcome."""
+
+    model: Any
+    first: list[Any]
+    outcomes: list[Any]
+    sign: int
+    """1 if the outcomes are maximised, and −1 if they are minimised."""
+
+
+def build_model(declared: Declared, parameters: Mapping[str, Any], scenarios: Rows) -> Built:
+    """Build the model on `scenarios`. A `ScenarioModel` takes just one."""
+    if isinstance(declared, ScenarioModel):
+        return _one_scenario(declared, parameters, scenarios)
+    table = scenarios.frame(range(len(scenarios)))
+    model = _call(declared, parameters, table, scenarios.weights.copy())
+    if any(True for _ in model.component_objects(pyo.Objective, active=True)):
+        raise InputError(f'leave the objective out: it is made from "{declared.outcome}".')
+    first = _variables(model, declared.first_stage)
+    outcome = find_part(model, declared.outcome, pyo.Expression, pyo.Var)
+    if not outcome.is_indexed() or set(outcome) != set(range(len(scenarios))):
+        raise InputError(
+            f'"{declared.outcome}" must be indexed by scenarios.index, and only by it.'
+        )
+    outcomes = [outcome[s] for s in range(len(scenarios))]
+    return Built(model, first, outcomes, 1 if declared.sense == "max" else -1)
+
+
+def find_part(model: Any, name: str, *kinds: type) -> Any:
+    """Give the component or single member of this `name`, which must be of one of the `kinds`."""
+    part = model.find_component(name)
+    if getattr(part, "ctype", None) not in kinds:
+        raise unknown(
+            kinds[0].__name__, name, [each.name for each in model.component_objects(kinds)]
+        )
+    return part
+
+
+def members_of(part: Any) -> list[Any]:
+    """Give the members of an indexed component, or else the part itself."""
+    return list(part.values()) if part.is_indexed() else [part]
+
+
+def _one_scenario(declared: ScenarioModel, parameters: Mapping[str, Any], rows: Rows) -> Built:
+    row: Any
+    if rows.has_periods:
+        row = pd.DataFrame(rows.values[0], columns=list(rows.columns), copy=True)
+        row.attrs["label"] = rows.labels[0]
+    else:
+        row = pd.Series(rows.values[0], list(rows.columns), name=rows.labels[0], copy=True)
+    model = _call(declared, parameters, row)
+    objectives = list(model.component_data_objects(pyo.Objective, active=True))
+    if len(objectives) != 1:
+        raise InputError(
+            f"the model must have one active objective, the scenario's whole profit or cost, but "
+            f"has {len(objectives)}."
+        )
+    names = declared.first_stage
+    first = _root_variables(model) if names is None else _variables(model, names)
+    return Built(model, first, objectives, -1 if objectives[0].is_minimizing() else 1)
+
+
+def _root_variables(model: Any) -> list[Any]:
+    nodes = getattr(model, "_mpisppy_node_list", None)
+    if not nodes:
+        raise InputError(
+            "name the variables that are decided before the scenario is known, as in "
+            'ScenarioModel(build, first_stage=["open"]). The model has no root node of mpi-sppy.'
+        )
+    if len(nodes) > 1:
+        raise InputError(f"the model's tree has {len(nodes) + 1} stages, but only two are taken.")
+    shared = [*nodes[0].nonant_vardata_list, *getattr(nodes[0], "nonant_ef_suppl_vardata_list", ())]
+    return list({id(each): each for each in shared}.values())
+
+
+def _variables(model: Any, names: tuple[str, ...]) -> list[Any]:
+    return list({id(each): each for name in names for each in _named(model, name)}.values())
+
+
+def _named(model: Any, name: str) -> Iterator[Any]:
+    if not isinstance(name, str):
+        raise InputError(f'`first_stage` takes names, such as "open", not a {type(name).__name__}.')
+    parts = list(pyo.ComponentUID(name).list_components(model)) if "*" in name else []
+    if not parts or any(each.ctype not in (pyo.Var, pyo.Block) for each in parts):
+        parts = [find_part(model, name, pyo.Var, pyo.Block)]
+    for member in (each for part in parts for each in members_of(part)):
+        yield from member.component_data_objects(pyo.Var) if member.ctype is pyo.Block else [member]
+
+
+def _call(declared: Declared, parameters: Mapping[str, Any], *arguments: Any) -> Any:
+    with LoggingIntercept(module="pyomo.core", level=logging.ERROR):  # it logs what it then raises
+        model = declared.build(*arguments, **parameters)
+    if not isinstance(model, pyo.ConcreteModel):
+        raise InputError(f"build must return a pyomo ConcreteModel, not {type(model).__name__}.")
+    for kind in model.collect_ctypes(active=True):
+        if kind.__name__ not in _UNDERSTOOD:
+            for part in model.component_objects(kind, active=True):
+                raise InputError(
+                    f"{part.name} is a {kind.__name__}, which cannot be put as matrices. Write it "
+                    "with binary variables and linear constraints, or use the Problem protocol."
+                )
+    for suffix in model.component_objects(pyo.Suffix, active=True):
+        if suffix.local_name == "sosno" and len(suffix):
+            raise InputError(
+                f"the Suffix {suffix.name} declares special ordered sets, which cannot be put as "
+                "matrices. Write them with binary variables."
+            )
+    return model

@@ -1,0 +1,96 @@
+"""The compiled program of each row, built once and kept in bounded memory."""
+
+import pickle
+import uuid
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from evaluation.solvers.two_stage_program import Program
+from evaluation.user_models.building import Declared
+from evaluation.user_models.compiling import compile_model
+from evaluation.user_models.scenario_model import ScenarioModel
+from methods import InputError, Rows
+
+_MOST_BYTES = 2**30
+_OVERHEAD = 2000  # bytes of Python objects around a program's arrays
+
+
+class _Kept:
+    """The programs of a model, for each choice of its parameters, and the room that they take."""
+
+    def __init__(self) -> None:
+        self.programs: dict[str, dict[Hashable, Program]] = {}
+        self.size = 0
+
+
+_kept: WeakKeyDictionary[Declared, _Kept] = WeakKeyDictionary()
+
+
+class RowPrograms:
+    """Gives rows' programs. Variants that differ only in risk or solver share them.
+
+    Rows are met in cycles, in which dropping the oldest would drop each just before its turn. So
+    once the room is taken, further rows are built whenever they are needed.
+    """
+
+    def __init__(self, declared: Declared, parameters: Mapping[str, Any]) -> None:
+        self._declared, self._parameters = declared, parameters
+        self._kept = _kept.setdefault(declared, _Kept())
+        self._programs = self._kept.programs.setdefault(_key(parameters), {})
+
+    @property
+    def first(self) -> Program | None:
+        """The program that was built first, if any."""
+        return next(iter(self._programs.values()), None)
+
+    def of(self, rows: Rows) -> tuple[Program, ...]:
+        """Give the program of each of `rows`."""
+        return tuple(self.at(rows, row) for row in range(len(rows)))
+
+    def at(self, rows: Rows, row: int) -> Program:
+        """Give the program of the row at one position."""
+        label = repr(rows.labels[row]) if isinstance(self._declared, ScenarioModel) else None
+        key = rows.columns, rows.has_periods, label, rows.values[row].tobytes()
+        if (program := self._programs.get(key)) is not None:
+            return program
+        alone = rows.take(np.array([row]), np.ones(1))
+        program = compile_model(self._declared, self._parameters, alone)
+        first = self.first
+        if first is not None and program.sign != first.sign:
+            raise InputError("the objective must have the same sense whatever the scenario.")
+        program, size = _sharing(program, first)
+        if first is None or self._kept.size + size <= _MOST_BYTES:
+            self._programs[key] = program
+            self._kept.size += size + 2 * len(key[-1])
+        return program
+
+
+def _sharing(program: Program, other: Program | None) -> tuple[Program, int]:
+    """Give `program` with the arrays of `other` wherever they are equal, and the bytes it adds."""
+    shared, size = {}, _OVERHEAD
+    for name in "first_stage", "columns", "integer", "matrix", "rows", "outcomes":
+        own = _contents(getattr(program, name))
+        if other is not None and own == _contents(getattr(other, name)):
+            shared[name] = getattr(other, name)
+        else:
+            size += sum(map(len, own))
+    return replace(program, **shared), size
+
+
+def _contents(part: Any) -> list[Any]:
+    if hasattr(part, "indptr"):
+        return [part.shape, *_contents((part.data, part.indices, part.indptr))]
+    parts = part if isinstance(part, tuple) else (part,)
+    return [each if isinstance(each, str) else each.tobytes() for each in parts]
+
+
+def _key(parameters: Mapping[str, Any]) -> str:
+    """Give a cache key for the parameters. They are pickled, as `repr` abridges a large array."""
+    try:
+        return pickle.dumps(sorted(parameters.items())).hex()
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return uuid.uuid4().hex
