@@ -15,6 +15,9 @@ from methods.search.cuts import Cuts
 from methods.search.racing import Entrant, Race
 from methods.search.spreading import RunPieces
 
+DOUBTS = 2
+"""The standard errors by which an estimate may be off."""
+
 _MOST_RIVALS, _MOST_FEATURES = 40, 101
 _OPEN_DIRECTIONS = 5  # evaluations that may go to making the bound finite
 _CLOSENESS = 0.02  # of a difference's deviation: rivals nearer than this count as equally close
@@ -164,8 +167,9 @@ class Pool:
 
     @property
     def best(self) -> Verdict | None:
-        feasible = (each for each in self.verdicts.values() if each.feasible)
-        return max(feasible, key=lambda each: each.value, default=None)
+        """The decision that is best beyond doubt. One that is known by cuts alone is flattered."""
+        seen = (v for v in self.verdicts.values() if v.feasible and (v.exact or v.entrant.lanes))
+        return max(seen, key=lambda each: each.value - DOUBTS * each.doubt, default=None)
 
     def leads(self, margin: float) -> list[Vector]:
         """Give, for each close rival, what every row adds to the best decision's lead over it.

@@ -19,7 +19,7 @@ from methods.errors import NoOptimumError, SelectionWarning
 from methods.method import Choice, Count, Method, Options, Request, Round, Seconds
 from methods.probabilities import project
 from methods.search.cells import choose_around
-from methods.search.decisions import Pool, Verdict
+from methods.search.decisions import DOUBTS, Pool, Verdict
 from methods.search.pinning import draw_in, edge_rows
 from methods.search.spreading import RunPieces, on_processes
 from methods.search.targets import broad_shape, costly_row, fit_set, set_targets
@@ -28,10 +28,9 @@ from methods.selectors.reduction import ReductionOptions, choose_forward
 
 _PROBING, _AT_THE_EDGE = 0.25, 0.8  # the shares of rounds that pin a costly row, or a risk's edge
 _LARGEST_SHARE = 3  # times 1/S. No larger probability means an effective size of at least S/3.
-_DOUBTS = 2  # standard errors by which an estimate is trusted
 _REPEATS = 6  # rounds without a new decision that end the search
-_AIMS = 3, 7, 14  # rounds that also judge the decision which the cuts hold to be best
-_ENOUGH, _ROUNDING = 5e-4, 1e-9  # a proven gap that ends the search, unless another is given
+_AIMS = 2, 4, 7, 12  # rounds that also judge the decision which the cuts hold to be best
+_ENOUGH, _ROUNDING = 1e-3, 1e-9  # a proven gap that ends the search, unless another is given
 _FAR = 0.1  # of the rows' mean absolute contribution
 
 _Limits = tuple[Vector, Vector]
@@ -133,7 +132,7 @@ class _Search:
     def so_far(self) -> Choice:
         """Give the set that is best beyond doubt, without judging any further."""
         best = max(
-            reversed(self.trials), key=lambda each: each.merit(self._request.weights, -_DOUBTS)
+            reversed(self.trials), key=lambda each: each.merit(self._request.weights, -DOUBTS)
         )
         return replace(_choice(best), status="time_limit", gap=self._proven_gap(best))
 
@@ -159,7 +158,7 @@ class _Search:
         weights = self._request.weights
         fully = fully or not all(pool.has_cuts for pool in self._pools)
         while True:
-            hopes = [each.merit(weights, _DOUBTS) for each in self.trials]
+            hopes = [each.merit(weights, DOUBTS) for each in self.trials]
             best = self.trials[max(reversed(range(len(hopes))), key=hopes.__getitem__)]
             vague = [
                 (pool, verdict)
