@@ -93,7 +93,8 @@ class Energy(SeparableProblem):
     def summarise(self, decision: Decision, outcomes: Outcomes, weights: Vector) -> Evaluation:
         mean = super().summarise(decision, outcomes, weights)
         capacities = {f"{name}_capacity": decision[name] for name in TECHNOLOGIES}
-        return replace(mean, metrics={**capacities, **mean.metrics})
+        running = None if outcomes.slopes is None else outcomes.slopes - self._capacity_costs
+        return replace(mean, metrics={**capacities, **mean.metrics}, features=running)
 
     def plot(self, results: "pd.DataFrame", optima: "pd.DataFrame", title: str) -> "Figure":
         from evaluation.figures.capacities import plot_capacities
