@@ -3,8 +3,9 @@
 The names exported here are stable; the submodules are not.
 """
 
+from evaluation.user_models.limits import ChanceLimit, CVaRLimit
 from evaluation.user_models.scenario_model import ScenarioModel
 from evaluation.user_models.two_stage import TwoStage
 from evaluation.variants import load_problem
 
-__all__ = ["ScenarioModel", "TwoStage", "load_problem"]
+__all__ = ["CVaRLimit", "ChanceLimit", "ScenarioModel", "TwoStage", "load_problem"]

@@ -4,11 +4,15 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import numpy as np
+from numpy.typing import NDArray
+
 from methods import Problem, Rows, Scenarios, Solution
 from methods.data.matching import matched_points
 from methods.distances.moments import MomentOptions, Moments
 from methods.distances.wasserstein import wasserstein_distance
 from methods.method import Options
+from methods.problem import RiskLevel
 
 _MOST_MOMENT_COLUMNS = 500
 
@@ -20,8 +24,10 @@ class Score:
     decision: Mapping[str, float]
     in_sample: float
     out_of_sample: float | None
-    """None if the decision is infeasible on some rows: a value over the rest would flatter it."""
+    """None if the decision is infeasible on some rows: a value over the rest would flatter it.
+    None too if it breaches a limit; its value is then the metric "value"."""
     infeasible_share: float
+    """The weight of the rows that are infeasible, or else of those past a breached limit."""
     metrics: Mapping[str, float]
     gap: float = 0.0
     """The larger relative gap of the solve and the evaluation, if either stopped early."""
@@ -38,7 +44,18 @@ def score(problem: Problem, solution: Solution, rows: Rows) -> Score:
     values = in_sample, float(evaluation.value)
     if not all(map(math.isfinite, values)):
         raise ArithmeticError(f"the in-sample and out-of-sample values are {values}")
+    if breached := [each for each in evaluation.risks if each.breach]:
+        past = np.any([_past_limit(each) for each in breached], axis=0)
+        share = rows.weights[past].sum() or max(each.tail for each in breached)
+        metrics = _floats({**evaluation.metrics, "value": evaluation.value})
+        return Score(decision, in_sample, None, float(share), metrics, gap)
     return Score(decision, *values, 0.0, _floats(evaluation.metrics), gap)
+
+
+def _past_limit(risk: RiskLevel) -> NDArray[np.bool_]:
+    """Tell which rows violate a chance constraint, or lose more than a CVaR constraint allows."""
+    is_cvar = math.isclose(risk.edge, risk.level)
+    return np.asarray(risk.severities) > (risk.limit if is_cvar else 0)
 
 
 def distances(scenarios: Scenarios) -> dict[str, float | None]:

@@ -10,6 +10,7 @@ from pydantic import BaseModel
 
 from evaluation.grid import axes_of, count_points, grid_points
 from evaluation.problems import PROBLEMS, built_in_name
+from evaluation.solvers.choice import EXACT, SolverChoice
 from evaluation.user_models.user_problem import UserProblem, declared_parameters, instantiate
 from methods import InputError, Problem
 from methods.errors import unknown, validated
@@ -65,6 +66,7 @@ load_problem.__doc__ = f"{load_problem.__doc__}\n" + "\n".join(
     f'    Parameters of "{name}":\n{option_help(each.parameters)}'
     for name, each in PROBLEMS.items()
 )
+load_problem.__doc__ += f"\n    Parameters of any Pyomo model:\n{option_help(SolverChoice)}"
 
 
 def load_variants(
@@ -78,12 +80,24 @@ def load_variants(
     if problem not in PROBLEMS:
         raise InputError(f"{unknown('problem', problem, PROBLEMS)} Or give yours as FILE.py:NAME.")
     built_in = PROBLEMS[problem]
-    settings = {**built_in.variants, **parameters}
+    settings = {**built_in.variants, **_without_solver(problem, parameters)}
     shown = list(dict.fromkeys([*built_in.variants, *axes_of(settings)]))
     checked = (
         validated(built_in.parameters, point, problem) for _, point in _points(settings, most)
     )
     return [_built_in(problem, each, shown) for each in checked]
+
+
+def _without_solver(name: str, parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """Give a built-in problem's parameters, without a choice of solver that changes nothing."""
+    reserved = SolverChoice.model_fields.keys() - PROBLEMS[name].parameters.model_fields.keys()
+    for key, value in parameters.items():
+        if key in reserved and value != getattr(EXACT, key):
+            raise InputError(
+                f'the built-in problem "{name}" is always solved to optimality by HiGHS, so it '
+                f"does not take `{key}={value!r}`. That is for Pyomo models of your own."
+            )
+    return {key: value for key, value in parameters.items() if key not in reserved}
 
 
 def _built_in(name: str, parameters: BaseModel, shown: Iterable[str]) -> Variant:

@@ -1,1 +1,1 @@
-"""Programs as matrices, solved by HiGHS directly."""
+"""Programs as matrices, solved by HiGHS directly or by another solver through Pyomo."""

@@ -44,7 +44,7 @@ def with_whole_sides(program: LinearProgram) -> LinearProgram:
 
 def tightened(program: LinearProgram, ratios: Vector) -> LinearProgram:
     """Give an equivalent program, with each binary's big M cut to what its row can reach."""
-    lower, upper = _implied_bounds(program, ratios <= SAFE_RATIO)
+    lower, upper = implied_bounds(program, ratios <= SAFE_RATIO)
     matrix, entries = program.matrix, program.matrix.data.copy()
     binary = program.integer & (program.columns[0] == 0) & (program.columns[1] == 1)
     sides = program.rows[0].copy(), program.rows[1].copy()
@@ -66,7 +66,7 @@ def tightened(program: LinearProgram, ratios: Vector) -> LinearProgram:
     return replace(program, matrix=program.with_entries(entries), rows=sides)
 
 
-def _implied_bounds(program: LinearProgram, trusted: np.ndarray) -> Bounds:
+def implied_bounds(program: LinearProgram, trusted: np.ndarray) -> Bounds:
     """Give bounds on the columns that follow from the `trusted` rows, with room for rounding."""
     kept = trusted[program.entry_rows] & (program.sizes > 0)
     rows, columns = program.entry_rows[kept], program.matrix.indices[kept]

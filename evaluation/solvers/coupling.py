@@ -98,7 +98,12 @@ def _row_prints(program: Program) -> Vector:
 
 
 def _outcome_prints(program: Program) -> Vector:
-    return _term_prints(program, program.outcomes) + _code(program.constants)
+    prints = _term_prints(program, program.outcomes) + _code(program.constants)
+    if squares := program.squares:
+        keys = _keys(program)
+        terms = keys[squares.left] * keys[squares.right] * _code(squares.factors)
+        prints += np.bincount(squares.outcomes, np.cos(terms), len(prints))
+    return prints
 
 
 def _bound_prints(program: Program, side: int) -> Vector:

@@ -1,18 +1,27 @@
 """Linear programs handed straight to HiGHS: for a small one, Pyomo would take most of the time."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import highspy
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from methods.arrays import Vector
 from methods.search.highs import Bounds, pass_program, run_interruptibly
 
 _Status = highspy.HighsModelStatus
-_MIP_GAP = 1e-7
+MIP_GAP = 1e-7
+_STOPPED = (
+    _Status.kTimeLimit,
+    _Status.kIterationLimit,
+    _Status.kSolutionLimit,
+    _Status.kObjectiveBound,
+    _Status.kObjectiveTarget,
+)
 _QUICK_ENTRIES = 20_000  # an LP with fewer is over before a Ctrl-C would be missed
 
 
@@ -25,7 +34,11 @@ class UnboundedError(ArithmeticError):
 
 
 class OutOfTimeError(ArithmeticError):
-    """HiGHS reached its time limit."""
+    """The solver reached a limit before it had a feasible point."""
+
+
+class QuadraticError(ArithmeticError):
+    """The solver cannot take this quadratic objective. The message says why."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +48,15 @@ class Optimum:
     values: Vector
     reduced_costs: Vector
     duals: Vector
+    slack: float = 0.0
+    """If the solve stopped early, by how much the true optimum may be lower."""
+
+
+def relative_gap(slack: float, value: float) -> float:
+    """Give `slack` as a share of `value`, and 0 for a share that is mere rounding."""
+    if slack <= 1e-6 * abs(value):
+        return 0.0
+    return float(slack / abs(value)) if value else math.inf
 
 
 def minimise(
@@ -46,15 +68,28 @@ def minimise(
     integer: NDArray[np.bool_] | None = None,
     presolve: bool = False,
     options: Mapping[str, Any] | None = None,
+    hessian: Any = None,
+    offset: float | None = None,
 ) -> Optimum:
     """Minimise `costs @ x`, with `x` and `matrix @ x` within bounds. `matrix` is a CSR array.
 
-    Every solve starts afresh, so that no result depends on what was solved before it.
+    Every solve starts afresh, so that no result depends on what was solved before it. A
+    `hessian` adds ½·xᵀHx. With the objective's `offset`, the solve may stop early, and says so.
     """
     program = columns, matrix, rows
     solver = load_program(costs, *program, integer=integer, presolve=presolve, options=options)
+    linear = integer is None or not integer.any()
+    if hessian is not None:
+        half = sparse.tril(hessian, format="csc")
+        entries = half.indptr.astype(np.int32), half.indices.astype(np.int32), half.data
+        solver.passHessian(len(costs), half.nnz, int(highspy.HessianFormat.kTriangular), *entries)
+    # This thread's pool of workers keeps the size that it first had.
+    quick = linear and hessian is None and "threads" not in (options or {})
     try:
-        return optimum_of(solver, quick=integer is None or not integer.any())
+        if offset is None:
+            return optimum_of(solver, quick=quick)
+        solver.changeObjectiveOffset(offset)
+        return _best_found(solver, quick, linear)
     except InfeasibleError:
         if solver.getModelStatus() == _Status.kInfeasible or not costs.any():
             raise
@@ -77,7 +112,7 @@ def load_program(
     solver = highspy.Highs()
     solver.silent()
     solver.setOptionValue("presolve", "on" if presolve or integer.any() else "off")
-    solver.setOptionValue("mip_rel_gap", _MIP_GAP)
+    solver.setOptionValue("mip_rel_gap", MIP_GAP)
     for name, value in (options or {}).items():
         solver.setOptionValue(name, value)
     pass_program(solver, costs, columns, matrix, rows, integer)
@@ -95,10 +130,28 @@ def optimum_of(solver: Any, *, quick: bool = True) -> Optimum:
         raise InfeasibleError("the model is infeasible")
     if status == _Status.kUnbounded:
         raise UnboundedError("HiGHS found no optimum: Unbounded")
-    if status == _Status.kTimeLimit:
-        raise OutOfTimeError("HiGHS found no optimum within its time limit")
+    if status in _STOPPED:
+        raise OutOfTimeError("HiGHS found no optimum within its limits")
     if status != _Status.kOptimal:
         raise ArithmeticError(f"HiGHS found no optimum: {solver.modelStatusToString(status)}")
+    return _point(solver)
+
+
+def _best_found(solver: Any, quick: bool, linear: bool) -> Optimum:
+    """Solve a loaded program as far as its limits allow."""
+    try:
+        best = optimum_of(solver, quick=quick)
+    except OutOfTimeError:
+        if solver.getInfo().primal_solution_status != int(highspy.kSolutionStatusFeasible):
+            raise
+        best = replace(_point(solver), slack=math.inf)
+    if linear:
+        return best
+    info = solver.getInfo()
+    return replace(best, slack=max(info.objective_function_value - info.mip_dual_bound, 0.0))
+
+
+def _point(solver: Any) -> Optimum:
     solution = solver.getSolution()
     duals = float(solution.dual_valid)
     parts = solution.col_value, solution.col_dual, solution.row_dual

@@ -27,6 +27,10 @@ class LinearProgram:
     matrix: Any
     rows: Bounds
     integer: NDArray[np.bool_]
+    offset: float = 0.0
+    """The objective's constant, which counts in a relative gap."""
+    hessian: Any = None
+    """A symmetric CSR array H, if the objective also has ½·xᵀHx."""
 
     @cached_property
     def entry_rows(self) -> Indices:
@@ -94,7 +98,11 @@ class Scaling:
     def plain(cls, program: LinearProgram) -> "Scaling":
         """Scale only the objective."""
         count, width = program.matrix.shape
-        return cls(np.ones(count), np.ones(width), _objective_factor(program.costs))
+        factor = _objective_factor(program.costs)
+        if program.hessian is not None:  # well above the curvature that HiGHS adds to every column
+            sizes = _sizes(program.hessian.data)
+            factor = float(_power_of_two(1 / np.median(sizes)))
+        return cls(np.ones(count), np.ones(width), factor)
 
     @classmethod
     def balanced(cls, program: LinearProgram, quantile: float) -> "Scaling":
@@ -115,8 +123,14 @@ class Scaling:
         if (self.rows == 1).all() and (self.units == 1).all() and self.objective == 1:
             return program
         factors = self.rows[program.entry_rows] * self.units[program.matrix.indices]
+        hessian = program.hessian
+        if hessian is not None:
+            units = sparse.diags_array(self.units)
+            hessian = (self.objective * units @ hessian @ units).tocsr()
         return replace(
             program,
+            offset=program.offset * self.objective,
+            hessian=hessian,
             costs=program.costs * self.units * self.objective,
             columns=(program.columns[0] / self.units, program.columns[1] / self.units),
             matrix=program.with_entries(program.matrix.data * factors),

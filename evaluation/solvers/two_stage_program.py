@@ -1,23 +1,21 @@
-"""A two-stage program as matrices: solve it with a risk measure, or judge a decision row by row."""
+"""A two-stage program as matrices, and its solution under a risk measure."""
 
-import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from evaluation.solvers.linear_program import InfeasibleError, UnboundedError
+from evaluation.solvers.choice import SolverChoice
+from evaluation.solvers.linear_program import Optimum, QuadraticError
 from evaluation.solvers.scaling import LinearProgram
 from evaluation.solvers.verified import PrecisionError, minimise_verified
 from methods import InputError
-from methods.arrays import Matrix, Vector
+from methods.arrays import Indices, Vector
 from methods.search.highs import Bounds
-
-_BATCH_COLUMNS = 1500  # about the size at which a solve costs least per row
 
 
 @dataclass(frozen=True)
@@ -28,8 +26,13 @@ class Names:
     columns: Sequence[str]
     outcomes: Sequence[str]
 
-    def refusal(self, error: PrecisionError) -> InputError:
+    def refusal(self, error: PrecisionError | QuadraticError) -> InputError:
         """Name the culprit of `error`. CVaR's rows, one an outcome, follow the model's own."""
+        if isinstance(error, QuadraticError):
+            return InputError(
+                f"{self.outcomes[0]} is not linear but quadratic, and {error}. Choose a `solver` "
+                "that takes the model, or make it linear."
+            )
         culprit = "the model"
         if error.column is not None and error.column < len(self.columns):
             culprit = f"the variable {self.columns[error.column]}"
@@ -38,6 +41,56 @@ class Names:
         elif error.row is not None:
             culprit = f"the outcome {self.outcomes[error.row - len(self.rows)]}"
         return InputError(f"{culprit} {error}")
+
+
+@dataclass(frozen=True, eq=False)
+class Squares:
+    """Quadratic terms: each adds factor · x[left] · x[right] to one of the outcomes."""
+
+    outcomes: Indices
+    left: Indices
+    right: Indices
+    factors: Vector
+
+    @classmethod
+    def side_by_side(cls, programs: Sequence["Program"]) -> "Squares | None":
+        """Give the terms of programs of one scenario each, whose columns follow one another."""
+        starts = np.cumsum([0, *(len(each.integer) for each in programs)])
+        parts = [
+            (own.outcomes + n, own.left + starts[n], own.right + starts[n], own.factors)
+            for n, each in enumerate(programs)
+            if (own := each.squares)
+        ]
+        return cls(*map(np.concatenate, zip(*parts, strict=True))) if parts else None
+
+    def at(self, values: Vector, count: int) -> Vector:
+        """Give what the terms add to each of `count` outcomes."""
+        terms = self.factors * values[self.left] * values[self.right]
+        return np.bincount(self.outcomes, terms, count).astype(float)
+
+    def hessian(self, weights: Vector, width: int) -> Any:
+        """Give the second derivatives of the outcomes' weighted sum."""
+        terms = self.factors * weights[self.outcomes], (self.left, self.right)
+        half = sparse.csr_array(terms, (width, width))
+        return half + half.T
+
+
+@dataclass(frozen=True)
+class Gauge:
+    """The column of a row's program that measures a declared limit: an excess, or a loss."""
+
+    column: int
+    rows: tuple[int, ...] = ()
+    """The rows that an excess relaxes. For a loss, a free row that holds the outcome's terms."""
+    switches: tuple[int, ...] = ()
+    """The user's binaries that mark a violation."""
+    detached: bool = False
+    """Whether it follows from the decision alone, and leaves the recourse as it is."""
+    terms: tuple[bytes | None, ...] = ()
+    """A key for the terms of each of `rows`, if they are all of the first stage."""
+    size: float = 0.0
+    """The largest side of the `rows`."""
+    is_excess: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,20 +109,35 @@ class Program:
     """Called only for a message, since names cost more than the numbers do."""
     sign: int
     """1 if the outcomes are maximised, and −1 if they are minimised."""
+    squares: Squares | None = None
+    gauges: tuple[Gauge, ...] = ()
 
     @property
     def has_linear_recourse(self) -> bool:
-        """Whether the outcome is that of an LP, whose duals give its subgradients."""
-        return not self.integer[len(self.first_stage) :].any()
+        """Whether an LP is left once the first stage is fixed."""
+        first, squares = len(self.first_stage), self.squares
+        if squares and (np.minimum(squares.left, squares.right) >= first).any():
+            return False
+        return not self.integer[first:].any()
 
     def solve(
         self,
         probabilities: Vector,
+        choice: SolverChoice,
         risk_weight: float = 0,
         alpha: float = 1,
-        seconds: float = math.inf,
-    ) -> tuple[Vector, float]:
-        """Maximise (1 − W)·mean + W·CVaR of `sign` × outcome. Gives the decision and value."""
+        *,
+        exactly: bool = False,
+    ) -> tuple[Vector, float, float]:
+        """Optimise (1 − W)·mean + W·CVaR. Gives the decision, its value, and the solve's slack.
+
+        With `exactly`, no constraint is left broken by the solver's tolerance on integers.
+        """
+        if self.squares and risk_weight:
+            raise InputError(
+                f"{self.names().outcomes[0]} is not linear but quadratic, so its CVaR would need "
+                "quadratic constraints. Set `risk_weight` to 0, or make it linear."
+            )
         count, sign = len(probabilities), self.sign
         gains, offsets = sign * self.outcomes, sign * self.constants
         rewards = (1 - risk_weight) * (probabilities @ gains)
@@ -82,13 +150,31 @@ class Program:
             columns = lower, np.append(columns[1], np.full(count + 1, np.inf))
             integer = np.append(integer, np.zeros(count + 1, dtype=bool))
             rewards = np.concatenate([rewards, [risk_weight], -risk_weight * probabilities / alpha])
-        whole = LinearProgram(-rewards, columns, matrix, rows, integer)
+        constant = (1 - risk_weight) * float((probabilities * offsets).sum())
+        hessian = self.squares and self.squares.hessian(-sign * probabilities, len(integer))
+        hessian = hessian if hessian is not None and hessian.nnz else None
+        whole = LinearProgram(-rewards, columns, matrix, rows, integer, -constant, hessian)
         try:
-            values = minimise_verified(whole, presolve=True, seconds=seconds).values
-        except PrecisionError as error:
+            best = minimise_verified(whole, choice, presolve=True)
+        except (PrecisionError, QuadraticError) as error:
             raise self.names().refusal(error) from None
-        value = (rewards * values).sum() + (1 - risk_weight) * (probabilities * offsets).sum()
-        return values[: len(self.first_stage)] + 0.0, sign * value
+        values = _with_whole_integers(whole, best, choice) if exactly else best.values
+        value = sign * float((rewards * values).sum() + constant)
+        if self.squares:
+            value += float(probabilities @ self.squares.at(values, count))
+        return values[: len(self.first_stage)] + 0.0, value, best.slack
+
+
+def _with_whole_integers(program: LinearProgram, best: Optimum, choice: SolverChoice) -> Vector:
+    """Solve again for the continuous variables, with the integers fixed where they are."""
+    integer = program.integer
+    if integer.any() and program.hessian is None:
+        lower, upper = (np.where(integer, best.values, side) for side in program.columns)
+        rest = replace(program, columns=(lower, upper), integer=np.zeros_like(integer))
+        with suppress(ArithmeticError):
+            again = minimise_verified(rest, choice.for_row_lps(), presolve=True)
+            return best.values if again.slack else again.values
+    return best.values
 
 
 def joined(programs: Sequence[Program]) -> Program:
@@ -100,7 +186,7 @@ def joined(programs: Sequence[Program]) -> Program:
     width = first + int(own.sum())
 
     def merged(matrices: list[Any]) -> Any:
-        apart = _side_by_side(matrices)
+        apart = side_by_side(matrices)
         entries = apart.data, places[apart.indices], apart.indptr
         return sparse.csr_array(entries, (apart.shape[0], width))
 
@@ -117,7 +203,7 @@ def joined(programs: Sequence[Program]) -> Program:
     np.maximum.at(lower, places, np.concatenate([each.columns[0] for each in programs]))
     np.minimum.at(upper, places, np.concatenate([each.columns[1] for each in programs]))
     integer[places[np.concatenate([each.integer for each in programs])]] = True
-    rows = np.hstack([each.rows for each in programs])
+    rows, squares = np.hstack([each.rows for each in programs]), Squares.side_by_side(programs)
     return Program(
         programs[0].first_stage,
         (lower, upper),
@@ -128,79 +214,11 @@ def joined(programs: Sequence[Program]) -> Program:
         np.concatenate([each.constants for each in programs]),
         names,
         programs[0].sign,
+        squares and replace(squares, left=places[squares.left], right=places[squares.right]),
     )
 
 
-class Recourse:
-    """Programs of one scenario each, solved side by side with their first stage fixed."""
-
-    def __init__(self, programs: Sequence[Program], sign: int) -> None:
-        self._programs, self._sign = programs, sign
-        self._first = len(programs[0].first_stage)
-        # Branch and bound would search the product of the rows' trees.
-        self.has_integers = any(each.integer[self._first :].any() for each in programs)
-
-    def outcomes(self, decision: Vector, seconds: float = math.inf) -> tuple[Vector, Matrix]:
-        """Give each row's best outcome, NaN if it is infeasible, and its slopes in the decision."""
-        parts = [batch.outcomes(decision, seconds) for batch in self._batches]
-        return np.concatenate([each for each, _ in parts]), np.vstack([each for _, each in parts])
-
-    @cached_property
-    def _batches(self) -> list["_Batch"]:
-        programs = self._programs
-        step = 1 if self.has_integers else max(_BATCH_COLUMNS // len(programs[0].integer), 1)
-        return [_Batch(programs[k : k + step], self._sign) for k in range(0, len(programs), step)]
-
-
-class _Batch:
-    """Several rows' programs as one. Each has a copy of the first stage, which gives its slopes."""
-
-    def __init__(self, programs: Sequence[Program], sign: int) -> None:
-        self._programs, self._sign = programs, sign
-        starts = np.cumsum([0, *(len(each.integer) for each in programs)])
-        self._fixed = starts[:-1, None] + np.arange(len(programs[0].first_stage))
-        self._matrix = _side_by_side([each.matrix for each in programs])
-        self._outcomes = _side_by_side([each.outcomes for each in programs])
-        self._costs = -sign * self._outcomes.sum(axis=0)
-        self._constants = np.concatenate([each.constants for each in programs])
-        self._columns = np.hstack([each.columns for each in programs])
-        self._rows = np.hstack([each.rows for each in programs])
-        self._integer = np.concatenate([each.integer for each in programs])
-        self._integer[self._fixed] = False
-
-    def outcomes(self, decision: Vector, seconds: float) -> tuple[Vector, Matrix]:
-        lower, upper = self._columns.copy()
-        # A row's data may bound the first stage; crossed bounds then make it infeasible.
-        slack = 1e-9 * (min(np.abs(decision).max(initial=0), 1) + np.abs(decision))
-        beyond = (decision < lower[self._fixed] - slack) | (decision > upper[self._fixed] + slack)
-        lower[self._fixed] = upper[self._fixed] = decision
-        rows = self._rows[0], self._rows[1]
-        program = LinearProgram(self._costs, (lower, upper), self._matrix, rows, self._integer)
-        try:
-            best = minimise_verified(program, seconds=seconds)
-        except (InfeasibleError, UnboundedError, PrecisionError) as error:
-            if len(self._programs) > 1:
-                first, second = (half.outcomes(decision, seconds) for half in self._halves)
-                return np.concatenate([first[0], second[0]]), np.vstack([first[1], second[1]])
-            if isinstance(error, InfeasibleError) or beyond.any():
-                return np.array([np.nan]), np.zeros((1, len(decision)))
-            if isinstance(error, PrecisionError):
-                raise self._programs[0].names().refusal(error) from None
-            raise
-        outcomes = np.where(
-            beyond.any(axis=1), np.nan, self._outcomes @ best.values + self._constants
-        )
-        return outcomes, -self._sign * best.reduced_costs[self._fixed]
-
-    @cached_property
-    def _halves(self) -> list["_Batch"]:
-        middle = len(self._programs) // 2
-        return [
-            _Batch(half, self._sign) for half in (self._programs[:middle], self._programs[middle:])
-        ]
-
-
-def _side_by_side(matrices: list[Any]) -> Any:
+def side_by_side(matrices: list[Any]) -> Any:
     """Give the block diagonal, several times faster than SciPy does for many small blocks."""
     lefts = np.cumsum([0, *(each.shape[1] for each in matrices)])
     counts = np.concatenate([[0], *(np.diff(each.indptr) for each in matrices)])

@@ -1,16 +1,16 @@
 """Solve a program of any scale, and hold the answer to the program as it was written."""
 
-import math
 from typing import Any
 
 import numpy as np
 
+from evaluation.solvers.backends import minimise_with
 from evaluation.solvers.big_m import SAFE_RATIO, m_ratios, tightened, with_whole_sides
+from evaluation.solvers.choice import SolverChoice
 from evaluation.solvers.linear_program import (
     InfeasibleError,
     Optimum,
     UnboundedError,
-    minimise,
 )
 from evaluation.solvers.scaling import LinearProgram, Scaling
 from methods.arrays import Vector
@@ -18,7 +18,6 @@ from methods.arrays import Vector
 _TOLERANCE = 2e-6  # relative; HiGHS allows a MIP 1e-6
 _INFINITE = 1e20  # HiGHS drops a bound of this size
 _LARGEST_RATIO = 1e7  # of a big M to the rest of its row, at the least tolerance on integers
-_OPTIONS = {"small_matrix_value": 1e-12, "mip_abs_gap": 0.0}
 _BIG_M = (
     "has a big M, {:g}, that is too large beside the model's other numbers: a fraction that HiGHS "
     "takes for a whole number would switch it. Use the smallest M that is valid."
@@ -27,7 +26,7 @@ _RESCALE = "Choose units that bring the model's numbers closer together."
 
 
 class PrecisionError(ArithmeticError):
-    """HiGHS cannot solve the program exactly. The message goes on from the culprit's name."""
+    """The solver cannot solve the program exactly. The message goes on from the culprit's name."""
 
     def __init__(self, reason: str, row: int | None = None, column: int | None = None) -> None:
         super().__init__(reason)
@@ -35,32 +34,35 @@ class PrecisionError(ArithmeticError):
 
 
 def minimise_verified(
-    program: LinearProgram, *, presolve: bool = False, seconds: float = math.inf
+    program: LinearProgram, choice: SolverChoice, *, presolve: bool = False
 ) -> Optimum:
     """Give an optimum that meets every constraint with its integers rounded.
 
-    Raises `InfeasibleError`, `UnboundedError`, `OutOfTimeError` or `PrecisionError`.
+    Raises `InfeasibleError`, `UnboundedError`, `OutOfTimeError`, `QuadraticError` or
+    `PrecisionError`.
     """
     if any((lower > upper).any() for lower, upper in (program.columns, program.rows)):
         raise InfeasibleError("the model is infeasible")
     doubts = []
-    options = _OPTIONS | {"time_limit": seconds} | ({"presolve": "on"} if presolve else {})
+    options = {"presolve": "on"} if presolve else {}
+    if program.hessian is not None:
+        return _attempt(program, program, Scaling.plain(program), choice, options)
     if program.well_scaled:
         try:
-            return _attempt(program, program, Scaling.plain(program), options)
+            return _attempt(program, program, Scaling.plain(program), choice, options)
         except PrecisionError as doubt:
             doubts.append(doubt)
     fixed = program.columns[0] == program.columns[1]
     rest = with_whole_sides(_without_fixed(program))
     for quantile in 0.5, 0:  # most limits may be loose ones, far above the solution
         try:
-            best = _attempt(program, rest, Scaling.balanced(rest, quantile), options)
+            best = _attempt(program, rest, Scaling.balanced(rest, quantile), choice, options)
         except PrecisionError as doubt:
             doubts.append(doubt)
             continue
         slopes = (program.costs - best.duals @ program.matrix) * (not rest.integer.any())
         values = np.where(fixed, program.columns[0], best.values)
-        return Optimum(values, np.where(fixed, slopes, best.reduced_costs), best.duals)
+        return Optimum(values, np.where(fixed, slopes, best.reduced_costs), best.duals, best.slack)
     raise doubts[0]
 
 
@@ -82,11 +84,16 @@ def _without_fixed(program: LinearProgram) -> LinearProgram:
         program.with_entries(entries),
         (np.where(empty, -np.inf, least), np.where(empty, np.inf, most)),
         program.integer & ~fixed,
+        program.offset + float(program.costs @ values),
     )
 
 
 def _attempt(
-    written: LinearProgram, program: LinearProgram, scaling: Scaling, options: dict[str, Any]
+    written: LinearProgram,
+    program: LinearProgram,
+    scaling: Scaling,
+    choice: SolverChoice,
+    options: dict[str, Any],
 ) -> Optimum:
     """Solve `program`, which has the rows and columns of `written`, in one choice of units."""
     scaled = scaling.apply(program)
@@ -94,14 +101,7 @@ def _attempt(
         scaled, tolerance = _tamed(written, scaled)
         options = options | {"mip_feasibility_tolerance": tolerance}
     try:
-        best = minimise(
-            scaled.costs,
-            scaled.columns,
-            scaled.matrix,
-            scaled.rows,
-            integer=scaled.integer,
-            options=options,
-        )
+        best = minimise_with(choice, scaled, options)
     except UnboundedError:
         _refuse_huge_limits(scaled)
         raise
@@ -119,6 +119,7 @@ def _attempt(
         values * scaling.units,
         best.reduced_costs / scaling.units / scaling.objective,
         best.duals * scaling.rows / scaling.objective,
+        best.slack / scaling.objective if best.slack > 1e-9 else 0.0,
     )
 
 
@@ -134,7 +135,7 @@ def _verify(written: LinearProgram, scaled: LinearProgram, found: Vector, values
         if abs(rounding[0]) > excess[row] / 2:
             raise _big_m(written, row)
         _refuse_huge_limits(scaled)
-        raise PrecisionError(f"is broken by HiGHS's solution. {_RESCALE}", row)
+        raise PrecisionError(f"is broken by the solver's solution. {_RESCALE}", row)
     changes = np.abs(scaled.costs * (values - found))
     if changes.sum() > 10 * _TOLERANCE * (np.abs(scaled.costs * values).sum() + 1e-2):
         reason = f"is not kept to its domain exactly enough for its cost. {_RESCALE}"

@@ -1,8 +1,8 @@
-"""Turn a user's Pyomo model into matrices, which HiGHS can then solve again and again cheaply."""
+"""Turn a user's Pyomo model into matrices, which can then be solved again and again cheaply."""
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,17 +11,24 @@ import pyomo.environ as pyo
 from pyomo.repn import generate_standard_repn
 from scipy.sparse import csr_array
 
-from evaluation.solvers.two_stage_program import Names, Program
+from evaluation.solvers.two_stage_program import Names, Program, Squares
 from evaluation.user_models.building import Declared, build_model
+from evaluation.user_models.gauges import add_gauges
+from evaluation.user_models.limits import Limit
 from methods import InputError, Rows
 
+_Linear = tuple[list[int], list[float], float]
+_Sides = tuple[float | None, float | None]
 
-def compile_model(declared: Declared, parameters: Mapping[str, Any], scenarios: Rows) -> Program:
+
+def compile_model(
+    declared: Declared, parameters: Mapping[str, Any], scenarios: Rows, limits: Sequence[Limit] = ()
+) -> Program:
     """Build the model on `scenarios`, and give it as matrices. What they cannot hold is refused."""
-    parts = _Parts(declared, parameters, scenarios)
+    parts = Parts(declared, parameters, scenarios, limits)
     columns = parts.columns
     matrix, constants = columns.matrix(parts.bodies, parts.constraints)
-    lower, upper = _bounds([(each.lb, each.ub) for each in parts.constraints], parts.constraints)
+    lower, upper = _bounds(parts.sides, parts.constraints)
     # A constraint without variables is true or false, whatever its scale.
     constant, noise = np.diff(matrix.indptr) == 0, 1e-9 * np.abs(constants)
     false = (constants + noise < lower) | (constants - noise > upper)
@@ -38,31 +45,69 @@ def compile_model(declared: Declared, parameters: Mapping[str, Any], scenarios: 
         rows,
         *columns.matrix(parts.values, parts.outcomes),
         # A copy, since programs are cached for as long as `declared` lives.
-        partial(_names, copy.copy(declared), parameters, scenarios),
+        partial(_names, copy.copy(declared), parameters, scenarios, limits),
         parts.sign,
+        _squares(parts),
+        parts.gauges,
     )
 
 
-class _Parts:
+class Parts:
     """A built model's components, in the order of a program's rows and columns."""
 
-    def __init__(self, declared: Declared, parameters: Mapping[str, Any], scenarios: Rows) -> None:
+    def __init__(
+        self,
+        declared: Declared,
+        parameters: Mapping[str, Any],
+        scenarios: Rows,
+        limits: Sequence[Limit],
+    ) -> None:
         built = build_model(declared, parameters, scenarios)
-        self._model = model = built.model
+        self.model = model = built.model
         self.first, self.outcomes, self.sign = built.first, built.outcomes, built.sign
         self.columns = _Columns(self.first)
         self.constraints = list(model.component_data_objects(pyo.Constraint, active=True))
-        self.bodies = [self.columns.linear(each.body, each) for each in self.constraints]
-        self.values = [self.columns.linear(each, each) for each in self.outcomes]
+        self.bodies: list[_Linear] = []
+        self.sides: list[_Sides] = []
+        for each in self.constraints:
+            lower, body, upper = each.to_bounded_expression(evaluate_bounds=True)
+            self.bodies.append(self.columns.linear(body, each))
+            self.sides.append((lower, upper))
+        self.values: list[_Linear] = []
+        self.squares: list[tuple[int, int, int, float]] = []
+        for number, each in enumerate(self.outcomes):
+            linear, squares = self.columns.quadratic(each)
+            self.values.append(linear)
+            self.squares += [(number, *term) for term in squares]
+        self.gauges = add_gauges(self, limits)
+
+    def add_row(self, owner: Any, body: _Linear, sides: _Sides) -> int:
+        """Add a row under the name of its `owner`, and give its number."""
+        self.constraints.append(owner)
+        self.bodies.append(body)
+        self.sides.append(sides)
+        return len(self.sides) - 1
 
 
-def _names(declared: Declared, parameters: Mapping[str, Any], scenarios: Rows) -> Names:
-    parts = _Parts(declared, parameters, scenarios)
+def _squares(parts: Parts) -> Squares | None:
+    if not parts.squares:
+        return None
+    squares = Squares(*map(np.array, zip(*parts.squares, strict=True)))
+    if not (finite := np.isfinite(squares.factors)).all():
+        owner = parts.outcomes[squares.outcomes[finite.argmin()]]
+        raise InputError(f"{owner.name} has a coefficient that is not a finite number.")
+    return squares
+
+
+def _names(
+    declared: Declared, parameters: Mapping[str, Any], scenarios: Rows, limits: Sequence[Limit]
+) -> Names:
+    parts = Parts(declared, parameters, scenarios, limits)
     groups = parts.constraints, parts.columns.variables, parts.outcomes
     return Names(*([each.name for each in group] for group in groups))
 
 
-def _bounds(pairs: list[tuple[float | None, float | None]], owners: list[Any]) -> tuple[Any, Any]:
+def _bounds(pairs: list[_Sides], owners: list[Any]) -> tuple[Any, Any]:
     lower = np.array([-np.inf if bound is None else bound for bound, _ in pairs], dtype=float)
     upper = np.array([np.inf if bound is None else bound for _, bound in pairs], dtype=float)
     if not (sound := (lower < np.inf) & (upper > -np.inf)).all():
@@ -98,9 +143,6 @@ def _is_integer(variable: Any) -> bool:
     )
 
 
-_Linear = tuple[list[int], list[float], float]
-
-
 class _Columns:
     """Numbers the variables as they are met."""
 
@@ -114,11 +156,32 @@ class _Columns:
             raise InputError(
                 f"{owner.name} is not linear. Use the Problem protocol for such models."
             )
-        for variable in terms.linear_vars:
-            if self._numbers.setdefault(id(variable), len(self.variables)) == len(self.variables):
-                self.variables.append(variable)
-        numbers = [self._numbers[id(variable)] for variable in terms.linear_vars]
-        return numbers, list(terms.linear_coefs), terms.constant
+        return self._linear_part(terms)
+
+    def quadratic(self, outcome: Any) -> tuple[_Linear, list[tuple[int, int, float]]]:
+        """Give an outcome's linear terms, and its products of two columns."""
+        terms = generate_standard_repn(outcome, quadratic=False)
+        if terms.nonlinear_expr is None:
+            return self._linear_part(terms), []
+        terms = generate_standard_repn(outcome)
+        if terms.nonlinear_expr is not None:
+            raise InputError(
+                f"{outcome.name} is not linear or quadratic. Use the Problem protocol for such "
+                "models."
+            )
+        pairs = zip(terms.quadratic_vars, terms.quadratic_coefs, strict=True)
+        squares = [(self.number(a), self.number(b), float(factor)) for (a, b), factor in pairs]
+        return self._linear_part(terms), squares
+
+    def number(self, variable: Any) -> int:
+        """Give the variable's column."""
+        number = self._numbers.setdefault(id(variable), len(self.variables))
+        if number == len(self.variables):
+            self.variables.append(variable)
+        return number
+
+    def _linear_part(self, terms: Any) -> _Linear:
+        return list(map(self.number, terms.linear_vars)), list(terms.linear_coefs), terms.constant
 
     def matrix(self, expressions: list[_Linear], owners: list[Any]) -> tuple[Any, Any]:
         """Give the coefficients, a row for each expression, and the constants."""

@@ -12,6 +12,7 @@ import numpy as np
 from evaluation.solvers.two_stage_program import Program
 from evaluation.user_models.building import Declared
 from evaluation.user_models.compiling import compile_model
+from evaluation.user_models.limits import Limit
 from evaluation.user_models.scenario_model import ScenarioModel
 from methods import InputError, Rows
 
@@ -37,10 +38,12 @@ class RowPrograms:
     once the room is taken, further rows are built whenever they are needed.
     """
 
-    def __init__(self, declared: Declared, parameters: Mapping[str, Any]) -> None:
-        self._declared, self._parameters = declared, parameters
+    def __init__(
+        self, declared: Declared, parameters: Mapping[str, Any], limits: tuple[Limit, ...]
+    ) -> None:
+        self._declared, self._parameters, self._limits = declared, parameters, limits
         self._kept = _kept.setdefault(declared, _Kept())
-        self._programs = self._kept.programs.setdefault(_key(parameters), {})
+        self._programs = self._kept.programs.setdefault(f"{limits}{_key(parameters)}", {})
 
     @property
     def first(self) -> Program | None:
@@ -58,7 +61,7 @@ class RowPrograms:
         if (program := self._programs.get(key)) is not None:
             return program
         alone = rows.take(np.array([row]), np.ones(1))
-        program = compile_model(self._declared, self._parameters, alone)
+        program = compile_model(self._declared, self._parameters, alone, self._limits)
         first = self.first
         if first is not None and program.sign != first.sign:
             raise InputError("the objective must have the same sense whatever the scenario.")
@@ -78,6 +81,7 @@ def _sharing(program: Program, other: Program | None) -> tuple[Program, int]:
             shared[name] = getattr(other, name)
         else:
             size += sum(map(len, own))
+    size += 32 * len(program.squares.factors) if program.squares else 0
     return replace(program, **shared), size
 
 

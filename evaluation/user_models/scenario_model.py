@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from evaluation.user_models.limits import Limit, take_limits
 from methods import InputError
 from methods.users.code import defaults_of
 
@@ -16,6 +17,7 @@ class ScenarioModel:
             the row's label. A period is a DataFrame of steps from 0, with `attrs["label"]`.
         first_stage: The names of what is decided before the scenario is known: variables, single
             members such as "x[1]", or blocks. By default, the variables of mpi-sppy's root node.
+        limits: Any `ChanceLimit` and `CVaRLimit` that the decision must keep.
         **parameters: As for `TwoStage`.
 
     Example:
@@ -37,6 +39,8 @@ class ScenarioModel:
         self,
         build: Callable[..., Any],
         first_stage: str | Sequence[str] | None = None,
+        *,
+        limits: Sequence[Limit] | None = None,
         **parameters: Any,
     ) -> None:
         if not callable(build):
@@ -46,4 +50,5 @@ class ScenarioModel:
             )
         names = (first_stage,) if isinstance(first_stage, str) else first_stage
         self.build, self.first_stage = build, None if names is None else tuple(names)
-        self.parameters = defaults_of(build) | parameters
+        self.limits, others = take_limits(build, limits)
+        self.parameters = defaults_of(build) | others | parameters

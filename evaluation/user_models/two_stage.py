@@ -3,13 +3,14 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from evaluation.user_models.limits import Limit, take_limits
 from methods import InputError
 from methods.problem import Sense
 from methods.users.code import defaults_of
 
 
 class TwoStage:
-    """A linear or mixed-integer model whose scenarios share only their first-stage variables.
+    """A Pyomo model of several scenarios, which share only their first-stage variables.
 
     Args:
         build: `build(scenarios, probabilities, **parameters)` returns a `ConcreteModel` with no
@@ -18,9 +19,11 @@ class TwoStage:
         outcome: The name of an expression or variable, indexed like `scenarios`, that holds each
             scenario's whole profit or cost, the first stage included.
         sense: "max" or "min".
+        limits: Any `ChanceLimit` and `CVaRLimit` that the decision must keep.
         **parameters: `risk_weight` W and `alpha` make the objective (1 − W)·mean + W·CVaR over the
-            worst `alpha` of the outcomes. The others go to `build`, whose own parameters need
-            other names. A list makes variants.
+            worst `alpha` of the outcomes. `build`'s own parameters need other names. `solver`,
+            `solver_options`, `mip_gap` and `solve_time_limit` are as in `load_problem`, unless
+            `build` has such a parameter. The others go to `build`. A list makes variants.
 
     Example:
         >>> import pyomo.environ as pyo
@@ -46,10 +49,12 @@ class TwoStage:
         first_stage: str | Sequence[str],
         outcome: str,
         sense: Sense,
+        limits: Sequence[Limit] | None = None,
         **parameters: Any,
     ) -> None:
         if sense not in ("min", "max"):
             raise InputError(f'sense must be "min" or "max", not {sense!r}.')
         self.build, self.outcome, self.sense = build, outcome, sense
         self.first_stage = (first_stage,) if isinstance(first_stage, str) else tuple(first_stage)
-        self.parameters = defaults_of(build) | parameters
+        self.limits, others = take_limits(build, limits)
+        self.parameters = defaults_of(build) | others | parameters

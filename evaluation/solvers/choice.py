@@ -1,0 +1,49 @@
+"""Which solver takes a user's model, and when it may stop."""
+
+from typing import Any
+
+from pydantic import BaseModel, Field
+
+
+class SolverChoice(BaseModel, frozen=True, allow_inf_nan=False):
+    """A solver with its options."""
+
+    solver: str = Field(
+        "highs",
+        min_length=1,
+        description="Any solver that Pyomo drives, by its name there, such as cbc or gurobi.",
+    )
+    solver_options: dict[str, Any] = Field(
+        default_factory=dict, description="The solver's own options, by its names for them."
+    )
+    mip_gap: float | None = Field(
+        None, ge=0, description="The relative gap at which a solve with integers may stop."
+    )
+    solve_time_limit: float | None = Field(
+        None, gt=0, description="The seconds after which each solve stops with what it has."
+    )
+
+    def __hash__(self) -> int:
+        return hash(repr(self))
+
+    @property
+    def is_highs(self) -> bool:
+        """Whether HiGHS gets the matrices directly."""
+        return self.solver.lower() == "highs"
+
+    @property
+    def may_stop_early(self) -> bool:
+        """Whether anything was set that could end a solve before the optimum."""
+        return bool(self.solver_options or self.mip_gap or self.solve_time_limit)
+
+    def for_row_lps(self) -> "SolverChoice":
+        """Give the choice for single rows' LPs. HiGHS takes them all, and gives their duals."""
+        return self if self.is_highs else SolverChoice(solve_time_limit=self.solve_time_limit)
+
+    def within(self, seconds: float) -> "SolverChoice":
+        """Give this choice with a time limit of at most `seconds`."""
+        limit = min(seconds, self.solve_time_limit or seconds)
+        return self.model_copy(update={"solve_time_limit": limit})
+
+
+EXACT = SolverChoice()
