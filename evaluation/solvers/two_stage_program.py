@@ -151,7 +151,9 @@ class Program:
             integer = np.append(integer, np.zeros(count + 1, dtype=bool))
             rewards = np.concatenate([rewards, [risk_weight], -risk_weight * probabilities / alpha])
         constant = (1 - risk_weight) * float((probabilities * offsets).sum())
-        hessian = self.squares and self.squares.hessian(-sign * probabilities, len(integer))
+        hessian = (
+            self.squares.hessian(-sign * probabilities, len(integer)) if self.squares else None
+        )
         hessian = hessian if hessian is not None and hessian.nnz else None
         whole = LinearProgram(-rewards, columns, matrix, rows, integer, -constant, hessian)
         try:

@@ -55,7 +55,7 @@ def _with_chance(
     total = sparse.csr_array((scale * weights * may_fail)[None])
     block = sparse.block_array([[_picking(marks, whole), lifts], [None, total]])
     sides = np.append(np.zeros(len(scenarios)), scale * limit.probability * (1 + ROUNDING))
-    return _extended(whole, limit, block, sides, (np.zeros(len(weights)), 1.0 * may_fail))
+    return _extended(whole, limit, block, sides, (np.zeros(len(weights)), may_fail.astype(float)))
 
 
 def _greatest_excess(
