@@ -15,7 +15,7 @@ from methods import SelectionWarning
 from methods.method import option_help
 from methods.users.inputs import expand_home
 from runner.files.reading.options import ReadOptions
-from runner.plan.experiment import DataSource, Settings
+from runner.plan.experiment import SOLVER_SETTINGS, DataSource, Settings
 from runner.plan.grid import CASE_COLUMNS
 from runner.plan.plan import make_plan
 from runner.report.ranking import rank_tables
@@ -72,6 +72,10 @@ def run_sweep(
     *,
     problem: Any = None,
     parameters: Mapping[str, Any] | None = None,
+    solver: str | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    mip_gap: float | None = None,
+    solve_time_limit: float | None = None,
     methods: Any = None,
     time_limit: float | None = None,
     tracking_uri: str | None = None,
@@ -92,6 +96,10 @@ def run_sweep(
         out: The result folder. By default it is results/NAME.
         problem: In place of the experiment's: whatever `load_problem` takes or gives.
         parameters: The problem's parameters. A list makes variants.
+        solver: The problem's parameter of that name: a solver that Pyomo drives.
+        solver_options: Its options by name, which are added to those of the experiment.
+        mip_gap: The relative gap at which a solve may stop.
+        solve_time_limit: Seconds for each solve.
         methods: In place of the experiment's: a list of its labels, methods' names and functions,
             or a dict from labels to names, functions or tables of options.
         time_limit: Seconds, for every method that has a limit.
@@ -121,6 +129,9 @@ def run_sweep(
         (['fast-forward', 'latest'], [30, 60])
     """
     changes = {"problem": problem, "parameters": parameters, "time_limit": time_limit}
+    changes |= zip(
+        SOLVER_SETTINGS, (solver, solver_options, mip_gap, solve_time_limit), strict=True
+    )
     plan = make_plan(
         experiment, data=data, methods=methods, in_process=in_process, **changes, **settings
     )

@@ -17,6 +17,7 @@ EXAMPLES = """
   python -m runner.select download.xlsx --preview
 """
 _choice, _periods, _output = flags.heading("What to choose"), flags.period_flag, flags.output_flag
+_running = flags.running_flag
 
 
 @with_reading_flags
@@ -53,6 +54,12 @@ def main(
     ] = None,
     problem: flags.Problem = None,
     parameter: flags.Parameters = None,
+    solver: flags.Solver = None,
+    solver_option: flags.SolverOptions = None,
+    mip_gap: flags.MipGap = None,
+    solve_time_limit: flags.SolveTimeLimit = None,
+    per_variant: flags.PerVariant = None,
+    inputs: flags.Inputs = None,
     period: flags.Period = None,
     seasons: flags.Seasons = None,
     utc: flags.Utc = None,
@@ -76,6 +83,13 @@ def main(
     ] = None,
     save: Annotated[Path | None, _output(metavar="FILE", help="The periods, as JSON.")] = None,
     preview: Annotated[bool, _output("--preview", help="Only write the table as read.")] = False,
+    cpus: Annotated[
+        int | None,
+        _running(min=1, metavar="N", help="To share the rows. [default: 1; on Ray, all]"),
+    ] = None,
+    address: Annotated[
+        str | None, _running(metavar="HOST:PORT", help="Share them on a Ray cluster, or: local.")
+    ] = None,
     *,
     reading: dict[str, Any],
 ) -> None:
@@ -101,6 +115,11 @@ def main(
         options=given(named) | assignments("--option", option or []),
         problem=problem,
         parameters=assignments("--parameter", parameter or []),
+        solving=flags.solver_settings(solver, solver_option, mip_gap, solve_time_limit),
+        per_variant=bool(per_variant),
+        inputs=inputs or [],
+        cpus=cpus,
+        address=address,
         period=period,
         seasons=seasons,
         utc=bool(utc),

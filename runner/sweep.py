@@ -44,10 +44,12 @@ def main(
     max_sets: Annotated[int | None, _grid(metavar="N", help="Allow a grid this large.")] = None,
     problem: flags.Problem = None,
     parameter: flags.Parameters = None,
-    inputs: Annotated[
-        list[Path] | None,
-        flags.problem_flag("--input", metavar="FILE", help="One more that your code depends on."),
-    ] = None,
+    solver: flags.Solver = None,
+    solver_option: flags.SolverOptions = None,
+    mip_gap: flags.MipGap = None,
+    solve_time_limit: flags.SolveTimeLimit = None,
+    per_variant: flags.PerVariant = None,
+    inputs: flags.Inputs = None,
     period: flags.Period = None,
     seasons: flags.Seasons = None,
     utc: flags.Utc = None,
@@ -108,6 +110,8 @@ def main(
         "max_sets": max_sets,
         "problem": problem,
         "parameters": flags.assignments("--parameter", parameter or []),
+        **flags.solver_settings(solver, solver_option, mip_gap, solve_time_limit),
+        "per_variant": per_variant,
         "period": period,
         "seasons": seasons,
         "utc": utc,
@@ -145,11 +149,11 @@ def _show_work(plan: "Plan", out: Path) -> None:
     with open_store(out, plan, writable=False) as store:
         stages = Stages(Results(plan, store), lambda planned: None)
     sets, variants, to_do = len(plan.sharing), len(plan.variants), stages.to_do
-    solutions = len(plan.sets) * variants
+    solutions = sum(len(each.variants) for each in plan.sets)
     say(f"{plan.experiment.name}: {len(plan.sets):,} sets and {solutions:,} solutions.")
     if sets < len(plan.sets):
         say(f"Labels share {len(plan.sets) - sets:,} of the sets, which are made only once.")
-    totals = sets, sets * variants, len(plan.cases) * variants * plan.experiment.optimum
+    totals = sets, plan.solutions, len(plan.cases) * variants * plan.experiment.optimum
     left = to_do["sets"], to_do["evaluations"], to_do["optima"]
     for name, total, missing in zip(("Sets", "Solutions", "Optima"), totals, left, strict=True):
         say(f"{name}: {total - missing:,} done, {missing:,} to do.")
@@ -167,7 +171,10 @@ def _show_summary(summary: "SweepSummary", out: Path, destination: "Destination"
     median = summary.ranking.columns[2].replace("_", " ")  # an error, or a gap to the best found
     say_table(["#", "method", "sets", "failed", median, "mean", "worst", "seconds a set"], rows)
     if math.inf in summary.ranking.to_numpy():
-        say("inf: a set failed, or its decision is infeasible on some rows. The report says which.")
+        say(
+            "inf: a set failed, or its decision is infeasible on some rows, or breaches a declared "
+            "limit. The report says which."
+        )
     say(f"\nResults: {out}\nReport:  {out / 'report.html'}")
     say(f"MLflow:  {destination.how_to_open()}")
     if summary.summary_page:

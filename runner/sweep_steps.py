@@ -12,7 +12,7 @@ from pathlib import Path
 import pandas as pd
 
 from methods import InputError, SelectionWarning
-from runner.execute.executors import Executor, InProcess, OnRay
+from runner.execute.executors import Executor, InProcess, OnRay, cluster_address
 from runner.execute.jobs import Workload
 from runner.execute.stages import Stages
 from runner.files.atomic import protect
@@ -123,7 +123,7 @@ def _state(stages: Stages, log: SweepLog, executor: Executor | None) -> tuple[st
 
 
 def _executor(plan: Plan, options: RunOptions, stages: Stages) -> Executor:
-    workload = Workload.of(plan)
     if options.in_process:
-        return InProcess(stages.backlog, workload)
+        return InProcess(stages.backlog, Workload.of(plan))
+    workload = Workload.of(plan, remote=bool(cluster_address(options.address)))
     return OnRay(stages.backlog, workload, options.address, options.cpus)

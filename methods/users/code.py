@@ -9,7 +9,7 @@ import traceback
 from abc import ABC, abstractmethod
 from bdb import BdbQuit
 from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -17,6 +17,7 @@ from types import ModuleType
 from typing import Any
 
 from methods.errors import InputError, unknown
+from methods.users.folders import local, working_folder
 from methods.users.inputs import Inputs, expand_home, is_users, is_users_module
 from methods.users.modules import UserPackage
 
@@ -65,11 +66,15 @@ class UserCode(ABC):
     def load(self) -> Any:
         """Give the object itself."""
 
+    def _importing(self) -> AbstractContextManager[None]:
+        """Give the context in which its imports work."""
+        return nullcontext()
+
     @contextmanager
     def blamed(self) -> Iterator[None]:
         """Run the user's code: watch what it reads, and trace its errors to their last line."""
         try:
-            with self.inputs.watched():
+            with self.inputs.watched(), self._importing():
                 yield
         except BdbQuit:  # the user left the debugger
             raise KeyboardInterrupt from None
@@ -104,9 +109,16 @@ class _NameInFile(UserCode):
         return Inputs(Path(self.path).parent)
 
     @cached_property
+    def _package(self) -> UserPackage:
+        return UserPackage(self.inputs)
+
+    def _importing(self) -> AbstractContextManager[None]:
+        return self._package.active()
+
+    @cached_property
     def _module(self) -> ModuleType:
         with self.blamed():
-            return UserPackage(self.inputs).run(Path(self.path), self.source)
+            return self._package.run(local(Path(self.path)), self.source)
 
     @property
     def title(self) -> str:
@@ -142,7 +154,7 @@ class _Object(UserCode):
 
     @cached_property
     def inputs(self) -> Inputs:
-        inputs = Inputs(Path.cwd())
+        inputs = Inputs(working_folder())
         inputs.add_named(strings_in(self.value))
         return inputs
 

@@ -10,13 +10,17 @@ import re
 import sys
 import sysconfig
 import time
-from collections.abc import Iterable, Iterator
+import warnings
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from importlib.util import source_from_cache
 from pathlib import Path
 from types import ModuleType
 from typing import Any
+
+from methods.errors import SelectionWarning
+from methods.users.folders import Folders, exists, local, original, working_folder
 
 PACKAGES = tuple(
     Path(__file__).parents[2] / name for name in ("methods", "evaluation", "experiments", "runner")
@@ -32,7 +36,8 @@ _DATA_FILE = re.compile(
     r"(?i)[^\0\n]{1,250}\.(arrow|csv|dat|db|duckdb|feather|gdx|h5|hdf5?|json|mat|nc4?|np[yz]"
     r"|parquet|so|sqlite3?|toml|tsv|xlsx?|ya?ml)"
 )
-_EVENTS = {"open", "os.listdir", "os.scandir", "os.system", "sqlite3.connect", "subprocess.Popen"}
+_SPAWNING = {"os.system", "subprocess.Popen"}
+_EVENTS = {"open", "os.listdir", "os.scandir", "pickle.find_class", "sqlite3.connect", *_SPAWNING}
 _FROM_HERE = "./"
 _WRITING = os.O_WRONLY | os.O_APPEND | os.O_CREAT | os.O_TRUNC
 
@@ -43,11 +48,18 @@ class Inputs:
     """The files that one piece of code has depended on so far, in this process."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder = folder
+        self.folder = local(folder)
+        self.folders = Folders(self.folder)
         self.read: Checksums = {}
         """Those that it opened or imported, as they were at the time."""
         self.named: Checksums = {}
         """Those that it only names, and the folders that it listed."""
+        self.modules: set[Path] = set()
+        """The source files that it has run."""
+        self.texts: set[str] = set()
+        """The strings in its code and its parameters."""
+        self.before_unpickling: Callable[[str], None] = lambda module: None
+        """Is given the name of each module that a pickle asks for."""
         self._written: set[str] = set()
         self._fresh: list[str] = []
         self._spawned: float | None = None
@@ -58,7 +70,8 @@ class Inputs:
         _install_hook()
         _watching.append(self)
         try:
-            yield
+            with self.folders.visited():
+                yield
         finally:
             _watching.pop()
             for place in self._fresh:  # a temporary file, or a program's output
@@ -69,21 +82,36 @@ class Inputs:
                 outer._absorb(self)
 
     def locate(self, place: str) -> Path:
-        """Give a place's path: from the working folder after "./", and else from the code's."""
-        return Path(place).absolute() if place.startswith(_FROM_HERE) else self.folder / place
+        """Give a place's path: after "./" as a relative read finds it, else from the code."""
+        return (
+            self.folders.holding(place) if place.startswith(_FROM_HERE) else self.folder
+        ) / place
 
     def add(self, path: Any, *, opened: bool = True) -> None:
         """Count a file as an input, with its content as it is now."""
         place, found = self._place(path), self.read if opened else self.named
         if place and place not in found and place not in self._written:
-            found[place] = checksum(self.locate(place))
+            is_relative = place.startswith(_FROM_HERE)
+            found[place] = checksum(self.locate(place) if is_relative else Path(os.fsdecode(path)))
             self._fresh.append(place)
+            if opened and is_relative and checksum(self.folder / place) not in (None, found[place]):
+                message = (
+                    f"{place.removeprefix(_FROM_HERE)} is read from the working folder, but "
+                    f"{self.folder} has another file of that name."
+                )
+                warnings.warn(message, SelectionWarning, stacklevel=1)
 
-    def add_named(self, texts: Iterable[str]) -> None:
-        """Count the data files that `texts` may name, beside the code or in the working folder."""
-        for text in filter(_DATA_FILE.fullmatch, texts):
+    def add_named(self, texts: Iterable[str], leading: Iterable[str] | None = None) -> None:
+        """Count the data files that `texts` may name, beside the code or in the working folder.
+
+        `leading` are those of them that may begin a path, if not all may.
+        """
+        new = sorted(set(texts) - self.texts)
+        self.texts.update(new)
+        self.folders.expect(new if leading is None else leading)
+        for text in filter(_DATA_FILE.fullmatch, new):
             self.add(self.folder / text, opened=False)
-            if Path(text).exists():
+            if exists(self.folders.holding(text) / text):
                 self.add(text, opened=False)
 
     def add_module(self, module: ModuleType) -> None:
@@ -99,7 +127,7 @@ class Inputs:
         if not is_users(os.path.abspath(text)):  # noqa: PTH100 (it keeps links as they are)
             return None
         if Path(text).is_absolute():
-            return os.path.relpath(text, self.folder)
+            return os.path.relpath(original(Path(text)), original(self.folder))
         return _FROM_HERE + os.path.normpath(text)
 
     def _is_output(self, path: Path) -> bool:
@@ -111,31 +139,49 @@ class Inputs:
 
     def _forget(self, place: str) -> None:
         path = os.path.normpath(self.locate(place))
-        for each in (os.path.relpath(path, self.folder), _FROM_HERE + os.path.relpath(path)):
+        from_here = _FROM_HERE + os.path.relpath(path, working_folder())
+        for each in (place, os.path.relpath(path, self.folder), from_here):
             self._written.add(each)
             self.read.pop(each, None)
             self.named.pop(each, None)
 
     def _absorb(self, inner: "Inputs") -> None:
+        self.modules |= inner.modules
+        self.texts |= inner.texts
         for theirs, ours in ((inner.read, self.read), (inner.named, self.named)):
             for place, value in theirs.items():
-                from_here = place.startswith(_FROM_HERE)
-                ours.setdefault(
-                    place if from_here else str(self._place(inner.locate(place))), value
-                )
+                path = inner.locate(place)
+                is_same = place.startswith(_FROM_HERE) and path == self.locate(place)
+                ours.setdefault(place if is_same else str(self._place(path)), value)
 
     def _notice(self, event: str, arguments: tuple[Any, ...]) -> None:
-        if event in ("subprocess.Popen", "os.system"):
+        if event in _SPAWNING:
             self._spawned = self._spawned or time.time()
+            self.folders.go(self.folders.home)
+        elif event == "pickle.find_class":
+            self.before_unpickling(arguments[0])
         elif not isinstance(path := arguments[0] or ".", str | bytes | os.PathLike):
             return  # a file that is open already
         elif event == "open" and arguments[2] & _WRITING:
-            if place := self._place(path):
+            if place := self._place(self._reach(path, writing=True)):
                 self._forget(place)
         elif event in ("open", "sqlite3.connect"):
-            self.add(path)
+            self.add(self._reach(path))
         elif "importlib" not in sys._getframe(2).f_code.co_filename:  # which lists all its paths
-            self.add(path, opened=False)
+            self.add(self._reach(path), opened=False)
+
+    def _reach(self, path: Any, *, writing: bool = False) -> Any:
+        """Go to the folder that a relative path is meant from, just before Python opens it."""
+        name = os.path.normpath(os.fsdecode(path))
+        if Path(name).is_absolute():
+            return path
+        folder, home = self.folders.holding(name), self.folders.home
+        is_own = os.path.relpath(home / name, self.folder) in self._written
+        if writing or is_own or name == ".":
+            self.folders.go(home)
+            return path if home == folder else home / name
+        self.folders.go(folder)
+        return path
 
 
 @cache

@@ -1,10 +1,11 @@
 """The flags that several commands share, and their values. Nothing here slows --help down."""
 
 import tomllib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial, wraps
 from inspect import Parameter, signature
+from pathlib import Path
 from typing import Annotated, Any, Literal, get_args, get_origin
 
 from pydantic.fields import FieldInfo
@@ -30,6 +31,23 @@ Problem = Annotated[
 Parameters = Annotated[
     list[str] | None,
     problem_flag(metavar="NAME=VALUE", help="Such as cap=0.2 or risk_weight=0,0.5. Repeatable."),
+]
+Inputs = Annotated[
+    list[Path] | None,
+    problem_flag("--input", metavar="FILE", help="One more that your code depends on."),
+]
+Solver = Annotated[
+    str | None, problem_flag(metavar="NAME", help="Any that Pyomo drives. [default: HiGHS]")
+]
+SolverOptions = Annotated[
+    list[str] | None, problem_flag(metavar="NAME=VALUE", help="Passed to the solver. Repeatable.")
+]
+MipGap = Annotated[
+    float | None, problem_flag(metavar="SHARE", help="The relative gap at which a solve may stop.")
+]
+SolveTimeLimit = Annotated[float | None, problem_flag(metavar="SECONDS", help="For each solve.")]
+PerVariant = Annotated[
+    bool | None, problem_flag("--per-variant", help="A set for each variant, not one for all.")
 ]
 Period = Annotated[
     str | None, period_flag(metavar="LENGTH", help="Choose whole periods: day, week, 48h, …")
@@ -101,15 +119,29 @@ def whole_numbers(flag: str, text: str | None) -> list[int] | None:
 
 def assignments(flag: str, texts: Iterable[str]) -> dict[str, Any]:
     """Read NAME=VALUE pairs. A value is TOML, a list without its brackets, or else plain text."""
+    return {name.replace("-", "_"): _parsed(value) for name, value in _pairs(flag, texts)}
+
+
+def solver_settings(
+    solver: str | None, options: list[str] | None, mip_gap: float | None, seconds: float | None
+) -> dict[str, Any]:
+    """Give the solver's flags as the problem's parameters. An option keeps its name as typed."""
+    values = {
+        name: value if isinstance(value := _parsed(text), int | float | str) else text
+        for name, text in _pairs("--solver-option", options or [])
+    }
+    stopping = {"mip_gap": mip_gap, "solve_time_limit": seconds}
+    return given({"solver": solver, "solver_options": values or None} | stopping)
+
+
+def _pairs(flag: str, texts: Iterable[str]) -> Iterator[tuple[str, str]]:
     from methods import InputError
 
-    values = {}
     for text in texts:
         name, sign, value = text.partition("=")
-        if not sign:
+        if not sign or not name.strip():
             raise InputError(f'{flag} takes NAME=VALUE, not "{text}".')
-        values[name.strip().replace("-", "_")] = _parsed(value)
-    return values
+        yield name.strip(), value
 
 
 def _parsed(text: str) -> Any:

@@ -8,6 +8,7 @@ import re
 import shlex
 import signal
 import sys
+import time
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout, suppress
@@ -22,11 +23,13 @@ from typer.core import TyperCommand
 PROGRAM = "scenario-select"
 FAILED, BAD_INPUT = 1, 2
 
+_FIRST_NOTE_SECONDS = 3
 _SIGNALS = signal.SIGINT, signal.SIGTERM
 _received: list[int] = []
 
 
 _KEYWORD = re.compile(r"`(\w+)(?:=([^`]*))?`")
+_REPEATED = {"inputs": "--input", "solver_options": "--solver-option"}
 _flags: set[str] = set()
 """The flags of the running command."""
 
@@ -40,6 +43,7 @@ def as_flags(text: object, flags: Collection[str]) -> str:
 
     def reword(found: re.Match[str]) -> str:
         flag, value = "--" + found[1].replace("_", "-"), found[2]
+        flag = _REPEATED.get(found[1], flag) if value is None else flag
         if flag not in flags:
             return _as_assignment(found, flags)
         if value in (None, "True", "False"):
@@ -118,15 +122,28 @@ def say_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
 
 
 @contextmanager
-def waiting(text: str) -> Iterator[None]:
-    """Show a spinner during the block, if standard error is a terminal."""
+def waiting(text: str) -> Iterator[Callable[[object], None]]:
+    """Show a spinner during the block, and give a function that shows how far it has come.
+
+    Where standard error is no terminal, that writes notes, which come ever more seldom.
+    """
     if not is_terminal():
-        yield
+        began = time.monotonic()
+        due = began + _FIRST_NOTE_SECONDS
+
+        def occasionally(state: object) -> None:
+            nonlocal due
+            if (now := time.monotonic()) >= due:
+                note(f"{text}: {state}")
+                due = now + min(max((now - began) / 10, 10), 300)
+
+        yield occasionally
         return
     from rich.console import Console
+    from rich.text import Text
 
-    with Console(stderr=True, markup=False, highlight=False, soft_wrap=True).status(text):
-        yield
+    with Console(stderr=True, markup=False, highlight=False, soft_wrap=True).status(text) as line:
+        yield lambda state: line.update(Text(_printable(f"{text}: {state}")))
 
 
 def stop(message: object, status: int) -> NoReturn:

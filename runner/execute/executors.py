@@ -87,8 +87,7 @@ class OnRay(Executor):
     def __init__(
         self, backlog: Backlog, workload: Workload, address: str | None, most_cpus: int | None
     ) -> None:
-        address = address or os.environ.get("RAY_ADDRESS")
-        self._address = None if address in ("", "local") else address
+        self._address = cluster_address(address)
         self._backlog, self._most_cpus = backlog, most_cpus
         self._cpus = self._slots_per_cpu = 0
         self._tasks: dict[int, _Task] = {}
@@ -210,6 +209,12 @@ class OnRay(Executor):
             self._backlog.add(suspect, alone=True)
         else:
             yield suspect, failure(f"its worker was lost {ATTEMPTS} times ({reason})")
+
+
+def cluster_address(address: str | None) -> str | None:
+    """Give the address of the cluster to join, or None to start a local Ray."""
+    address = address or os.environ.get("RAY_ADDRESS")
+    return None if address in ("", "local") else address
 
 
 def is_timeout(elapsed: float, limit: float, reason: str) -> bool:

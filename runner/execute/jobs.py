@@ -1,18 +1,15 @@
 """The four kinds of job, and how a worker runs them. Each gives one record for the store."""
 
 import gc
-import os
 import pickle
 import time
 import warnings
 from abc import ABC, abstractmethod
 from base64 import b64encode
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import asdict, dataclass
 from functools import cache
 from importlib import import_module
-from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
@@ -30,8 +27,12 @@ from methods import (
     SelectionWarning,
 )
 from methods.pipeline import Selector
+from methods.problem import Sense
+from methods.users.bundle import DECLARE_IT, Bundle, Footprint
 from methods.users.code import UserCode
+from methods.users.folders import on_copy
 from runner.plan.cases import Case
+from runner.plan.grid import PROVEN_GAP
 from runner.plan.guard import killed_after
 from runner.plan.plan import Plan
 from runner.store.journal import Kind, Record
@@ -51,15 +52,36 @@ class Workload:
     codes: dict[str, UserCode]
     method_ids: list[str]
     variant_ids: list[str]
-    folder: Path
-    """The driver's working folder, from which a user's code may read."""
+    sense: Sense
+    files: Bundle
+    """The driver's working folder, and for a cluster the files of the user's code."""
+    remote: bool
 
     @classmethod
-    def of(cls, plan: Plan) -> "Workload":
+    def of(cls, plan: Plan, *, remote: bool = False) -> "Workload":
+        """Give a plan's workload. `remote` says that the workers may have disks of their own."""
+        travels = remote and plan.codes
+        used = (plan.footprint, plan.experiment.declared_files()) if travels else (Footprint(), [])
         selectors = [series.selector for series in plan.series]
         problems = [variant.problem for variant in plan.variants]
         ids = [each.code_id for each in plan.series], [each.id for each in plan.variants]
-        return cls(plan.cases, selectors, problems, plan.codes, *ids, Path.cwd())
+        sense = plan.variants[0].sense
+        return cls(
+            plan.cases, selectors, problems, plan.codes, *ids, sense, Bundle.of(*used), remote
+        )
+
+    def problem(self, variant: int, case: int) -> Problem:
+        """Give a variant, with the sense that it had in planning."""
+        return with_sense(self.problems[variant], self.sense, self.cases[case].train)
+
+
+def with_sense(problem: Problem, sense: Sense, rows: Rows) -> Problem:
+    """Give the problem, checked if need be: one that learns its sense does so in each process."""
+    if problem.sense != sense:
+        problem.check(rows)
+    if problem.sense != sense:
+        raise InputError(f'the problem\'s sense was "{sense}" at first, and is now the opposite.')
+    return problem
 
 
 @dataclass(frozen=True, slots=True)
@@ -104,6 +126,8 @@ class Generate(Job):
     size: int
     seed: int
     budget: float | None
+    variants: tuple[int, ...]
+    """Those that the method is given: none, unless it uses the problem."""
 
     @property
     def family(self) -> str:
@@ -118,15 +142,16 @@ class Generate(Job):
         _warm_up("random" if method.external else method.name)
 
     def depends_on(self, workload: Workload) -> list[str]:
-        uses_problem = workload.selectors[self.selector].method.uses_problem
-        return [workload.method_ids[self.selector], *workload.variant_ids * uses_problem]
+        variants = (workload.variant_ids[each] for each in self.variants)
+        return [workload.method_ids[self.selector], *variants]
 
     def run(self, workload: Workload) -> Record:
         selector, rows = workload.selectors[self.selector], workload.cases[self.case].train
         with warnings.catch_warnings(action="ignore", category=SelectionWarning):
+            problems = [workload.problem(each, self.case) for each in self.variants]
             began = time.perf_counter()
             try:
-                chosen, scenarios = selector.run(rows, self.size, self.seed, workload.problems)
+                chosen, scenarios = selector.run(rows, self.size, self.seed, problems)
             except NotApplicableError as error:
                 return {"status": "skipped", "message": str(error)}
             seconds = time.perf_counter() - began
@@ -135,6 +160,7 @@ class Generate(Job):
             "seconds": seconds,
             **distances(scenarios),
             "bound": chosen.bound,
+            PROVEN_GAP: chosen.gap,
             "effective_size": chosen.effective_size,
             "indices": chosen.indices.tolist(),
             "probabilities": chosen.probabilities.tolist(),
@@ -154,12 +180,15 @@ class Evaluate(Job):
     probabilities: list[float]
 
     def run(self, workload: Workload) -> Record:
-        case, problem = workload.cases[self.case], workload.problems[self.variant]
+        case, problem = workload.cases[self.case], workload.problem(self.variant, self.case)
         selector = workload.selectors[self.selector]
-        solution = problem.solve(selector.scenarios(case.train, self.indices, self.probabilities))
+        scenarios = selector.scenarios(case.train, self.indices, self.probabilities)
+        began = time.perf_counter()
+        solution = problem.solve(scenarios)
         return {
             "status": "ok",
             "set_id": self.set_id,
+            "solve_seconds": time.perf_counter() - began,
             **asdict(score(problem, solution, case.test)),
         }
 
@@ -173,11 +202,13 @@ class Optimise(Job):
     variant: int
 
     def run(self, workload: Workload) -> Record:
-        rows, problem = workload.cases[self.case].test, workload.problems[self.variant]
+        rows, problem = workload.cases[self.case].test, workload.problem(self.variant, self.case)
+        began = time.perf_counter()
         solution = problem.optimum(rows)
+        seconds = time.perf_counter() - began
         if solution is None:
             return {"status": "skipped", "message": "the problem offers no optimum"}
-        return {"status": "ok", **asdict(score(problem, solution, rows))}
+        return {"status": "ok", "solve_seconds": seconds, **asdict(score(problem, solution, rows))}
 
 
 @dataclass(frozen=True, slots=True)
@@ -208,7 +239,7 @@ def attempt(job: Job, workload: Workload) -> tuple[Record, float]:
     try:
         record = job.run(workload)
     except (InputError, NoSelectionError) as error:
-        record = failure(str(error))
+        record = failure(f"{error}{missing_file_advice(error) * workload.remote}")
     except (Exception, SystemExit) as error:
         record = failure(f"{type(error).__name__}: {error}")
     seconds = time.perf_counter() - began
@@ -217,7 +248,16 @@ def attempt(job: Job, workload: Workload) -> tuple[Record, float]:
         for identity in job.depends_on(workload)
         if (code := workload.codes.get(identity))
     }
-    return record | {"versions": versions()} | ({"inputs": inputs} if inputs else {}), seconds
+    record |= {"versions": versions()} | ({"inputs": inputs} if inputs else {})
+    return record | ({"on_copy": True} if on_copy() else {}), seconds
+
+
+def missing_file_advice(error: BaseException) -> str:
+    """Give the sentences to add to a cluster's error, if it may come from a file that is absent."""
+    cause: BaseException | None = error
+    while cause and not isinstance(cause, OSError | ImportError):
+        cause = cause.__cause__
+    return f" (Does the worker lack a file? {DECLARE_IT})" if cause else ""
 
 
 def failure(message: str) -> Record:
@@ -238,8 +278,7 @@ def run_on_worker(
         if key not in _workloads:
             head, *arrays = fetch()
             _workloads[key] = pickle.loads(head, buffers=arrays)
-            with suppress(OSError):  # another node may not have it
-                os.chdir(_workloads[key].folder)
+            _workloads[key].files.enter()
         for job in jobs:
             job.prepare(_workloads[key])
     if _warm_up.cache_info().currsize > warmed:

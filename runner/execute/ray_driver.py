@@ -37,14 +37,7 @@ def run_batch(key: str, parts: list[Any], jobs: bytes) -> Iterator[Any]:
 def main() -> None:
     """Answer ("cpus", n), ("report", task, …), ("lost", task, reason) or ("refused", reason)."""
     messages, answer, folder = serve()
-    address, cpus, packages = messages.get()
-    offline.stay_quiet()
-    os.chdir(folder)  # Ray puts it first on the workers' path, where a methods.py would hide ours
-    try:
-        _join(address, packages) if address else _start(folder, cpus)
-    except Exception as error:
-        answer(("refused", str(error)))
-        threading.Event().wait()  # for the driver to end this process with its descendants
+    connect(folder, answer, *messages.get())
     import numpy as np
     import ray
 
@@ -61,6 +54,23 @@ def main() -> None:
                 break
             stream = task.remote(workload.hex(), [workload], jobs)
             threading.Thread(target=_follow, args=(number, stream, answer), daemon=True).start()
+
+
+def connect(
+    folder: Path,
+    answer: Callable[[Any], None],
+    address: str | None,
+    cpus: int | None,
+    packages: list[str],
+) -> None:
+    """Join the cluster at `address`, or start a local Ray. If that fails, answer "refused"."""
+    offline.stay_quiet()
+    os.chdir(folder)  # Ray puts it first on the workers' path, where a methods.py would hide ours
+    try:
+        _join(address, packages) if address else _start(folder, cpus)
+    except Exception as error:
+        answer(("refused", str(error)))
+        threading.Event().wait()  # for the driver to end this process with its descendants
 
 
 def _follow(number: int, stream: Any, answer: Callable[[Any], None]) -> None:

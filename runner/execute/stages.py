@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 
 from evaluation.grid import describe
+from methods.users.bundle import DECLARE_IT
 from runner.execute.backlog import Backlog
 from runner.execute.jobs import Evaluate, Generate, Job, Optimise, Plot, failure
 from runner.plan.plan import PlannedSet
@@ -47,11 +48,7 @@ class Stages:
 
     def record(self, job: Job, record: Record) -> None:
         """Store a job's result, and go on from it."""
-        for path in self._plan.changed_inputs(record, ["read"])[:1]:
-            record = failure(
-                f"{path} has changed since the sweep began, or since Python imported it. Run the "
-                "sweep again, after restarting a notebook's kernel."
-            )
+        record = self._checked(record)
         self._store[job.kind].append(job.id, record)
         self.to_do[job.kind] -= 1
         waiting = self._waiting.pop(job.id)
@@ -60,23 +57,35 @@ class Stages:
             said = self.undrawn if isinstance(job, Plot) else self.failures
             said.append(f"{self._name(job, waiting)}: {record['message']}")
         for planned in waiting:
-            self.to_do["evaluations"] -= len(self._plan.variants) * isinstance(job, Generate)
+            self.to_do["evaluations"] -= len(planned.variants) * isinstance(job, Generate)
             self._open[planned.key] -= 1
             if not self._open[planned.key]:
                 self._advance(planned)
 
     def counts(self) -> str:
         """Say how many sets have been made and solved."""
-        sets = len(self._plan.sharing)
-        solutions = sets * len(self._plan.variants)
+        sets, solutions = len(self._plan.sharing), self._plan.solutions
         made, solved = sets - self.to_do["sets"], solutions - self.to_do["evaluations"]
         return f"{made:,}/{sets:,} sets, {solved:,}/{solutions:,} solved"
 
     def unplanned_seconds(self) -> float:
         """Estimate the work that will follow from the sets that do not exist yet."""
-        each = len(self._plan.variants) * self.backlog.expected("evaluations")
+        each = self._plan.solutions / len(self._plan.sharing) * self.backlog.expected("evaluations")
         each += self.backlog.expected("plots") * self._plotting
         return self.to_do["sets"] * each
+
+    def _checked(self, record: Record) -> Record:
+        """Give the record, or a failure if its job saw other files than the driver does."""
+        # A copy may also lack what the code only listed, or left to a native library.
+        kinds = ["read", "named"] if record.pop("on_copy", False) else ["read"]
+        for path, then in self._plan.changed_inputs(record, kinds).items():
+            if then is None or path.is_dir():
+                return failure(f"the worker lacks {path}, or a part of it. {DECLARE_IT}")
+            return failure(
+                f"{path} has changed since the sweep began, or since Python imported it. Run the "
+                "sweep again, after restarting a notebook's kernel."
+            )
+        return record
 
     def _advance(self, planned: PlannedSet) -> None:
         """Wait for the first stage of the set that has jobs to do, or else call it finished."""
@@ -84,7 +93,7 @@ class Stages:
         for job in jobs:
             self._add(job)
             self._waiting[job.id].append(planned)
-            self.to_do["evaluations"] += len(self._plan.variants) * isinstance(job, Generate)
+            self.to_do["evaluations"] += len(planned.variants) * isinstance(job, Generate)
         self._open[planned.key] = len(jobs)
         if not jobs:
             self._finished(planned)
@@ -106,15 +115,18 @@ class Stages:
             planned.series.selector.time_limit,
         )
         hard_limit = limit * (1 + _GRACE_SHARE) + _GRACE_SECONDS if limit else self._timeout
-        yield [Generate(planned.id, hard_limit, *where, planned.size, planned.seed or 0, limit)]
+        used = tuple(planned.variants) if planned.series.selector.method.uses_problem else ()
+        seed = planned.seed or 0
+        yield [Generate(planned.id, hard_limit, *where, planned.size, seed, limit, used)]
 
         record = self._store["sets"].get(planned.id) or {}
         if "indices" not in record:
             return
         chosen = record["indices"], record["probabilities"]
+        identities = self._results.evaluation_ids(planned, record)
         yield self._optima[planned.case.number] + [
             Evaluate(identity, self._timeout, planned.id, *where, variant, *chosen)
-            for variant, identity in enumerate(self._results.evaluation_ids(planned, record))
+            for variant, identity in zip(planned.variants, identities, strict=True)
         ]
 
         if self._plotting and (result := self._results.of(planned)) and result.scores:

@@ -3,7 +3,7 @@
 import math
 import tomllib
 from codecs import BOM_BE, BOM_LE
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import date
 from numbers import Real
 from os import PathLike
@@ -32,6 +32,9 @@ from runner.files.reading.options import ReadOptions
 
 ONLY_DATASET = ""
 """The key of an experiment's data set where it has just one, and gave it no name."""
+
+SOLVER_SETTINGS = "solver", "solver_options", "mip_gap", "solve_time_limit"
+"""The problem's parameters that are also keywords and flags of their own."""
 
 _SOURCES = {"path", "generated", "url", "frame"}
 
@@ -115,6 +118,9 @@ class Settings(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
     inputs: Annotated[list[Path], BeforeValidator(_listed)] = Field(
         default_factory=list, description="More files or folders that your own code depends on."
     )
+    per_variant: bool = Field(
+        False, description="Make a set for each variant, in every method that uses the problem."
+    )
     mlflow_experiment: str | None = Field(None, description="Its name in MLflow, if not its own.")
 
 
@@ -134,23 +140,30 @@ class Experiment(Settings, frozen=True):
 
     def declared_files(self) -> list[Path]:
         """Give the files that `inputs` name, by path, by pattern or by their folder."""
-        files = []
-        for pattern in self.inputs:
-            path = (self.folder / expand_home(pattern)).absolute()
-            found = (
-                [path]
-                if path.exists()
-                else Path(path.anchor).glob(str(path.relative_to(path.anchor)))
-            )
-            within = (
-                file for each in found for file in (each.rglob("*") if each.is_dir() else [each])
-            )
-            if not (
-                some := sorted(f for f in within if f.is_file() and "__pycache__" not in f.parts)
-            ):
-                raise InputError(f"`inputs`: {path} names no file.")
-            files += some
-        return files
+        return find_files(self.inputs, self.folder)
+
+
+def find_files(patterns: Iterable[Path], folder: Path) -> list[Path]:
+    """Give the files that some `inputs` name from `folder`. Each must name at least one."""
+    files = []
+    for pattern in patterns:
+        path = (folder / expand_home(pattern)).absolute()
+        root = Path(path.anchor)
+        found = [path] if path.exists() else root.glob(str(path.relative_to(root)))
+        within = (file for each in found for file in (each.rglob("*") if each.is_dir() else [each]))
+        if not (some := sorted(f for f in within if f.is_file() and "__pycache__" not in f.parts)):
+            raise InputError(f"`inputs`: {path} names no file.")
+        files += some
+    return files
+
+
+def with_solver(parameters: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Give the parameters with those of the `SOLVER_SETTINGS` that are set. Options add up."""
+    new = {name: value for name, value in settings.items() if value is not None}
+    options = [each.get("solver_options") for each in (parameters, new)]
+    if all(isinstance(each, Mapping) for each in options):
+        new["solver_options"] = {**parameters["solver_options"], **new["solver_options"]}
+    return {**parameters, **new}
 
 
 def find_experiment(name: str | PathLike[str]) -> Path:
@@ -182,6 +195,9 @@ def load_experiment(
         fields, folder, where = dict(experiment), Path(), "the experiment"
     else:
         raise InputError(f"an experiment is a name, a path or a dict, not {type(experiment)}.")
+    solving = {name: overrides.pop(name, None) for name in SOLVER_SETTINGS}
+    for name in fields.keys() & SOLVER_SETTINGS:
+        raise InputError(f"{where}: {name} is a parameter of the problem. Put it under [problem].")
     for name in (fields.keys() - {"data", "datasets", "problem", "methods"}) | overrides.keys():
         if name not in Settings.model_fields.keys() | (overrides.keys() & DataSource.model_fields):
             known = [*Settings.model_fields, "data", "datasets", "problem", "methods"]
@@ -210,7 +226,7 @@ def load_experiment(
         folder=folder,
         datasets=datasets,
         problem=problem,
-        parameters=own | dict(parameters or {}),
+        parameters=with_solver(own | dict(parameters or {}), solving),
         methods=tables,
     )
 

@@ -32,8 +32,12 @@ SET_FIGURES = "seconds", "wasserstein", "moment_distance", "bound", "effective_s
 SCORE_COLUMNS = "in_sample", "out_of_sample", "optimum", "discretization_error", "infeasible_share"
 GAP_COLUMNS = "best_found", "gap_to_best_found"
 
-_SHARED = {*CASE_COLUMNS, *SET_COLUMNS, *SCORE_COLUMNS, *GAP_COLUMNS}
-_NO_OPTION = {*_SHARED, *SET_FIGURES, "status", "message", "run_id"}
+SOLVER_GAPS = "solver_gap", "optimum_solver_gap"
+SOLVE_TIMES = "solve_seconds", "optimum_solve_seconds"
+PROVEN_GAP, FOR_VARIANT = "proven_gap", "for_variant"
+
+_SHARED = {*CASE_COLUMNS, *SET_COLUMNS, *SCORE_COLUMNS, *GAP_COLUMNS, *SOLVER_GAPS, *SOLVE_TIMES}
+_NO_OPTION = {*_SHARED, *SET_FIGURES, PROVEN_GAP, FOR_VARIANT, "status", "message", "run_id"}
 _NO_PARAMETER = {*_SHARED, "name", "value"}
 
 
@@ -48,6 +52,8 @@ class PlannedSeries:
     selector: Selector
     code_id: str
     """The id of a user's function with its options. It is empty for a built-in method."""
+    per_variant: bool
+    """Whether it has a set for each variant, and not one for all."""
 
     @cached_property
     def name(self) -> str:
@@ -71,6 +77,7 @@ class PlannedVariant:
     id: str
     problem: Problem
     sense: Sense
+    """As the problem gives it once it has checked the rows."""
     draws: bool
     """Whether it has a figure of its own."""
     code: UserCode | None
@@ -101,6 +108,22 @@ def expand(
         count_points(tables[label]) * (experiment.seeds if method.seeded else 1)
         for label, method in methods.items()
     )
+    _check_count(experiment, per_cell)
+    series: list[PlannedSeries] = []
+    for label, method in methods.items():
+        series += _series(label, method, experiment, declared, len(series))
+    if experiment.per_variant and not any(each.uses_problem for each in methods.values()):
+        raise InputError("`per_variant` needs a method that uses the problem: problem-driven.")
+    variants = _variants(experiment, declared, {name for s in series for name in s.columns})
+    apart = sum(
+        experiment.seeds if s.selector.method.seeded else 1 for s in series if s.per_variant
+    )
+    _check_count(experiment, per_cell + apart * (len(variants) - 1))
+    return series, variants
+
+
+def _check_count(experiment: Experiment, per_cell: int) -> None:
+    """Refuse a grid that is too large, given its sets for each case and size."""
     sources = experiment.datasets.values()
     cases = sum(len(each.dimensions or [1]) * (each.folds or 1) for each in sources)
     if (count := per_cell * len(experiment.sizes) * cases) > experiment.max_sets:
@@ -108,10 +131,6 @@ def expand(
             f"the grid has {count:,} sets, over the limit of {experiment.max_sets:,}. "
             "Use fewer seeds, sizes or options, or raise `max_sets`."
         )
-    series: list[PlannedSeries] = []
-    for label, method in methods.items():
-        series += _series(label, method, experiment, declared, len(series))
-    return series, _variants(experiment, declared, {name for s in series for name in s.columns})
 
 
 def _method(label: str, name: Any, folder: Path) -> AnyMethod:
@@ -131,6 +150,8 @@ def _series(
     named, reading = settings.pop("method"), next(iter(experiment.datasets.values()))
     distinct: dict[str, tuple[Selector, Mapping[str, Any]]] = {}
     for point in grid_points(settings, where):
+        # A user's function may have an option of this name.
+        apart = {} if method.code else _per_variant(point, method, experiment, where)
         if method is GIVEN:
             selector = Selector(method, given_options(point, where, experiment.folder, reading))
         else:
@@ -138,7 +159,9 @@ def _series(
         if getattr(selector.options, "tolerance", None) is not None:
             raise InputError(f"{where}: a sweep goes by sizes, so it cannot take a tolerance.")
         point = point if method.external else selector.options.model_dump()
-        distinct.setdefault(identify_object(sorted(point.items())), (selector, point))
+        distinct.setdefault(
+            identify_object(sorted((point | apart).items())), (selector, point | apart)
+        )
     columns = _columns(
         [
             {
@@ -153,10 +176,30 @@ def _series(
     code = method.code and [identify_object(method.code.content), place, declared]
     return [
         PlannedSeries(
-            first + n, label, columns[n], selector, (code and identify(code, options)) or ""
+            first + n,
+            label,
+            columns[n],
+            selector,
+            (code and identify(code, options)) or "",
+            method.uses_problem and point["per_variant"],
         )
-        for n, (options, (selector, _)) in enumerate(distinct.items())
+        for n, (options, (selector, point)) in enumerate(distinct.items())
     ]
+
+
+def _per_variant(
+    point: dict[str, Any], method: AnyMethod, experiment: Experiment, where: str
+) -> dict[str, bool]:
+    """Take `per_variant` out of a method's settings: it is the sweep's, and not the method's."""
+    apart = point.pop("per_variant", experiment.per_variant and method.uses_problem)
+    if not isinstance(apart, bool):
+        raise InputError(f"{where}: per_variant must be true or false, not {apart!r}.")
+    if apart and not method.uses_problem:
+        raise InputError(
+            f"{where}: {method.name} does not use the problem, so its set is the same for every "
+            "variant. Leave per_variant out."
+        )
+    return {"per_variant": apart}
 
 
 def _variants(

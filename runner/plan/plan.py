@@ -2,15 +2,18 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from itertools import product
 from pathlib import Path
 from typing import Any
 
+from evaluation.grid import describe
 from evaluation.user_models.user_problem import UserProblem
-from methods import NotApplicableError, Problem, Rows
-from methods.users.code import UserCode
+from methods import InputError, NotApplicableError, Problem, Rows
+from methods.problem import Sense
+from methods.users.bundle import Footprint
+from methods.users.code import UserCode, strings_in
 from methods.users.inputs import checksum
 from runner.plan.cases import Case, Dataset, blamed_on, plan_cases
 from runner.plan.experiment import Experiment, load_experiment
@@ -31,6 +34,14 @@ class PlannedSet:
     case: Case
     size: int
     seed: int | None
+    variants: Mapping[int, PlannedVariant]
+    """Those that it is selected for and judged on, by their positions in the plan."""
+
+    @property
+    def for_variant(self) -> str:
+        """The parameters of its variant, if each has a set of its own; else empty."""
+        first, *_ = self.variants.values()
+        return describe(first.columns) if self.series.per_variant else ""
 
     @property
     def size_and_seed(self) -> str:
@@ -38,7 +49,13 @@ class PlannedSet:
 
     @property
     def name(self) -> str:
-        return f"{self.series.name}, {self.case.title}, {self.size_and_seed}"
+        return f"{self.series.name}, {self.place}"
+
+    @property
+    def place(self) -> str:
+        """All that tells it from the other sets of its series."""
+        variant = f", for {self.for_variant}" if self.for_variant else ""
+        return f"{self.case.title}, {self.size_and_seed}{variant}"
 
 
 @dataclass(frozen=True)
@@ -51,8 +68,8 @@ class Plan:
     series: list[PlannedSeries]
     sets: list[PlannedSet]
     """In the order of the tables."""
-    model_files: set[Path]
-    """Those that the user's problem was seen to read when it was checked."""
+    footprint: Footprint
+    """What the user's code was seen to use when it was loaded and checked."""
 
     @cached_property
     def datasets(self) -> list[Dataset]:
@@ -66,12 +83,17 @@ class Plan:
             groups.setdefault(planned.key, []).append(planned)
         return groups
 
+    @cached_property
+    def solutions(self) -> int:
+        """How many times the problem is solved on a set. Labels that share a set count once."""
+        return sum(len(first.variants) for first, *_ in self.sharing.values())
+
     @property
     def inputs(self) -> list[Path]:
         """The files that it was made from, which no output may replace."""
         given = filter(None, (getattr(each.selector.options, "file", None) for each in self.series))
         data = (path for each in self.datasets for path in each.source.path)
-        return [*data, *given, *self.experiment.declared_files(), *self.model_files]
+        return [*data, *given, *self.experiment.declared_files(), *self.footprint.read]
 
     @cached_property
     def codes(self) -> dict[str, UserCode]:
@@ -82,8 +104,8 @@ class Plan:
 
     def changed_inputs(
         self, record: Mapping[str, Any], kinds: Sequence[str] = ("read", "named")
-    ) -> list[Path]:
-        """Give the files that a record was made from, and that are not now as they were then."""
+    ) -> dict[Path, str | None]:
+        """Give the files that are not as they were for a record, with their checksums then."""
         files = (
             (self.codes[identity].inputs.locate(place), then)
             for identity, inputs in record.get("inputs", {}).items()
@@ -91,7 +113,7 @@ class Plan:
             for kind in kinds
             for place, then in inputs[kind].items()
         )
-        return [path for path, then in files if self._checksum(path) != then]
+        return {path: then for path, then in files if self._checksum(path) != then}
 
     @cached_property
     def _checksum(self) -> Callable[[Path], str | None]:
@@ -118,16 +140,36 @@ def make_plan(experiment: Any, /, *, in_process: bool = False, **overrides: Any)
     unguarded = in_process or not runs_users_code(asked)
     with closing(Guard(asked.job_timeout, in_process=unguarded)) as guard:
         cases = plan_cases(asked.datasets)
-        series, variants = guard.call("loading your code", expand, light, declared)
+        series, variants, used = guard.call("loading your code", _load, light, declared)
         # A given set is of no use without the others at its size.
         fixed = filter(None, (each.selector.options.fixed_size for each in series))
         asked = asked.model_copy(update={"sizes": sorted({*asked.sizes, *fixed})})
         _check_methods(cases, max(asked.sizes), series)
-        problems, read = [variant.problem for variant in variants], set()
+        problems, senses = [variant.problem for variant in variants], set()
         for case in cases:
             with blamed_on(case.title if len(cases) > 1 else ""):
-                read |= guard.call("checking your problem", _check_problems, problems, case.train)
-    return Plan(asked, cases, variants, series, list(_sets(asked, cases, series, variants)), read)
+                found = guard.call("checking your problem", _check_problems, problems, case.train)
+            senses, used = senses | found[0], used | found[1]
+    if len(senses) > 1:
+        raise InputError(
+            "the problem is minimised for some variants or data, and maximised for others. A sweep "
+            "has one sense: negate the objective of one kind, or run a sweep for each."
+        )
+    variants = [replace(each, sense=min(senses)) for each in variants]
+    return Plan(asked, cases, variants, series, list(_sets(asked, cases, series, variants)), used)
+
+
+def _load(
+    experiment: Experiment, declared: list[str]
+) -> tuple[list[PlannedSeries], list[PlannedVariant], Footprint]:
+    """Give the series and the variants, and what the user's methods used as they were loaded."""
+    series, variants = expand(experiment, declared)
+    used = Footprint()
+    for each in series:
+        if code := each.selector.method.code:
+            code.inputs.add_named(strings_in(dict(each.selector.options)["arguments"]))
+            used |= Footprint.of([code.inputs])
+    return series, variants, used
 
 
 def _sets(
@@ -136,26 +178,30 @@ def _sets(
     series: list[PlannedSeries],
     variants: list[PlannedVariant],
 ) -> Iterator[PlannedSet]:
-    owners: dict[str, Case] = {}
+    owners: dict[str, tuple[Case, list[int]]] = {}
+    together = [dict(enumerate(variants))]
+    apart = [{number: variant} for number, variant in enumerate(variants)]
     for each, case in product(series, cases):
         method, fixed_size = each.selector.method, each.selector.options.fixed_size
-        used = variants if method.uses_problem else []
-        is_users = method.code or any(variant.code for variant in used)
+        is_users = method.code or (method.uses_problem and any(v.code for v in variants))
         inputs = case.whole_ids[0] if is_users else case.train_id, each.id_in(case)
         seeds = range(asked.seeds) if method.seeded else [None]
-        for size, seed in product([fixed_size] if fixed_size else asked.sizes, seeds):
+        sizes = [fixed_size] if fixed_size else asked.sizes
+        for size, seed, own in product(sizes, seeds, apart if each.per_variant else together):
+            used = own.values() if method.uses_problem else ()
             identity = identify(*inputs, size, seed, *(variant.id for variant in used))
-            is_first = owners.setdefault(identity, case) is case
-            key = identity if is_first else identify(identity, case.title)
-            yield PlannedSet(identity, key, each, case, size, seed)
+            first_case, first_own = owners.setdefault(identity, (case, list(own)))
+            key = identity if first_case is case else identify(identity, case.title)
+            key = key if first_own == list(own) else identify(key, list(own))
+            yield PlannedSet(identity, key, each, case, size, seed, own)
 
 
-def _check_problems(problems: list[Problem], rows: Rows) -> set[Path]:
-    """Let each problem check the rows, and give the files that the user's code read for that."""
+def _check_problems(problems: list[Problem], rows: Rows) -> tuple[set[Sense], Footprint]:
+    """Let each problem check the rows. Give the senses that they have then, and what they used."""
     for problem in problems:
         problem.check(rows)
     watched = [problem.code.inputs for problem in problems if isinstance(problem, UserProblem)]
-    return {inputs.locate(place) for inputs in watched for place in inputs.read}
+    return {problem.sense for problem in problems}, Footprint.of(watched)
 
 
 def _check_methods(cases: list[Case], size: int, series: list[PlannedSeries]) -> None:

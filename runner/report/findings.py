@@ -61,8 +61,13 @@ class Findings:
 
     @property
     def infeasible(self) -> "pd.Series[bool]":
-        """Which rows of `results` hold a decision that cannot always be carried out."""
+        """Which rows of `results` hold a decision that is infeasible, or breaches a limit."""
         return self.results.reindex(columns=["infeasible_share"])["infeasible_share"] > 0
+
+    def solver_gaps(self, column: str) -> "pd.Series[float]":
+        """Give the values above 0 of `solver_gap` or `optimum_solver_gap`, which may be absent."""
+        gaps = self.results.reindex(columns=[column])[column]
+        return gaps[gaps > 0]
 
     @property
     def error_column(self) -> str:

@@ -16,6 +16,7 @@ from runner.report.details import (
 )
 from runner.report.figures import as_image, draw_figures
 from runner.report.findings import Findings, choose_wording
+from runner.store.results import describe_gap
 from runner.report.ranking import best_by_size, leader, standings, standings_by
 
 
@@ -75,6 +76,7 @@ def _environment() -> Environment:
         lstrip_blocks=True,
     )
     environment.filters.update(number=number, score=score, percent=percent, duration=duration)
+    environment.filters["gap"] = describe_gap
     environment.filters["base64"] = lambda data: b64encode(data).decode()
     environment.tests["finite"] = math.isfinite
     return environment

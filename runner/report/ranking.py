@@ -57,10 +57,12 @@ def standings(findings: Findings) -> pd.DataFrame:
     Each seed that reached all of its series' cells has a median error over them. `seed_low` and
     `seed_high` are the least and greatest of these `seeds` medians, and NaN for fewer than two.
     """
-    seconds = generated_sets(findings).groupby("series")["seconds"]
+    made = generated_sets(findings)
+    # The sets of all variants together do the job of another series' one set.
+    seconds = made.groupby(_SET_KEYS, dropna=False)["seconds"].sum(min_count=1).groupby("series")
     table = _compare(_scores(findings)).set_index("series")
     table = table.reindex(pd.Index(findings.sets["series"].unique(), name="series"))
-    table["sets"], table["mean_seconds"] = seconds.size(), seconds.mean()
+    table["sets"], table["mean_seconds"] = made.groupby("series").size(), seconds.mean()
     table["failed"] = _failed_sets(findings).groupby("series").size()
     counts = ["sets", "seeds", "cells", "failed"]
     table[counts] = table[counts].fillna(0).astype(int)
@@ -121,7 +123,7 @@ def with_failures(findings: Findings) -> pd.DataFrame:
     variants = results[varied].drop_duplicates() if varied else pd.DataFrame(index=[0])
     keys = {"seed": "Int64"}
     solved = results[[*_SET_KEYS, *varied]].astype(keys)
-    failed = failed[_SET_KEYS].astype(keys)
+    failed = failed[_SET_KEYS].astype(keys).drop_duplicates()  # variants may have a set each
     if varied and failed.merge(solved).value_counts(_SET_KEYS, dropna=False).max() == len(variants):
         # A failed set has every variant of the tables, so one failed for all sets and is not there.
         variants = variants.reset_index(drop=True).reindex(range(len(variants) + 1))

@@ -1,7 +1,7 @@
 """The experiment as now defined, in CSV files."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -14,10 +14,14 @@ from runner.files.atomic import replacing, write_file
 from runner.files.csv_tables import frame_csv, read_csv, write_csv
 from runner.plan.grid import (
     CASE_COLUMNS,
+    FOR_VARIANT,
     GAP_COLUMNS,
+    PROVEN_GAP,
     SCORE_COLUMNS,
     SET_COLUMNS,
     SET_FIGURES,
+    SOLVE_TIMES,
+    SOLVER_GAPS,
     PlannedVariant,
 )
 from runner.plan.plan import PlannedSet
@@ -29,7 +33,7 @@ _PLACE = "dataset", "fold"  # these come last, so that no column of the first fo
 _ENDS = "train_first", "train_last", "test_first", "test_last"
 _LABELS = "scenario", *_ENDS
 _TEXTS = "set_id", "label", "series", "method", "dataset", "message", "run_id", "name", *_LABELS
-_SOLVER_GAP = 1e-5
+_ROUNDING = 1e-5
 
 
 def write_tables(
@@ -38,20 +42,30 @@ def write_tables(
     """Write the files of `TABLES`, and give the tables of sets, results and cases."""
     plan = results.plan
     options = list(dict.fromkeys(name for series in plan.series for name in series.columns))
-    sets, scores, variants = [], [], []
+    sets, scores, variants, found, times = [], [], [], [], []
+    apart = any(series.per_variant for series in plan.series)
     for result in results.each():
         head = _head(result.planned)
-        figures = {name: result.record.get(name) for name in SET_FIGURES}
+        figures = {name: result.record.get(name) for name in (*SET_FIGURES, PROVEN_GAP)}
+        figures |= {FOR_VARIANT: result.planned.for_variant or None} if apart else {}
         outcome = {"status": result.status, "message": result.message}
         sets.append(head | outcome | figures | {"run_id": run_ids.get(result.planned.key)})
         scores += [head | row for row in result.score_rows]
         variants += [variant for variant, _ in result.scores]
-    _add_gaps(scores, variants)
+        solves = (results.full_solve(result.planned.case, each) for each, _ in result.scores)
+        found += [solve["out_of_sample"] if solve else math.nan for solve in solves]
+        times += results.solve_times(result)
+    _add_gaps(scores, variants, found)
+    stopped = [name for name in SOLVER_GAPS if any(name in row for row in scores)]
+    for row, value, seconds in zip(scores, found, times, strict=True):
+        # These come last, and an optimum that is missing has no gap.
+        unset = dict(zip(SOLVER_GAPS, (0.0, 0.0 if value == value else math.nan), strict=True))
+        row.update({name: row.pop(name, unset[name]) for name in stopped} | seconds)
     varied = plan.variants[0].columns
     sets_table = _frame(sets, [*SET_COLUMNS, *options, "status", "message", *SET_FIGURES, "run_id"])
     tables = (
-        sets_table.astype(dict.fromkeys(SET_FIGURES, float)),
-        _frame(scores, [*SET_COLUMNS, *options, *varied, *SCORE_COLUMNS]),
+        _as_floats(sets_table, [*SET_FIGURES, PROVEN_GAP]),
+        _as_floats(_frame(scores, [*SET_COLUMNS, *options, *varied, *SCORE_COLUMNS]), SOLVE_TIMES),
         pd.DataFrame([case.extent() for case in plan.cases]),
     )
     for name, table in zip(("sets", "results", "cases"), tables, strict=True):
@@ -99,6 +113,10 @@ def _frame(rows: list[Row], first: list[str]) -> pd.DataFrame:
     return frame.reindex(columns=list(columns)).astype({"seed": "Int64"})
 
 
+def _as_floats(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+    return frame.astype({name: float for name in names if name in frame})
+
+
 def _scenarios(results: Results) -> Iterator[tuple[Any, ...]]:
     for result in results.each(distinct=True):
         case, record = result.planned.case, result.record
@@ -109,11 +127,15 @@ def _scenarios(results: Results) -> Iterator[tuple[Any, ...]]:
 
 
 def _decisions(results: Results) -> Iterator[tuple[Any, ...]]:
-    """Yield the parts of each decision: first the true optima's, with "optimum" as their set."""
+    """Yield the parts of each decision: first those that were made on all rows.
+
+    Their set is "optimum", or "stopped-early" if the solve left a gap.
+    """
     optima = (
-        ("optimum", case, variant, results.optimum(case, variant) or {})
+        ("stopped-early" if record.get("gap") else "optimum", case, variant, record)
         for case in results.plan.cases
         for variant in results.plan.variants
+        if (record := results.full_solve(case, variant))
     )
     solutions = (
         (result.planned.id, result.planned.case, variant, evaluation)
@@ -126,19 +148,22 @@ def _decisions(results: Results) -> Iterator[tuple[Any, ...]]:
             yield *head, name, value, case.dataset.name, case.fold
 
 
-def _add_gaps(scores: list[Row], variants: list[PlannedVariant]) -> None:
-    """Measure the rows against the best decision found, if any lacks its optimum or beats it."""
+def _add_gaps(scores: list[Row], variants: list[PlannedVariant], found: list[float]) -> None:
+    """Measure the rows against the best decision found, if any lacks its optimum or beats it.
+
+    `found` has, for each row, the value of the solve on all rows, even if that stopped early.
+    """
     keys = [
         (*(row[name] for name in CASE_COLUMNS), variant.id)
         for row, variant in zip(scores, variants, strict=True)
     ]
     bests: dict[tuple[Any, ...], float] = {}
     trusted = True
-    for key, row, variant in zip(keys, scores, variants, strict=True):
+    for key, row, variant, full in zip(keys, scores, variants, found, strict=True):
         value, optimum = row["out_of_sample"], row["optimum"]
-        beaten = shortfall(variant.sense, value, optimum) < -_SOLVER_GAP * (abs(optimum) + 1)
+        beaten = shortfall(variant.sense, value, optimum) < -_ROUNDING * (abs(optimum) + 1)
         trusted = trusted and not beaten and not math.isnan(optimum)
-        known = [each for each in (value, optimum, bests.get(key, math.nan)) if each == each]
+        known = [each for each in (value, full, bests.get(key, math.nan)) if each == each]
         bests[key] = (min if variant.sense == "min" else max)(known, default=math.nan)
     for key, row, variant in zip(keys, scores, variants, strict=True) if not trusted else ():
         figures = bests[key], gap(variant, row["out_of_sample"], bests[key])

@@ -13,7 +13,7 @@ from evaluation.grid import describe
 from methods import Rows
 from methods.problem import shortfall
 from runner.plan.cases import Case
-from runner.plan.grid import PlannedVariant, column_name
+from runner.plan.grid import SOLVE_TIMES, SOLVER_GAPS, PlannedVariant, column_name
 from runner.plan.identity import identify
 from runner.plan.plan import Plan, PlannedSet
 from runner.store.journal import Record, Store
@@ -75,11 +75,16 @@ class Results:
         )
         return [
             identify(selection, each.id, case.whole_ids if each.code else case.test_id)
-            for each in self.plan.variants
+            for each in planned.variants.values()
         ]
 
     def optimum(self, case: Case, variant: PlannedVariant) -> Record | None:
         """Give the record of the true optimum, if it has been found."""
+        record = self.full_solve(case, variant)
+        return None if record is None or record.get("gap") else record
+
+    def full_solve(self, case: Case, variant: PlannedVariant) -> Record | None:
+        """Give the record of the solve on all rows. One that has a gap found no proven optimum."""
         if not self.plan.experiment.optimum:
             return None
         key = case.number, variant.id
@@ -107,7 +112,7 @@ class Results:
         identities = self.evaluation_ids(planned, record) if "indices" in record else []
         evaluations = [
             (variant, evaluation)
-            for variant, identity in zip(self.plan.variants, identities, strict=False)
+            for variant, identity in zip(planned.variants.values(), identities, strict=False)
             if (evaluation := self.store["evaluations"].get(identity))
         ]
         scores = [
@@ -124,6 +129,18 @@ class Results:
             if (first or not distinct) and (result := self.of(planned)):
                 yield result
 
+    def solve_times(self, result: SetResult) -> list[Row]:
+        """Give the seconds that go with each of a set's scores, where the records have them."""
+        pairs = (
+            (evaluation, self.full_solve(result.planned.case, variant) or {})
+            for variant, evaluation in result.evaluations
+            if evaluation["status"] == "ok"
+        )
+        return [
+            {name: each.get("solve_seconds") for name, each in zip(SOLVE_TIMES, pair, strict=True)}
+            for pair in pairs
+        ]
+
     def scenarios(self, result: SetResult) -> Rows:
         """Give the rows of a set that was selected, under the labels that outputs show."""
         case, record = result.planned.case, result.record
@@ -134,7 +151,7 @@ class Results:
     def versions(self) -> dict[str, list[str]]:
         """Give, for each package, the versions that made the plan's records."""
         records = chain(
-            (self.optimum(case, each) for case in self.plan.cases for each in self.plan.variants),
+            (self.full_solve(c, each) for c in self.plan.cases for each in self.plan.variants),
             (
                 r
                 for s in self.each(distinct=True)
@@ -155,12 +172,14 @@ class Results:
         value = np.nan if evaluation["out_of_sample"] is None else evaluation["out_of_sample"]
         optimum = self.optimum(case, variant)
         best = optimum["out_of_sample"] if optimum else np.nan
+        solves = zip(SOLVER_GAPS, (evaluation, self.full_solve(case, variant) or {}), strict=True)
         return {
             "in_sample": evaluation["in_sample"],
             "out_of_sample": value,
             "optimum": best,
             "discretization_error": gap(variant, value, best) if optimum else np.nan,
             "infeasible_share": evaluation["infeasible_share"],
+            **{name: record["gap"] for name, record in solves if record.get("gap")},
         } | self._metrics(variant, evaluation)
 
     def _metrics(self, variant: PlannedVariant, record: Record) -> Row:
@@ -185,3 +204,8 @@ def versions() -> dict[str, str]:
 def gap(variant: PlannedVariant, value: float, best: float) -> float:
     """Give by how much `value` falls short of `best`: infinitely, if it is NaN for infeasible."""
     return max(0.0, shortfall(variant.sense, value, best)) if value == value else np.inf
+
+
+def describe_gap(share: float) -> str:
+    """Write a solver's relative gap, which is infinite where it had no bound."""
+    return f"{100 * share:.3g}%" if np.isfinite(share) else "unknown size"

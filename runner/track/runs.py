@@ -12,7 +12,7 @@ import pandas as pd
 
 from evaluation.grid import plain
 from runner.files.csv_tables import scenario_csv
-from runner.plan.grid import SET_FIGURES
+from runner.plan.grid import FOR_VARIANT, PROVEN_GAP, SET_FIGURES
 from runner.plan.identity import identify
 from runner.plan.plan import Plan
 from runner.store.results import Results, SetResult
@@ -80,6 +80,7 @@ def set_run(results: Results, result: SetResult) -> Run:
         "status": result.status,
         "message": result.message,
     } | _version_tags(result)
+    tags |= {FOR_VARIANT: planned.for_variant} if planned.for_variant else {}
     artifacts = {}
     if result.selected:
         artifacts["scenarios.csv"] = scenario_csv(results.scenarios(result))
@@ -87,7 +88,7 @@ def set_run(results: Results, result: SetResult) -> Run:
         artifacts["plot.png"] = b64decode(plot["png"])
     return Run(
         key=planned.key,
-        name=f"{min(each.name for each in sharing)}, {case.title}, {planned.size_and_seed}",
+        name=f"{min(each.name for each in sharing)}, {planned.place}",
         params={
             safe_key(name): plain(value) for name, value in params.items() if value is not None
         },
@@ -127,7 +128,8 @@ def _version_tags(result: SetResult) -> dict[str, str]:
 
 
 def _set_metrics(result: SetResult) -> dict[str, float]:
-    metrics = {name: result.record[name] for name in SET_FIGURES if name in result.record}
+    figures = *SET_FIGURES, PROVEN_GAP
+    metrics = {name: result.record[name] for name in figures if name in result.record}
     for variant, score in result.scores:
         where = " ".join(
             f"{name}_{plain(value)}" for name, value in sorted(variant.columns.items())

@@ -17,6 +17,7 @@ from runner import load_results
 from runner.execute.executors import InProcess
 from runner.execute.jobs import Workload
 from runner.execute.stages import Stages
+from runner.plan.grid import SOLVE_TIMES
 from runner.plan.plan import make_plan
 from runner.report.tables import write_tables
 from runner.store.journal import Kind, open_store
@@ -79,7 +80,7 @@ def table(out, name):
 def assert_same_tables(first, second):
     for name in ("sets", "scenarios", "results", "decisions"):
         pair = (
-            table(out, name).drop(columns=["seconds", "run_id"], errors="ignore")
+            table(out, name).drop(columns=["seconds", "run_id", *SOLVE_TIMES], errors="ignore")
             for out in (first, second)
         )
         pd.testing.assert_frame_equal(*pair, check_exact=True)
