@@ -9,8 +9,8 @@ import pytest
 from openpyxl import Workbook
 
 from methods import InputError
-from runner.files.reading.formats import delimited
-from runner.files.reading.formats.grid import LIMITS
+from runner.files.reading import delimited
+from runner.files.reading.grid import LIMITS
 
 BODY = "2024-01-13,1.5,2\n2024-01-14,3,4\n"
 CLEAN = "date,a,b\n" + BODY
@@ -89,7 +89,7 @@ def test_one_of_several_tables_is_chosen(read, table, first):
         ("<!DOCTYPE html>\n1,2", "web page"),
         (b"\xd0\xcf\x11\xe0", "Save it as xlsx"),
         (b"PAR1 and no more", "as Parquet"),
-        (gzip.compress(CLEAN.encode())[:-9], "damaged"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "damaged"),
         (b"a\x81\n1\n", "`encoding`"),
     ],
 )
