@@ -1,29 +1,34 @@
 """What `runner.select` does with its flags: read → choose rows or periods → export → write."""
 
-from collections.abc import Sequence
+import signal
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from evaluation.grid import describe
 from evaluation.problems import default_period
-from evaluation.scoring import score
 from evaluation.variants import Variant, load_variants
-from methods import InputError, PeriodSelection, Rows, Scenarios, Selection
+from methods import InputError, PeriodSelection, Rows
+from methods.data.history import History
 from methods.errors import unknown
 from methods.method import Control
 from methods.period_selection import as_periods, select_from
 from methods.pipeline import resolve_method
 from methods.registry import DEFAULT_METHOD, find_method
+from methods.search.spreading import Spreader
 from methods.users.code import UserCode
+from runner.cli.select_notes import tell_choice, tell_objective
 from runner.cli.terminal import note, prints_as_notes, waiting
 from runner.files.atomic import protect, write_files
-from runner.files.csv_tables import scenario_csv, table_csv
+from runner.files.csv_tables import scenario_csv, stacked_csv, table_csv
 from runner.files.exports import FORMATS, ExportSettings
 from runner.files.exports.periods import assignment_csv, fit_picture
 from runner.files.reading.options import ReadOptions
 from runner.files.reading.table import Table, read_data
 from runner.plan.cases import history_of
+from runner.plan.experiment import find_files, with_solver
 
 _NOT_CSV = ".xlsx", ".xls", ".parquet", ".json", ".gz", ".zip"
 
@@ -42,6 +47,12 @@ class SelectFlags:
     options: dict[str, Any]
     problem: str | None
     parameters: dict[str, Any]
+    solving: dict[str, Any]
+    """The solver's flags, as parameters of the problem."""
+    per_variant: bool
+    inputs: list[Path]
+    cpus: int | None
+    address: str | None
     period: str | None
     seasons: str | None
     utc: bool
@@ -78,8 +89,11 @@ class SelectFlags:
         self._check_paths()
 
     def _check_choice(self) -> None:
-        if not UserCode.is_meant(self.method_name):
-            find_method(self.method_name)
+        if UserCode.is_meant(self.method_name) or not find_method(self.method_name).uses_problem:
+            asked = {name: getattr(self, name) for name in ("per_variant", "cpus", "address")}
+            _refuse(asked, "needs --problem, and the method problem-driven")
+        for name in () if self.problem else self.solving:
+            raise InputError(f"`{name}` needs --problem.")
         if self.parameters and not self.problem:
             raise InputError("--parameter needs --problem; see also --option.")
         if self.apply:
@@ -99,11 +113,15 @@ class SelectFlags:
             names = "assignment", "plot", "save", "seasons", "utc"
             asked = {name: getattr(self, name) for name in names}
             _refuse(asked | {"format": self.layout != "csv"}, "needs --period")
+        if self.per_variant:
+            asked = {name: getattr(self, name) for name in ("assignment", "plot", "save")}
+            asked[f"format {self.layout}"] = self.layout != "csv"
+            _refuse(asked, "holds one set, so it cannot go with --per-variant")
         FORMATS[self.layout].check(self.export_settings, self.reading)
 
     def _check_paths(self) -> None:
         code = [Path(each.rpartition(":")[0]) for each in (self.problem, self.method) if each]
-        inputs = [*self.files, self.apply, *code]
+        inputs = [*self.files, self.apply, *code, *self.inputs]
         outputs = self.out, self.assignment, self.plot, self.save
         protect(filter(None, inputs), list(filter(None, outputs)))
         if self.plot and self.plot.suffix.lower() not in (".png", ".svg", ".pdf"):
@@ -127,27 +145,80 @@ def select_from_files(flags: SelectFlags) -> None:
     if flags.preview:
         write_files({flags.out: table_csv(table.frame)})
         return
-    with waiting("Choosing"), prints_as_notes():
-        variants = load_variants(flags.problem, flags.parameters, Path()) if flags.problem else []
-        files = _select(flags, table, variants)
+    with waiting("Choosing") as show, prints_as_notes(), _workers(flags) as workers:
+        parameters = with_solver(flags.parameters, flags.solving)
+        variants = load_variants(flags.problem, parameters, Path()) if flags.problem else []
+        control = Control(show, workers, keep_on_interrupt=True)
+        files = _select(flags, table, variants, control)
+    if control.interrupted:
+        _write_interrupted(files)
+        raise SystemExit(128 + signal.SIGINT)
     write_files(files)
 
 
-def _select(flags: SelectFlags, table: Table, variants: Sequence[Variant]) -> _Files:
+@contextmanager
+def _workers(flags: SelectFlags) -> Iterator[int | Spreader]:
+    declared = find_files(flags.inputs, Path())
+    if not flags.address:
+        yield flags.cpus or 1
+        return
+    from runner.execute.spreader import RaySpreader
+
+    with closing(RaySpreader(flags.address, flags.cpus, declared)) as spreader:
+        yield spreader
+
+
+def _write_interrupted(files: _Files) -> None:
+    """Write what an unfinished search gave, but over no file: that may hold a better set."""
+    moved: _Files = {}
+    for path, content in files.items():
+        free, number = path, 0
+        while path and free and (free.is_file() or (number and free in files | moved)):
+            number += 1
+            free = path.with_stem(f"{path.stem}.interrupted{f'-{number}' * (number > 1)}")
+        moved[free] = content
+    write_files(moved)
+    places = ", ".join(str(each or "standard output") for each in moved)
+    note(f"Stopped. The best set so far was written to {places}.")
+
+
+def _select(
+    flags: SelectFlags, table: Table, variants: Sequence[Variant], control: Control
+) -> _Files:
     if flags.apply:
         return _period_files(flags, table, _load(flags.apply))
-    layout = FORMATS[flags.layout]
-    history = history_of(table, flags.period_length, flags.seasons or layout.seasons, flags.utc)
-    rows, problems = history.rows, [variant.problem for variant in variants]
-    _hint_at_periods(rows)
-    method = resolve_method(flags.method_name)
-    keywords: dict[str, Any] = (
-        {"probabilities": "equal"} if layout.equal and not method.code else {}
-    )
-    keywords |= {"seed": flags.seed} | flags.options | {"problem": problems}
-    chosen, scenarios = select_from(history, flags.size, flags.method_name, Control(), **keywords)
-    _tell_choice(chosen, scenarios, variants)
-    if not rows.has_periods:
+    seasons = flags.seasons or FORMATS[flags.layout].seasons
+    history = history_of(table, flags.period_length, seasons, flags.utc)
+    _hint_at_periods(history.rows)
+    groups = [[each] for each in variants] if flags.per_variant else [variants]
+    files = [_select_for(flags, table, history, each, control) for each in groups]
+    if not flags.per_variant:
+        return files[0]
+    sets = [(v.columns, each[flags.out]) for v, each in zip(variants, files, strict=True)]
+    return {flags.out: stacked_csv(sets)}
+
+
+def _select_for(
+    flags: SelectFlags,
+    table: Table,
+    history: History,
+    variants: Sequence[Variant],
+    control: Control,
+) -> _Files:
+    """Give the files of one set, which serves all of `variants`."""
+    is_equal = FORMATS[flags.layout].equal and not resolve_method(flags.method_name).code
+    keywords: dict[str, Any] = {"probabilities": "equal"} if is_equal else {}
+    keywords |= {"seed": flags.seed} | flags.options | {"problem": [v.problem for v in variants]}
+    if control.interrupted:
+        note(f"No search was made for {describe(variants[0].columns)}: it gets the starting set.")
+    chosen, scenarios = select_from(history, flags.size, flags.method_name, control, **keywords)
+    tell_choice(chosen, scenarios, interrupted=control.interrupted)
+    try:
+        for variant in () if control.interrupted else variants:
+            tell_objective(variant, scenarios)
+    except KeyboardInterrupt:  # the set is chosen, and only these notes are lost
+        control.interrupted = True
+    if not history.rows.has_periods:
         return {flags.out: scenario_csv(scenarios)}
     periods = as_periods(history, chosen, scenarios)
     if shares := periods.season_shares:
@@ -178,19 +249,3 @@ def _hint_at_periods(rows: Rows) -> None:
     times = None if rows.has_periods else rows.times
     if times is not None and len(times) >= 12 * times.normalize().nunique():
         note("Choosing single time steps. For whole days or weeks, pass --period.")
-
-
-def _tell_choice(chosen: Selection, scenarios: Scenarios, variants: Sequence[Variant]) -> None:
-    rows = scenarios.history
-    among = f"periods of {len(scenarios.durations)} steps" if rows.has_periods else "rows"
-    ending = "" if chosen.status == "ok" else " The time limit ended the search."
-    ending += "" if chosen.bound is None else f" No distance is below {chosen.bound:.6g}."
-    note(f"Chose {len(scenarios)} of {len(rows):,} {among} by {chosen.method}.{ending}")
-    for variant in variants:
-        variant.problem.check(rows)
-        scored = score(variant.problem, variant.problem.solve(scenarios), rows)
-        outside = f"but infeasible on {100 * scored.infeasible_share:.3g}% of the data"
-        if scored.out_of_sample is not None:
-            outside = f"{scored.out_of_sample:.6g} on all the data"
-        where = f" at {describe(variant.columns)}" if variant.columns else ""
-        note(f"Objective{where}: {scored.in_sample:.6g} on the scenarios, {outside}.")

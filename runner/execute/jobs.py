@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
 from functools import cache
 from importlib import import_module
+from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
@@ -258,6 +259,16 @@ def missing_file_advice(error: BaseException) -> str:
     while cause and not isinstance(cause, OSError | ImportError):
         cause = cause.__cause__
     return f" (Does the worker lack a file? {DECLARE_IT})" if cause else ""
+
+
+def describe_change(path: Path, then: str | None) -> str:
+    """Say why a worker's result is void, given the checksum that an input had there."""
+    if then is None or path.is_dir():
+        return f"the worker lacks {path}, or a part of it. {DECLARE_IT}"
+    return (
+        f"{path} has changed since the run began, or since Python imported it. Run it again, "
+        "after restarting a notebook's kernel."
+    )
 
 
 def failure(message: str) -> Record:

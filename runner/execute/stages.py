@@ -4,9 +4,8 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 
 from evaluation.grid import describe
-from methods.users.bundle import DECLARE_IT
 from runner.execute.backlog import Backlog
-from runner.execute.jobs import Evaluate, Generate, Job, Optimise, Plot, failure
+from runner.execute.jobs import Evaluate, Generate, Job, Optimise, Plot, describe_change, failure
 from runner.plan.plan import PlannedSet
 from runner.store.journal import Kind, Record
 from runner.store.results import Results
@@ -79,12 +78,7 @@ class Stages:
         # A copy may also lack what the code only listed, or left to a native library.
         kinds = ["read", "named"] if record.pop("on_copy", False) else ["read"]
         for path, then in self._plan.changed_inputs(record, kinds).items():
-            if then is None or path.is_dir():
-                return failure(f"the worker lacks {path}, or a part of it. {DECLARE_IT}")
-            return failure(
-                f"{path} has changed since the sweep began, or since Python imported it. Run the "
-                "sweep again, after restarting a notebook's kernel."
-            )
+            return failure(describe_change(path, then))
         return record
 
     def _advance(self, planned: PlannedSet) -> None:

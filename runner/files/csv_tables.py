@@ -43,6 +43,16 @@ def frame_csv(frame: pd.DataFrame) -> bytes:
     return csv_bytes(list(frame.columns), frame.itertuples(index=False, name=None))
 
 
+def stacked_csv(parts: Sequence[tuple[Mapping[str, Any], bytes]]) -> bytes:
+    """Join files that were written here with the same header, each under leading values."""
+    rows, header = [], []
+    for keys, content in parts:
+        own, *lines = csv.reader(io.StringIO(content.decode(), newline=""))
+        header = [*(f"problem_{name}" if name in own else name for name in keys), *own]
+        rows += [[*keys.values(), *line] for line in lines]
+    return csv_bytes(header, rows)
+
+
 def read_csv(path: Path, texts: Collection[str]) -> pd.DataFrame:
     """Read back a table that was written here. The columns named in `texts` stay text."""
     frame = pd.read_csv(

@@ -16,8 +16,8 @@ from runner.report.details import (
 )
 from runner.report.figures import as_image, draw_figures
 from runner.report.findings import Findings, choose_wording
-from runner.store.results import describe_gap
 from runner.report.ranking import best_by_size, leader, standings, standings_by
+from runner.store.results import describe_gap
 
 
 def build_report(findings: Findings) -> dict[str, bytes]:

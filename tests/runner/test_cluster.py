@@ -27,6 +27,7 @@ from tests.runner.commands import (
     table,
     wait_for,
 )
+from tests.runner.test_model_files import TOTAL, write_project
 
 
 def python_without_the_project(folder):
@@ -78,6 +79,25 @@ def test_a_users_model_travels_to_the_workers(cluster, tmp_path):
     example = ROOT / "examples" / "newsvendor.toml"
     run("sweep", example, *flags, cluster.address, "--out", tmp_path, variables=cluster.token)
     assert (table(tmp_path, "results")["discretization_error"] > 0).sum() == 2
+
+
+def test_files_travel_to_workers_that_cannot_reach_them(cluster, tmp_path):
+    """The commands run where the project's folder is mounted, and only they see that mount."""
+    if not shutil.which("unshare") or subprocess.run(["unshare", "-Urm", "true"]).returncode:
+        pytest.skip("this system allows no private mounts")
+    write_project(tmp_path / "hidden" / "model")
+    (seen := tmp_path / "seen").mkdir()
+    mount = 'mount --bind "$0/hidden" "$0/seen" && exec "$@"'
+    apart = {"under": ["unshare", "-Urm", "sh", "-c", mount, tmp_path], "variables": cluster.token}
+    flags = "--address", cluster.address, "--input", seen / "model/data/late-2.dat"
+    sweep = seen / "model/a.toml", "--sizes=2,3", "--no-track-sets", "--out", tmp_path / "out"
+    refusal = run("sweep", *sweep, "--no-optimum", *flags, cwd=tmp_path, status=1, **apart)
+    assert "late-3.dat" in refusal.stderr
+    assert "Declare it in --input" in refusal.stderr
+    assert table(tmp_path / "out", "results")["in_sample"].tolist() == [TOTAL]
+    select = seen / "model/rows.csv", "--size=2", "--problem", seen / "model/evaluation.py:Model"
+    spread = run("select", *select, *flags, cwd=tmp_path, **apart)
+    assert spread.stdout == run("select", *select, cwd=tmp_path, **apart).stdout
 
 
 def test_a_wrong_token_is_refused(cluster, experiment, tmp_path):

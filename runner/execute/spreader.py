@@ -1,0 +1,104 @@
+"""Spread the rows of a search's evaluations over Ray, which runs in a child process."""
+
+import pickle
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from methods import InputError, NoSelectionError, Outcomes, Problem, Rows
+from methods.problem import Sense
+from methods.search.spreading import Piece, RunPieces
+from methods.users.bundle import Bundle, Footprint
+from methods.users.code import pickled_by_value
+from methods.users.folders import on_copy
+from methods.users.inputs import PACKAGES, Inputs, checksum
+from runner.child import Child, ChildEndedError
+from runner.execute.executors import cluster_address
+from runner.execute.jobs import describe_change, missing_file_advice, with_sense
+
+
+@dataclass(frozen=True)
+class _Held:
+    problems: Sequence[Problem]
+    senses: list[Sense]
+    rows: Rows
+    files: Bundle
+
+
+class RaySpreader:
+    """A `Spreader`. Ray starts when it is first needed, and serves every search until `close`."""
+
+    def __init__(self, address: str, most_cpus: int | None, declared: Sequence[Path] = ()) -> None:
+        self._address, self._most_cpus = cluster_address(address), most_cpus
+        self._declared = declared
+        self._ray: Child | None = None
+        self._checksums: dict[Path, str | None] = {}
+
+    @contextmanager
+    def __call__(self, problems: Sequence[Problem], rows: Rows) -> Iterator[RunPieces]:
+        used = Footprint.of(filter(None, map(_inputs, problems)))
+        files = Bundle.of(used, self._declared) if self._address else Bundle.of(Footprint(), [])
+        held = _Held(problems, [each.sense for each in problems], rows, files)
+        pickled = pickled_by_value(held, "the problem")
+        if not self._ray:
+            self._ray = Child("runner.execute.ray_lanes")
+            self._ray.send((self._address, self._most_cpus, list(map(str, PACKAGES))))
+        self._ray.send(("hold", pickled))
+        yield partial(self._run, problems)
+
+    def close(self) -> None:
+        if self._ray:
+            self._ray.close()
+            self._ray = None
+
+    def _run(self, problems: Sequence[Problem], pieces: Sequence[Piece]) -> list[Outcomes]:
+        assert self._ray
+        try:
+            self._ray.send(("run", [(each.lane, pickle.dumps(each)) for each in pieces]))
+            kind, subject = self._ray.receive()
+        except ChildEndedError:
+            raise OSError("the connection to Ray ended, as when its head node is lost") from None
+        except KeyboardInterrupt:
+            self.close()  # or its late answer would be taken for that of the next pieces
+            raise
+        if kind != "done":
+            raise InputError(subject) if kind == "refused" else OSError(f"Ray failed: {subject}")
+        pairs = zip(pieces, map(pickle.loads, subject), strict=True)
+        return [self._checked(problems[piece.variant], *answer) for piece, answer in pairs]
+
+    def _checked(self, problem: Problem, result: Any, seen: dict[str, str | None]) -> Outcomes:
+        """Give a worker's outcomes, unless it failed, or saw other files than this process has."""
+        for place, then in seen.items() if (inputs := _inputs(problem)) else ():
+            assert inputs
+            if (path := inputs.locate(place)) not in self._checksums:
+                self._checksums[path] = checksum(path)
+            if self._checksums[path] != then:
+                raise InputError(describe_change(path, then))
+        if isinstance(result, Exception):
+            raise result
+        return result
+
+
+def run_piece(held: Any, pickled: bytes) -> tuple[Any, bytes]:
+    """The worker's end: give what it holds, now unpickled, and the answer for one piece."""
+    if isinstance(held, bytes):
+        held = pickle.loads(held)
+        held.files.enter()
+    piece: Piece = pickle.loads(pickled)
+    problem = held.problems[piece.variant]
+    result: Outcomes | Exception
+    try:
+        with_sense(problem, held.senses[piece.variant], held.rows)
+        result = piece.run(held.problems, held.rows)
+    except (InputError, NoSelectionError) as error:
+        result = type(error)(f"{error}{missing_file_advice(error) * on_copy()}")
+    inputs = _inputs(problem)
+    seen = (inputs.named if on_copy() else {}) | inputs.read if inputs else {}
+    return held, pickle.dumps((result, seen))
+
+
+def _inputs(problem: Problem) -> Inputs | None:
+    return getattr(getattr(problem, "code", None), "inputs", None)

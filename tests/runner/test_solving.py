@@ -1,0 +1,81 @@
+"""Solver settings, gaps, senses, a set for each variant, and a search that is interrupted."""
+
+from dataclasses import replace
+
+import pandas as pd
+import pytest
+
+from methods import InputError
+from runner.cli.flags import solver_settings
+from runner.plan.experiment import load_experiment
+from runner.plan.plan import make_plan
+from tests.runner.capacity import DEMAND, Capacity
+from tests.runner.commands import computed, run
+
+GRID = {"sizes": [2], "methods": ["fast-forward"], "data": DEMAND}
+
+
+def test_solver_flags_are_parameters_and_options_add_up():
+    flags = solver_settings("cbc", ["ratio-gap=0.5", "cuts=1,2"], 0.0, None)
+    asked = load_experiment(GRID | {"problem": {"solver_options": {"a": 1}}}, **flags)
+    options = {"a": 1, "ratio-gap": 0.5, "cuts": "1,2"}
+    assert asked.parameters == {"solver": "cbc", "solver_options": options, "mip_gap": 0}
+
+
+class Hasty(Capacity):
+    def optimum(self, rows):
+        return replace(self.solve(rows.take([0], [1.0])), gap=0.25)
+
+
+def test_a_solve_that_stopped_early_is_only_a_decision_found(tmp_path):
+    done = computed(GRID, tmp_path, problem=Hasty)
+    (row,) = done.results.to_dict("records")
+    assert pd.isna([row["optimum"], row["discretization_error"]]).all()
+    assert (row["best_found"], row["optimum_solver_gap"]) == (3, 0.25)
+    assert row["solve_seconds"] > 0
+    assert "optimum" not in set(done.decisions["set_id"])
+
+
+class Learning(Capacity):
+    def check(self, rows):
+        self.sense = "max" if self.cost > 0 else "min"
+
+
+def test_the_sense_is_that_after_the_check():
+    assert make_plan(GRID, in_process=True, problem=Learning).variants[0].sense == "max"
+    with pytest.raises(InputError, match="has one sense"):
+        make_plan(GRID, in_process=True, problem=Learning, parameters={"cost": [-1, 1]})
+
+
+def test_each_variant_gets_the_set_that_it_would_get_alone(tmp_path):
+    def sweep(weights, apart):
+        method = {"problem-driven": {"rounds": 2, "per_variant": apart}}
+        grid = {"sizes": [3], "methods": method, "data": {"generated": "returns", "dimensions": 5}}
+        return computed(grid, tmp_path, parameters={"risk_weight": weights})
+
+    both = sweep([0, 0.5], [False, True])
+    assert both.sets["for_variant"].fillna("").tolist() == ["", "risk_weight=0", "risk_weight=0.5"]
+    assert both.results["risk_weight"].tolist() == [0, 0.5, 0, 0.5]
+    assert both.ranking["complete"].all()
+    assert sweep([0.5], False).sets["set_id"][0] == both.sets["set_id"][2]
+
+
+INTERRUPTED = """
+from tests.runner.capacity import Capacity
+class Model(Capacity):
+    def solve(self, scenarios):
+        if self.cost == 2:
+            raise KeyboardInterrupt
+        return super().solve(scenarios)
+"""
+
+
+def test_an_interrupted_selection_is_written_beside_an_existing_file(tmp_path):
+    DEMAND.to_csv(tmp_path / "rows.csv", index=False)
+    (tmp_path / "model.py").write_text(INTERRUPTED)
+    (tmp_path / "set.csv").write_text("kept")
+    flags = "--size=2", "--problem=model.py:Model", "--parameter=cost=1,2", "--per-variant"
+    done = run("select", "rows.csv", *flags, "--out=set.csv", cwd=tmp_path, status=130)
+    assert "written to set.interrupted.csv" in done.stderr
+    assert (tmp_path / "set.csv").read_text() == "kept"
+    assert pd.read_csv(tmp_path / "set.interrupted.csv")["cost"].tolist() == [1, 1, 2, 2]
