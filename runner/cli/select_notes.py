@@ -28,9 +28,8 @@ def tell_objective(variant: Variant, scenarios: Scenarios) -> None:
     problem.check(rows)
     solution = problem.solve(scenarios)
     evaluation = problem.evaluate(solution.decision, rows)
-    evaluated = cast(
-        Problem, SimpleNamespace(evaluate=lambda *_: evaluation)
-    )  # once is dear enough
+    # An evaluation may take long, so `score` is given this one.
+    evaluated = cast(Problem, SimpleNamespace(evaluate=lambda *_: evaluation))
     scored = score(evaluated, solution, rows)
     outside = f"{evaluation.value:.6g} on all the data"
     if evaluation.infeasible is not None and rows.weights[evaluation.infeasible].any():

@@ -145,7 +145,7 @@ def make_plan(experiment: Any, /, *, in_process: bool = False, **overrides: Any)
         fixed = filter(None, (each.selector.options.fixed_size for each in series))
         asked = asked.model_copy(update={"sizes": sorted({*asked.sizes, *fixed})})
         _check_methods(cases, max(asked.sizes), series)
-        problems, senses = [variant.problem for variant in variants], set()
+        problems, senses = [variant.problem for variant in variants], set[Sense]()
         for case in cases:
             with blamed_on(case.title if len(cases) > 1 else ""):
                 found = guard.call("checking your problem", _check_problems, problems, case.train)
