@@ -2,13 +2,16 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 import pytest
 
 from methods import InputError
+from runner import load_results
 from runner.cli.flags import solver_settings
 from runner.plan.experiment import load_experiment
 from runner.plan.plan import make_plan
+from runner.sweep_steps import Progress, RunOptions, run_plan
 from tests.runner.capacity import DEMAND, Capacity
 from tests.runner.commands import computed, run
 
@@ -24,11 +27,14 @@ def test_solver_flags_are_parameters_and_options_add_up():
 
 class Hasty(Capacity):
     def optimum(self, rows):
-        return replace(self.solve(rows.take([0], [1.0])), gap=0.25)
+        return replace(self.solve(rows.take(np.array([0]), np.ones(1))), gap=0.25)
 
 
 def test_a_solve_that_stopped_early_is_only_a_decision_found(tmp_path):
-    done = computed(GRID, tmp_path, problem=Hasty)
+    plan = make_plan(GRID, in_process=True, problem=Hasty)
+    run_plan(plan, RunOptions(tmp_path, None, in_process=True), Progress(print))
+    done = load_results(tmp_path)
+    assert "stopped early, with a solver's gap of 25%" in (tmp_path / "report.html").read_text()
     (row,) = done.results.to_dict("records")
     assert pd.isna([row["optimum"], row["discretization_error"]]).all()
     assert (row["best_found"], row["optimum_solver_gap"]) == (3, 0.25)
