@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, Protocol
 
@@ -112,6 +112,7 @@ class Outcomes:
         slopes: (rows, any): how each value changes with the parts of the decision, if known.
         metrics: Further figures with one number a row, by name.
         gap: The largest relative gap of a row's solve that stopped early.
+        tangent: False if a row's second stage is no LP, so that its slopes prove nothing.
 
     Example:
         >>> Outcomes(np.array([3.0, np.nan, 5.0])).take(np.array([0, 2])).values.tolist()
@@ -122,6 +123,7 @@ class Outcomes:
     slopes: Matrix | None = None
     metrics: Mapping[str, Vector] = field(default_factory=dict)
     gap: float = 0.0
+    tangent: bool = True
 
     def __post_init__(self) -> None:
         as_array = partial(np.asarray, dtype=float)
@@ -133,7 +135,7 @@ class Outcomes:
         """Give the outcomes of the rows at `positions`."""
         slopes = None if self.slopes is None else self.slopes[positions]
         metrics = {name: values[positions] for name, values in self.metrics.items()}
-        return Outcomes(self.values[positions], slopes, metrics, self.gap)
+        return replace(self, values=self.values[positions], slopes=slopes, metrics=metrics)
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,6 +29,8 @@ class Suite(StrEnum):
     ENERGY = "energy"
     DECADES = "decades"
     READING = "reading"
+    COST = "cost"
+    SPREADING = "spreading"
 
 
 def main(
@@ -37,26 +39,36 @@ def main(
         Argument(
             help="speed: against the peers. scale: many rows. sweep: many sets. "
             "transfer: problem-driven sets on other models. energy: days, against tsam. "
-            "decades: forty years of hours. reading: large files, against pandas."
+            "decades: forty years of hours. reading: large files, against pandas. "
+            "cost: problem-driven, against solving on all rows. spreading: it on two cores."
         ),
     ] = Suite.SPEED,
     data: Annotated[
-        Path | None, Option(help="For speed, transfer and energy. [default: generated data]")
+        Path | None, Option(help="For speed, transfer, energy and cost. [default: generated data]")
     ] = None,
     count: Annotated[
-        int | None, Option(min=1000, help="Rows for scale [50,000], or sets for sweep [20,000].")
+        int | None,
+        Option(min=1000, help="Rows for scale [50,000] or cost [2,000]; sets for sweep [20,000]."),
     ] = None,
+    problem: Annotated[
+        str | None, Option(help="For cost: FILE.py:NAME, with a parameter `penalty`.")
+    ] = None,
+    time_limit: Annotated[
+        float, Option(min=1, help="For cost: the solver's seconds on all rows.")
+    ] = 900,
 ) -> None:
     """Time the selectors and their peers in one run, and say which targets are met."""
     rows = []
-    for each in _measure(suite, data, count):
+    for each in _measure(suite, data, count, problem, time_limit):
         note(f"{each.what}: {each.result}")
         verdict = {True: "met", False: "MISSED", None: ""}[each.met]
         rows.append((each.what, each.result, each.target, verdict))
     say_table(["measurement", "result", "target", ""], rows)
 
 
-def _measure(suite: Suite, data: Path | None, count: int | None) -> Iterator["Measurement"]:
+def _measure(
+    suite: Suite, data: Path | None, count: int | None, problem: str | None, time_limit: float
+) -> Iterator["Measurement"]:
     if suite == Suite.SCALE:
         from experiments.benchmarks.speed import measure_scale
 
@@ -71,9 +83,12 @@ def _measure(suite: Suite, data: Path | None, count: int | None) -> Iterator["Me
         return measure_throughput(count or 20_000)
 
     os.environ.update({f"{name}_NUM_THREADS": "1" for name in _THREAD_VARIABLES})  # before NumPy
+    from experiments import FOLDER
+    from experiments.benchmarks.cost import measure_cost, measure_spreading
     from experiments.benchmarks.energy import measure_energy
     from experiments.benchmarks.speed import measure_speed
     from experiments.benchmarks.transfer import measure_transfer
+    from experiments.datasets.demand import generate_orders
     from experiments.datasets.returns import generate_returns
     from experiments.datasets.weather import generate_weather
     from methods import Rows
@@ -81,6 +96,12 @@ def _measure(suite: Suite, data: Path | None, count: int | None) -> Iterator["Me
     from runner.files.reading.table import read_data
 
     table = read_data([data], ReadOptions()).frame if data else None
+    models = FOLDER / "hard_problems.py"
+    if suite == Suite.COST:
+        orders = generate_orders(count or 2000) if table is None else table[:count]
+        return measure_cost(problem or f"{models}:FACILITIES", orders, time_limit)
+    if suite == Suite.SPREADING:
+        return measure_spreading(f"{models}:UNITS", generate_weather())
     if suite == Suite.ENERGY:
         return measure_energy(generate_weather() if table is None else table)
     returns = Rows.of(generate_returns(1247, 25) if table is None else table).values

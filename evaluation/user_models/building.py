@@ -16,6 +16,9 @@ from methods.errors import unknown
 
 Declared = TwoStage | ScenarioModel
 
+STEADY = pyo.SortComponents.ORDERED_INDICES
+"""Sorts unordered index sets, such as a pandas Index, whose order differs between processes."""
+
 _UNDERSTOOD = {
     "Block",
     "BuildAction",
@@ -73,7 +76,7 @@ def find_part(model: Any, name: str, *kinds: type) -> Any:
 
 def members_of(part: Any) -> list[Any]:
     """Give the members of an indexed component, or else the part itself."""
-    return list(part.values()) if part.is_indexed() else [part]
+    return list(part.values(STEADY)) if part.is_indexed() else [part]
 
 
 def _one_scenario(declared: ScenarioModel, parameters: Mapping[str, Any], rows: Rows) -> Built:
@@ -119,7 +122,10 @@ def _named(model: Any, name: str) -> Iterator[Any]:
     if not parts or any(each.ctype not in (pyo.Var, pyo.Block) for each in parts):
         parts = [find_part(model, name, pyo.Var, pyo.Block)]
     for member in (each for part in parts for each in members_of(part)):
-        yield from member.component_data_objects(pyo.Var) if member.ctype is pyo.Block else [member]
+        if member.ctype is pyo.Block:
+            yield from member.component_data_objects(pyo.Var, sort=STEADY)
+        else:
+            yield member
 
 
 def _call(declared: Declared, parameters: Mapping[str, Any], *arguments: Any) -> Any:

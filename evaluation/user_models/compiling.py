@@ -12,7 +12,7 @@ from pyomo.repn import generate_standard_repn
 from scipy.sparse import csr_array
 
 from evaluation.solvers.two_stage_program import Names, Program, Squares
-from evaluation.user_models.building import Declared, build_model
+from evaluation.user_models.building import STEADY, Declared, build_model
 from evaluation.user_models.gauges import add_gauges
 from evaluation.user_models.limits import Limit
 from methods import InputError, Rows
@@ -66,7 +66,7 @@ class Parts:
         self.model = model = built.model
         self.first, self.outcomes, self.sign = built.first, built.outcomes, built.sign
         self.columns = _Columns(self.first)
-        self.constraints = list(model.component_data_objects(pyo.Constraint, active=True))
+        self.constraints = list(model.component_data_objects(pyo.Constraint, True, STEADY))
         self.bodies: list[_Linear] = []
         self.sides: list[_Sides] = []
         for each in self.constraints:

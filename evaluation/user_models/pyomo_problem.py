@@ -113,10 +113,10 @@ class PyomoProblem(SeparableProblem):
         )
 
     def first_stage(self, rows: Rows) -> FirstStage | None:
-        """Give the first stage if every row's recourse is an LP. This builds the rows."""
-        if not all(_is_convex(self._rows.at(rows, row)) for row in range(len(rows))):
-            return None
+        """Give one row's first stage if its recourse is an LP. `outcomes` tell of the other rows."""
         program = self._rows.at(rows, int(rows.weights.argmax()))
+        if not _is_convex(program):
+            return None
         count, (lower, upper) = len(program.first_stage), program.columns
         alone = np.flatnonzero(np.diff(program.matrix[:, count:].indptr) == 0)
         return FirstStage(
@@ -173,6 +173,10 @@ class PyomoProblem(SeparableProblem):
         fixed = tuple(float(decision[name]) for name in names)
         with _expecting_an_optimum(len(rows), limits=False):
             found = _outcomes(programs, fixed, self.declared.limits, choice)
+        found = replace(found, tangent=all(map(_is_convex, programs)))
+        if found.slopes is not None and tuple(decision) != names:  # as from another process
+            place = {name: column for column, name in enumerate(names)}
+            found = replace(found, slopes=found.slopes[:, [place[name] for name in decision]])
         if isinstance(self.declared, TwoStage):
             return found
         return replace(

@@ -17,6 +17,11 @@ _GROUPS = 40  # of rows, each with its own cuts: more need fewer passes, but a l
 _PASSES, _MASTER_NODES = 8, 2000
 
 
+def gives_cuts(outcomes: Outcomes) -> bool:
+    """Whether these outcomes are exact, and their slopes are those of tangents."""
+    return outcomes.slopes is not None and outcomes.tangent and not outcomes.gap
+
+
 @dataclass(frozen=True, eq=False)
 class _Tangents:
     """Those of one decision, as costs: `intercepts + slopes @ x`."""
@@ -35,6 +40,8 @@ class Cuts:
 
     def set(self, decision: Decision, parts: list[tuple[Indices, Outcomes]]) -> None:
         """Keep the tangents at a decision, from the outcomes on some rows."""
+        if not (parts := [each for each in parts if gives_cuts(each[1])]):
+            return
         point = self._point(decision)
         rows = np.concatenate([positions for positions, _ in parts])
         costs = -self._sign * np.concatenate([part.values for _, part in parts])

@@ -11,7 +11,7 @@ from methods.arrays import Indices, Matrix, Vector
 from methods.method import Request
 from methods.problem import Decision, Evaluation, Outcomes, is_chronological, is_separable
 from methods.rows import Rows
-from methods.search.cuts import Cuts
+from methods.search.cuts import Cuts, gives_cuts
 from methods.search.racing import Entrant, Race
 from methods.search.spreading import RunPieces
 
@@ -202,7 +202,7 @@ class Pool:
     def _start_cuts(self, race: Race, sign: int) -> None:
         stage = self._problem.first_stage(self._rows)
         parts = [part for each in self.verdicts.values() for _, part in each.entrant.parts]
-        if stage and all(part.slopes is not None and not part.gap for part in parts):
+        if stage and all(map(gives_cuts, parts)):
             race.cuts = Cuts(stage, self._rows.weights, sign)
             for each in self.verdicts.values():
                 race.cuts.set(each.entrant.decision, each.entrant.parts)

@@ -9,6 +9,7 @@ import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from methods.arrays import Indices
 from methods.distances.costs import Costs
@@ -82,20 +83,11 @@ class Race:
             reference = first.take(np.zeros(len(weights), dtype=np.int64))
         elif self.cuts:
             reference = self.cuts.outcomes(entrant.decision, reference)
-        outcomes, known = reference.take(np.arange(len(weights))), np.zeros(len(weights), bool)
-        for positions, part in entrant.parts:
-            known[positions], outcomes.values[positions] = True, part.values
-            if outcomes.slopes is not None:
-                outcomes.slopes[positions] = part.slopes
-            for name, values in outcomes.metrics.items():
-                values[positions] = part.metrics[name]
-        outcomes = replace(outcomes, gap=max(part.gap for _, part in entrant.parts))
+        outcomes, known = _filled_in(reference, entrant)
         if known.all():
             return outcomes, 0.0
-        if (
-            self.cuts and not entrant.lanes and not np.isnan(outcomes.values).any()
-        ):  # cuts alone can only flatter it
-            return outcomes, 0.0
+        if self.cuts and not entrant.lanes and not np.isnan(outcomes.values).any():
+            return outcomes, 0.0  # cuts alone can only flatter it
 
         sample, rest = np.setdiff1d(np.flatnonzero(known), entrant.critical), np.flatnonzero(~known)
         if len(sample) < 3 or np.isnan(outcomes.values).any():
@@ -128,3 +120,18 @@ class Race:
         entrant.lanes = lanes
         if self.cuts:
             self.cuts.set(entrant.decision, entrant.parts)
+
+
+def _filled_in(guess: Outcomes, entrant: Entrant) -> tuple[Outcomes, NDArray[np.bool_]]:
+    """Give a copy of `guess` with the outcomes that are known, and a mask of their rows."""
+    known = np.zeros(len(guess.values), dtype=bool)
+    outcomes = guess.take(np.arange(len(known)))
+    if any(part.slopes is None for _, part in entrant.parts):
+        outcomes = replace(outcomes, slopes=None)
+    for positions, part in entrant.parts:
+        known[positions], outcomes.values[positions] = True, part.values
+        if outcomes.slopes is not None:
+            outcomes.slopes[positions] = part.slopes
+        for name, values in outcomes.metrics.items():
+            values[positions] = part.metrics[name]
+    return replace(outcomes, gap=max(part.gap for _, part in entrant.parts)), known

@@ -67,7 +67,23 @@ def test_the_first_stage_is_given_only_for_linear_recourse():
     slopes = problem_of().outcomes({"plan.own[1]": 3}, NEEDS).slopes
     assert slopes.ravel().tolist() == [1, 1, -2, -2]
     last = problem_of(lambda row: hiring(row, domain=pyo.Integers if row.name == 3 else pyo.Reals))
-    assert last.first_stage(NEEDS) is None
+    assert not last.outcomes({"plan.own[1]": 3}, NEEDS).tangent
+    assert last.first_stage(NEEDS.take(np.array([3]), np.ones(1))) is None
+
+
+def test_a_decision_over_an_unordered_set_has_one_order_and_its_slopes_follow_it():
+    def build(row):
+        m = pyo.ConcreteModel()
+        m.buy = pyo.Var(row.index, bounds=(1, 2))
+        m.cost = pyo.Objective(expr=sum(price * m.buy[good] for good, price in row.items()))
+        return m
+
+    prices = Rows.of(pd.DataFrame([range(1, 9)], columns=list("abcdefgh")))
+    (problem,) = load_problem(ScenarioModel(build, "buy"))
+    decision = problem.solve(prices).decision
+    assert list(decision) == [f"buy[{good}]" for good in "abcdefgh"]
+    backwards = dict(reversed(decision.items()))
+    assert problem.outcomes(backwards, prices).slopes.tolist() == [list(range(8, 0, -1))]
 
 
 @pytest.mark.parametrize("bare", [hiring, lambda day: 0, lambda: pyo.ConcreteModel(), None])
