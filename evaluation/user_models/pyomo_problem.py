@@ -113,7 +113,7 @@ class PyomoProblem(SeparableProblem):
         )
 
     def first_stage(self, rows: Rows) -> FirstStage | None:
-        """Give one row's first stage if its recourse is an LP. `outcomes` tell of the other rows."""
+        """Give one row's first stage if its recourse is an LP. `outcomes` tell of the others."""
         program = self._rows.at(rows, int(rows.weights.argmax()))
         if not _is_convex(program):
             return None

@@ -1,10 +1,13 @@
 """What `problem-driven` costs, against solving on all rows. Each side has a process of its own."""
 
+import resource
+import sys
 import time
 from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
+import psutil
 
 from evaluation import load_problem
 from experiments.benchmarks.measure import Measurement, apart, at_most, seconds_of
@@ -13,6 +16,7 @@ from methods.errors import NoOptimumError
 from methods.problem import shortfall
 
 _SIZE, _PENALTIES, _LEAD = 10, (30, 300), 5
+_MEMORY_SHARE = 0.7
 
 
 def measure_cost(model: str, table: pd.DataFrame, seconds: float) -> Iterator[Measurement]:
@@ -23,7 +27,7 @@ def measure_cost(model: str, table: pd.DataFrame, seconds: float) -> Iterator[Me
         bound = "" if proven is None else f", proven within {proven:.2%}"
         yield Measurement(f"{what}: ten rows", f"{value:.6g} in {ours:.0f} s{bound}")
         (theirs, best, gap), peak = apart(_solve_whole, model, table, penalty, seconds)
-        found = "no solution" if best is None else f"{best:.6g}"
+        found = "no solution within the time and memory" if best is None else f"{best:.6g}"
         stopped = f", stopped at a gap of {gap:.2%}" if gap else ""
         yield Measurement(f"{what}: all rows", f"{found} in {theirs:.0f} s, {peak:.1f} GB{stopped}")
         if best is not None:
@@ -54,10 +58,16 @@ def _solve_whole(
     model: str, table: pd.DataFrame, penalty: float, seconds: float
 ) -> tuple[float, float | None, float]:
     (problem,) = load_problem(model, penalty=penalty, solve_time_limit=seconds)
+    if sys.platform == "linux":  # so that a large model fails by itself, and the machine goes on
+        room = int(_MEMORY_SHARE * psutil.virtual_memory().total)
+        resource.setrlimit(resource.RLIMIT_AS, (room, room))
     began = time.process_time()
     try:
         solution = problem.solve(Scenarios.whole(Rows.of(table)))
-    except NoOptimumError:
+    except Exception as error:
+        causes = error, error.__cause__, error.__context__
+        if not any(isinstance(each, NoOptimumError | MemoryError) for each in causes):
+            raise
         return time.process_time() - began, None, 0.0
     return time.process_time() - began, solution.value, solution.gap
 
