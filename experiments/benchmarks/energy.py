@@ -1,5 +1,6 @@
 """Representative days against tsam on the energy problem."""
 
+import time
 from collections.abc import Iterator
 from functools import partial
 from importlib import import_module
@@ -15,7 +16,7 @@ from experiments.benchmarks.measure import Measurement, at_most, faster, race, s
 from methods import Rows, Scenarios, select, select_periods
 from methods.data.history import History
 
-_TARGETS = (("free", 10, 0.2), ("equal", 20, 1.0))
+_TARGETS = (("free", 10, 0.1), ("equal", 20, 1.0))
 _SEEDS = 3
 
 
@@ -40,10 +41,10 @@ def measure_energy(table: pd.DataFrame) -> Iterator[Measurement]:
         return gap(Scenarios.among(days, chosen.indices, chosen.probabilities))
 
     for mode, size, limit in _TARGETS:
-        gaps: list[float] = []
-        runs = (gap_of(size, "problem-driven", probabilities=mode, seed=n) for n in range(_SEEDS))
-        seconds = seconds_of(partial(gaps.extend, runs)) / _SEEDS
-        what = f"problem-driven, {size} days, {mode}: worst of {_SEEDS} seeds, {seconds:.0f} s each"
+        began = time.process_time()
+        gaps = [gap_of(size, "problem-driven", probabilities=mode, seed=n) for n in range(_SEEDS)]
+        seconds = (time.process_time() - began) / _SEEDS
+        what = f"problem-driven, {size} days, {mode}: worst of {_SEEDS} seeds, {seconds:.1f} s each"
         yield at_most(what, max(gaps), limit, "%")
     yield Measurement("fast-forward, 10 days", f"{gap_of(10):.3g}%")
     if not find_spec("tsam"):

@@ -75,8 +75,8 @@ class Cuts:
         unit = float(np.abs(costs).mean()) or 1.0
         known = [np.frombuffer(key) for key in self._tangents]
         reach = np.abs(known).max(axis=0)
-        reach = np.where(reach > 0, reach, reach.max() or 1.0)
-        master = _Master(self._stage, self._weights, groups, unit, reach)
+        reach = np.where(reach > 1e-9 * reach.max(), reach, reach.max() or 1.0)
+        master = _Master(self._stage, self._weights, groups, unit, unit / self._steepness())
         for each in known:
             master.add(*self._highest(each))
         least, found = -np.inf, None
@@ -96,6 +96,14 @@ class Cuts:
             master.add(*self._highest(point))
         aim = None if found is None else dict(zip(self._stage.names, found.tolist(), strict=True))
         return -self._sign * least, aim
+
+    def _steepness(self) -> Vector:
+        """Give the size of each part's slopes. That of its values may be mere rounding."""
+        sizes = [
+            np.abs(each.slopes).mean(axis=0) for each in self._tangents.values() if len(each.rows)
+        ]
+        steepest = np.max(sizes, axis=0)
+        return steepest.clip(min=1e-6 * steepest.max() or 1.0)
 
     def _objective(self, point: Vector) -> float:
         """Give the tangents' mean cost at a point, which is a floor for any mix with CVaR too."""
@@ -123,15 +131,16 @@ class _Master:
     """The least cost over the first stage, where each group's mean cost lies above its cuts.
 
     The columns are the decision, the groups' costs, their excesses over the value at risk, and that
-    value. Costs are in `unit`s, and the decision's real parts in those of their `reach`.
+    value. Costs are in `unit`s, and the decision's real parts in those of their `scale`. HiGHS
+    drops coefficients below 1e-9, which would void the bound, so the scale must keep them near 1.
     """
 
     def __init__(
-        self, stage: FirstStage, weights: Vector, groups: Indices, unit: float, reach: Vector
+        self, stage: FirstStage, weights: Vector, groups: Indices, unit: float, scale: Vector
     ) -> None:
         from scipy import sparse
 
-        self._stage, self._unit, self._scale = stage, unit, np.where(stage.integer, 1, reach)
+        self._stage, self._unit, self._scale = stage, unit, np.where(stage.integer, 1, scale)
         self._shares = np.bincount(groups, weights)
         self._means = sparse.csr_array(
             (weights / self._shares[groups], (groups, np.arange(len(groups))))

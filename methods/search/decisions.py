@@ -74,8 +74,7 @@ class Pool:
             Race(request, variant, run) if is_separable(problem) and not self.is_quick else None
         )
         self.verdicts: dict[tuple[str, ...], Verdict] = {}
-        self.bound = math.inf
-        """A value that the cuts prove no decision can beat."""
+        self._bound = math.inf
         self._views: list[Vector] = []
 
     @property
@@ -138,6 +137,14 @@ class Pool:
                 vars(other).update(vars(self._verdict(other.entrant)))
 
     @property
+    def bound(self) -> float:
+        """A value that the cuts prove no decision can beat. If one has, they prove nothing."""
+        best = self._reference
+        if best and best.value - self._bound > 1e-6 * np.abs(best.contributions).mean():
+            return math.inf
+        return self._bound
+
+    @property
     def slack(self) -> float:
         """The share of its value by which the best decision so far falls short of the bound."""
         best = self.best
@@ -154,7 +161,7 @@ class Pool:
         """Bring the bound up to date, and close the directions that the cuts leave open."""
         self._solve_master()
         for _ in range(_OPEN_DIRECTIONS):
-            if math.isfinite(self.bound) or not self.tighten():
+            if math.isfinite(self._bound) or not self.tighten():
                 return
 
     def _solve_master(self) -> Decision | None:
@@ -162,7 +169,7 @@ class Pool:
         if not cuts or not best:
             return None
         value, aim = cuts.bound(best.entrant.decision)
-        self.bound = min(self.bound, best.sign * value)
+        self._bound = min(self._bound, best.sign * value)
         return aim
 
     @property

@@ -256,7 +256,7 @@ class _Search:
         messages, wanted = [], self._options.gap
         if wanted is not None and (gap is None or gap > wanted + _ROUNDING):
             why = (
-                "none could be proved, which takes an LP second stage"
+                "none could be proved, which takes an LP second stage with true slopes"
                 if gap is None
                 else f"{gap:.3g} was proved"
             )

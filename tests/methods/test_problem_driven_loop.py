@@ -12,6 +12,8 @@ from experiments.datasets import GENERATORS
 from experiments.hard_problems import MODEL
 from methods import Outcomes, Rows, Scenarios, SelectionWarning, SeparableProblem, Solution, select
 from methods.data.history import History
+from methods.problem import FirstStage
+from methods.search.cuts import Cuts
 
 
 def stocking(row, sense=pyo.minimize, domain=pyo.NonNegativeReals, lumpy_above=np.inf):
@@ -72,6 +74,26 @@ def test_one_row_with_integer_recourse_voids_the_proof():
     with pytest.warns(SelectionWarning, match="none could be proved"):
         chosen = select(rows, 4, "problem-driven", problem=problem, gap=0.1, rounds=3)
     assert chosen.gap is None
+
+
+@pytest.mark.parametrize("noise", [0, 1e-16, 1e-11])
+def test_a_part_that_is_zero_but_for_rounding_stays_in_the_bound(noise):
+    stage = FirstStage(("x", "y"), (np.zeros(2), np.full(2, 10.0)), np.zeros(2, dtype=bool))
+    cuts, decision = Cuts(stage, np.ones(1), sign=-1), {"x": 1.0, "y": noise}
+    cuts.set(decision, [(np.arange(1), Outcomes(np.array([101.0]), np.array([[1.0, -2.0]])))])
+    assert cuts.bound(decision)[0] == pytest.approx(80)
+
+
+def test_a_bound_that_a_decision_beats_is_no_proof():
+    class Misleading(Counting):
+        def outcomes(self, decision, rows):
+            values = super().outcomes(decision, rows).values
+            return Outcomes(values, np.zeros((len(rows), 1)))
+
+        def first_stage(self, rows):
+            return FirstStage(("level",), (np.zeros(1), np.full(1, 99.0)), np.zeros(1, dtype=bool))
+
+    assert select(needs(30), 3, "problem-driven", problem=Misleading()).gap is None
 
 
 def test_two_workers_select_the_same_set():
