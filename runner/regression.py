@@ -27,7 +27,7 @@ from runner.plan.identity import identify
 from runner.plan.plan import Plan
 from runner.report.tables import TABLES
 from runner.store.journal import open_store
-from runner.store.results import Results, SetResult, versions
+from runner.store.results import Results, SetResult, installed_version, versions
 from runner.sweep_steps import Progress, RunOptions, SweepSummary, run_plan
 from runner.track.destination import OWNER_FILE, Destination
 from runner.track.runs import Run, ranking_metrics
@@ -299,10 +299,12 @@ def log_verdict(
     """Log one MLflow run for a verdict, so that history can be plotted."""
     regressions = sum(change.regression for change in changes)
     moved = "".join(f"{change.where}: {change.what}\n" for change in changes)
+    # These two decide no result, but they may explain a change in the times.
+    packages = versions() | {name: installed_version(name) for name in ("ray", "mlflow")}
     run = Run(
         key=uuid.uuid4().hex,
         name=f"{verdict} {datetime.now(UTC):%Y-%m-%d %H:%M}",
-        params={f"version.{name}": number for name, number in versions().items()},
+        params={f"version.{name}": number for name, number in packages.items()},
         tags={"kind": "regression", "verdict": verdict, "commit": _commit(experiment.parent)},
         metrics={"regressions": regressions, **ranking_metrics(summary.ranking)},
         artifacts={"changes.txt": moved.encode(), "report.html": report.read_bytes()},

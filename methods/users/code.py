@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import io
 import pickletools
 import sys
 import tokenize
@@ -162,10 +163,17 @@ class _Object(UserCode):
         return self.value
 
 
-def pickled_by_value(value: Any, name: str, **more: Any) -> bytes:
-    """Pickle `value` with the user's modules as they are in memory, and not by their names."""
+def pickled_by_value(
+    value: Any, name: str, refer: Callable[[Any], int | None] | None = None, **more: Any
+) -> bytes:
+    """Pickle `value` with the user's modules as they are in memory, and not by their names.
+
+    `refer` is the pickler's `persistent_id`: it sees each part, and may give a number in its place.
+    """
     import cloudpickle
 
+    hooks = {"persistent_id": staticmethod(refer)} if refer else {}
+    pickler = type("Pickler", (cloudpickle.Pickler,), hooks)(stream := io.BytesIO(), **more)
     taken = cloudpickle.list_registry_pickle_by_value()
     modules = [
         module
@@ -175,7 +183,8 @@ def pickled_by_value(value: Any, name: str, **more: Any) -> bytes:
     try:
         for module in modules:
             cloudpickle.register_pickle_by_value(module)
-        return cloudpickle.dumps(value, **more)
+        pickler.dump(value)
+        return stream.getvalue()
     except Exception as error:
         raise InputError(
             f"{name} cannot be sent to another process ({error}). Name it as FILE.py:NAME, or "

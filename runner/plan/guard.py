@@ -1,6 +1,7 @@
 """Call the user's code outside the driver, where it can neither hang nor crash it."""
 
 import faulthandler
+import io
 import os
 import pickle
 import warnings
@@ -30,7 +31,7 @@ class Guard:
         """Give `function(*arguments)`, or raise an `InputError` that says `what` went wrong."""
         if self._in_process:
             return function(*arguments)
-        request = pickled_by_value((function, arguments), "your code")
+        request, classes = _request(function, arguments)
         self._child = child = self._child or Child("runner.plan.guard")
         child.send((request, self._seconds))
         try:
@@ -49,11 +50,43 @@ class Guard:
             warnings.warn(message, SelectionWarning, stacklevel=2)
         if error:
             raise InputError(error)
-        return pickle.loads(result)
+        return _Answer(result, classes).load()
 
     def close(self) -> None:
         if self._child:
             self._child.close()
+
+
+def _request(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[bytes, list[type]]:
+    """Pickle a call, followed by the classes in it, to which the answer refers by number.
+
+    A class that came back by value would have its methods replaced by the copies, in the user's own
+    process, and they would no longer see a change to the globals.
+    """
+    classes: dict[int, type] = {}
+
+    def notice(part: Any) -> None:
+        if isinstance(part, type):
+            classes.setdefault(id(part), part)
+
+    # The dict is full by the time that its turn comes.
+    request = pickled_by_value((function, arguments, classes.values()), "your code", notice)
+    return request, list(classes.values())
+
+
+class _Answer(pickle.Unpickler):
+    def __init__(self, pickled: bytes, classes: list[type]) -> None:
+        super().__init__(io.BytesIO(pickled))
+        self._classes = classes
+
+    def persistent_load(self, number: int) -> type:
+        return self._classes[number]
+
+
+def _answer(request: bytes) -> bytes:
+    function, arguments, classes = pickle.loads(request)
+    numbers = {id(each): number for number, each in enumerate(classes)}
+    return pickled_by_value(function(*arguments), "your code", lambda part: numbers.get(id(part)))
 
 
 @contextmanager
@@ -78,8 +111,7 @@ def main() -> None:
         # The driver ends this process at the limit, unless it has been killed itself.
         with killed_after(seconds + 5), warnings.catch_warnings(record=True) as warned:
             try:
-                function, arguments = pickle.loads(request)
-                result = pickled_by_value(function(*arguments), "your code")
+                result = _answer(request)
             except BaseException as caught:
                 kind = "" if isinstance(caught, InputError) else f"{type(caught).__name__}: "
                 error = f"{kind}{caught}"

@@ -101,22 +101,37 @@ def _code_parts(value: CodeType | FunctionType | ModuleType | type) -> Any:
         own = vars(value).items() if is_users_module(value) else ()
         return value.__name__, sorted(item for item in own if not item[0].startswith("__"))
     if isinstance(value, FunctionType):
-        if not is_users(value.__code__.co_filename):
+        if not _is_users_function(value):
             return value.__qualname__, value.__defaults__, *_closure(value)
         used = {name: value.__globals__.get(name) for name in _names(value.__code__)}
         return value.__code__, value.__defaults__, value.__kwdefaults__, used, *_closure(value)
     module = sys.modules.get(value.__module__)
     if module and value.__module__ != "__main__" and not is_users_module(module):
         return value.__module__, value.__qualname__
-    return value.__bases__, sorted(filter(_is_written, vars(value).items()))
+    # Pickling drops a member that only repeats a base's.
+    inherited = {k: v for base in reversed(value.__bases__) for k, v in vars(base).items()}
+    added = ((k, v) for k, v in vars(value).items() if k not in inherited or inherited[k] is not v)
+    return value.__bases__, sorted(filter(_is_written, added))
 
 
 def _is_written(member: tuple[str, Any]) -> bool:
     """Whether a member of a class is the user's, and not Python's own bookkeeping."""
     name, value = member
     if isinstance(value, FunctionType):
-        return is_users(value.__code__.co_filename)
+        return _is_users_function(value)
     return not name.startswith(("__", "_abc_", "_is_protocol"))
+
+
+def _is_users_function(function: FunctionType) -> bool:
+    """Whether the user wrote it. Pickled code has lost its file's name, but its globals have not.
+
+    A library's functions are pickled too where it has put them into the user's class, as
+    `Protocol` and `dataclass` do.
+    """
+    file = function.__code__.co_filename
+    if file.startswith("<"):
+        file = function.__globals__.get("__file__") or file
+    return is_users(file)
 
 
 def _closure(function: FunctionType) -> list[Any]:

@@ -192,13 +192,15 @@ class Results:
 @cache
 def versions() -> dict[str, str]:
     """Give the installed versions of the packages that decide the results."""
-    found = {}
-    for package in _DECIDING:
-        try:
-            found[package] = version(package)
-        except PackageNotFoundError:  # as for this one, when a Ray job carries its source
-            found[package] = "not installed"
-    return found
+    return {package: installed_version(package) for package in _DECIDING}
+
+
+def installed_version(package: str) -> str:
+    """Give a package's version without importing it."""
+    try:
+        return version(package)
+    except PackageNotFoundError:  # as for this one, when a Ray job carries its source
+        return "not installed"
 
 
 def gap(variant: PlannedVariant, value: float, best: float) -> float:

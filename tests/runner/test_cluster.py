@@ -8,6 +8,7 @@ import socket
 import subprocess
 import sys
 import sysconfig
+import tempfile
 import venv
 from pathlib import Path
 from types import SimpleNamespace
@@ -51,7 +52,13 @@ def cluster(tmp_path_factory):
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     path = f"{python.parent}{os.pathsep}{os.environ['PATH']}"
     variables = os.environ | offline.private_home(folder) | token | {"PATH": path, "PYTHONPATH": ""}
-    with subprocess.Popen(command, cwd=folder, env=variables, **pipes) as nodes:
+    with (
+        # For Ray's files and the workers' copies of users' files. Its sockets need a short path.
+        tempfile.TemporaryDirectory(dir="/tmp", ignore_cleanup_errors=True) as temp,
+        subprocess.Popen(
+            command, cwd=folder, env=variables | {"TMPDIR": temp, "RAY_TMPDIR": temp}, **pipes
+        ) as nodes,
+    ):
         address = json.loads(nodes.stdout.readline())
         yield SimpleNamespace(nodes=nodes, address=address, token=token, port=port)
 

@@ -6,6 +6,7 @@ It prints its addresses. A line on standard input kills the second node.
 import json
 import sys
 
+from ray._private.utils import write_ray_address
 from ray.cluster_utils import Cluster
 
 if __name__ == "__main__":
@@ -14,6 +15,8 @@ if __name__ == "__main__":
     dashboard["dashboard_agent_listen_port"] = int(sys.argv[2])  # jobs are submitted through it
     cluster = Cluster(True, head_node_args=node | dashboard | {"include_dashboard": True})
     try:
+        # As `ray start` does. Otherwise a submitted job is sent to any Ray on this machine.
+        write_ray_address(cluster.address)
         # In one folder, each node would unpack a job's files over those that the other is using.
         second = cluster.add_node(**node, runtime_env_dir_name="second_node")
         sys.stdout.write(json.dumps(cluster.address) + "\n")
