@@ -306,5 +306,6 @@ def _warm_up(method: str) -> None:
     """Pay for a method's imports and compilation once, so that no job's time includes them."""
     rows = Rows.of(np.random.default_rng(0).normal(0, 0.1, (7, 2)))
     problems = load_problem(DEFAULT_PROBLEM, cap=1, risk_weight=0.5)
-    for mode in ("free", "bounded", "equal"):
-        distances(Selector.of(method, {"probabilities": mode}).run(rows, 2, 0, problems)[1])
+    with warnings.catch_warnings(action="ignore", category=SelectionWarning):  # not the user's data
+        for mode in ("free", "bounded", "equal"):
+            distances(Selector.of(method, {"probabilities": mode}).run(rows, 2, 0, problems)[1])

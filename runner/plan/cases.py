@@ -22,6 +22,7 @@ from methods.errors import unknown
 from methods.rows import numbers_of
 from runner.files.csv_tables import with_text_labels
 from runner.files.reading.options import ReadOptions
+from runner.files.reading.spelling import counted
 from runner.files.reading.table import Table, read_data
 from runner.plan.experiment import DataSource
 from runner.plan.identity import identify_rows, identify_whole
@@ -206,7 +207,8 @@ def _load(name: str, source: DataSource) -> Dataset:
     if source.sha256 not in (None, sha256):
         raise InputError(f"{origin} has the sha256 {sha256}, not the one that [data] pins.")
     rows = history.rows
-    size = f"{len(rows):,} {'periods' if source.period else 'rows'}, {len(rows.columns)} columns"
+    length = counted(len(rows), "period" if source.period else "row")
+    size = f"{length}, {counted(len(rows.columns), 'column')}"
     description, reading = f"{origin}: {size}. {source.credit}", [table.summary, *history.notes]
     source = source.model_copy(update={"frame": None, "path": paths})
     return Dataset(name or stem, source, history, description.strip(), sha256, " ".join(reading))

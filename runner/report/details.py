@@ -65,7 +65,10 @@ class Metrics:
 
 def compare_metrics(findings: Findings) -> Metrics | None:
     """Tabulate the example case's metrics at its largest size; None if the problem has none."""
-    names = list(findings.metric_columns)
+    # A metric that only infeasible decisions have, such as a breach's value, would be all dashes.
+    feasible = findings.results[findings.results["out_of_sample"].notna()]
+    shown = {*feasible.dropna(axis=1, how="all"), *findings.optima.dropna(axis=1, how="all")}
+    names = [name for name in findings.metric_columns if name in shown]
     if not names:
         return None
     case_name, case = findings.example_case()
@@ -84,15 +87,15 @@ def compare_metrics(findings: Findings) -> Metrics | None:
         variant={name: variant[name] for name in varied},
         names=names,
         optimum=None if optima.empty or findings.against_best_found else optima.iloc[0].tolist(),
-        rows=_medians(findings, rows_where(judged, variant | {"size": place["size"]})),
+        rows=_medians(findings, names, rows_where(judged, variant | {"size": place["size"]})),
     )
 
 
-def _medians(findings: Findings, results: pd.DataFrame) -> list[SeriesMetrics]:
+def _medians(findings: Findings, names: list[str], results: pd.DataFrame) -> list[SeriesMetrics]:
     errors = results.groupby("series")[findings.error_column].median().sort_values(kind="stable")
     # The metrics of an infeasible decision cover only the rows that suit it.
     feasible = results[results[findings.error_column] < math.inf]
-    medians = feasible.groupby("series")[list(findings.metric_columns)].median()
+    medians = feasible.groupby("series")[names].median()
     rows = medians.reindex(errors.index).to_numpy().tolist()
     scale = abs(float(results[findings.reference_column].max())) or math.nan
     return [

@@ -98,7 +98,10 @@ def test_files_travel_to_workers_that_cannot_reach_them(cluster, tmp_path):
     apart = {"under": ["unshare", "-Urm", "sh", "-c", mount, tmp_path], "variables": cluster.token}
     flags = "--address", cluster.address, "--input", seen / "model/data/late-2.dat"
     sweep = seen / "model/a.toml", "--sizes=2,3", "--no-track-sets", "--out", tmp_path / "out"
-    refusal = run("sweep", *sweep, "--no-optimum", *flags, cwd=tmp_path, status=1, **apart)
+    # A worker that has missed a file vouches for no later result, so size 2 must come first.
+    refusal = run(
+        "sweep", *sweep, "--no-optimum", "--cpus=1", *flags, cwd=tmp_path, status=1, **apart
+    )
     assert "late-3.dat" in refusal.stderr
     assert "Declare it in --input" in refusal.stderr
     assert table(tmp_path / "out", "results")["in_sample"].tolist() == [TOTAL]

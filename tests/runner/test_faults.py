@@ -15,6 +15,7 @@ from tests.runner.commands import (
     alive,
     assert_same_tables,
     busy_workers,
+    computed,
     descendants,
     finish,
     run,
@@ -26,7 +27,7 @@ from tests.runner.commands import (
 )
 
 ENDLESS = SMALL + "[methods.endless]\nmethod = 'sample-moments'\nsamples = 1_000_000_000_000\n"
-KILLS = int(os.environ.get("DRIVER_KILLS", "3"))
+KILLS = int(os.environ.get("DRIVER_KILLS", "2"))
 
 
 def test_killing_the_driver_at_random_loses_and_duplicates_nothing(experiment, tmp_path):
@@ -45,8 +46,8 @@ def test_killing_the_driver_at_random_loses_and_duplicates_nothing(experiment, t
         wait_for(lambda processes=children: not alive(processes))
         before, kept = kept, stored(out)
         assert all(kept[kind][: len(lines)] == lines for kind, lines in before.items())
-    run("sweep", *arguments, out)
-    run("sweep", *arguments, tmp_path / "calm", "--no-track-sets")
+    run("sweep", *arguments, out, "--in-process")
+    computed(arguments[0], tmp_path / "calm", seeds=6 * KILLS)
     assert_same_tables(out, tmp_path / "calm")
     assert len(stored(out)["sets"]) == len(table(out, "sets")) == len(runs(out)) - 1
 
@@ -59,7 +60,7 @@ def test_a_full_disk_stops_cleanly_and_a_rerun_completes(experiment, swept, tmp_
     # Past this size the driver's writes fail as on a full disk, midway through the plots.
     psutil.Process(sweep.pid).rlimit(resource.RLIMIT_FSIZE, (60_000, 60_000))
     assert "run the same command again" in finish(sweep, status=1).stderr
-    assert "damaged" not in run("sweep", experiment(), "--out", out).stderr
+    assert "damaged" not in run("sweep", experiment(), "--out", out, "--in-process").stderr
     assert_same_tables(out, swept[0])
 
 

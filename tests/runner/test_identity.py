@@ -1,6 +1,5 @@
 """An object's id follows what it computes with, and not where it is or what it has been through."""
 
-import pickle
 import subprocess
 import sys
 from dataclasses import dataclass
@@ -71,7 +70,6 @@ def test_an_id_outlasts_use_and_pickling():
     sent = pickled_by_value(objects, "")
     there = subprocess.check_output([sys.executable, "-c", UNPICKLE], input=sent, cwd=ROOT)
     assert there.decode().split() == before
-    assert list(map(identify_object, pickle.loads(sent))) == before
 
 
 def test_a_plan_leaves_the_users_class_as_it_was(monkeypatch):

@@ -13,7 +13,7 @@ from runner.plan.experiment import load_experiment
 from runner.plan.plan import make_plan
 from runner.sweep_steps import Progress, RunOptions, run_plan
 from tests.runner.capacity import DEMAND, Capacity
-from tests.runner.commands import computed, run
+from tests.runner.commands import ROOT, computed, run, table
 
 GRID = {"sizes": [2], "methods": ["fast-forward"], "data": DEMAND}
 
@@ -40,6 +40,24 @@ def test_a_solve_that_stopped_early_is_only_a_decision_found(tmp_path):
     assert (row["best_found"], row["optimum_solver_gap"]) == (3, 0.25)
     assert row["solve_seconds"] > 0
     assert "optimum" not in set(done.decisions["set_id"])
+
+
+def test_a_breached_limit_keeps_its_value_and_counts_as_the_worst(tmp_path):
+    pd.DataFrame({"wind": np.arange(1.0, 41)}).to_csv(tmp_path / "wind.csv", index=False)
+    (tmp_path / "a.toml").write_text(
+        f"sizes = [2]\nseeds = 1\ndata = 'wind.csv'\nmethods = ['fast-forward', 'problem-driven']\n"
+        f"problem = '{ROOT}/examples/firm_offer.py:MODEL'"
+    )
+    done = run("sweep", "a.toml", "--in-process", "--no-track-sets", "--out=out", cwd=tmp_path)
+    assert "40 rows, 1 column." in done.stderr
+    assert "warning" not in done.stderr  # as of the made-up data that methods are warmed up on
+    breach, kept = table(tmp_path / "out", "results").to_dict("records")
+    assert breach["covered_violation"] > 0.05 >= round(kept["covered_violation"], 9)
+    assert breach["discretization_error"] == np.inf
+    assert breach["problem_value"] > breach["optimum"]
+    report = (tmp_path / "out" / "report.html").read_text()
+    assert "covered violation" in report
+    assert "problem value" not in report
 
 
 class Learning(Capacity):

@@ -57,7 +57,8 @@ def test_failed_and_skipped_jobs_are_recorded_and_the_rest_go_on(experiment, tmp
     hopeless = "[methods.moment-mip]\nwarm_start = false\ntime_limit = 1e-5\n"
     path = experiment(f"{SMALL}[methods.wasserstein-mip]\n{hopeless}")
     generate_returns(600, 5).to_csv(tmp_path / "returns.csv")
-    assert "2 jobs failed" in run("sweep", path, "--out", tmp_path / "out", status=1).stderr
+    flags = "--out", tmp_path / "out", "--in-process"
+    assert "2 jobs failed" in run("sweep", path, *flags, status=1).stderr
     sets = table(tmp_path / "out", "sets").groupby("method").first()
     assert sets["status"].to_dict() == {
         "fast-forward": "ok",
@@ -102,7 +103,7 @@ def test_a_local_run_contacts_only_loopback_and_leaves_home_alone(experiment, tm
 
 def test_the_papers_numbers_come_out_of_a_sweep(shared, expected, tmp_path):
     flags = "--methods", "scenario-reduction", "--data", shared / expected["data"]
-    run("sweep", "paper-fast", *flags, "--out", tmp_path)
+    run("sweep", "paper-fast", *flags, "--out", tmp_path, "--in-process", "--no-track-sets")
     results = table(tmp_path, "results")
     for dimension, optima in expected["optimum_by_dimension"].items():
         found = results.query(f"dimension == {dimension} and size == 10")
@@ -118,7 +119,7 @@ def test_the_papers_numbers_come_out_of_a_sweep(shared, expected, tmp_path):
 def test_a_sweep_of_days_by_season_on_the_energy_problem(tmp_path):
     generate_weather(59).to_csv(tmp_path / "hourly.csv")
     flags = "--methods with-extremes --sizes 3 --seasons a=1;b=2 --data hourly.csv --out out"
-    run("sweep", "energy", *flags.split(), cwd=tmp_path)
+    run("sweep", "energy", *flags.split(), "--in-process", cwd=tmp_path)
     scenarios, results = table(tmp_path / "out", "scenarios"), table(tmp_path / "out", "results")
     by_month = scenarios.groupby(["set_id", scenarios["scenario"].str[:7]])["probability"]
     assert list(by_month.size()) == [3] * 4

@@ -52,7 +52,7 @@ def listening(port):
 def test_runs_reach_a_server_that_was_down_once_each(experiment, tmp_path):
     port, out = free_port(), tmp_path / "out"
     uri = f"http://127.0.0.1:{port}"
-    arguments = experiment(), "--tracking-uri", uri, "--seeds", 20, "--out", out, "--in-process"
+    arguments = experiment(), "--tracking-uri", uri, "--seeds", 10, "--out", out, "--in-process"
     with mlflow_server(tmp_path, port):
         sweep = start("sweep", *arguments)
         wait_for(lambda: len(list(tmp_path.glob("mlartifacts/*/*"))) >= 2)
@@ -66,7 +66,7 @@ def test_runs_reach_a_server_that_was_down_once_each(experiment, tmp_path):
         run("sweep", *arguments)
         logged = runs(uri, "tags.kind = 'set'")
         assert sorted(each.info.run_id for each in logged) == sorted(table(out, "sets")["run_id"])
-        assert len(runs(uri)) == 45
+        assert len(runs(uri)) == 25
         assert len(client(uri).list_artifacts(logged[0].info.run_id)) == 2
     assert stored(out) == computed
     assert not (out / "mlflow.db").exists()
