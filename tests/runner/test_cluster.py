@@ -8,6 +8,7 @@ import socket
 import subprocess
 import sys
 import sysconfig
+import tempfile
 import venv
 from pathlib import Path
 from types import SimpleNamespace
@@ -51,7 +52,13 @@ def cluster(tmp_path_factory):
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     path = f"{python.parent}{os.pathsep}{os.environ['PATH']}"
     variables = os.environ | offline.private_home(folder) | token | {"PATH": path, "PYTHONPATH": ""}
-    with subprocess.Popen(command, cwd=folder, env=variables, **pipes) as nodes:
+    with (
+        # For Ray's files and the workers' copies of users' files. Its sockets need a short path.
+        tempfile.TemporaryDirectory(dir="/tmp", ignore_cleanup_errors=True) as temp,
+        subprocess.Popen(
+            command, cwd=folder, env=variables | {"TMPDIR": temp, "RAY_TMPDIR": temp}, **pipes
+        ) as nodes,
+    ):
         address = json.loads(nodes.stdout.readline())
         yield SimpleNamespace(nodes=nodes, address=address, token=token, port=port)
 
@@ -91,7 +98,10 @@ def test_files_travel_to_workers_that_cannot_reach_them(cluster, tmp_path):
     apart = {"under": ["unshare", "-Urm", "sh", "-c", mount, tmp_path], "variables": cluster.token}
     flags = "--address", cluster.address, "--input", seen / "model/data/late-2.dat"
     sweep = seen / "model/a.toml", "--sizes=2,3", "--no-track-sets", "--out", tmp_path / "out"
-    refusal = run("sweep", *sweep, "--no-optimum", *flags, cwd=tmp_path, status=1, **apart)
+    # A worker that has missed a file vouches for no later result, so size 2 must come first.
+    refusal = run(
+        "sweep", *sweep, "--no-optimum", "--cpus=1", *flags, cwd=tmp_path, status=1, **apart
+    )
     assert "late-3.dat" in refusal.stderr
     assert "Declare it in --input" in refusal.stderr
     assert table(tmp_path / "out", "results")["in_sample"].tolist() == [TOTAL]
