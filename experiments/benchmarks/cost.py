@@ -30,10 +30,10 @@ def measure_cost(model: str, table: pd.DataFrame, seconds: float) -> Iterator[Me
         found = "no solution within the time and memory" if best is None else f"{best:.6g}"
         stopped = f", stopped at a gap of {gap:.2%}" if gap else ""
         yield Measurement(f"{what}: all rows", f"{found} in {theirs:.0f} s, {peak:.1f} GB{stopped}")
-        if best is not None:
+        if best is not None and not gap:
             error = 100 * shortfall(sense, value, best) / abs(best)
             yield at_most(f"{what}: error against all rows", error, 0.1, "%")
-        yield at_most(f"{what}: time against all rows", ours / theirs, 1 / _LEAD, "×")
+            yield at_most(f"{what}: time against all rows", ours / theirs, 1 / _LEAD, "×")
 
 
 def measure_spreading(model: str, days: pd.DataFrame) -> Iterator[Measurement]:

@@ -62,6 +62,8 @@ def on_processes(count: int, problems: Sequence[Problem], rows: Rows) -> Iterato
             return [here[piece] if piece in here else away[piece].result() for piece in pieces]
 
         yield run
+        for each in others:  # killing them, as after an error, would leak semaphores
+            each.shutdown()
 
 
 def _hold(pickled: bytes) -> None:
