@@ -1,4 +1,5 @@
 import json
+import os
 from pathlib import Path
 
 import pandas as pd
@@ -9,6 +10,7 @@ from runner import offline
 
 offline.stay_quiet()
 offline.stay_on_loopback()
+os.environ["PYPSA_GENERAL__ALLOW_NETWORK_REQUESTS"] = "false"
 
 settings.register_profile(
     "seeded",

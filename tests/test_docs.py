@@ -27,8 +27,10 @@ def write_inputs():
 def run_line(line):
     """The README's first lines also make an environment, which these tests already run in."""
     if command := re.search(r"python -m runner\.(\w+)(.*)", line):
-        one_seed = ["--seeds", 1] * (command[1] == "sweep")  # more only take longer
-        run(command[1], *shlex.split(command[2], comments=True), *one_seed, cwd=Path.cwd())
+        flags = shlex.split(command[2], comments=True)
+        if command[1] == "sweep":  # more seeds only take longer, and the quickstart tries Ray
+            flags += ["--seeds", "1", *["--in-process"] * bool(flags)]
+        run(command[1], *flags, cwd=Path.cwd())
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

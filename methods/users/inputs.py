@@ -14,7 +14,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
-from importlib.util import source_from_cache
+from importlib.util import find_spec, source_from_cache
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -22,9 +22,15 @@ from typing import Any
 from methods.errors import SelectionWarning
 from methods.users.folders import Folders, exists, local, original, working_folder
 
-PACKAGES = tuple(
-    Path(__file__).parents[2] / name for name in ("methods", "evaluation", "experiments", "runner")
-)
+
+def _folder_of(package: str) -> Path:
+    """Give one of this project's folders. They lie side by side, unless Ray has shipped them."""
+    beside = Path(__file__).parents[2] / package
+    spec = None if beside.is_dir() else find_spec(package)
+    return Path(spec.origin).parent if spec and spec.origin else beside
+
+
+PACKAGES = tuple(map(_folder_of, ("methods", "evaluation", "experiments", "runner")))
 """The folders of this project's own code."""
 
 Checksums = dict[str, str | None]

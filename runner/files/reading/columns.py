@@ -167,7 +167,8 @@ def _counts_rows(cells: Cells, column: int) -> bool:
     top = cells.columns[column][:500]
     if (numbers := _cast(top)) is None:
         numbers = pd.to_numeric(top.cast(pa.string()).to_pandas(), errors="coerce").to_numpy(float)
-    steps = np.diff(np.where(np.isinf(numbers) | (numbers != np.floor(numbers)), np.nan, numbers))
+    is_whole = (np.abs(numbers) < 2**53) & (numbers == np.floor(numbers))
+    steps = np.diff(np.where(is_whole, numbers, np.nan))
     return len(top) >= _FEWEST_COUNTED and max(np.mean(steps == 1), np.mean(steps == -1)) >= 0.9
 
 

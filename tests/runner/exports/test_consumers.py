@@ -21,8 +21,7 @@ def written(folder, name, selection, table):
     return path
 
 
-def test_pypsa_counts_costs_energy_and_storage_in_the_right_hours(tmp_path, monkeypatch):
-    monkeypatch.setenv("PYPSA_GENERAL__ALLOW_NETWORK_REQUESTS", "false")
+def test_pypsa_counts_costs_energy_and_storage_in_the_right_hours(tmp_path):
     import pypsa
 
     assert not pypsa.options.general.allow_network_requests
