@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from methods import Problem, Rows, Scenarios, Solution
+from methods import Evaluation, Problem, Rows, Scenarios, Solution
 from methods.data.matching import matched_points
 from methods.distances.moments import MomentOptions, Moments
 from methods.distances.wasserstein import wasserstein_distance
@@ -35,7 +35,11 @@ class Score:
 
 def score(problem: Problem, solution: Solution, rows: Rows) -> Score:
     """Judge a solution's decision on `rows`."""
-    evaluation = problem.evaluate(solution.decision, rows)
+    return score_evaluated(solution, problem.evaluate(solution.decision, rows), rows)
+
+
+def score_evaluated(solution: Solution, evaluation: Evaluation, rows: Rows) -> Score:
+    """Give the score of a solution whose `evaluation` on `rows` is at hand."""
     decision, in_sample = _floats(solution.decision), float(solution.value)
     gap = float(max(solution.gap, evaluation.gap))
     share = 0.0 if evaluation.infeasible is None else rows.weights[evaluation.infeasible].sum()

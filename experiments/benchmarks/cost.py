@@ -10,7 +10,7 @@ import pandas as pd
 import psutil
 
 from evaluation import load_problem
-from experiments.benchmarks.measure import Measurement, apart, at_most, seconds_of
+from experiments.benchmarks.measure import Measurement, apart, at_most, timed
 from methods import Rows, Scenarios, select, select_periods
 from methods.errors import NoOptimumError
 from methods.problem import shortfall
@@ -73,10 +73,8 @@ def _solve_whole(
 
 
 def _time_selecting(model: str, days: pd.DataFrame, workers: int) -> tuple[float, Any]:
-    found, problem = [], load_problem(model)
-    seconds = seconds_of(
-        lambda: found.append(
-            select_periods(days, _SIZE, "problem-driven", problem=problem, workers=workers)
-        )
+    problem = load_problem(model)
+    seconds, chosen = timed(
+        lambda: select_periods(days, _SIZE, "problem-driven", problem=problem, workers=workers)
     )
-    return seconds, (found[0].indices.tolist(), found[0].probabilities.tolist())
+    return seconds, (chosen.indices.tolist(), chosen.probabilities.tolist())

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from evaluation import load_problem
-from experiments.benchmarks.measure import Measurement, at_most, faster, race, seconds_of
+from experiments.benchmarks.measure import Measurement, at_most, faster, race, timed
 from methods import Rows, Scenarios, select, select_periods
 from methods.data.history import History
 
@@ -24,9 +24,7 @@ def measure_energy(table: pd.DataFrame) -> Iterator[Measurement]:
     """A gap is the cost on all days of the capacities built for a set, above the optimum."""
     days, (problem,) = History.of(table, "day").rows, load_problem("energy")
     problem.check(days)
-    solutions = []
-    seconds = seconds_of(lambda: solutions.append(problem.solve(Scenarios.whole(days))))
-    (best,) = solutions
+    seconds, best = timed(lambda: problem.solve(Scenarios.whole(days)))
     yield Measurement("the optimum", f"{best.value:.3f} in {seconds:.1f} s")
     (seconds,) = race(partial(problem.evaluate, best.decision, days))
     yield at_most(f"evaluating {len(days):,} days", seconds, 2, " s")

@@ -21,10 +21,15 @@ class Measurement:
     met: bool | None = None
 
 
-def seconds_of(call: Callable[[], Any]) -> float:
+def timed(call: Callable[[], Any]) -> tuple[float, Any]:
+    """Give the seconds that `call` takes, and its result."""
     began = time.perf_counter()
-    call()
-    return time.perf_counter() - began
+    result = call()
+    return time.perf_counter() - began, result
+
+
+def seconds_of(call: Callable[[], Any]) -> float:
+    return timed(call)[0]
 
 
 def race(*calls: Callable[[], Any]) -> list[float]:

@@ -57,7 +57,7 @@ class Cuts:
         """Give outcomes that `decision` cannot beat, from all tangents but those at `without`."""
         point, left_out = self._point(decision), without and self._point(without).tobytes()
         intercepts, slopes = self._highest(point, left_out)
-        values = -self._sign * (intercepts + np.einsum("nk,k->n", slopes, point))
+        values = -self._sign * _heights(intercepts, slopes, point)
         return Outcomes(values, -self._sign * slopes, like.metrics if like else {})
 
     def bound(self, best: Decision) -> tuple[float, Decision | None]:
@@ -88,12 +88,11 @@ class Cuts:
             if point is None:
                 break
             found = point
-            if (
-                self._objective(point) - least
-                <= 0.05 * (self._objective(centre) - least) + 1e-9 * unit
-            ):
+            tangents = self._highest(point)
+            cost = self._mean(_heights(*tangents, point))
+            if cost - least <= 0.05 * (self._mean(costs) - least) + 1e-9 * unit:
                 break
-            master.add(*self._highest(point))
+            master.add(*tangents)
         aim = None if found is None else dict(zip(self._stage.names, found.tolist(), strict=True))
         return -self._sign * least, aim
 
@@ -105,10 +104,9 @@ class Cuts:
         steepest = np.max(sizes, axis=0)
         return steepest.clip(min=1e-6 * steepest.max() or 1.0)
 
-    def _objective(self, point: Vector) -> float:
-        """Give the tangents' mean cost at a point, which is a floor for any mix with CVaR too."""
-        intercepts, slopes = self._highest(point)
-        return float((self._weights * (intercepts + np.einsum("nk,k->n", slopes, point))).sum())
+    def _mean(self, costs: Vector) -> float:
+        """Give the mean of the rows' costs, which is a floor for any mix with CVaR too."""
+        return float((self._weights * costs).sum())
 
     def _point(self, decision: Decision) -> Vector:
         return np.array([decision[name] for name in self._stage.names], dtype=float) + 0.0
@@ -119,12 +117,16 @@ class Cuts:
         heights, intercepts = np.full(count, -np.inf), np.full(count, -np.inf)
         slopes = np.zeros((count, len(point)))
         for key, each in self._tangents.items():
-            there = each.intercepts + np.einsum("nk,k->n", each.slopes, point)
+            there = _heights(each.intercepts, each.slopes, point)
             higher = np.flatnonzero((there > heights[each.rows]) & (key != left_out))
             rows = each.rows[higher]
             heights[rows], intercepts[rows] = there[higher], each.intercepts[higher]
             slopes[rows] = each.slopes[higher]
         return intercepts, slopes
+
+
+def _heights(intercepts: Vector, slopes: Matrix, point: Vector) -> Vector:
+    return intercepts + np.einsum("nk,k->n", slopes, point)
 
 
 class _Master:

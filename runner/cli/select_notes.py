@@ -1,12 +1,9 @@
 """What `runner.select` says of a set: how it was chosen, and what its decision is worth."""
 
-from types import SimpleNamespace
-from typing import cast
-
 from evaluation.grid import describe
-from evaluation.scoring import score
+from evaluation.scoring import score_evaluated
 from evaluation.variants import Variant
-from methods import Problem, Scenarios, Selection
+from methods import Scenarios, Selection
 from runner.cli.terminal import note
 from runner.store.results import describe_gap
 
@@ -28,9 +25,7 @@ def tell_objective(variant: Variant, scenarios: Scenarios) -> None:
     problem.check(rows)
     solution = problem.solve(scenarios)
     evaluation = problem.evaluate(solution.decision, rows)
-    # An evaluation may take long, so `score` is given this one.
-    evaluated = cast(Problem, SimpleNamespace(evaluate=lambda *_: evaluation))
-    scored = score(evaluated, solution, rows)
+    scored = score_evaluated(solution, evaluation, rows)
     outside = f"{evaluation.value:.6g} on all the data"
     if evaluation.infeasible is not None and rows.weights[evaluation.infeasible].any():
         outside = f"but infeasible on {100 * scored.infeasible_share:.3g}% of the data"

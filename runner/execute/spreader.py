@@ -4,7 +4,7 @@ import pickle
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -35,7 +35,7 @@ class RaySpreader:
         self._address, self._most_cpus = cluster_address(address), most_cpus
         self._declared = declared
         self._ray: Child | None = None
-        self._checksums: dict[Path, str | None] = {}
+        self._checksum = cache(checksum)
 
     @contextmanager
     def __call__(self, problems: Sequence[Problem], rows: Rows) -> Iterator[RunPieces]:
@@ -71,12 +71,10 @@ class RaySpreader:
 
     def _checked(self, problem: Problem, result: Any, seen: dict[str, str | None]) -> Outcomes:
         """Give a worker's outcomes, unless it failed, or saw other files than this process has."""
-        for place, then in seen.items() if (inputs := _inputs(problem)) else ():
-            assert inputs
-            if (path := inputs.locate(place)) not in self._checksums:
-                self._checksums[path] = checksum(path)
-            if self._checksums[path] != then:
-                raise InputError(describe_change(path, then))
+        if inputs := _inputs(problem):
+            for place, then in seen.items():
+                if self._checksum(path := inputs.locate(place)) != then:
+                    raise InputError(describe_change(path, then))
         if isinstance(result, Exception):
             raise result
         return result
