@@ -112,6 +112,13 @@ class Program:
     squares: Squares | None = None
     gauges: tuple[Gauge, ...] = ()
 
+    def numbers(self) -> dict[str, list[Any]]:
+        """Give the exact contents of each field that holds numbers, for comparing programs."""
+        names = "first_stage", "columns", "integer", "matrix", "rows", "outcomes", "constants"
+        squares = tuple(vars(self.squares).values()) if self.squares else ()
+        fields = {name: getattr(self, name) for name in names} | {"squares": squares}
+        return {name: _contents(part) for name, part in fields.items()}
+
     @property
     def has_linear_recourse(self) -> bool:
         """Whether an LP is left once the first stage is fixed."""
@@ -229,3 +236,10 @@ def side_by_side(matrices: list[Any]) -> Any:
     )
     values = np.concatenate([each.data for each in matrices])
     return sparse.csr_array((values, columns, counts.cumsum()), (len(counts) - 1, lefts[-1]))
+
+
+def _contents(part: Any) -> list[Any]:
+    if hasattr(part, "indptr"):
+        return [part.shape, *_contents((part.data, part.indices, part.indptr))]
+    parts = part if isinstance(part, tuple) else (part,)
+    return [each if isinstance(each, str) else each.tobytes() for each in parts]

@@ -48,19 +48,37 @@ class Built:
 
 def build_model(declared: Declared, parameters: Mapping[str, Any], scenarios: Rows) -> Built:
     """Build the model on `scenarios`. A `ScenarioModel` takes just one."""
+    return build_from(declared, parameters, arguments_for(declared, scenarios))
+
+
+def arguments_for(declared: Declared, scenarios: Rows) -> tuple[Any, ...]:
+    """Give `scenarios` in the form in which the user's `build` takes them."""
+    if not isinstance(declared, ScenarioModel):
+        return scenarios.frame(range(len(scenarios))), scenarios.weights.copy()
+    values, columns, label = scenarios.values[0], list(scenarios.columns), scenarios.labels[0]
+    if not scenarios.has_periods:
+        return (pd.Series(values, columns, name=label, copy=True),)
+    period = pd.DataFrame(values, columns=columns, copy=True)
+    period.attrs["label"] = label
+    return (period,)
+
+
+def build_from(
+    declared: Declared, parameters: Mapping[str, Any], arguments: tuple[Any, ...]
+) -> Built:
+    """Build the model on what `arguments_for` gave."""
+    model = _call(declared, parameters, *arguments)
     if isinstance(declared, ScenarioModel):
-        return _one_scenario(declared, parameters, scenarios)
-    table = scenarios.frame(range(len(scenarios)))
-    model = _call(declared, parameters, table, scenarios.weights.copy())
+        return _one_scenario(declared, model)
     if any(True for _ in model.component_objects(pyo.Objective, active=True)):
         raise InputError(f'leave the objective out: it is made from "{declared.outcome}".')
-    first = _variables(model, declared.first_stage)
+    first, count = _variables(model, declared.first_stage), len(arguments[1])
     outcome = find_part(model, declared.outcome, pyo.Expression, pyo.Var)
-    if not outcome.is_indexed() or set(outcome) != set(range(len(scenarios))):
+    if not outcome.is_indexed() or set(outcome) != set(range(count)):
         raise InputError(
             f'"{declared.outcome}" must be indexed by scenarios.index, and only by it.'
         )
-    outcomes = [outcome[s] for s in range(len(scenarios))]
+    outcomes = [outcome[s] for s in range(count)]
     return Built(model, first, outcomes, 1 if declared.sense == "max" else -1)
 
 
@@ -79,14 +97,7 @@ def members_of(part: Any) -> list[Any]:
     return list(part.values(STEADY)) if part.is_indexed() else [part]
 
 
-def _one_scenario(declared: ScenarioModel, parameters: Mapping[str, Any], rows: Rows) -> Built:
-    row: Any
-    if rows.has_periods:
-        row = pd.DataFrame(rows.values[0], columns=list(rows.columns), copy=True)
-        row.attrs["label"] = rows.labels[0]
-    else:
-        row = pd.Series(rows.values[0], list(rows.columns), name=rows.labels[0], copy=True)
-    model = _call(declared, parameters, row)
+def _one_scenario(declared: ScenarioModel, model: Any) -> Built:
     objectives = list(model.component_data_objects(pyo.Objective, active=True))
     if len(objectives) != 1:
         raise InputError(

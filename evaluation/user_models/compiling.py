@@ -2,7 +2,8 @@
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+import operator
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,7 +13,7 @@ from pyomo.repn import generate_standard_repn
 from scipy.sparse import csr_array
 
 from evaluation.solvers.two_stage_program import Names, Program, Squares
-from evaluation.user_models.building import STEADY, Declared, build_model
+from evaluation.user_models.building import STEADY, Built, Declared, build_model
 from evaluation.user_models.gauges import add_gauges
 from evaluation.user_models.limits import Limit
 from methods import InputError, Rows
@@ -25,7 +26,26 @@ def compile_model(
     declared: Declared, parameters: Mapping[str, Any], scenarios: Rows, limits: Sequence[Limit] = ()
 ) -> Program:
     """Build the model on `scenarios`, and give it as matrices. What they cannot hold is refused."""
-    parts = Parts(declared, parameters, scenarios, limits)
+    parts = Parts(build_model(declared, parameters, scenarios), limits)
+    return program_of(parts, namer(declared, parameters, scenarios, limits))
+
+
+def namer(
+    declared: Declared, parameters: Mapping[str, Any], scenarios: Rows, limits: Sequence[Limit]
+) -> Callable[[], Names]:
+    """Give a function that builds the model again, to learn what it calls its parts."""
+    # A copy, since programs are cached for as long as `declared` lives.
+    return partial(_names, copy.copy(declared), parameters, scenarios, limits)
+
+
+def _read_constraint(constraint: Any) -> tuple[Any, _Sides]:
+    """Give a constraint's linear terms, and its two sides."""
+    lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
+    return _linear_terms(body, constraint), (lower, upper)
+
+
+def program_of(parts: "Parts", names: Callable[[], Names]) -> Program:
+    """Give a model's parts as matrices."""
     columns = parts.columns
     matrix, constants = columns.matrix(parts.bodies, parts.constraints)
     lower, upper = _bounds(parts.sides, parts.constraints)
@@ -36,16 +56,14 @@ def compile_model(
         np.where(constant, false, lower - constants),
         np.where(constant, false, upper - constants),
     )
-    bounds, integer = _domains(columns.variables)
     return Program(
         tuple(each.name for each in parts.first),
-        bounds,
-        integer,
+        parts.bounds,
+        parts.integer,
         matrix,
         rows,
         *columns.matrix(parts.values, parts.outcomes),
-        # A copy, since programs are cached for as long as `declared` lives.
-        partial(_names, copy.copy(declared), parameters, scenarios, limits),
+        names,
         parts.sign,
         _squares(parts),
         parts.gauges,
@@ -53,16 +71,17 @@ def compile_model(
 
 
 class Parts:
-    """A built model's components, in the order of a program's rows and columns."""
+    """A built model's components, in the order of a program's rows and columns.
+
+    `remember` may answer for a part that it has read before.
+    """
 
     def __init__(
         self,
-        declared: Declared,
-        parameters: Mapping[str, Any],
-        scenarios: Rows,
+        built: Built,
         limits: Sequence[Limit],
+        remember: Callable[[Hashable, Callable[[], Any]], Any] = lambda key, read: read(),
     ) -> None:
-        built = build_model(declared, parameters, scenarios)
         self.model = model = built.model
         self.first, self.outcomes, self.sign = built.first, built.outcomes, built.sign
         self.columns = _Columns(self.first)
@@ -70,16 +89,23 @@ class Parts:
         self.bodies: list[_Linear] = []
         self.sides: list[_Sides] = []
         for each in self.constraints:
-            lower, body, upper = each.to_bounded_expression(evaluate_bounds=True)
-            self.bodies.append(self.columns.linear(body, each))
-            self.sides.append((lower, upper))
+            terms, sides = remember(id(each), partial(_read_constraint, each))
+            self.bodies.append(self.columns.numbered(terms))
+            self.sides.append(sides)
         self.values: list[_Linear] = []
         self.squares: list[tuple[int, int, int, float]] = []
         for number, each in enumerate(self.outcomes):
-            linear, squares = self.columns.quadratic(each)
+            linear, squares = self.columns.quadratic(
+                remember(id(each), partial(_read_outcome, each))
+            )
             self.values.append(linear)
             self.squares += [(number, *term) for term in squares]
         self.gauges = add_gauges(self, limits)
+        variables = self.columns.variables
+        # A row with a coefficient of 0 may lack a variable, or meet it later.
+        known, domains = remember("domains", lambda: (variables, _domains(variables)))
+        is_same = len(known) == len(variables) and all(map(operator.is_, known, variables))
+        self.bounds, self.integer = domains if is_same else _domains(variables)
 
     def add_row(self, owner: Any, body: _Linear, sides: _Sides) -> int:
         """Add a row under the name of its `owner`, and give its number."""
@@ -102,7 +128,7 @@ def _squares(parts: Parts) -> Squares | None:
 def _names(
     declared: Declared, parameters: Mapping[str, Any], scenarios: Rows, limits: Sequence[Limit]
 ) -> Names:
-    parts = Parts(declared, parameters, scenarios, limits)
+    parts = Parts(build_model(declared, parameters, scenarios), limits)
     groups = parts.constraints, parts.columns.variables, parts.outcomes
     return Names(*([each.name for each in group] for group in groups))
 
@@ -143,6 +169,24 @@ def _is_integer(variable: Any) -> bool:
     )
 
 
+def _linear_terms(expression: Any, owner: Any) -> Any:
+    terms = generate_standard_repn(expression, quadratic=False)
+    if terms.nonlinear_expr is not None:
+        raise InputError(f"{owner.name} is not linear. Use the Problem protocol for such models.")
+    return terms
+
+
+def _read_outcome(outcome: Any) -> Any:
+    terms = generate_standard_repn(outcome, quadratic=False)
+    if terms.nonlinear_expr is not None:
+        terms = generate_standard_repn(outcome)
+    if terms.nonlinear_expr is not None:
+        raise InputError(
+            f"{outcome.name} is not linear or quadratic. Use the Problem protocol for such models."
+        )
+    return terms
+
+
 class _Columns:
     """Numbers the variables as they are met."""
 
@@ -151,27 +195,13 @@ class _Columns:
         self._numbers = {id(variable): number for number, variable in enumerate(first)}
 
     def linear(self, expression: Any, owner: Any) -> _Linear:
-        terms = generate_standard_repn(expression, quadratic=False)
-        if terms.nonlinear_expr is not None:
-            raise InputError(
-                f"{owner.name} is not linear. Use the Problem protocol for such models."
-            )
-        return self._linear_part(terms)
+        return self.numbered(_linear_terms(expression, owner))
 
-    def quadratic(self, outcome: Any) -> tuple[_Linear, list[tuple[int, int, float]]]:
+    def quadratic(self, terms: Any) -> tuple[_Linear, list[tuple[int, int, float]]]:
         """Give an outcome's linear terms, and its products of two columns."""
-        terms = generate_standard_repn(outcome, quadratic=False)
-        if terms.nonlinear_expr is None:
-            return self._linear_part(terms), []
-        terms = generate_standard_repn(outcome)
-        if terms.nonlinear_expr is not None:
-            raise InputError(
-                f"{outcome.name} is not linear or quadratic. Use the Problem protocol for such "
-                "models."
-            )
         pairs = zip(terms.quadratic_vars, terms.quadratic_coefs, strict=True)
         squares = [(self.number(a), self.number(b), float(factor)) for (a, b), factor in pairs]
-        return self._linear_part(terms), squares
+        return self.numbered(terms), squares
 
     def number(self, variable: Any) -> int:
         """Give the variable's column."""
@@ -180,7 +210,7 @@ class _Columns:
             self.variables.append(variable)
         return number
 
-    def _linear_part(self, terms: Any) -> _Linear:
+    def numbered(self, terms: Any) -> _Linear:
         return list(map(self.number, terms.linear_vars)), list(terms.linear_coefs), terms.constant
 
     def matrix(self, expressions: list[_Linear], owners: list[Any]) -> tuple[Any, Any]:

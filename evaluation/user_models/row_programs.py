@@ -14,6 +14,7 @@ from evaluation.user_models.building import Declared
 from evaluation.user_models.compiling import compile_model
 from evaluation.user_models.limits import Limit
 from evaluation.user_models.scenario_model import ScenarioModel
+from evaluation.user_models.template import RowCompiler
 from methods import InputError, Rows
 
 _MOST_BYTES = 2**30
@@ -42,6 +43,7 @@ class RowPrograms:
         self, declared: Declared, parameters: Mapping[str, Any], limits: tuple[Limit, ...]
     ) -> None:
         self._declared, self._parameters, self._limits = declared, parameters, limits
+        self._compiler = RowCompiler(declared, parameters)
         self._kept = _kept.setdefault(declared, _Kept())
         self._programs = self._kept.programs.setdefault(f"{limits}{_key(parameters)}", {})
 
@@ -61,7 +63,11 @@ class RowPrograms:
         if (program := self._programs.get(key)) is not None:
             return program
         alone = rows.take(np.array([row]), np.ones(1))
-        program = compile_model(self._declared, self._parameters, alone, self._limits)
+        program = (
+            compile_model(self._declared, self._parameters, alone, self._limits)
+            if self._limits  # which add to the model, so that it cannot serve a second row
+            else self._compiler.compile(alone)
+        )
         first = self.first
         if first is not None and program.sign != first.sign:
             raise InputError("the objective must have the same sense whatever the scenario.")
@@ -75,21 +81,13 @@ class RowPrograms:
 def _sharing(program: Program, other: Program | None) -> tuple[Program, int]:
     """Give `program` with the arrays of `other` wherever they are equal, and the bytes it adds."""
     shared, size = {}, _OVERHEAD
-    for name in "first_stage", "columns", "integer", "matrix", "rows", "outcomes":
-        own = _contents(getattr(program, name))
-        if other is not None and own == _contents(getattr(other, name)):
+    others = other.numbers() if other else {}
+    for name, own in program.numbers().items():
+        if own == others.get(name):
             shared[name] = getattr(other, name)
         else:
             size += sum(map(len, own))
-    size += 32 * len(program.squares.factors) if program.squares else 0
     return replace(program, **shared), size
-
-
-def _contents(part: Any) -> list[Any]:
-    if hasattr(part, "indptr"):
-        return [part.shape, *_contents((part.data, part.indices, part.indptr))]
-    parts = part if isinstance(part, tuple) else (part,)
-    return [each if isinstance(each, str) else each.tobytes() for each in parts]
 
 
 def _key(parameters: Mapping[str, Any]) -> str:
