@@ -113,6 +113,8 @@ def load_program(
     solver.silent()
     solver.setOptionValue("presolve", "on" if presolve or integer.any() else "off")
     solver.setOptionValue("mip_rel_gap", MIP_GAP)
+    if integer.any():  # or each worker's search would start a thread for every core
+        solver.setOptionValue("threads", 1)
     for name, value in (options or {}).items():
         solver.setOptionValue(name, value)
     pass_program(solver, costs, columns, matrix, rows, integer)

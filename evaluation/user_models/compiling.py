@@ -58,8 +58,7 @@ def program_of(parts: "Parts", names: Callable[[], Names]) -> Program:
     )
     return Program(
         tuple(each.name for each in parts.first),
-        parts.bounds,
-        parts.integer,
+        *parts.domains,
         matrix,
         rows,
         *columns.matrix(parts.values, parts.outcomes),
@@ -105,7 +104,7 @@ class Parts:
         # A row with a coefficient of 0 may lack a variable, or meet it later.
         known, domains = remember("domains", lambda: (variables, _domains(variables)))
         is_same = len(known) == len(variables) and all(map(operator.is_, known, variables))
-        self.bounds, self.integer = domains if is_same else _domains(variables)
+        self.domains: tuple[Any, Any] = domains if is_same else _domains(variables)
 
     def add_row(self, owner: Any, body: _Linear, sides: _Sides) -> int:
         """Add a row under the name of its `owner`, and give its number."""

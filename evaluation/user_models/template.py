@@ -83,7 +83,7 @@ class _BlankLabel:
 
     __bool__ = __eq__ = __lt__ = __gt__ = __le__ = __ge__ = __int__ = __index__ = _refuse
     __str__ = __repr__ = __getattr__ = _refuse
-    __class__ = property(_refuse)  # type: ignore[assignment]
+    __class__ = property(_refuse)
 
     def __hash__(self) -> int:
         self._sheet.reads += 1

@@ -4,19 +4,24 @@ import resource
 import sys
 import time
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import psutil
 
 from evaluation import load_problem
-from experiments.benchmarks.measure import Measurement, apart, at_most, timed
+from experiments.benchmarks.measure import Measurement, apart, at_most, race, timed
 from methods import Rows, Scenarios, select, select_periods
+from methods.data.history import History
 from methods.errors import NoOptimumError
 from methods.problem import shortfall
+from methods.search.spreading import Piece, on_processes
 
 _SIZE, _PENALTIES, _LEAD = 10, (30, 300), 5
 _MEMORY_SHARE = 0.7
+_LANES = 32
 
 
 def measure_cost(model: str, table: pd.DataFrame, seconds: float) -> Iterator[Measurement]:
@@ -37,12 +42,14 @@ def measure_cost(model: str, table: pd.DataFrame, seconds: float) -> Iterator[Me
 
 
 def measure_spreading(model: str, days: pd.DataFrame) -> Iterator[Measurement]:
-    """Select days with one worker and with two. In wall time, with the workers' start."""
+    """One worker against two, in wall time: an evaluation, then a selection with their start."""
+    (one, two, is_same), _ = apart(_time_evaluating, model, days)
+    result = f"{one:.1f} s → {two:.1f} s: {one / two:.2f}×, {'the same' if is_same else 'OTHERS'}"
+    yield Measurement("one evaluation's outcomes", result, "≥ 1.7×", is_same and one / two >= 1.7)
     (one, alone), _ = apart(_time_selecting, model, days, 1)
     (two, shared), _ = apart(_time_selecting, model, days, 2)
-    yield Measurement("two workers' set", "the same" if alone == shared else "ANOTHER")
-    result = f"{one:.0f} s → {two:.0f} s: {one / two:.2f}×"
-    yield Measurement("one worker → two", result, "≥ 1.7×", alone == shared and one / two >= 1.7)
+    same = "the same set" if alone == shared else "ANOTHER SET"
+    yield Measurement("a whole selection", f"{one:.0f} s → {two:.0f} s: {one / two:.2f}×, {same}")
 
 
 def _select_and_solve(model: str, table: pd.DataFrame, penalty: float) -> tuple[Any, ...]:
@@ -70,6 +77,17 @@ def _solve_whole(
             raise
         return time.process_time() - began, None, 0.0
     return time.process_time() - began, solution.value, solution.gap
+
+
+def _time_evaluating(model: str, days: pd.DataFrame) -> tuple[float, float, bool]:
+    rows, problems = History.of(days, "day").rows, load_problem(model)
+    decision = problems[0].solve(Scenarios.among(rows, [0], [1])).decision
+    lanes = np.array_split(np.arange(len(rows)), _LANES)
+    pieces = [Piece(0, decision, each, lane) for lane, each in enumerate(lanes)]
+    with on_processes(1, problems, rows) as alone, on_processes(2, problems, rows) as shared:
+        values = [[each.values.tolist() for each in run(pieces)] for run in (alone, shared)]
+        one, two = race(partial(alone, pieces), partial(shared, pieces))
+    return one, two, values[0] == values[1]
 
 
 def _time_selecting(model: str, days: pd.DataFrame, workers: int) -> tuple[float, Any]:

@@ -74,7 +74,7 @@ def wait_for(condition, seconds=120):
 
 
 def table(out, name):
-    return pd.read_csv(out / f"{name}.csv")
+    return pd.read_csv(out / f"{name}.csv", float_precision="round_trip")
 
 
 def assert_same_tables(first, second):

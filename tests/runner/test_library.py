@@ -66,7 +66,7 @@ def test_one_call_backtests_objects_on_two_data_sets_and_leaves_the_host_alone(t
 
     data, variables = {"=a": RETURNS, "NA": 2 * RETURNS[:45]}, dict(os.environ)
     experiment = {"sizes": [3], "problem": Forecast(), "methods": ["swap", latest, broken]}
-    with pytest.warns(SelectionWarning, match=r"4 jobs failed.* broken, line \d+: Zero"):
+    with pytest.warns(SelectionWarning, match=r"4 jobs failed.* broken, .*, line \d+: Zero"):
         done = run_sweep(experiment, data, tmp_path, folds=2)
     assert (os.environ, capfd.readouterr()) == (variables, ("", ""))
 
