@@ -183,6 +183,8 @@ class Choice:
     status: Status = "ok"
     bound: float | None = None
     gap: float | None = None
+    played_by: Indices | None = None
+    """For each of the points, the chosen one that stands for it, if the method chose that too."""
 
     @classmethod
     def equally_likely(cls, indices: Indices) -> "Choice":

@@ -154,12 +154,13 @@ class Selector:
         kept = np.flatnonzero(rows.weights)
         weighted = rows if len(kept) == len(rows) else rows.take(kept, rows.weights[kept])
         groups = weighted.by_season()
-        in_parts = weighted is not rows or len(groups) > 1
-        if in_parts and method.uses_problem and any(map(is_chronological, problems)):
-            raise NotApplicableError(
-                f"{method.name}: a chronological problem is judged on the whole sequence, so there "
-                "can be no `seasons` and no rows of weight 0. Use another method."
-            )
+        if method.uses_problem and any(map(is_chronological, problems)):
+            if weighted is not rows:
+                raise NotApplicableError(
+                    f"{method.name}: a chronological problem is judged on the whole sequence, so "
+                    "there can be no rows of weight 0. Use another method."
+                )
+            groups = [kept]  # the method keeps the seasons apart itself
         points, emphasis = points_to_match(weighted, options, scale_free=method.scale_free)
         whole = Request(
             points,
@@ -185,13 +186,17 @@ class Selector:
                 request = replace(part, deadline=share, seed=own_seed)
             choices.append(_choose(method, options, request, by_tolerance=by_tolerance))
         chosen = _selection(method, rows, [kept[members] for members in groups], choices)
-        scenarios = self.scenarios(rows, chosen.indices, chosen.probabilities)
+        played_by = choices[0].played_by
+        assigned = None if played_by is None else np.searchsorted(chosen.indices, played_by)
+        scenarios = self.scenarios(rows, chosen.indices, chosen.probabilities, assigned)
         return chosen, replace(scenarios, points=lambda: points) if weighted is rows else scenarios
 
-    def scenarios(self, rows: Rows, indices: Any, probabilities: Any) -> Scenarios:
+    def scenarios(
+        self, rows: Rows, indices: Any, probabilities: Any, assigned: Any = None
+    ) -> Scenarios:
         """Give a set that was chosen from `rows` earlier as the scenarios that `run` gave."""
         points = partial(matched_points, rows, self.options)
-        return Scenarios.among(rows, indices, probabilities, points)
+        return Scenarios.among(rows, indices, probabilities, points, assigned)
 
 
 def _checked_problems(problem: Any, rows: Rows) -> Sequence[Problem]:
@@ -247,7 +252,9 @@ def _choose(method: AnyMethod, options: Options, request: Request, *, by_toleran
     # A method that asks the problem must see the forced rows, which weigh on every decision.
     choice = choose(request) if method.uses_problem else choose_around(request, choose)
     order = np.argsort(choice.indices)
-    probabilities = request.limits.impose(choice.probabilities[order])
+    probabilities = choice.probabilities[order]
+    if choice.played_by is None:  # or it may span the seasons, and has kept the limits in each
+        probabilities = request.limits.impose(probabilities)
     return replace(choice, indices=choice.indices[order], probabilities=probabilities)
 
 

@@ -29,6 +29,7 @@ class Rows:
         step_hours: The length of a period's steps.
         seasons: The number of each period's season, if there are seasons.
         times: When each row or period starts, on the data's own clock, if the rows have times.
+        source: The network that the periods were cut from, for the problem "pypsa"; else None.
 
     Example:
         >>> rows = Rows.of([[1, 10], [3, 30]], weights=[1, 3])
@@ -44,6 +45,7 @@ class Rows:
     step_hours: float = 1.0
     seasons: Indices | None = None
     times: "pd.DatetimeIndex | None" = None
+    source: Any = field(default=None, repr=False)
 
     @classmethod
     def of(cls, data: Any, weights: Any = None) -> "Rows":
@@ -92,6 +94,7 @@ class Rows:
             self.step_hours,
             None if self.seasons is None else self.seasons[positions],
             None if self.times is None else self.times[positions],
+            self.source,
         )
 
     def by_season(self) -> list[Indices]:
@@ -121,6 +124,7 @@ class Scenarios(Rows):
         history: All the rows that they were chosen from, in order. None of it is held out.
         indices: Their positions in `history`.
         points: Gives `history` as the method matched it, for working out the `assignment`.
+        assigned: The `assignment`, where the method chose that too.
 
     Example:
         >>> rows = Rows.of([[0], [1], [9], [2]])
@@ -132,6 +136,7 @@ class Scenarios(Rows):
     history: Rows = field(repr=False)
     indices: Indices
     points: Callable[[], Matrix] | None = field(default=None, repr=False)
+    assigned: Indices | None = field(default=None, repr=False)
 
     @classmethod
     def among(
@@ -140,11 +145,13 @@ class Scenarios(Rows):
         indices: Any,
         probabilities: Any,
         points: Callable[[], Matrix] | None = None,
+        assigned: Any = None,
     ) -> "Scenarios":
         """Give the rows of `history` at `indices` as scenarios with these `probabilities`."""
         indices = np.asarray(indices, dtype=np.int64)
         chosen = history.take(indices, np.asarray(probabilities, dtype=float))
-        return cls(**vars(chosen), history=history, indices=indices, points=points)
+        own = None if assigned is None else np.asarray(assigned, dtype=np.int64)
+        return cls(**vars(chosen), history=history, indices=indices, points=points, assigned=own)
 
     @classmethod
     def whole(cls, history: Rows) -> "Scenarios":
@@ -166,7 +173,7 @@ class Scenarios(Rows):
         """For each row of `history`, in order, the number of the scenario that stands for it."""
         from methods.data.matching import assign_rows  # which needs this module
 
-        return assign_rows(self)
+        return assign_rows(self) if self.assigned is None else self.assigned
 
 
 def label_key(label: Hashable) -> str | datetime:

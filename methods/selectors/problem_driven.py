@@ -15,7 +15,7 @@ import numpy as np
 from pydantic import Field
 
 from methods.arrays import Indices, Matrix, Vector
-from methods.errors import NoOptimumError, SelectionWarning
+from methods.errors import NoOptimumError, NotApplicableError, SelectionWarning
 from methods.method import Choice, Count, Method, Options, Request, Round, Seconds
 from methods.probabilities import project
 from methods.search.cells import choose_around
@@ -68,6 +68,8 @@ class _Trial:
 
 
 def choose(request: Request, options: ProblemDrivenOptions) -> Choice:
+    if len(request.rows.by_season()) > 1:
+        raise NotApplicableError("a chronological problem is judged on the whole sequence.")
     start = choose_around(request, lambda part: choose_forward(part, ReductionOptions()))
     control, search = request.control, None
     workers = (

@@ -165,7 +165,7 @@ class Generate(Job):
             "effective_size": chosen.effective_size,
             "indices": chosen.indices.tolist(),
             "probabilities": chosen.probabilities.tolist(),
-        }
+        } | ({} if scenarios.assigned is None else {"assignment": scenarios.assigned.tolist()})
 
 
 @dataclass(frozen=True, slots=True)
@@ -179,11 +179,14 @@ class Evaluate(Job):
     variant: int
     indices: list[int]
     probabilities: list[float]
+    assignment: list[int] | None
 
     def run(self, workload: Workload) -> Record:
         case, problem = workload.cases[self.case], workload.problem(self.variant, self.case)
         selector = workload.selectors[self.selector]
-        scenarios = selector.scenarios(case.train, self.indices, self.probabilities)
+        scenarios = selector.scenarios(
+            case.train, self.indices, self.probabilities, self.assignment
+        )
         began = time.perf_counter()
         solution = problem.solve(scenarios)
         return {

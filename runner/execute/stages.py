@@ -116,7 +116,7 @@ class Stages:
         record = self._store["sets"].get(planned.id) or {}
         if "indices" not in record:
             return
-        chosen = record["indices"], record["probabilities"]
+        chosen = record["indices"], record["probabilities"], record.get("assignment")
         identities = self._results.evaluation_ids(planned, record)
         yield self._optima[planned.case.number] + [
             Evaluate(identity, self._timeout, planned.id, *where, variant, *chosen)

@@ -32,7 +32,8 @@ def identify_rows(rows: Rows) -> str:
         return identify(rows.values.shape, rows.columns, arrays)
     seasons = None if rows.seasons is None else rows.seasons.tolist()
     periods = rows.step_hours, seasons, [f"{mean:.12g}" for mean in rows.means]
-    return identify(rows.values.shape, rows.columns, arrays, periods)
+    network = () if rows.source is None else (rows.source.checksum, str(rows.labels[0]))
+    return identify(rows.values.shape, rows.columns, arrays, periods, *network)
 
 
 def identify_whole(rows: Rows) -> str:
