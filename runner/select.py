@@ -66,15 +66,25 @@ def main(
     aggregate: Annotated[
         str | None, _periods(metavar="HOW", help="Match on steps, mean, or blocks such as 6h.")
     ] = None,
+    keep_means: Annotated[
+        float | None,
+        _periods(metavar="SHARE", help="Keep each column's mean within this share, such as 0.01."),
+    ] = None,
     apply: Annotated[
         Path | None, _periods(metavar="FILE", help="Take the periods that --save wrote.")
     ] = None,
     out: Annotated[Path | None, _output(metavar="FILE", help="[default: standard output]")] = None,
     layout: Annotated[
-        str, _output("--format", metavar="NAME", help="csv, pypsa, empire or times.")
+        str,
+        _output(
+            "--format",
+            metavar="NAME",
+            help="csv, pypsa, pypsa-scenarios, empire, times, times-dd, calliope or genx.",
+        ),
     ] = "csv",
     investment_periods: Annotated[int | None, _output(metavar="N", help="For empire.")] = None,
     region: Annotated[str, _output(metavar="NAME", help="For times.")] = "REG1",
+    year: Annotated[int | None, _output(metavar="N", help="For times-dd.")] = None,
     assignment: Annotated[
         Path | None, _output(metavar="FILE", help="Which scenario stands for each period.")
     ] = None,
@@ -105,6 +115,7 @@ def main(
         "tolerance": tolerance,
         "include": include,
         "aggregate": aggregate,
+        "keep_means": keep_means,
     }
     order = SelectFlags(
         files=files,
@@ -128,6 +139,7 @@ def main(
         layout=layout,
         investment_periods=investment_periods,
         region=region,
+        year=year,
         assignment=assignment,
         plot=plot,
         save=save,

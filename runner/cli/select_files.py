@@ -31,6 +31,11 @@ from runner.plan.cases import history_of
 from runner.plan.experiment import find_files, with_solver
 
 _NOT_CSV = ".xlsx", ".xls", ".parquet", ".json", ".gz", ".zip"
+_STORAGE_NOTE = (
+    "PyPSA carries storage from one chosen period to the next, which is wrong. To link storage "
+    "through the year, give the network itself to this command or to evaluation.reduce_network: "
+    "see docs/networks.md."
+)
 
 _Files = dict[Path | None, bytes]
 
@@ -61,6 +66,7 @@ class SelectFlags:
     layout: str
     investment_periods: int | None
     region: str
+    year: int | None
     assignment: Path | None
     plot: Path | None
     save: Path | None
@@ -80,7 +86,7 @@ class SelectFlags:
 
     @property
     def export_settings(self) -> ExportSettings:
-        return ExportSettings(self.seed, self.investment_periods, self.region)
+        return ExportSettings(self.seed, self.investment_periods, self.region, self.year)
 
     def check(self) -> None:
         """Refuse flags that contradict each other, or that would be ignored."""
@@ -126,9 +132,12 @@ class SelectFlags:
         protect(filter(None, inputs), list(filter(None, outputs)))
         if self.plot and self.plot.suffix.lower() not in (".png", ".svg", ".pdf"):
             raise InputError(f"--plot {self.plot} must end in .png, .svg or .pdf.")
-        for path in filter(None, (self.out, self.assignment)):
-            if path.suffix.lower() in _NOT_CSV:
-                raise InputError(f"{path} would hold CSV. Give a name that ends in .csv.")
+        out_kind = "dd" if self.layout == "times-dd" else "csv"
+        for path, kind in (self.out, out_kind), (self.assignment, "csv"):
+            if path and path.suffix.lower() in _NOT_CSV:
+                raise InputError(
+                    f"{path} would hold {kind.upper()}. Give a name that ends in .{kind}."
+                )
 
 
 def _refuse(flags: dict[str, Any], reason: str) -> None:
@@ -235,6 +244,8 @@ def _period_files(flags: SelectFlags, table: Table, chosen: PeriodSelection) -> 
     if flags.save:
         files[flags.save] = chosen.to_json().encode()
     files[flags.out] = FORMATS[flags.layout].write(chosen, table.frame, flags.export_settings)
+    if flags.layout == "pypsa":
+        note(_STORAGE_NOTE)
     return files
 
 

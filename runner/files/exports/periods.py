@@ -21,6 +21,8 @@ class ExportSettings:
     """The number of investment periods of the EMPIRE model."""
     region: str = "REG1"
     """The region for TIMES, where the columns' names give none."""
+    year: int | None = None
+    """The model's year in a DD file for TIMES."""
 
     def __post_init__(self) -> None:
         if self.seed < 0:
