@@ -1,7 +1,7 @@
-"""Select days or weeks, save the selection, and apply it to other columns."""
+"""Select days, weeks, months or years, save the selection, and apply it to other columns."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
@@ -9,18 +9,21 @@ import numpy as np
 import pandas as pd
 from pydantic import BaseModel, NaiveDatetime, PositiveFloat, PositiveInt, ValidationError
 
-from methods.arrays import Vector
-from methods.data.calendar import Seasons, share_of_year, step_times, wall_clock
+from methods.arrays import Indices, Vector
+from methods.data.calendar import Seasons, share_of_year, wall_clock
 from methods.data.history import History
-from methods.errors import InputError, SelectionWarning
-from methods.method import Control
+from methods.data.matching import matched_points
+from methods.data.months import Calendar, month_starts, period_steps
+from methods.data.segments import check_segments, cut_segments
+from methods.errors import InputError, SelectionWarning, validated
+from methods.method import Control, Options
 from methods.pipeline import Selector
 from methods.probabilities import Mode
-from methods.registry import DEFAULT_METHOD
-from methods.rows import Scenarios
+from methods.registry import DEFAULT_METHOD, METHODS
+from methods.rows import Rows, Scenarios, numbers_of
 from methods.selection import Selection, Status
 
-FORMAT = 1
+_MATCHING = "standardize", "column_weights", "aggregate"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -31,13 +34,15 @@ class PeriodSelection(Selection):
     have no zone. With seasons, `probabilities` sum to 1 within each.
 
     Attributes:
-        steps: How many steps a period has.
+        steps: How many steps a period has; of months or years, the longest.
         step_hours: The length of a step.
         utc: Whether the times are in UTC, and not on the data's own clock.
         seasons: The season of each chosen period, if there are seasons.
         season_months: The months of each season.
         assignment: By the start of every whole period, that of the scenario that stands for it.
         notes: What was left out of the data.
+        calendar: Which steps the periods have, if they are months or years.
+        segments: For each chosen period, how many steps each of its segments averages, if any.
 
     Example:
         >>> hours = pd.date_range("2030-01-01", periods=72, freq="h")
@@ -55,6 +60,8 @@ class PeriodSelection(Selection):
     season_months: dict[str, tuple[int, ...]]
     assignment: "pd.Series[Any]"
     notes: list[str]
+    calendar: Calendar | None = None
+    segments: list[list[int]] | None = None
 
     @property
     def season_shares(self) -> dict[str, float]:
@@ -74,23 +81,68 @@ class PeriodSelection(Selection):
         _, season = np.unique(self.seasons or [""] * len(self.labels), return_inverse=True)
         return float((1 / np.bincount(season, self.probabilities**2)).sum())
 
+    @property
+    def line_hours(self) -> Vector:
+        """The hours that each line of `apply` lasts."""
+        return np.add.reduceat(self._steps()[2], self._line_starts())
+
+    @property
+    def line_shares(self) -> Vector:
+        """The share of all time that each line of `apply` stands for. They sum to 1."""
+        numbers, hours = self._steps()[0][self._line_starts()], self.line_hours
+        lengths = hours / self.step_hours
+        return (
+            self.overall_probabilities[numbers] * lengths / np.bincount(numbers, lengths)[numbers]
+        )
+
     def apply(self, table: pd.DataFrame) -> pd.DataFrame:
         """Give the rows of `table` in the chosen periods, a line per time step, values untouched.
 
         The columns are `scenario`, `probability`, `time`, with seasons `season`, then the table's.
+        With segments, a line is a segment, and a column is named as in `load (average)`. Lines
+        that may differ in length, as segments and months do, have their `hours` before the values.
         """
+        numbers, times, hours = self._steps()
+        values, firsts = self._rows_at(table, times, hours), self._line_starts()
+        if self.segments:
+            totals = np.add.reduceat(numbers_of(values) * hours[:, None], firsts)
+            names = [f"{name} (average)" for name in table.columns]
+            values = pd.DataFrame(totals / self.line_hours[:, None], columns=names)
+        numbers = numbers[firsts]
+        head: dict[str, Any] = {
+            "scenario": pd.DatetimeIndex(self.labels).as_unit("s")[numbers],
+            "probability": self.probabilities[numbers],
+            "time": times[firsts],
+        }
+        if self.seasons:
+            head["season"] = np.array(self.seasons)[numbers]
+        if self.segments or (self.calendar and self.calendar.monthly):
+            head["hours"] = self.line_hours
+        return pd.concat([pd.DataFrame(head), values], axis=1)
+
+    def _steps(self) -> tuple[Indices, pd.DatetimeIndex, Vector]:
+        return period_steps(self.labels, self.steps, self.step_hours, self.calendar)
+
+    def _line_starts(self) -> Indices:
+        """Give the position among all the steps at which each line of `apply` begins."""
+        if not self.segments:
+            return np.arange(len(self._steps()[0]))
+        lengths = np.concatenate(self.segments)
+        return lengths.cumsum() - lengths
+
+    def _rows_at(self, table: pd.DataFrame, times: pd.DatetimeIndex, hours: Vector) -> pd.DataFrame:
+        """Give the one complete row that `table` must have for each step."""
         clock = wall_clock(table, utc=self.utc)
-        flat = step_times(self.labels, self.steps + 1, self.step_hours).to_numpy()
-        edges = flat.reshape(len(self.labels), -1)
-        starts, ends, times = edges[:, 0], edges[:, -1], pd.DatetimeIndex(edges[:, :-1].ravel())
+        clock = month_starts(clock) if self.calendar and self.calendar.monthly else clock
         once = np.flatnonzero(~clock.duplicated(keep=False))
         found = clock[once].get_indexer(times)
         if (found < 0).any():
             raise InputError(
                 f"the data must have one row at {times[int(found.argmin())]}, but do not."
             )
-        order = np.sort(clock.to_numpy())
-        if (order.searchsorted(ends) - order.searchsorted(starts) != self.steps).any():
+        order, starts = np.sort(clock.to_numpy()), times.to_numpy()
+        ends = starts + (3600 * hours).round().astype("m8[s]")
+        if (order.searchsorted(ends) - order.searchsorted(starts) != 1).any():
             raise InputError(
                 f"the data have finer steps than the selection's {self.step_hours:g} h."
             )
@@ -98,13 +150,7 @@ class PeriodSelection(Selection):
         if values.isna().to_numpy().any():
             row, column = np.argwhere(values.isna().to_numpy())[0]
             raise InputError(f'column "{values.columns[column]}" has no value at {times[row]}.')
-        head = {
-            "scenario": starts.repeat(self.steps),
-            "probability": self.probabilities.repeat(self.steps),
-            "time": times,
-        }
-        season = {"season": np.repeat(self.seasons, self.steps)} if self.seasons else {}
-        return pd.concat([pd.DataFrame(head | season), values], axis=1)
+        return values
 
     def to_json(self) -> str:
         """Give the selection as JSON text, with the version of its format."""
@@ -113,7 +159,10 @@ class PeriodSelection(Selection):
             "assignment": self.assignment.to_dict(),
             "probabilities": self.probabilities.tolist(),
         }
-        return _Saved(**own, format=FORMAT).model_dump_json(indent=1)
+        # A reader of format 1 would pass over the later fields, and so write the wrong steps.
+        if self.calendar or self.segments:
+            return _Saved(**own, format=2).model_dump_json(indent=1)
+        return _Saved(**own, format=1).model_dump_json(indent=1, exclude={"calendar", "segments"})
 
     @classmethod
     def from_json(cls, text: str | bytes) -> Self:
@@ -123,7 +172,7 @@ class PeriodSelection(Selection):
         except ValidationError as error:
             first = error.errors()[0]
             raise InputError(
-                f"this is no saved selection of format {FORMAT}: {first['loc']}: {first['msg']}."
+                f"this is no saved selection of format 1 or 2: {first['loc']}: {first['msg']}."
             ) from None
         starts, scenarios = (
             pd.DatetimeIndex(list(each)) for each in (saved.assignment, saved.assignment.values())
@@ -134,12 +183,17 @@ class PeriodSelection(Selection):
         if len(in_step) > 1 or (indices < 0).any() or abs(total - 1) > 1e-9:
             raise InputError("the saved labels, probabilities and assignment do not fit together.")
         fields: dict[str, Any] = saved.model_dump(exclude={"format"}) | {
+            "calendar": saved.calendar,
             "indices": indices,
             "labels": list(starts[indices]),
             "probabilities": np.array(saved.probabilities),
             "assignment": _as_assignment(starts, scenarios),
         }
-        return cls(**fields)
+        loaded = cls(**fields)
+        steps = np.bincount(loaded._steps()[0]).tolist()
+        if saved.segments is not None and list(map(sum, saved.segments)) != steps:
+            raise InputError("the saved segments do not add up to the periods' steps.")
+        return loaded
 
 
 def _as_assignment(starts: Any, scenarios: Any) -> "pd.Series[Any]":
@@ -148,7 +202,7 @@ def _as_assignment(starts: Any, scenarios: Any) -> "pd.Series[Any]":
 
 
 class _Saved(BaseModel):
-    format: Literal[1]
+    format: Literal[1, 2]
     method: str
     status: Status
     bound: float | None
@@ -161,6 +215,8 @@ class _Saved(BaseModel):
     season_months: dict[str, tuple[int, ...]]
     notes: list[str]
     assignment: dict[NaiveDatetime, NaiveDatetime]
+    calendar: Calendar | None = None
+    segments: list[list[PositiveInt]] | None = None
 
 
 def select_periods(
@@ -171,6 +227,10 @@ def select_periods(
     period: str = "day",
     seasons: Seasons | None = None,
     utc: bool = False,
+    first_month: int = 1,
+    leap_days: bool = True,
+    start_hour: int = 0,
+    segments: int | None = None,
     weights: Any = None,
     **options: Any,
 ) -> PeriodSelection:
@@ -180,9 +240,13 @@ def select_periods(
         data: Numbers indexed by time, in even steps. Broken periods are left out, with a warning.
         size: How many periods to choose; with seasons, in each.
         method: As for `select`.
-        period: "day", "week" (from Monday), or a length such as "48h".
+        period: "day", "week" (from Monday), "month", "year", or a length such as "48h".
         seasons: "meteorological", "quarters", or months by name.
         utc: Cut in UTC, which keeps the days on which the clocks change.
+        first_month: The month, from 1 to 12, with which a year begins.
+        leap_days: Whether months and years keep 29 February.
+        start_hour: The hour, from 0 to 23, at which periods begin.
+        segments: Average each chosen period's steps into so many segments of unequal length.
         weights: One for each row of `data`; a period has their mean.
         **options: The other keywords of `select`, among them `aggregate` and `include`.
 
@@ -199,9 +263,20 @@ def select_periods(
         >>> [start.day for start in chosen.labels], chosen.probabilities.tolist()
         ([2, 4], [0.75, 0.25])
     """
-    history = History.of(data, str(period), seasons=seasons, utc=utc, weights=weights)
+    history = History.of(
+        data,
+        str(period),
+        seasons=seasons,
+        utc=utc,
+        first_month=first_month,
+        leap_days=leap_days,
+        start_hour=start_hour,
+        weights=weights,
+    )
+    check_segments(segments, history)
     control = Control(options.pop("progress", None), options.pop("workers", 1))
-    return as_periods(history, *select_from(history, size, method, control, **options))
+    chosen, scenarios = select_from(history, size, method, control, **options)
+    return as_periods(history, chosen, scenarios, options, segments)
 
 
 def select_from(
@@ -221,23 +296,60 @@ def select_from(
     for note in history.notes:
         warnings.warn(note, SelectionWarning, stacklevel=3)
     selector = Selector.of(method, options, probabilities=probabilities, time_limit=time_limit)
+    if problem or selector.method.code:
+        history.need_real_steps("a problem" if problem else "a method of your own")
     return selector.select(history.rows, size, seed, problem, control)
 
 
-def as_periods(history: History, chosen: Selection, scenarios: Scenarios) -> PeriodSelection:
-    """Describe a selection of periods by the calendar, with probabilities within each season."""
+def as_periods(
+    history: History,
+    chosen: Selection,
+    scenarios: Scenarios,
+    options: Mapping[str, Any] | None = None,
+    segments: int | None = None,
+) -> PeriodSelection:
+    """Describe a selection of periods by the calendar, with probabilities within each season.
+
+    The method's `options` say how to compare the periods in no one season, and steps in `segments`.
+    """
+    given = {name: value for name, value in (options or {}).items() if name in _MATCHING}
+    # The keywords of a user's own method are its own, whatever their names.
+    matching = validated(Options, given if chosen.method in METHODS else {}, chosen.method)
     starts, probabilities, names = history.rows.times, chosen.probabilities, None
     assert starts is not None
     if (codes := scenarios.seasons) is not None:
         probabilities = probabilities / np.bincount(codes, probabilities)[codes]
         names = [list(history.seasons)[code] for code in codes]
+    labels = starts[chosen.indices]
+    assignment = _as_assignment(starts, labels[scenarios.assignment])
+    if others := history.others:
+        nearest = _nearest_scenarios(history.rows, others, chosen.indices, matching)
+        both = pd.concat([assignment, _as_assignment(others.times, labels[nearest])])
+        assignment = both.sort_index()
+    indices = assignment.index.get_indexer(labels)
     return PeriodSelection(
-        **vars(replace(chosen, probabilities=probabilities, labels=list(starts[chosen.indices]))),
+        **vars(replace(chosen, indices=indices, probabilities=probabilities, labels=list(labels))),
         steps=len(scenarios.durations),
         step_hours=scenarios.step_hours,
         utc=history.utc,
         seasons=names,
         season_months=history.seasons,
-        assignment=_as_assignment(starts, starts[chosen.indices[scenarios.assignment]]),
+        assignment=assignment,
         notes=history.notes,
+        calendar=history.calendar,
+        segments=cut_segments(history, chosen.indices, segments, matching) if segments else None,
     )
+
+
+def _nearest_scenarios(rows: Rows, others: Rows, indices: Indices, matching: Options) -> Indices:
+    """Give the number of the nearest scenario to each of `others`, within its season if any."""
+    assert rows.seasons is not None
+    assert others.seasons is not None
+    values = np.concatenate([rows.values, others.values])
+    both = replace(rows, values=values, weights=np.append(rows.weights, others.weights))
+    points = matched_points(both, matching)
+    distances = np.stack(
+        [np.linalg.norm(points[len(rows) :] - points[index], axis=1) for index in indices], axis=1
+    )
+    seasons = others.seasons[:, None]
+    return np.where((seasons < 0) | (seasons == rows.seasons[indices]), distances, np.inf).argmin(1)

@@ -63,6 +63,12 @@ def main(
     period: flags.Period = None,
     seasons: flags.Seasons = None,
     utc: flags.Utc = None,
+    first_month: flags.FirstMonth = None,
+    leap_days: flags.LeapDays = None,
+    start_hour: flags.StartHour = None,
+    segments: Annotated[
+        int | None, _periods(metavar="N", help="Average each period into N unequal segments.")
+    ] = None,
     aggregate: Annotated[
         str | None, _periods(metavar="HOW", help="Match on steps, mean, or blocks such as 6h.")
     ] = None,
@@ -117,6 +123,13 @@ def main(
         "aggregate": aggregate,
         "keep_means": keep_means,
     }
+    cutting = {
+        "seasons": seasons,
+        "utc": utc,
+        "first_month": first_month,
+        "leap_days": leap_days,
+        "start_hour": start_hour,
+    }
     order = SelectFlags(
         files=files,
         reading=validated(ReadOptions, reading, "the reading flags"),
@@ -132,8 +145,8 @@ def main(
         cpus=cpus,
         address=address,
         period=period,
-        seasons=seasons,
-        utc=bool(utc),
+        cutting=given(cutting),
+        segments=segments,
         apply=apply,
         out=out,
         layout=layout,

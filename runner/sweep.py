@@ -53,6 +53,9 @@ def main(
     period: flags.Period = None,
     seasons: flags.Seasons = None,
     utc: flags.Utc = None,
+    first_month: flags.FirstMonth = None,
+    leap_days: flags.LeapDays = None,
+    start_hour: flags.StartHour = None,
     holdout: Annotated[
         str | None, _evidence(metavar="DATE|SHARE", help="Judge on the rows from here on.")
     ] = None,
@@ -115,6 +118,9 @@ def main(
         "period": period,
         "seasons": seasons,
         "utc": utc,
+        "first_month": first_month,
+        "leap_days": leap_days,
+        "start_hour": start_hour,
         "holdout": holdout,
         "folds": folds,
         "window": window,

@@ -34,11 +34,11 @@ _NAMED = {
 _DAYS = 31, 28.25, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31
 
 
-def duration(text: object, what: str) -> pd.Timedelta:
-    """Read a length of time such as day or 48h. `what` names it in the error."""
+def duration(text: object, what: str, words: str = "day, week") -> pd.Timedelta:
+    """Read a length of time such as day or 48h. The error says `what` it is, and offers `words`."""
     match = re.fullmatch(r"([1-9]\d{0,3}) ?(min|h|d|w)", _WORDS.get(str(text), str(text)).lower())
     if not match:
-        raise InputError(f'{what} must be day, week or a length such as 48h or 3d, not "{text}".')
+        raise InputError(f'{what} must be {words} or a length such as 48h or 3d, not "{text}".')
     return pd.Timedelta(minutes=int(match[1]) * _MINUTES[match[2]])
 
 

@@ -6,12 +6,14 @@ Periods are cut by the clock, so that no gap or odd day shifts a later one.
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import compress
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from methods.arrays import Indices, Vector
+from methods.arrays import Indices, Matrix, Vector
 from methods.data.calendar import (
     Seasons,
     duration,
@@ -23,11 +25,20 @@ from methods.data.calendar import (
     times_of,
     wall_clock,
 )
+from methods.data.months import (
+    MONTH_HOURS,
+    Calendar,
+    CalendarRows,
+    is_leap_day,
+    is_monthly,
+    month_starts,
+)
 from methods.errors import InputError
 from methods.rows import Rows, normalised, numbers_of
 
-_DAY = pd.Timedelta(days=1)
+_HOUR, _DAY = pd.Timedelta(hours=1), pd.Timedelta(days=1)
 _LISTED = 3
+_CALENDAR: dict[str, Any] = {"month": "month", "year": "year"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +51,12 @@ class History:
     utc: bool = False
     notes: list[str] = field(default_factory=list)
     """What was left out."""
+    others: Rows | None = None
+    """The whole periods that lie in no one season. They have no weight, and each has the season of
+    most of its steps in any, or -1."""
+    real: Any = None
+    """Where periods differ in length: (periods, steps), and true for the data's own steps. The rest
+    of `rows.values` serves only for matching: see `need_real_steps`."""
 
     @classmethod
     def of(
@@ -49,14 +66,49 @@ class History:
         *,
         seasons: Seasons | None = None,
         utc: bool = False,
+        first_month: int = 1,
+        leap_days: bool = True,
+        start_hour: int = 0,
         weights: Any = None,
     ) -> "History":
         """Cut `table` into periods, or take its rows as they are if `period` is None."""
+        _check_cutting(period, first_month, leap_days, start_hour)
         if period is not None:
-            return _cut_periods(table, period, seasons, utc, weights)
+            clock = wall_clock(table, utc=utc)
+            if change := step_change(clock.sort_values()):
+                raise InputError(f"periods need steps of one length, but {change}.")
+            if period in _CALENDAR:
+                calendar = Calendar(_CALENDAR[period], bool(leap_days), is_monthly(clock))
+                if calendar.monthly and (utc or start_hour):
+                    raise InputError("monthly data have no hours for `utc` or `start_hour`.")
+                cut = _cut_by_calendar(table, clock, calendar, first_month, start_hour)
+            else:
+                cut = _cut_by_length(table, clock, period, start_hour)
+            return _history_of(cut, table, seasons, utc, weights)
         if seasons or utc:
             raise InputError("`seasons` and `utc` need a `period`.")
         return cls(Rows.of(table, weights))
+
+    @property
+    def calendar(self) -> Calendar | None:
+        """That of the periods, if they are months or years."""
+        return self.rows.calendar if isinstance(self.rows, CalendarRows) else None
+
+    def need_real_steps(self, user: str) -> None:
+        """Refuse periods of unequal length for a `user` that would take `rows` as the data."""
+        if self.calendar and self.real is not None:
+            lengths = self.real.sum(axis=1)
+            years = self.calendar.period == "year"
+            remedy = "Pass `leap_days=False`" if years else 'Cut by a length, as in `period="30d"`'
+            raise InputError(
+                f"{user} needs periods of one length, but these {self.calendar.period}s have from "
+                f"{lengths.min():,} to {lengths.max():,} steps. {remedy}."
+            )
+
+    def real_steps(self, position: int) -> Matrix:
+        """Give one period as the data have it, as (steps, columns)."""
+        values = self.rows.values[position]
+        return values if self.real is None else values[self.real[position]]
 
     def span(self, part: slice) -> Rows:
         """Give some consecutive rows, weighted and averaged as if there were no others."""
@@ -76,43 +128,158 @@ class History:
         return _weighted_by_season(span, self.seasons)
 
 
-def _cut_periods(
-    table: Any, period: str, seasons: Seasons | None, utc: bool, weights: Any
-) -> History:
-    """Cut weeks from a Monday, and other periods from the first midnight.
+@dataclass(frozen=True, eq=False)
+class _Cut:
+    """A table's whole periods, before seasons and weights."""
 
-    `weights` are those of the periods, or of the table's rows, of which a period has the mean.
-    """
-    length, clock = duration(period, "period"), wall_clock(table, utc=utc)
-    if change := step_change(clock.sort_values()):
-        raise InputError(f"periods need steps of one length, but {change}.")
+    members: Indices
+    """(periods, steps): the table's rows, or -1 where a period is shorter than others."""
+    values: Matrix
+    starts: pd.DatetimeIndex
+    months: Indices
+    """The month of each row of the table, in which days begin at the start hour."""
+    step: pd.Timedelta
+    notes: list[str]
+    calendar: Calendar | None = None
+
+
+def _check_cutting(period: str | None, first_month: Any, leap_days: Any, start_hour: Any) -> None:
+    for name, value, low, high in (
+        ("first_month", first_month, 1, 12),
+        ("start_hour", start_hour, 0, 23),
+    ):
+        if (
+            isinstance(value, bool)
+            or not isinstance(value, Integral)
+            or not low <= int(value) <= high
+        ):
+            raise InputError(
+                f"`{name}` must be a whole number from {low} to {high}, not {value!r}."
+            )
+    if not isinstance(leap_days, bool | np.bool_):
+        raise InputError(f"`leap_days` must be true or false, not {leap_days!r}.")
+    if first_month != 1 and period != "year":
+        raise InputError('`first_month` needs `period="year"`.')
+    if not leap_days and period not in _CALENDAR:
+        raise InputError('`leap_days=False` needs `period="month"` or `period="year"`.')
+    if start_hour and period is None:
+        raise InputError("`start_hour` needs a `period`.")
+
+
+def _cut_by_length(table: Any, clock: pd.DatetimeIndex, period: str, start_hour: int) -> _Cut:
+    """Cut weeks from a Monday, and other periods from the first day's start."""
+    length, late = duration(period, "period", "day, week, month, year"), start_hour * _HOUR
     step, values = _step(clock, length), numbers_of(table)
-    origin = clock.min().floor(step).ceil("D")
+    _check_start(clock, step, start_hour)
+    origin = (clock.min() - late).floor(step).ceil("D")
     if period == "week":
         origin -= origin.day_of_week * _DAY
-    members, notes = _whole_periods(clock, np.isfinite(values), table.columns, origin, length, step)
-    months = season_months(seasons) if seasons is not None else {}
-    codes = None
-    if months:
-        codes, inside = _season_codes(clock.month.to_numpy()[members], months)
-        if not inside.all():
-            notes.append(
-                f"{_some(clock[members[~inside, 0]])} left out for lying in no one season."
-            )
-        members, codes = members[inside], codes[inside]
+    known = np.isfinite(values)
+    members, notes = _whole_periods(clock, known, table.columns, origin + late, length, step)
+    months = (clock - late).month.to_numpy()
+    return _Cut(members, values.take(members, axis=0), clock[members[:, 0]], months, step, notes)
 
-    whole, starts = values.take(members, axis=0), clock[members[:, 0]]
-    rows = Rows(
-        whole,
-        _period_weights(weights, table.index, members, starts, utc),
-        tuple(map(str, table.columns)),
-        starts,
-        whole.mean(axis=0).mean(axis=0),
-        hours(step),
-        codes,
-        starts,
+
+def _cut_by_calendar(
+    table: Any, clock: pd.DatetimeIndex, calendar: Calendar, first_month: int, start_hour: int
+) -> _Cut:
+    """Cut months or years, and lengthen the shorter ones for matching."""
+    values, late = numbers_of(table), start_hour * _HOUR
+    if calendar.monthly:
+        clock, step = month_starts(clock), MONTH_HOURS * _HOUR
+    else:
+        step = _step(clock, _DAY, "a day")
+        _check_start(clock, step, start_hour)
+    early = (clock - late).as_unit("s")  # on which days begin at midnight
+    times, order = early.to_numpy(), np.argsort(early.to_numpy(), kind="stable")
+    order = order if calendar.leap_days else order[~is_leap_day(times[order])]
+    firsts, numbers = calendar.numbers(early[order], first_month)
+
+    def are_all_steps(rows: Indices, first: Any, of: Calendar) -> bool:
+        punctual = times[rows[0]] - first < step
+        return punctual and np.array_equal(times[rows], of.steps(times[rows[0]], hours(step))[0])
+
+    periods = np.split(order, np.flatnonzero(np.diff(numbers)) + 1)
+    pairs, shorter = list(zip(periods, firsts, strict=True)), replace(calendar, leap_days=False)
+    timed = np.array([are_all_steps(*pair, calendar) for pair in pairs])
+    known = np.array([np.isfinite(values[rows]).all(axis=0) for rows in periods])
+    whole = timed & known.all(axis=1)
+    causes = [costly_columns(known[timed], table.columns, "periods")]
+    if any(are_all_steps(*pair, shorter) for pair in compress(pairs, ~timed)):
+        causes.append("data lack 29 February, which `leap_days=False` leaves out of every period")
+    if _has_clock_change(table.index, clock):
+        causes.append("clocks change, which costs no period with `utc=True`")
+    causes = list(filter(None, causes))
+    if not whole.any():
+        raise InputError(
+            f"the data hold no whole {calendar.period} without a gap or a clock change"
+            + "".join(f": the {cause.removeprefix('the ')}" for cause in causes[:1])
+            + f". They run from {clock.min()} to {clock.max()}."
+        )
+    notes = []
+    if not whole.all():
+        which = _some(firsts[~whole] + late.to_timedelta64())
+        notes = [f"{which} left out for missing steps or a clock change."]
+        notes += [f"The {cause}." for cause in causes]
+    every = np.arange(firsts[0], firsts[-1], np.timedelta64(calendar.months, "M"), dtype="M8[M]")
+    if len(absent := np.setdiff1d(every, firsts)):
+        notes.append(f"{_some(absent + late.to_timedelta64())} absent from the data.")
+
+    periods = list(compress(periods, whole))
+    steps = max(map(len, periods))
+    members, matched = zip(
+        *(calendar.lengthened(rows, values[rows], times[rows], steps) for rows in periods),
+        strict=True,
     )
-    return History(_weighted_by_season(rows, months), months, utc, notes)
+    starts, months = clock[[rows[0] for rows in periods]], early.month.to_numpy()
+    return _Cut(np.array(members), np.array(matched), starts, months, step, notes, calendar)
+
+
+def _has_clock_change(index: Any, clock: pd.DatetimeIndex) -> bool:
+    """Whether `clock` shows times with a zone by an offset from UTC that is not constant."""
+    if not getattr(index[0], "tzinfo", None):
+        return False
+    in_utc: Any = times_of(index, utc=True)
+    return (clock - in_utc).nunique() > 1
+
+
+def _check_start(clock: pd.DatetimeIndex, step: pd.Timedelta, start_hour: int) -> None:
+    late = start_hour * _HOUR
+    if late % step and not (clock - clock.normalize() == late).any():
+        raise InputError(
+            f"`start_hour` is {start_hour}, but none of the data's steps of {hours(step):g} h "
+            "begins then."
+        )
+
+
+def _history_of(cut: _Cut, table: Any, seasons: Seasons | None, utc: bool, weights: Any) -> History:
+    """Set aside the periods that lie in no one season, and weight the rest."""
+    months = season_months(seasons) if seasons is not None else {}
+    members, whole, starts, notes = cut.members, cut.values, cut.starts, cut.notes
+    columns, step_hours, codes, others = tuple(map(str, table.columns)), hours(cut.step), None, None
+    if months:
+        codes, inside = _season_codes(
+            cut.months[np.where(members < 0, members[:, :1], members)], months
+        )
+        if not inside.all():
+            rest, times = whole[~inside], starts[~inside]
+            notes = [*notes, f"{_some(times)} left out for lying in no one season."]
+            none, means = np.zeros(len(rest)), rest.mean(axis=(0, 1))
+            others = Rows(rest, none, columns, times, means, step_hours, codes[~inside], times)
+        members, whole, starts, codes = (each[inside] for each in (members, whole, starts, codes))
+
+    shares = _period_weights(weights, table.index, members, starts, utc)
+    means = whole.mean(axis=0).mean(axis=0)
+    rows = Rows(whole, shares, columns, starts, means, step_hours, codes, starts)
+    if cut.calendar:
+        lasting = np.array([cut.calendar.steps(start, step_hours)[1].sum() for start in starts])
+        own: dict[str, Any] = {
+            "weights": normalised(shares * lasting, starts),
+            "means": np.average(whole.mean(axis=1), axis=0, weights=lasting),
+        }
+        rows = CalendarRows(**vars(rows) | own, calendar=cut.calendar)
+    real = members >= 0 if (members < 0).any() else None
+    return History(_weighted_by_season(rows, months), months, utc, notes, others, real)
 
 
 def _period_weights(
@@ -121,14 +288,16 @@ def _period_weights(
     """Give the periods' weights from one for each row of `index`, or one for each period."""
     if not hasattr(weights, "__len__"):
         return normalised(weights, starts)
+    real = members >= 0
     if len(weights) == len(index):
-        return normalised(normalised(weights, index)[members].sum(1), starts)
+        totals = np.where(real, normalised(weights, index)[members], 0).sum(1)
+        return normalised(totals / real.mean(1), starts)
     own = weights.index if isinstance(weights, pd.Series) else None
     times = times_of(own, utc=utc and getattr(own, "tz", None) is not None)
     if times is not None and times.is_unique and starts.isin(times).all():
         found = times.get_indexer(starts)
         # Other times may only be the starts of periods that were left out, not further steps.
-        further: Any = times_of(index[members[:, 1:].ravel()], utc=utc)
+        further: Any = times_of(index[members[:, 1:][real[:, 1:]]], utc=utc)
         if not times.isin(further).any():
             return normalised(weights.to_numpy()[found], starts)
     if len(weights) != len(starts):
@@ -162,7 +331,7 @@ def costly_columns(known: Any, names: Sequence[Any], units: str) -> str:
     )
 
 
-def _step(clock: pd.DatetimeIndex, length: pd.Timedelta) -> pd.Timedelta:
+def _step(clock: pd.DatetimeIndex, length: pd.Timedelta, what: str = "a period") -> pd.Timedelta:
     gaps = np.diff(np.sort(clock.to_numpy().view(np.int64)))
     lengths, counts = np.unique(gaps[gaps > 0], return_counts=True)
     if not len(lengths):
@@ -170,7 +339,7 @@ def _step(clock: pd.DatetimeIndex, length: pd.Timedelta) -> pd.Timedelta:
     step = pd.Timedelta(seconds=int(lengths[counts.argmax()]))
     if length % step:
         raise InputError(
-            f"a period of {hours(length):g} h is no whole number of "
+            f"{what} of {hours(length):g} h is no whole number of "
             f"the data's steps of {hours(step):g} h."
         )
     return step
@@ -218,7 +387,7 @@ def _whole_periods(
 
 
 def _season_codes(months: Indices, seasons: dict[str, tuple[int, ...]]) -> tuple[Indices, Any]:
-    """Give each period's season, and whether all its steps lie in that one season."""
+    """Give the season with most of each period's steps, or -1, and whether it has them all."""
     by_month = np.full(13, -1)
     for code, each in enumerate(seasons.values()):
         by_month[list(each)] = code
@@ -227,7 +396,8 @@ def _season_codes(months: Indices, seasons: dict[str, tuple[int, ...]]) -> tuple
     for code, name in enumerate(seasons):
         if code not in codes[inside, 0]:
             raise InputError(f'the data hold no whole period in the season "{name}".')
-    return codes[:, 0], inside
+    counts = np.stack([(codes == code).sum(axis=1) for code in range(len(seasons))], axis=1)
+    return np.where(counts.any(axis=1), counts.argmax(axis=1), -1), inside
 
 
 def _weighted_by_season(rows: Rows, seasons: dict[str, tuple[int, ...]]) -> Rows:

@@ -19,7 +19,7 @@ def heading(title: str) -> Any:
     return partial(Option, rich_help_panel=title)
 
 
-problem_flag, period_flag = heading("The problem"), heading("Days and weeks")
+problem_flag, period_flag = heading("The problem"), heading("Periods")
 output_flag, running_flag = heading("Output"), heading("Running")
 
 Experiment = Annotated[
@@ -50,13 +50,23 @@ PerVariant = Annotated[
     bool | None, problem_flag("--per-variant", help="A set for each variant, not one for all.")
 ]
 Period = Annotated[
-    str | None, period_flag(metavar="LENGTH", help="Choose whole periods: day, week, 48h, …")
+    str | None,
+    period_flag(metavar="LENGTH", help="Choose whole periods: day, week, month, year, 48h, …"),
 ]
 Seasons = Annotated[
     str | None,
     period_flag(metavar="SCHEME", help="meteorological, quarters, or 'wet=11,12,1;dry=6,7'."),
 ]
 Utc = Annotated[bool | None, period_flag("--utc", help="Cut periods in UTC.")]
+FirstMonth = Annotated[
+    int | None, period_flag(metavar="1-12", help="The month with which a year begins.")
+]
+LeapDays = Annotated[
+    bool | None, period_flag(help="Keep 29 February in months and years. [default: keep]")
+]
+StartHour = Annotated[
+    int | None, period_flag(metavar="0-23", help="The hour at which periods begin.")
+]
 Cpus = Annotated[
     int | None, running_flag(min=1, metavar="N", help="The most CPUs to use. [default: all]")
 ]

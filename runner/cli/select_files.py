@@ -12,6 +12,7 @@ from evaluation.problems import default_period
 from evaluation.variants import Variant, load_variants
 from methods import InputError, PeriodSelection, Rows
 from methods.data.history import History
+from methods.data.segments import check_segments
 from methods.errors import unknown
 from methods.method import Control
 from methods.period_selection import as_periods, select_from
@@ -59,8 +60,9 @@ class SelectFlags:
     cpus: int | None
     address: str | None
     period: str | None
-    seasons: str | None
-    utc: bool
+    cutting: dict[str, Any]
+    """The flags that were given for `History.of`, as its keywords."""
+    segments: int | None
     apply: Path | None
     out: Path | None
     layout: str
@@ -88,6 +90,12 @@ class SelectFlags:
     def export_settings(self) -> ExportSettings:
         return ExportSettings(self.seed, self.investment_periods, self.region, self.year)
 
+    @property
+    def _shaping(self) -> dict[str, bool]:
+        """Whether each flag that shapes the periods was given, by the name that was typed."""
+        names = (f"no_{name}" if value is False else name for name, value in self.cutting.items())
+        return dict.fromkeys(names, True) | {"segments": self.segments is not None}
+
     def check(self) -> None:
         """Refuse flags that contradict each other, or that would be ignored."""
         self._check_choice()
@@ -103,8 +111,8 @@ class SelectFlags:
         if self.parameters and not self.problem:
             raise InputError("--parameter needs --problem; see also --option.")
         if self.apply:
-            names = "size", "method", "problem", "period", "seasons", "utc"
-            choosing = {name: getattr(self, name) for name in names} | self.options
+            names = "size", "method", "problem", "period"
+            choosing = {name: getattr(self, name) for name in names} | self._shaping | self.options
             _refuse(choosing, "cannot change the selection that --apply gives")
         elif self.size is None and "tolerance" not in self.options and not self.preview:
             raise InputError(
@@ -116,13 +124,14 @@ class SelectFlags:
         if self.layout not in FORMATS:
             raise unknown("format", self.layout, FORMATS)
         if not self.has_periods:
-            names = "assignment", "plot", "save", "seasons", "utc"
-            asked = {name: getattr(self, name) for name in names}
+            asked = {name: getattr(self, name) for name in ("assignment", "plot", "save")}
+            asked |= self._shaping
             _refuse(asked | {"format": self.layout != "csv"}, "needs --period")
         if self.per_variant:
             asked = {name: getattr(self, name) for name in ("assignment", "plot", "save")}
             asked[f"format {self.layout}"] = self.layout != "csv"
             _refuse(asked, "holds one set, so it cannot go with --per-variant")
+        _check_lines(self.layout, self.period in ("month", "year"), self.segments is not None)
         FORMATS[self.layout].check(self.export_settings, self.reading)
 
     def _check_paths(self) -> None:
@@ -144,6 +153,18 @@ def _refuse(flags: dict[str, Any], reason: str) -> None:
     for name, value in flags.items():
         if value:
             raise InputError(f"--{name.replace('_', '-')} {reason}.")
+
+
+def _check_lines(layout: str, by_calendar: bool, segmented: bool) -> None:
+    """Refuse a format that has no place for periods or lines of unequal length."""
+    for asked, what, holders in (
+        (segmented, "segments", ("csv", "pypsa")),
+        (by_calendar, "calendar months or years", ("csv", "pypsa", "pypsa-scenarios")),
+    ):
+        if asked and layout not in holders:
+            raise InputError(
+                f"--format {layout} cannot hold {what}. These can: {', '.join(holders)}."
+            )
 
 
 def select_from_files(flags: SelectFlags) -> None:
@@ -196,8 +217,9 @@ def _select(
 ) -> _Files:
     if flags.apply:
         return _period_files(flags, table, _load(flags.apply))
-    seasons = flags.seasons or FORMATS[flags.layout].seasons
-    history = history_of(table, flags.period_length, seasons, flags.utc)
+    seasons = flags.cutting.get("seasons") or FORMATS[flags.layout].seasons
+    history = history_of(table, flags.period_length, **flags.cutting | {"seasons": seasons})
+    check_segments(flags.segments, history)
     _hint_at_periods(history.rows)
     groups = [[each] for each in variants] if flags.per_variant else [variants]
     files = [_select_for(flags, table, history, each, control) for each in groups]
@@ -229,13 +251,18 @@ def _select_for(
         control.interrupted = True
     if not history.rows.has_periods:
         return {flags.out: scenario_csv(scenarios)}
-    periods = as_periods(history, chosen, scenarios)
+    periods = as_periods(history, chosen, scenarios, flags.options, flags.segments)
+    if history.real is not None:
+        note("The periods differ in length, so a probability is a share of the time.")
     if shares := periods.season_shares:
         note("Shares of the year: " + ", ".join(f"{k} {share:.4f}" for k, share in shares.items()))
     return _period_files(flags, table, periods)
 
 
 def _period_files(flags: SelectFlags, table: Table, chosen: PeriodSelection) -> _Files:
+    _check_lines(flags.layout, bool(chosen.calendar), bool(chosen.segments))
+    if chosen.segments:
+        note("The values are averages over segments of unequal length, not the data's own.")
     files: _Files = {}
     if flags.assignment:
         files[flags.assignment] = assignment_csv(chosen)

@@ -14,7 +14,7 @@ from packaging.version import Version
 
 from methods import Rows
 from methods.arrays import Matrix
-from methods.data.calendar import step_times
+from methods.data.months import CalendarRows, period_steps
 from methods.errors import SelectionWarning
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
@@ -125,6 +125,9 @@ def scenario_csv(scenarios: Rows) -> bytes:
         "probability": scenarios.weights.repeat(steps).tolist(),
     }
     if scenarios.has_periods:
-        own["time"] = time_texts(step_times(scenarios.times, steps, scenarios.step_hours))
+        history = getattr(scenarios, "history", scenarios)
+        calendar = history.calendar if isinstance(history, CalendarRows) else None
+        _, times, _ = period_steps(scenarios.times, steps, scenarios.step_hours, calendar)
+        own["time"] = time_texts(times)
     values = scenarios.values.reshape(-1, len(scenarios.columns))
     return side_by_side(own, scenarios.columns, values)

@@ -125,9 +125,9 @@ class Case:
         )
 
 
-def history_of(table: Table, period: str | None, seasons: Any, utc: bool) -> History:
+def history_of(table: Table, period: str | None, **cutting: Any) -> History:
     """Cut a table that was read from files, and label its rows by the text that outputs show."""
-    history = History.of(table.frame, period, seasons=seasons, utc=utc, weights=table.weights)
+    history = History.of(table.frame, period, weights=table.weights, **cutting)
     return replace(history, rows=with_text_labels(history.rows))
 
 
@@ -184,28 +184,23 @@ def describe_spans(cases: list[Case]) -> str:
 
 def _load(name: str, source: DataSource) -> Dataset:
     paths = [cached_download(source.url, str(source.sha256))] if source.url else source.path
-    cutting = source.period, source.seasons, source.utc
+    period, cutting = source.period, source.cutting
     if paths:
         table = read_data(paths, source, keep_gaps=bool(source.period))
-        history, sha256 = history_of(table, *cutting), ", ".join(map(checksum, paths))
+        history, sha256 = history_of(table, period, **cutting), ", ".join(map(checksum, paths))
         files = [Path(source.url)] if source.url else paths
         origin, stem = ", ".join(file.name for file in files), files[0].stem
     elif source.frame is not None:
         table, origin, stem = _from_frame(source), "a DataFrame", "data"
-        history = History.of(
-            table.frame,
-            source.period,
-            seasons=source.seasons,
-            utc=source.utc,
-            weights=table.weights,
-        )
+        history = History.of(table.frame, period, weights=table.weights, **cutting)
         sha256 = identify_rows(history.rows)
     else:
         table, stem = _generated(source), str(source.generated)
-        history, origin = history_of(table, *cutting), f"generated {stem}, not real data"
+        history, origin = history_of(table, period, **cutting), f"generated {stem}, not real data"
         sha256 = identify_rows(history.rows)
     if source.sha256 not in (None, sha256):
         raise InputError(f"{origin} has the sha256 {sha256}, not the one that [data] pins.")
+    history.need_real_steps("a sweep's problem")
     rows = history.rows
     length = counted(len(rows), "period" if source.period else "row")
     size = f"{length}, {counted(len(rows.columns), 'column')}"

@@ -17,6 +17,7 @@ from pydantic import (
     Field,
     NonNegativeFloat,
     NonNegativeInt,
+    StrictInt,
     model_validator,
 )
 
@@ -68,11 +69,16 @@ class DataSource(ReadOptions, frozen=True):
     )
     credit: str = Field("", description="Whose data these are, for the report.")
     dimensions: Axis | None = Field(None, description="Numbers of columns, from the first.")
-    period: str | None = Field(None, description="Choose whole periods: day, week, 48h, …")
+    period: str | None = Field(
+        None, description="Choose whole periods: day, week, month, year, 48h, …"
+    )
     seasons: str | dict[str, list[int]] | None = Field(
         None, description="meteorological, quarters, or months by name: wet=11,12,1;dry=6,7."
     )
     utc: bool = Field(False, description="Cut periods in UTC.")
+    first_month: StrictInt = Field(1, description="The month with which a year begins.")
+    leap_days: bool = Field(True, description="Keep 29 February in months and years.")
+    start_hour: StrictInt = Field(0, description="The hour at which periods begin.")
     holdout: float | date | str | None = Field(
         None, description="Judge on the rows from this date on, or on this last share of them."
     )
@@ -83,6 +89,12 @@ class DataSource(ReadOptions, frozen=True):
         None, description="Select from only so many rows or periods before a held-out span."
     )
     gap: NonNegativeInt = Field(0, description="Rows or periods left out before a held-out span.")
+
+    @property
+    def cutting(self) -> dict[str, Any]:
+        """The keywords of `History.of` that say how periods are cut."""
+        names = "seasons", "utc", "first_month", "leap_days", "start_hour"
+        return {name: getattr(self, name) for name in names}
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -154,13 +154,13 @@ SAVED = """{"format": 1, "method": "swap", "status": "ok", "bound": null, "steps
 def test_format_1_as_released_is_read_and_a_newer_one_refused():
     assert PeriodSelection.from_json(SAVED).indices.tolist() == [1]
     with pytest.raises(InputError, match="format"):
-        PeriodSelection.from_json(SAVED.replace('"format": 1', '"format": 2'))
+        PeriodSelection.from_json(SAVED.replace('"format": 1', '"format": 3'))
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"period": "month"}, "period must be"),
+        ({"period": "fortnight"}, "period must be"),
         ({"period": "90min"}, "no whole number"),
         ({"period": "30d"}, "no whole period"),
         ({"period": "week"}, "1 whole periods"),

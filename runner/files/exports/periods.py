@@ -10,7 +10,7 @@ from methods import InputError, PeriodSelection
 from methods.arrays import Indices, Matrix
 from runner.files.csv_tables import csv_bytes, side_by_side, time_texts
 
-_HOURS_A_YEAR = 8760
+HOURS_A_YEAR = 8760
 
 
 @dataclass(frozen=True)
@@ -36,33 +36,35 @@ class ExportSettings:
 
 
 def write_steps(selection: PeriodSelection, table: pd.DataFrame, settings: ExportSettings) -> bytes:
-    head, values = _oldest_first(selection, table)
+    head, names, values = oldest_first(selection, table)
     own = {name: head[name].tolist() for name in head.columns}
     own |= {name: time_texts(head[name]) for name in ("scenario", "time")}
-    return side_by_side(own, list(table.columns), values)
+    return side_by_side(own, names, values)
 
 
 def write_snapshots(
     selection: PeriodSelection, table: pd.DataFrame, settings: ExportSettings
 ) -> bytes:
     """Write PyPSA's snapshots, weighted by the hours that each stands for, or for stores, lasts."""
-    head, values = _oldest_first(selection, table)
-    shares = selection.overall_probabilities.repeat(selection.steps)[head.index] / selection.steps
-    hours = (_HOURS_A_YEAR * shares).tolist()
+    head, names, values = oldest_first(selection, table)
+    hours = (HOURS_A_YEAR * selection.line_shares[head.index]).tolist()
     own = {
         "snapshot": time_texts(head["time"]),
         "objective": hours,
-        "stores": [selection.step_hours] * len(head),
+        "stores": selection.line_hours[head.index].tolist(),
         "generators": hours,
     }
-    return side_by_side(own, list(table.columns), values)
+    return side_by_side(own, names, values)
 
 
-def _oldest_first(selection: PeriodSelection, table: pd.DataFrame) -> tuple[pd.DataFrame, Matrix]:
-    """Give the selection's columns and the table's values, split by position."""
+def oldest_first(
+    selection: PeriodSelection, table: pd.DataFrame
+) -> tuple[pd.DataFrame, list[str], Matrix]:
+    """Give the selection's columns, and the names and values of the table's, split by position."""
     lines = selection.apply(table)
     head = lines.iloc[:, : -table.shape[1]].sort_values("time")
-    return head, lines.iloc[:, -table.shape[1] :].to_numpy()[head.index]
+    values = lines.iloc[:, -table.shape[1] :]
+    return head, list(values.columns), values.to_numpy()[head.index]
 
 
 def pair_seasons(selection: PeriodSelection, seed: int, model: str) -> dict[str, Indices]:
@@ -92,6 +94,8 @@ def assignment_csv(selection: PeriodSelection) -> bytes:
 
 
 def fit_picture(selection: PeriodSelection, table: pd.DataFrame, kind: Any) -> bytes:
+    if len(selection.line_hours) != len(selection.labels) * selection.steps:
+        raise InputError("--plot needs periods of one length, without segments.")
     from evaluation.figures import render  # imports matplotlib, so only now
     from evaluation.figures.fit import plot_fit
 
