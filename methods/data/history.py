@@ -188,11 +188,13 @@ def _cut_by_calendar(
     if calendar.monthly:
         clock, step = month_starts(clock), MONTH_HOURS * _HOUR
     else:
-        step = _step(clock, _DAY, "a day")
+        step = _step(clock, _DAY, f"a {calendar.period} is made of days or months, but a day")
         _check_start(clock, step, start_hour)
     early = (clock - late).as_unit("s")  # on which days begin at midnight
     times, order = early.to_numpy(), np.argsort(early.to_numpy(), kind="stable")
     order = order if calendar.leap_days else order[~is_leap_day(times[order])]
+    if not len(order):
+        raise InputError("the data hold only 29 February, which `leap_days=False` leaves out.")
     firsts, numbers = calendar.numbers(early[order], first_month)
 
     def are_all_steps(rows: Indices, first: Any, of: Calendar) -> bool:
@@ -255,6 +257,8 @@ def _check_start(clock: pd.DatetimeIndex, step: pd.Timedelta, start_hour: int) -
 def _history_of(cut: _Cut, table: Any, seasons: Seasons | None, utc: bool, weights: Any) -> History:
     """Set aside the periods that lie in no one season, and weight the rest."""
     months = season_months(seasons) if seasons is not None else {}
+    if months and cut.calendar and cut.calendar.period == "year":
+        raise InputError("a year lies in no one season. Leave `seasons` out, or choose months.")
     members, whole, starts, notes = cut.members, cut.values, cut.starts, cut.notes
     columns, step_hours, codes, others = tuple(map(str, table.columns)), hours(cut.step), None, None
     if months:

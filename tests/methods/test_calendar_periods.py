@@ -96,6 +96,17 @@ def test_a_broken_month_is_left_out_and_the_cause_named():
     assert History.of(local, "year", utc=True).rows.values.shape == (1, 8760, 2)
 
 
+def test_data_that_make_no_calendar_period_are_refused():
+    for table, cutting, message in [
+        (series(), {"seasons": "quarters"}, "a year lies in no one season"),
+        (series(freq="W"), {}, "made of days or months"),
+        (series("2020-02-29", "2020-03-01"), {"leap_days": False}, "only 29 February"),
+        (series(freq="MS"), {"start_hour": 6}, "monthly data have no hours"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            History.of(table, "year", **cutting)
+
+
 def test_days_and_weeks_begin_at_the_hour_and_count_in_the_season_of_their_date():
     table = series("2021-01-25", "2021-02-09", "h")
     days = History.of(table, "day", start_hour=6, seasons="a=1;b=2").rows
