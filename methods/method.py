@@ -64,6 +64,9 @@ class Options(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False, defer
     include: Annotated[tuple[str, ...], BeforeValidator(_texts)] = Field(
         (), description="Rows to force in, by label or as an extreme such as max:load."
     )
+    keep_means: Annotated[float, Field(gt=0, lt=1)] | None = Field(
+        None, description="Keep every column's mean within this share, such as 0.01."
+    )
 
     def deciding(self, rows: Rows) -> dict[str, Any]:
         """Give what these options decide on `rows`, for the id of a stored set.

@@ -14,6 +14,7 @@ from methods.arrays import Indices
 from methods.data.included import forced_rows
 from methods.data.matching import matched_points, points_to_match
 from methods.errors import InputError, NotApplicableError, SelectionWarning, validated
+from methods.fit import column_errors, warn_of_errors
 from methods.method import AnyMethod, Choice, Control, Deadline, Options, Request
 from methods.probabilities import Limits, Mode
 from methods.problem import Problem, is_chronological
@@ -24,6 +25,8 @@ from methods.selection import Selection
 from methods.selectors.own_function import function_method, function_options
 from methods.users.checked_problem import CheckedProblem
 from methods.users.code import UserCode
+
+_BEFORE_MEANS = 0.7  # of a time limit is the method's, if the means are to be kept afterwards
 
 
 def select(
@@ -116,7 +119,16 @@ class Selector:
         """Check `options` for `method`. An error says that they stand in `where`."""
         if method.code:
             return cls(method, function_options(method.code, options))
-        return cls(method, validated(method.options, options, where))
+        checked = validated(method.options, options, where)
+        if checked.keep_means and method.uses_problem:
+            raise InputError(
+                f"{where}: `keep_means` cannot go with {method.name}, which chooses periods and "
+                "probabilities for the decision that they lead to. Leave it out, or use another "
+                "`method`."
+            )
+        if checked.keep_means and getattr(checked, "tolerance", None) is not None:
+            raise InputError(f"{where}: `keep_means` needs a `size`, not a `tolerance`.")
+        return cls(method, checked)
 
     @property
     def time_limit(self) -> float | None:
@@ -169,7 +181,7 @@ class Selector:
             size or len(kept),
             Limits.of(options.probabilities, options.max_ratio),
             int(seed) if method.seeded else 0,
-            deadline,
+            Deadline(_BEFORE_MEANS * deadline.left) if options.keep_means else deadline,
             weighted,
             problems,
             _forced(weighted, options, size),
@@ -180,15 +192,28 @@ class Selector:
             request = whole
             if len(groups) > 1:
                 part = whole.among(members, size or len(members))
-                share = Deadline(deadline.left / (len(groups) - done))
+                share = Deadline(whole.deadline.left / (len(groups) - done))
                 # With one seed, every season would draw the same positions, and so the same years.
                 own_seed = int(np.random.default_rng([whole.seed, done]).integers(2**32))
                 request = replace(part, deadline=share, seed=own_seed)
             choices.append(_choose(method, options, request, by_tolerance=by_tolerance))
         chosen = _selection(method, rows, [kept[members] for members in groups], choices)
         played_by = choices[0].played_by
+        if options.keep_means:
+            assert played_by is None  # only a method that uses the problem chooses the assignment
+            chosen = _with_means_kept(
+                chosen, rows, kept, replace(whole, deadline=deadline), options
+            )
         assigned = None if played_by is None else np.searchsorted(chosen.indices, played_by)
         scenarios = self.scenarios(rows, chosen.indices, chosen.probabilities, assigned)
+        if rows.has_periods or options.keep_means:
+            errors = column_errors(weighted, scenarios)
+            chosen = replace(chosen, errors=errors)
+            if not method.uses_problem:  # whose sets lean towards the costly periods on purpose
+                built_in = not method.external
+                warn_of_errors(
+                    errors, options.keep_means, periods=rows.has_periods, has_options=built_in
+                )
         return chosen, replace(scenarios, points=lambda: points) if weighted is rows else scenarios
 
     def scenarios(
@@ -276,6 +301,26 @@ def _selection(
         "ok" if all(choice.status == "ok" for choice in choices) else "time_limit",
         None if others else first.bound,
         None if others else first.gap,
+    )
+
+
+def _with_means_kept(
+    chosen: Selection, rows: Rows, kept: Indices, request: Request, options: Options
+) -> Selection:
+    """Give `chosen` changed to keep the means. `request` is for the `kept` ones of `rows`."""
+    from methods.search.keeping_means import keep_means  # loads SciPy's solvers
+
+    assert options.keep_means
+    start = Choice(np.searchsorted(kept, chosen.indices), chosen.probabilities, chosen.status)
+    choice = keep_means(request, start, options.keep_means, getattr(options, "order", 1))
+    indices = kept[choice.indices]
+    labels = [rows.labels[position] for position in indices.tolist()]
+    return replace(
+        chosen,
+        indices=indices,
+        probabilities=choice.probabilities,
+        labels=labels,
+        status=choice.status,
     )
 
 

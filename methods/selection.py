@@ -1,10 +1,13 @@
 """The result of selecting."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Literal
 
 from methods.arrays import Indices, Vector
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Status = Literal["ok", "time_limit"]
 
@@ -22,6 +25,8 @@ class Selection:
         bound: From a MIP, a distance that no selection of this size can beat.
         gap: From problem-driven, where the second stage is an LP: a proven limit on how far the
             set's decision is from the optimum on all the rows, as a share of its value.
+        errors: For periods, and with `keep_means`: a DataFrame with a line for each column, whose
+            `mean` and `peak` are the selection's less the data's, as shares. -0.1 is 10% too low.
 
     Example:
         >>> from methods import select
@@ -37,6 +42,7 @@ class Selection:
     status: Status = "ok"
     bound: float | None = None
     gap: float | None = None
+    errors: "pd.DataFrame | None" = field(default=None, repr=False)
 
     @property
     def effective_size(self) -> float:

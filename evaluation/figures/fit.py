@@ -1,4 +1,4 @@
-"""How well selected periods stand for the data: duration curves, a calendar and correlations."""
+"""How well selected periods stand for the data: errors, duration curves, dates and correlations."""
 
 import calendar
 import math
@@ -6,49 +6,52 @@ import math
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator
 
 from evaluation.figures.layout import POINTS, WIDTH, name_panel
 from evaluation.figures.text import literal, number
-from methods import PeriodSelection
+from methods import PeriodSelection, Rows
 from methods.arrays import Matrix, Vector
 from methods.data.calendar import wall_clock
+from methods.fit import LARGE, column_errors, signed_percent
 
-_MOST_CURVES, _CURVES_ACROSS = 8, 4
-_DATA, _SELECTION = "0.7", "#332288"
+_MOST_PANELS, _PANELS_ACROSS = 12, 4  # more columns get small tiles, without axes
+_MOST_NAMED, _MOST_HEIGHT = 240, 15  # of tiles: how many have room for text, and inches
+_DATA, _SELECTION, _LARGE = "0.7", "#332288", "#BB3344"
 _CAPTION = (
-    "The data are grey and the selection, weighted by its probabilities, is blue. Duration curves "
+    "The data are grey and the selection, weighted by its probabilities, is blue. Errors are the "
+    "selection's mean or peak less the data's, and large ones are red. Duration curves "
     "give the value that is exceeded for a share of the time. On the calendar, a dot's area is its "
     "period's weight. Each correlation is of two columns, over all time steps."
 )
 
+_Curve = tuple[Vector, Vector]
+
 
 def plot_fit(table: pd.DataFrame, selection: PeriodSelection) -> Figure:
     """Compare the chosen periods with the complete rows of `table` in the selection's seasons."""
-    names = [str(name) for name in table.columns]
-    data = _comparable_rows(table, selection)
-    chosen = selection.apply(table).iloc[:, -len(names) :].to_numpy(float)
-    shares = selection.overall_probabilities
-    weights = shares.repeat(selection.steps) / selection.steps
+    data, width = _comparable_rows(table, selection), table.shape[1]
+    lines = selection.apply(table).iloc[:, -width:].to_numpy(float)
+    chosen = Rows.of(lines, selection.overall_probabilities.repeat(selection.steps))
+    errors = selection.errors  # which know the rows' weights, but a saved selection has none
+    if errors is None or tuple(errors.index) != data.columns:
+        errors = column_errors(data, chosen)
 
-    shown = min(len(names), _MOST_CURVES)
-    rows = math.ceil(shown / _CURVES_ACROSS)
-    figure = Figure(figsize=(WIDTH, 3.2 + 2 * rows), layout="constrained")
+    across, height = _grid(width)
+    heights = [1.9, height + 0.5, 2.9]
+    figure = Figure(figsize=(WIDTH, sum(heights)), layout="constrained")
     figure.set_label(_CAPTION)
-    above, below = figure.subfigures(2, squeeze=False, height_ratios=[2 * rows + 0.3, 2.9])[:, 0]
-    part = f" (the first {shown} of {len(names)} columns)" if shown < len(names) else ""
-    above.suptitle(f"Duration curves{part}", x=0.01, ha="left", fontsize=9.5)
-    above.supxlabel("Share of the time, %", fontsize=POINTS)
-    for column in range(shown):
-        axes = above.add_subplot(rows, math.ceil(shown / rows), column + 1)
-        _draw_durations(axes, data[:, column], chosen[:, column], weights)
-        name_panel(axes, literal(names[column], 22))
-    above.legend(handles=list(axes.lines), loc="upper right", ncols=2, frameon=False, fontsize=8)
-    dates, pairs = below.subplots(1, 2, width_ratios=[2.1, 1])
-    _draw_calendar(dates, selection, shares)
-    _draw_correlations(pairs, _correlations(data, None), _correlations(chosen, weights))
+    top, middle, bottom = figure.subfigures(3, squeeze=False, height_ratios=heights)[:, 0]
+    curves = [(_durations(data, each), _durations(chosen, each)) for each in range(width)]
+    (_draw_panels if width <= _MOST_PANELS else _draw_tiles)(middle, curves, errors, across)
+    for axes, kind in zip(top.subplots(1, 2), LARGE, strict=True):
+        _draw_errors(axes, errors[kind], kind)
+    dates, pairs = bottom.subplots(1, 2, width_ratios=[2.1, 1])
+    _draw_calendar(dates, selection, selection.overall_probabilities)
+    _draw_correlations(pairs, _correlations(data), _correlations(chosen))
     for axes in figure.axes:
         axes.spines[["top", "right"]].set_visible(False)
         axes.spines[["left", "bottom"]].set_color("0.6")
@@ -56,22 +59,102 @@ def plot_fit(table: pd.DataFrame, selection: PeriodSelection) -> Figure:
     return figure
 
 
-def _comparable_rows(table: pd.DataFrame, selection: PeriodSelection) -> Matrix:
-    values = table.to_numpy(float)
-    kept = np.isfinite(values).all(axis=1)
-    if months := [month for each in selection.season_months.values() for month in each]:
-        kept &= wall_clock(table, utc=selection.utc).month.isin(months)
-    return values if kept.all() else values[kept]
+def _comparable_rows(table: pd.DataFrame, selection: PeriodSelection) -> Rows:
+    """Give the complete rows, weighted so that each season has its share of the year."""
+    complete = np.isfinite(table.to_numpy(float)).all(axis=1)
+    weights = complete * float(not selection.season_months)
+    for name, months in selection.season_months.items():
+        inside = complete & wall_clock(table, utc=selection.utc).month.isin(months)
+        weights[inside] = selection.season_shares[name] / max(inside.sum(), 1)
+    return Rows.of(table[weights > 0].reset_index(drop=True), weights[weights > 0])
 
 
-def _draw_durations(axes: Axes, data: Vector, chosen: Vector, weights: Vector) -> None:
-    times, order = np.linspace(0, 100, 501), np.argsort(-chosen)
-    axes.plot(times, np.percentile(data, 100 - times), color=_DATA, linewidth=3, label="data")
-    ends, levels = np.append(0, 100 * weights[order].cumsum()), chosen[[order[0], *order]]
-    axes.step(ends, levels, color=_SELECTION, linewidth=1, label="selection")
-    axes.set_xticks([0, 50, 100])
+def _grid(width: int) -> tuple[int, float]:
+    """Give how many of the columns' curves stand side by side, and the inches that all take."""
+    if width <= _MOST_PANELS:
+        rows = math.ceil(width / _PANELS_ACROSS)
+        return math.ceil(width / rows), 1.9 * rows
+    across = 6 if width <= 48 else 10 if width <= _MOST_NAMED else math.ceil(math.sqrt(width))
+    return across, min(math.ceil(width / across) * 0.85 * WIDTH / across, _MOST_HEIGHT)
+
+
+def _durations(rows: Rows, column: int) -> _Curve:
+    """Give the corners of a column's duration curve, or of many steps 501 points of it."""
+    order = np.argsort(-rows.values[:, column])
+    levels, ends = rows.values[order, column], 100 * rows.weights[order].cumsum()
+    if len(levels) > 2000:
+        times = np.linspace(0, 100, 501)
+        return times, levels[np.append(ends.searchsorted(times[:-1]), -1)]
+    return np.append(0, ends).repeat(2)[1:-1], levels.repeat(2)
+
+
+def _draw_errors(axes: Axes, errors: "pd.Series[float]", kind: str) -> None:
+    count, sizes = len(errors), errors.abs().to_numpy()
+    places, colours = np.arange(1, count + 1), np.where(sizes > LARGE[kind], _LARGE, _SELECTION)
+    thickness = min(max(150 / count, 0.5), 22)
+    axes.vlines(places, 0, 100 * errors, colours.tolist(), linewidth=thickness)
+    axes.axhline(0, color="0.6", linewidth=0.8)
+    reach = max(110 * sizes.max(), 1)
+    axes.set(xlim=(0.5 - count / 100, count * 1.01 + 0.5), ylim=(-reach, reach))
     axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-    axes.yaxis.set_major_formatter(lambda value, _: number(value, 5))
+    axes.yaxis.set_major_formatter(lambda value, _: f"{number(value)}%")
+    if count <= _PANELS_ACROSS:
+        axes.set_xticks(places, [literal(name, 54 // count) for name in errors.index])
+    else:
+        ticks = MaxNLocator(12 if count < 100 else 6, integer=True, steps=[1, 2, 5, 10])
+        axes.xaxis.set_major_locator(ticks)
+        axes.set_xlabel("Column, as numbered below", fontsize=POINTS)
+    worst = int(sizes.argmax())
+    where = f", in column {worst + 1}" * (count > _PANELS_ACROSS)
+    name_panel(axes, f"Error in the {kind}: up to {signed_percent(errors.iloc[worst])}{where}")
+
+
+def _draw_panels(
+    part: SubFigure, curves: list[tuple[_Curve, _Curve]], errors: pd.DataFrame, across: int
+) -> None:
+    part.suptitle("Duration curves", x=0.01, ha="left", fontsize=9.5)
+    part.supxlabel("Share of the time, %", fontsize=POINTS)
+    for place, (name, mean, peak) in enumerate(errors.itertuples()):
+        axes = part.add_subplot(math.ceil(len(curves) / across), across, place + 1)
+        axes.plot(*curves[place][0], color=_DATA, linewidth=3, label="data")
+        axes.plot(*curves[place][1], color=_SELECTION, linewidth=1, label="selection")
+        axes.set_xticks([0, 50, 100])
+        axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        axes.yaxis.set_major_formatter(lambda value, _: number(value, 5))
+        name_panel(axes, literal(f"{place + 1}. {name}", 22))
+        text = f"mean {signed_percent(mean)}\npeak {signed_percent(peak)}"
+        axes.text(1, 1, text, transform=axes.transAxes, ha="right", va="top", size=7.5)
+    part.legend(handles=list(axes.lines), loc="upper right", ncols=2, frameon=False, fontsize=8)
+
+
+def _draw_tiles(
+    part: SubFigure, curves: list[tuple[_Curve, _Curve]], errors: pd.DataFrame, across: int
+) -> None:
+    """Draw all the curves in one panel, which is quick, each on the scale of its own values."""
+    named = len(curves) <= _MOST_NAMED
+    key = "with errors in mean / peak" if named else f"in order, {across} to a line"
+    title = f"Duration curves of the data (grey) and the selection (blue), {key}"
+    part.suptitle(title, x=0.01, ha="left", fontsize=9.5)
+    axes = part.add_subplot()
+    axes.set(xlim=(0, across), ylim=(math.ceil(len(curves) / across), 0))
+    axes.set_axis_off()
+    size, tall, drawn = 7 if across < 10 else 5, 0.6 if named else 0.85, list[Matrix]()
+    for place, (name, mean, peak) in enumerate(errors.itertuples()):
+        line, left = divmod(place, across)
+        levels = np.concatenate([each for _, each in curves[place]])
+        low, span = levels.min(), np.ptp(levels) or 1
+        for times, each in curves[place]:
+            ys = line + 0.92 - tall * (each - low) / span
+            drawn.append(np.column_stack([left + 0.009 * times, ys]))
+        if named:
+            style = {"size": size, "in_layout": False}
+            label = literal(f"{place + 1}. {name}", 20 if across < 10 else 17)
+            axes.text(left, line + 0.29, label, style, va="bottom", linespacing=1)
+            colour = _LARGE if abs(mean) > LARGE["mean"] or abs(peak) > LARGE["peak"] else "0.3"
+            text = f"{signed_percent(mean)} / {signed_percent(peak)}"
+            axes.text(left + 0.9, line + 0.33, text, style, va="top", ha="right", color=colour)
+    widths = (2, 0.8) if across < 10 else (1.4, 0.5)
+    axes.add_collection(LineCollection(drawn, colors=[_DATA, _SELECTION], linewidths=widths))
 
 
 def _draw_calendar(axes: Axes, selection: PeriodSelection, shares: Vector) -> None:
@@ -100,8 +183,9 @@ def _days_of(starts: pd.DatetimeIndex, hours: float) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(np.add.outer(starts.to_numpy(), later).ravel())
 
 
-def _correlations(values: Matrix, weights: Vector | None) -> Vector:
+def _correlations(rows: Rows) -> Vector:
     """Give the correlation of each pair of columns, with NaN where one is constant."""
+    values, weights = rows.values, rows.weights
     covariances = np.atleast_2d(np.cov(values, rowvar=False, aweights=weights, ddof=0))
     spreads = np.where(np.ptp(values, axis=0) > 0, np.sqrt(covariances.diagonal()), np.nan)
     return (covariances / np.outer(spreads, spreads))[np.triu_indices(len(spreads), 1)]

@@ -1,11 +1,13 @@
 """Rows or periods that the user wants in the selection, whatever the method thinks."""
 
+import math
+import re
 from datetime import datetime
 from typing import Any
 
 import numpy as np
 
-from methods.arrays import Indices
+from methods.arrays import Indices, Matrix
 from methods.errors import InputError, unknown
 from methods.rows import Rows, label_key
 
@@ -15,6 +17,7 @@ _EXTREMES: dict[str, tuple[int, Any]] = {
     "max-mean": (1, np.mean),
     "min-mean": (-1, np.mean),
 }
+_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 
 
 def forced_rows(rows: Rows, include: tuple[str, ...]) -> Indices:
@@ -23,12 +26,10 @@ def forced_rows(rows: Rows, include: tuple[str, ...]) -> Indices:
 
 
 def _find(rows: Rows, wanted: str) -> int:
-    kind, _, column = wanted.partition(":")
+    kind, _, formula = wanted.partition(":")
     if kind in _EXTREMES:
-        if column not in rows.columns:
-            raise InputError(f"include: {unknown('column', column, rows.columns)}")
         sign, reduce = _EXTREMES[kind]
-        return int((sign * reduce(rows.by_step[..., rows.columns.index(column)], axis=1)).argmax())
+        return int((sign * reduce(_combined(rows, formula), axis=1)).argmax())
     key = label_key(wanted)
     found = [row for row, label in enumerate(rows.labels) if label_key(label) == key]
     within = rows.has_periods and isinstance(key, datetime) and not key.tzinfo
@@ -44,3 +45,39 @@ def _find(rows: Rows, wanted: str) -> int:
             f"{', '.join(_EXTREMES)} with a column, as in max:{rows.columns[0]}."
         )
     return found[0]
+
+
+def _combined(rows: Rows, formula: str) -> Matrix:
+    """Give a column, or a sum of columns times numbers such as load - 600*wind: (rows, steps)."""
+    if formula in rows.columns:
+        return rows.by_step[..., rows.columns.index(formula)]
+    # Names may hold any sign, so they are looked for as they are, and the longest wins.
+    names = "|".join(map(re.escape, sorted(filter(None, rows.columns), key=len, reverse=True)))
+    term = re.compile(
+        rf"\s*(?P<sign>[-+−])?\s*(?:(?P<before>-?{_NUMBER})\s*\*\s*)?"
+        rf"(?P<name>{names or '(?!)'})"
+        rf"(?:\s*(?P<by>[*/])\s*(?P<after>{_NUMBER}))?\s*(?=[-+−]|\Z)"
+    )
+    total, position = np.zeros(rows.by_step.shape[:2]), 0
+    while position < len(formula) or not position:
+        if not (found := term.match(formula, position)):
+            raise _unreadable(formula, formula[position:], rows.columns)
+        factor, after = float(found["before"] or 1), float(found["after"] or 1)
+        factor *= after if found["by"] != "/" else 1 / after if after else math.inf
+        factor *= -1 if found["sign"] in ("-", "−") else 1
+        with np.errstate(all="ignore"):
+            total += factor * rows.by_step[..., rows.columns.index(found["name"])]
+        position = found.end()
+    if not np.isfinite(total).all():
+        raise InputError(f'include: "{formula}" is not finite. Check its numbers.')
+    return total
+
+
+def _unreadable(formula: str, rest: str, columns: tuple[str, ...]) -> InputError:
+    """Make the error for a formula that is understood up to `rest`."""
+    name = re.split(r"\s[-+−]", re.sub(rf"^[-+−\s]*(?:{_NUMBER}\s*\*\s*)?", "", rest))[0].strip()
+    where = "" if name == formula else f'in "{formula}", '
+    return InputError(
+        f"include: {where}{unknown('column', name, columns)} Columns may be added, subtracted "
+        "and multiplied by numbers, as in max:load - 600*wind."
+    )

@@ -1,15 +1,21 @@
 """What `runner.select` says of a set: how it was chosen, and what its decision is worth."""
 
+import pandas as pd
+
 from evaluation.grid import describe
 from evaluation.scoring import score_evaluated
 from evaluation.variants import Variant
 from methods import Scenarios, Selection
+from methods.fit import list_largest
+from methods.registry import METHODS
 from runner.cli.terminal import note
 from runner.store.results import describe_gap
 
+_LISTED = 5
+
 
 def tell_choice(chosen: Selection, scenarios: Scenarios, *, interrupted: bool) -> None:
-    """Say how many rows were chosen, and what has been proved about them."""
+    """Say how many rows were chosen, what has been proved about them, and how well they fit."""
     rows = scenarios.history
     among = f"periods of {len(scenarios.durations)} steps" if rows.has_periods else "rows"
     ending = "" if chosen.status == "ok" or interrupted else " The time limit ended the search."
@@ -17,6 +23,18 @@ def tell_choice(chosen: Selection, scenarios: Scenarios, *, interrupted: bool) -
     if chosen.gap is not None:
         ending += f" The proven gap to the optimum is at most {100 * chosen.gap:.3g}%."
     note(f"Chose {len(scenarios)} of {len(rows):,} {among} by {chosen.method}.{ending}")
+    if chosen.errors is None:
+        return
+    for kind in ("mean", "peak") if rows.has_periods else ("mean",):
+        errors = chosen.errors[kind]
+        note(f"Error in the {kind}: {list_largest(errors, _LISTED)}{_rest_within(errors)}.")
+    if chosen.method in METHODS and METHODS[chosen.method].uses_problem:
+        note("This set is made for the problem's decision, and is not meant to keep the means.")
+
+
+def _rest_within(errors: "pd.Series[float]") -> str:
+    rest = errors.abs().sort_values().iloc[:-_LISTED]
+    return f", with a median size of {100 * rest.median():.1f}%" if len(rest) else ""
 
 
 def tell_objective(variant: Variant, scenarios: Scenarios) -> None:

@@ -70,9 +70,17 @@ def test_the_duration_curve_weighs_seasons_by_their_length():
     assert render(figure, "png")
 
 
-def test_a_wide_table_says_that_curves_are_left_out():
+def texts(figure):
+    return [text.get_text() for text in figure.findobj(Text)]
+
+
+def test_a_wide_table_shows_every_column_with_its_errors_also_if_others_were_selected_on():
     table = pd.concat([WEATHER.add_suffix(str(n)) for n in range(3)], axis=1).assign(idle=0.1)
     table = table[: 28 * 24]
-    figure = plot_fit(table, select_periods(table, 2, "random", period="week"))
-    assert len(figure.axes) == 8 + 2
-    assert any("first 8 of 13" in text.get_text() for text in figure.findobj(Text))
+    chosen = select_periods(table[["solar0"]], 1, "random", period="week")
+    shown = texts(plot_fit(table, chosen))
+    assert {f"{n}. {name}" for n, name in enumerate(table, start=1)} <= set(shown)
+    week = table[chosen.labels[0] :][: 7 * 24]
+    mean, peak = week.mean() / table.mean() - 1, week.max() / table.max() - 1
+    errors = [text.replace("%", "").split(" / ") for text in shown if "% / " in text]
+    assert np.array(errors, float) == pytest.approx(100 * np.c_[mean, peak], abs=0.051)
