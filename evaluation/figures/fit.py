@@ -16,6 +16,7 @@ from evaluation.figures.text import literal, number
 from methods import PeriodSelection, Rows
 from methods.arrays import Matrix, Vector
 from methods.data.calendar import wall_clock
+from methods.data.months import period_steps
 from methods.fit import LARGE, column_errors, signed_percent
 
 _MOST_PANELS, _PANELS_ACROSS = 12, 4  # more columns get small tiles, without axes
@@ -35,9 +36,9 @@ def plot_fit(table: pd.DataFrame, selection: PeriodSelection) -> Figure:
     """Compare the chosen periods with the complete rows of `table` in the selection's seasons."""
     data, width = _comparable_rows(table, selection), table.shape[1]
     lines = selection.apply(table).iloc[:, -width:].to_numpy(float)
-    chosen = Rows.of(lines, selection.overall_probabilities.repeat(selection.steps))
+    chosen = Rows.of(lines, selection.line_shares)
     errors = selection.errors  # which know the rows' weights, but a saved selection has none
-    if errors is None or tuple(errors.index) != data.columns:
+    if errors is None or selection.segments or tuple(errors.index) != data.columns:
         errors = column_errors(data, chosen)
 
     across, height = _grid(width)
@@ -61,11 +62,15 @@ def plot_fit(table: pd.DataFrame, selection: PeriodSelection) -> Figure:
 
 def _comparable_rows(table: pd.DataFrame, selection: PeriodSelection) -> Rows:
     """Give the complete rows, weighted so that each season has its share of the year."""
-    complete = np.isfinite(table.to_numpy(float)).all(axis=1)
-    weights = complete * float(not selection.season_months)
-    for name, months in selection.season_months.items():
-        inside = complete & wall_clock(table, utc=selection.utc).month.isin(months)
-        weights[inside] = selection.season_shares[name] / max(inside.sum(), 1)
+    clock = wall_clock(table, utc=selection.utc)
+    weights = 1.0 * np.isfinite(table.to_numpy(float)).all(axis=1)
+    if selection.calendar and selection.calendar.monthly:
+        weights *= clock.days_in_month.to_numpy()
+    if selection.season_months:
+        lasting, weights = weights, np.zeros(len(table))
+        for name, months in selection.season_months.items():
+            inside = lasting * clock.month.isin(months)
+            weights += inside * selection.season_shares[name] / (inside.sum() or 1)
     return Rows.of(table[weights > 0].reset_index(drop=True), weights[weights > 0])
 
 
@@ -158,9 +163,8 @@ def _draw_tiles(
 
 
 def _draw_calendar(axes: Axes, selection: PeriodSelection, shares: Vector) -> None:
-    length = selection.steps * selection.step_hours
     starts, whole = pd.DatetimeIndex(selection.labels), pd.DatetimeIndex(selection.assignment.index)
-    covered = [_days_of(whole, length), _days_of(starts, length)]
+    covered = [_days_of(whole, selection), _days_of(starts, selection)]
     first, last = covered[0].year.min(), covered[0].year.max()
     cells = np.zeros((last - first + 1, 366))
     for level, days in enumerate(covered, start=1):
@@ -178,9 +182,14 @@ def _draw_calendar(axes: Axes, selection: PeriodSelection, shares: Vector) -> No
     name_panel(axes, f"Chosen periods: {len(starts):,} of {len(whole):,}. Larger dots weigh more.")
 
 
-def _days_of(starts: pd.DatetimeIndex, hours: float) -> pd.DatetimeIndex:
-    later = np.arange(math.ceil(hours / 24)).astype("timedelta64[D]")
-    return pd.DatetimeIndex(np.add.outer(starts.to_numpy(), later).ravel())
+def _days_of(starts: pd.DatetimeIndex, selection: PeriodSelection) -> pd.DatetimeIndex:
+    """Give a time on each day that the periods at `starts` cover."""
+    _, times, hours = period_steps(
+        starts, selection.steps, selection.step_hours, selection.calendar
+    )
+    days = np.ceil(hours / 24).astype(int)  # of each step
+    later = np.arange(days.sum()) - (days.cumsum() - days).repeat(days)
+    return pd.DatetimeIndex(times.to_numpy().repeat(days) + later.astype("timedelta64[D]"))
 
 
 def _correlations(rows: Rows) -> Vector:

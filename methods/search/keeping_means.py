@@ -19,7 +19,7 @@ from methods.fit import relative_means
 from methods.method import Choice, Request
 
 _PENALTIES = (1, 4, 15, 50, 200, 1e3, 1e4, 1e6)  # shares of the cost, per squared excess error
-_PASSES = 8
+_PASSES, _FEW_PASSES = 8, 2  # the latter where there are too many rows to hold their costs
 _ROUNDING_COST = 1.02  # the most by which probabilities in whole rows may multiply the cost
 _CANDIDATES = 2048  # rows that may enter the set; of more, an even sample
 _PAIR_WORK = 10**6  # numbers in the table of all pairs of exchanges
@@ -54,7 +54,7 @@ def keep_means(request: Request, start: Choice, tolerance: float, order: float) 
     best = search.measured(start.indices, start.probabilities)
     best = min(best, search.reweighted(best), key=lambda each: each.rank)
     before, rng = None, np.random.default_rng(request.seed)
-    for _ in range(_PASSES):
+    for _ in range(_FEW_PASSES if search.costs.matrix is None else _PASSES):
         current, skipped = best, 0
         if best is before:  # a low penalty would often only undo the shake
             current, skipped = search.shaken(best, rng), int(rng.integers(len(_PENALTIES) - 2))

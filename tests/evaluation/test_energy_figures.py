@@ -84,3 +84,13 @@ def test_a_wide_table_shows_every_column_with_its_errors_also_if_others_were_sel
     mean, peak = week.mean() / table.mean() - 1, week.max() / table.max() - 1
     errors = [text.replace("%", "").split(" / ") for text in shown if "% / " in text]
     assert np.array(errors, float) == pytest.approx(100 * np.c_[mean, peak], abs=0.051)
+
+
+def test_the_figure_of_a_segmented_month_shows_the_peak_of_its_averages():
+    table = WEATHER.loc[WEATHER.index.month < 4, ["load"]].resample("D").mean()
+    chosen = select_periods(table, 1, period="month", segments=1)
+    level = table["load"][table.index.month == chosen.labels[0].month].mean()
+    (text,) = (each for each in texts(plot_fit(table, chosen)) if each.startswith("mean"))
+    shown = [float(line[5:-1]) for line in text.splitlines()]
+    expected = 100 * (level / table["load"].agg(["mean", "max"]).to_numpy() - 1)
+    assert shown == pytest.approx(expected, abs=0.051)
