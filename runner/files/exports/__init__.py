@@ -1,4 +1,4 @@
-"""Selected periods in the formats of energy-system models, each as one CSV file."""
+"""Selected periods in the formats of energy-system models, each as one file."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,8 +7,10 @@ import pandas as pd
 
 from methods import PeriodSelection
 from runner.files.exports.empire import check_flags, write_sampling_key
+from runner.files.exports.period_maps import write_cluster_days, write_period_map
 from runner.files.exports.periods import ExportSettings, write_snapshots, write_steps
 from runner.files.exports.times import write_time_slices
+from runner.files.exports.times_dd import check_year, write_dd
 from runner.files.reading.options import ReadOptions
 
 __all__ = ["FORMATS", "ExportSettings", "Format"]
@@ -33,4 +35,7 @@ FORMATS: dict[str, Format] = {
     "pypsa": Format(write_snapshots),
     "empire": Format(write_sampling_key, equal=True, seasons="quarters", check=check_flags),
     "times": Format(write_time_slices, equal=True, seasons="meteorological"),
+    "times-dd": Format(write_dd, seasons="meteorological", check=check_year),
+    "calliope": Format(write_cluster_days),
+    "genx": Format(write_period_map),
 }

@@ -12,7 +12,7 @@ from runner.files.csv_tables import csv_bytes
 from runner.files.exports.periods import ExportSettings, pair_seasons
 
 _HEADER = "Param", "Region", "Technology", "TimeSlice", "Scenario", "Production"
-_CODES = {"winter": "WI", "spring": "SP", "summer": "SU", "fall": "FA", "autumn": "FA"}
+SEASON_CODES = {"winter": "WI", "spring": "SP", "summer": "SU", "fall": "FA", "autumn": "FA"}
 
 
 def write_time_slices(
@@ -21,15 +21,15 @@ def write_time_slices(
     paired = pair_seasons(selection, settings.seed, "TIMES")
     steps = range(1, selection.steps + 1)
     slices = [f"{code}_{step:02}" for code in _season_codes(selection) for step in steps]
-    periods = _values(selection, table).reshape(-1, selection.steps, table.shape[1])
+    periods = period_values(selection, table)
     years = np.concatenate([periods[positions] for positions in paired.values()], axis=1)
-    return csv_bytes(_HEADER, _lines(years, _series(table, settings.region), slices))
+    return csv_bytes(_HEADER, _lines(years, series_names(table, settings.region), slices))
 
 
 def _season_codes(selection: PeriodSelection) -> list[str]:
     """Give the seasons' codes. They must be equally long, since every slice counts the same."""
     seasons = selection.season_months
-    codes = [_CODES.get(name.lower(), "") for name in seasons]
+    codes = [SEASON_CODES.get(name.lower(), "") for name in seasons]
     if sorted(codes) != ["FA", "SP", "SU", "WI"] or {len(m) for m in seasons.values()} != {3}:
         raise InputError(
             "TIMES needs a winter, spring, summer and fall of three months each. "
@@ -38,17 +38,18 @@ def _season_codes(selection: PeriodSelection) -> list[str]:
     return codes
 
 
-def _values(selection: PeriodSelection, table: pd.DataFrame) -> Matrix:
+def period_values(selection: PeriodSelection, table: pd.DataFrame) -> Matrix:
+    """Give the chosen periods as (periods, steps, series), and refuse negative values."""
     values = selection.apply(table).iloc[:, -table.shape[1] :].to_numpy(float)
     if (negative := (values < 0).any(axis=0)).any():
         raise InputError(
             f'column "{table.columns[int(negative.argmax())]}" has negative values, so it cannot '
             "be split into fractions for TIMES. Leave it out."
         )
-    return values
+    return values.reshape(-1, selection.steps, table.shape[1])
 
 
-def _series(table: pd.DataFrame, region: str) -> list[tuple[str, str]]:
+def series_names(table: pd.DataFrame, region: str) -> list[tuple[str, str]]:
     """Give each column's region and technology, from its name if all are like FILE/COLUMN."""
     parts = [str(name).partition("/") for name in table.columns]
     if all(file and column for file, _, column in parts):

@@ -9,12 +9,14 @@ from tests.runner.exports.selections import TWO_A_SEASON, WEATHER, chosen, expor
 QUARTERS = chosen(TWO_A_SEASON, seasons="quarters")
 
 
+@pytest.mark.filterwarnings("ignore:in .*'s map a period weighs")
 @pytest.mark.parametrize("name", FORMATS)
 def test_every_format_writes_a_selection_made_with_its_defaults(name):
     form, year = FORMATS[name], WEATHER.loc["2001"]
     probabilities = "equal" if form.equal else "free"
     selection = select_periods(year, 2, "random", seasons=form.seasons, probabilities=probabilities)
-    assert len(exported(name, selection, year, investment_periods=1))
+    content = form.write(selection, year, ExportSettings(investment_periods=1, year=2030))
+    assert len(content.splitlines()) > 10
 
 
 def test_csv_has_the_original_values_oldest_first():
