@@ -9,6 +9,7 @@ from methods import PeriodSelection
 from runner.files.exports.empire import check_flags, write_sampling_key
 from runner.files.exports.period_maps import write_cluster_days, write_period_map
 from runner.files.exports.periods import ExportSettings, write_snapshots, write_steps
+from runner.files.exports.pypsa_scenarios import write_scenarios
 from runner.files.exports.times import write_time_slices
 from runner.files.exports.times_dd import check_year, write_dd
 from runner.files.reading.options import ReadOptions
@@ -33,6 +34,7 @@ class Format:
 FORMATS: dict[str, Format] = {
     "csv": Format(write_steps),
     "pypsa": Format(write_snapshots),
+    "pypsa-scenarios": Format(write_scenarios),
     "empire": Format(write_sampling_key, equal=True, seasons="quarters", check=check_flags),
     "times": Format(write_time_slices, equal=True, seasons="meteorological"),
     "times-dd": Format(write_dd, seasons="meteorological", check=check_year),

@@ -24,7 +24,7 @@ def write_cluster_days(
         raise InputError(
             "Calliope clusters days from midnight, but these periods last "
             f"{selection.steps * selection.step_hours:g} h from {starts[0]:%H:%M}. "
-            "Select with --period day."
+            "Select with --period day, and without --start-hour."
         )
     dates = wall_clock(table, utc=selection.utc).normalize().unique()
     _refuse_missing("Calliope", dates.difference(starts))
@@ -96,6 +96,5 @@ def _refuse_missing(model: str, missing: pd.DatetimeIndex) -> None:
         listed = ", ".join(time_texts(missing[:3])) + ", …" * (len(missing) > 3)
         raise InputError(
             f"{model}'s map must have every period in order, but lacks {len(missing):,} "
-            f"({listed}). Fill gaps, trim broken ends, pass --utc if the clocks change, and use no "
-            "seasons that leave periods out."
+            f"({listed}). Fill gaps, trim broken ends, or pass --utc if the clocks change."
         )

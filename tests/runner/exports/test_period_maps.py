@@ -74,6 +74,8 @@ def test_data_may_have_no_leap_day_but_not_a_broken_one(name):
 def test_calliope_takes_only_days_and_genx_only_hours():
     with pytest.raises(InputError, match="these periods last 48 h"):
         exported("calliope", select_periods(SIX_DAYS, 2, period="48h"), SIX_DAYS)
+    with pytest.raises(InputError, match="24 h from 06:00"):
+        exported("calliope", select_periods(SIX_DAYS, 2, start_hour=6), SIX_DAYS)
     with pytest.raises(InputError, match="step is 3 h"):
         exported("genx", select_periods(SIX_DAYS[::3], 2), SIX_DAYS[::3])
 
