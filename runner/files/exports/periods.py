@@ -94,8 +94,6 @@ def assignment_csv(selection: PeriodSelection) -> bytes:
 
 
 def fit_picture(selection: PeriodSelection, table: pd.DataFrame, kind: Any) -> bytes:
-    if len(selection.line_hours) != len(selection.labels) * selection.steps:
-        raise InputError("--plot needs periods of one length, without segments.")
     from evaluation.figures import render  # imports matplotlib, so only now
     from evaluation.figures.fit import plot_fit
 
