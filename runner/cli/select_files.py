@@ -262,7 +262,10 @@ def _select_for(
 def _period_files(flags: SelectFlags, table: Table, chosen: PeriodSelection) -> _Files:
     _check_lines(flags.layout, bool(chosen.calendar), bool(chosen.segments))
     if chosen.segments:
-        note("The values are averages over segments of unequal length, not the data's own.")
+        note(
+            "The values are averages over segments of unequal length, not the data's own. "
+            "Averaging lowers the peaks further, and --plot shows by how much."
+        )
     files: _Files = {}
     if flags.assignment:
         files[flags.assignment] = assignment_csv(chosen)
