@@ -3,9 +3,35 @@
 The names exported here are stable; the submodules are not.
 """
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from evaluation.user_models.limits import ChanceLimit, CVaRLimit
 from evaluation.user_models.scenario_model import ScenarioModel
 from evaluation.user_models.two_stage import TwoStage
 from evaluation.variants import load_problem
 
-__all__ = ["CVaRLimit", "ChanceLimit", "ScenarioModel", "TwoStage", "load_problem"]
+if TYPE_CHECKING:
+    from evaluation.networks.in_pypsa import link_storage
+    from evaluation.networks.reduce import reduce_network
+
+__all__ = [
+    "CVaRLimit",
+    "ChanceLimit",
+    "ScenarioModel",
+    "TwoStage",
+    "link_storage",
+    "load_problem",
+    "reduce_network",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """Import the names for networks on first use: they need pandas, SciPy and HiGHS."""
+    if name not in __all__:
+        raise AttributeError(f"module 'evaluation' has no attribute {name!r}")
+    return getattr(import_module("evaluation.networks.reduce"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -7,6 +7,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from evaluation.problems.energy import Energy, EnergyParameters
+from evaluation.problems.network import NetworkParameters, NetworkProblem
 from evaluation.problems.portfolio import RISK_WEIGHTS, Portfolio, PortfolioParameters
 from methods import Problem
 
@@ -29,6 +30,7 @@ DEFAULT_PROBLEM = "portfolio"
 PROBLEMS = {
     "portfolio": BuiltIn(Portfolio, PortfolioParameters, {"risk_weight": RISK_WEIGHTS}),
     "energy": BuiltIn(Energy, EnergyParameters, {}, period="day"),
+    "pypsa": BuiltIn(NetworkProblem, NetworkParameters, {}, period="day"),
 }
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,6 +16,7 @@ from methods.search.highs import Bounds, pass_program, run_interruptibly
 
 _Status = highspy.HighsModelStatus
 MIP_GAP = 1e-7
+DEVEX = {"simplex_dual_edge_weight_strategy": 1}  # weights that are quick to set up for a basis
 _STOPPED = (
     _Status.kTimeLimit,
     _Status.kIterationLimit,
@@ -119,6 +121,19 @@ def load_program(
         solver.setOptionValue(name, value)
     pass_program(solver, costs, columns, matrix, rows, integer)
     return solver
+
+
+def solve_from(
+    basis: Any, costs: Vector, columns: Bounds, matrix: Any, rows: Bounds
+) -> tuple[Any, Optimum]:
+    """Solve an LP from the `basis` of a like one, if any. Give the solver with the optimum."""
+    if basis is not None:
+        solver = load_program(costs, columns, matrix, rows, options=DEVEX)
+        solver.setBasis(basis)
+        with suppress(ArithmeticError):  # the basis can be singular here
+            return solver, optimum_of(solver)
+    solver = load_program(costs, columns, matrix, rows, presolve=True)
+    return solver, optimum_of(solver)
 
 
 def optimum_of(solver: Any, *, quick: bool = True) -> Optimum:

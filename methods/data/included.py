@@ -37,7 +37,7 @@ def _find(rows: Rows, wanted: str) -> int:
         hours = (np.datetime64(key) - rows.times.to_numpy()) / np.timedelta64(1, "h")
         found = np.flatnonzero(
             (hours >= 0) & (hours < rows.values.shape[1] * rows.step_hours)
-        ).tolist()
+        ).tolist()[-1:]
     if len(found) != 1:
         raise InputError(
             f'include: "{wanted}" names {len(found)} rows or whole periods, which run from '

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from methods.arrays import Indices, Matrix, Vector
 from methods.method import Request
-from methods.problem import Decision, Evaluation, Outcomes, is_chronological, is_separable
+from methods.problem import Decision, Evaluation, Outcomes, is_separable
 from methods.rows import Rows
 from methods.search.cuts import Cuts, gives_cuts
 from methods.search.racing import Entrant, Race
@@ -93,7 +93,7 @@ class Pool:
 
         # A risk measure judges a row by the others. So a set can prefer a decision for having its
         # own idea of where the tail begins, and that view of it must be outranked as well.
-        if verdict.feasible and not is_chronological(self._problem):
+        if verdict.feasible:
             known = verdict.outcomes
             own = self._evaluate(decision, scenarios, known and known.take(chosen)).contributions
             if not np.allclose(own, verdict.evaluation.contributions[chosen], rtol=1e-6, atol=0):

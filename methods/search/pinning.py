@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from methods.arrays import Vector
 from methods.errors import NoOptimumError
 from methods.method import Request
-from methods.problem import RiskLevel, is_chronological
+from methods.problem import RiskLevel
 from methods.search.targets import standardised
 
 _BEYOND = 1.01  # times a constraint's tail: a probability that it cannot ignore
@@ -31,8 +31,6 @@ def draw_in(request: Request, required: list[int], infeasible: NDArray[np.bool_]
     for row in rows[[singly.argmax(), overall.argmax()]].tolist():
         if row not in required and len(required) < request.size:
             required = [*required, row]
-    if any(map(is_chronological, request.problems)):  # which cannot judge a row alone
-        return required
     for row in required[len(request.forced) :]:
         others = [other for other in required if other != row]
         if others and _covered(request, row, others):

@@ -15,14 +15,16 @@ import numpy as np
 from pydantic import Field
 
 from methods.arrays import Indices, Matrix, Vector
-from methods.errors import NoOptimumError, NotApplicableError, SelectionWarning
+from methods.errors import InputError, NoOptimumError, SelectionWarning
 from methods.method import Choice, Count, Method, Options, Request, Round, Seconds
 from methods.probabilities import project
+from methods.problem import is_chronological
 from methods.search.cells import choose_around
 from methods.search.decisions import DOUBTS, Pool, Verdict
 from methods.search.pinning import draw_in, edge_rows
 from methods.search.spreading import RunPieces, on_processes
 from methods.search.targets import broad_shape, costly_row, fit_set, set_targets
+from methods.selectors.chronological import SequenceSearch
 from methods.selectors.options import TIME_LIMIT
 from methods.selectors.reduction import ReductionOptions, choose_forward
 
@@ -68,8 +70,8 @@ class _Trial:
 
 
 def choose(request: Request, options: ProblemDrivenOptions) -> Choice:
-    if len(request.rows.by_season()) > 1:
-        raise NotApplicableError("a chronological problem is judged on the whole sequence.")
+    if any(map(is_chronological, request.problems)):
+        return _choose_sequence(request, options)
     start = choose_around(request, lambda part: choose_forward(part, ReductionOptions()))
     control, search = request.control, None
     workers = (
@@ -85,6 +87,20 @@ def choose(request: Request, options: ProblemDrivenOptions) -> Choice:
             raise
         control.interrupted = True
     return search.so_far() if search and search.trials else replace(start, status="time_limit")
+
+
+def _choose_sequence(request: Request, options: ProblemDrivenOptions) -> Choice:
+    control, search = request.control, SequenceSearch(request)
+    if options.gap is not None:
+        raise InputError("no `gap` can be proved for a chronological problem. Leave it out.")
+    try:
+        if not control.interrupted:
+            return search.run(options.rounds, options.patience)
+    except KeyboardInterrupt:
+        if not control.keep_on_interrupt:
+            raise
+        control.interrupted = True
+    return search.so_far()
 
 
 class _Search:

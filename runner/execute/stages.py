@@ -116,10 +116,18 @@ class Stages:
         record = self._store["sets"].get(planned.id) or {}
         if "indices" not in record:
             return
-        chosen = record["indices"], record["probabilities"], record.get("assignment")
+        chosen = record["indices"], record["probabilities"]
         identities = self._results.evaluation_ids(planned, record)
         yield self._optima[planned.case.number] + [
-            Evaluate(identity, self._timeout, planned.id, *where, variant, *chosen)
+            Evaluate(
+                identity,
+                self._timeout,
+                planned.id,
+                *where,
+                variant,
+                *chosen,
+                record.get("assignment"),
+            )
             for variant, identity in zip(planned.variants, identities, strict=True)
         ]
 

@@ -176,10 +176,16 @@ def test_a_chronological_problem_gets_the_assignment_and_is_judged_on_the_true_s
     )
     assert done.results["optimum"][0] == pytest.approx(abs((load - load.mean()).cumsum()).max())
     assert list(done.results.query("size == 20")["discretization_error"]) == [0, 0]
-    with pytest.raises(InputError, match="whole sequence"):
-        select_periods(
-            generate_weather(59), 2, "problem-driven", problem=Tank(59), seasons="a=1;b=2"
-        )
+    chosen = select_periods(
+        generate_weather(59)[::6],
+        2,
+        "problem-driven",
+        problem=Tank(59),
+        seasons="a=1;b=2",
+        rounds=3,
+    )
+    assert chosen.seasons == ["a", "a", "b", "b"]
+    assert list(chosen.assignment.dt.month) == list(chosen.assignment.index.month)
 
 
 def test_in_process_gives_what_ray_does(experiment, swept, tmp_path):

@@ -1,0 +1,195 @@
+"""Run a network's true sequence with its capacities fixed."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from evaluation.networks.program import TIMELESS, NetworkProgram, places
+from evaluation.solvers.fixed_columns import FixedColumns
+from methods.arrays import Indices, Matrix, Vector
+from methods.search.study import Traits
+
+_SHEDDING = re.compile(r"shed|^load$|lost|unserved|voll", re.IGNORECASE)
+_PROHIBITIVE = 10  # times the price at which a unit of the dearest plant pays for one snapshot
+_NOISE = 1e-6
+_FEW_PERIODS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """A dispatch, snapshot by snapshot."""
+
+    capital_cost: float
+    running_costs: Vector
+    unmet: Vector
+    """The power by which buses are out of balance, beyond any shedding that the network has."""
+    lost_share: float
+    """The share of the load that is shed or unmet."""
+    levels: Matrix
+    """(storages, snapshots)"""
+    slopes: Vector
+    """How the whole cost changes with each capacity."""
+    basis: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Prices:
+    """What a reduced model's duals make of the things that join the periods."""
+
+    stored: Vector
+    """The mean value of a unit of energy in each storage."""
+    sums: dict[str, Vector]
+    """The duals of the limits on the whole horizon, such as on emissions, by their names."""
+
+
+class Dispatch:
+    """A network's full program. Any bus with a load may be out of balance, at a price."""
+
+    def __init__(self, network: Any, capacities: Indices, lost_load_cost: float | None) -> None:
+        self.program = program = NetworkProgram.of(network)
+        self._capacities, found = capacities, network.model.matrices
+        self._hours = network.snapshot_weightings["objective"].to_numpy()
+        loads = network.c.loads.static.loc[network.c.loads.active_assets]
+        demand = network.get_switchable_as_dense("Load", "p_set")[loads.index].to_numpy()
+        self._demand = float(self._hours @ demand.clip(min=0).sum(axis=1))
+        self._shed, self._shed_sizes = _shedding(network, found)
+
+        balances = _balances(network, found, set(loads["bus"]))
+        self._own, count = len(program.costs), 2 * len(balances)
+        signs = np.repeat([1.0, -1.0], len(balances)), (np.tile(balances, 2), np.arange(count))
+        slack = sparse.csr_array(signs, (program.matrix.shape[0], count))
+        slack_times = np.tile(program.row_times[balances], 2)
+        dearest = np.abs(program.costs).max() / self._hours.max()
+        prices = np.full(count, lost_load_cost or _PROHIBITIVE * (dearest or 1))
+        self.costs = np.append(program.costs, prices * self._hours[slack_times])
+        self._times = np.append(program.column_times, slack_times)
+        self.matrix = sparse.hstack([program.matrix, slack], format="csr")
+        self.columns = _widened(program.columns, count, 0)
+        self._lp = FixedColumns(self.columns, self.matrix, program.rows, capacities)
+
+    def run(self, capacities: Vector, start: Any = None) -> Run:
+        """Give the cheapest operation, with perfect foresight."""
+        point, duals, basis = self._lp.solve(self.costs, capacities, start)
+        costs = self._by_time(self._times, self.costs * point)
+        short, _ = np.split(slack := np.where(point > _NOISE, point, 0)[self._own :], 2)
+        times, shed_times = self._times[self._own :], self._times[self._shed]
+        lost = self._hours[times[: len(short)]] @ short
+        lost += self._hours[shed_times] @ (self._shed_sizes * point[self._shed])
+        return Run(
+            float(costs[TIMELESS]),
+            costs[:-1],
+            self._by_time(times, slack)[:-1],
+            max(lost, 0) / (self._demand or 1),
+            point[self.program.storage.levels],
+            self.costs[self._capacities] - duals @ self._lp.on_fixed,
+            basis,
+        )
+
+    def run_apart(
+        self,
+        capacities: Vector,
+        levels: Matrix,
+        prices: Prices,
+        begins: Indices,
+        last: dict[bytes, Any],
+    ) -> Traits:
+        """Give each snapshot's traits, with each run on its own and trading at `prices`.
+
+        The totals are the costs, the limited sums and the slopes. A store whose true `levels` turn
+        over within a few periods trades nothing, and ends each as it began. `last` keeps the LP.
+        """
+        program, storage = self.program, self.program.storage
+        charged = np.diff(levels).clip(min=0).sum(axis=1)
+        is_slow = charged * _FEW_PERIODS < len(begins) * np.ptp(levels, axis=1)
+        apart, basis = last.get(is_slow.tobytes()) or (self._cut_at(begins, is_slow), None)
+        duals = np.zeros(len(program.row_times))
+        for name, own in prices.sums.items():
+            duals[program.sums & (program.row_names == name)] = own
+        values = prices.stored[is_slow]
+        costs = np.append(self.costs - duals @ self.matrix, values.repeat(len(begins)))
+        point, shadows, basis = apart.solve(costs, capacities, basis)
+        last.clear()
+        last[is_slow.tobytes()] = apart, basis
+        flows = point[: len(self.costs)]
+        flows[storage.levels] = 0
+
+        cost, total = self.costs[self._capacities], np.abs(self.costs * flows).sum()
+        sizes = capacities + 0.01 * total / np.where(cost > 0, cost, np.inf)  # some are not built
+        slopes = self._summing(program.row_times) @ (apart.on_fixed * shadows[:, None])
+        limited = self.matrix[duals != 0] * -duals[duals != 0, None]
+        priced = sparse.csr_array(sparse.vstack([self.costs[None], limited]).multiply(flows).T)
+        spent = self._summing(self._times) @ priced
+        inflows = -program.rows[0][storage.balances]
+        inflows[:, 0] -= storage.initial * ~storage.cyclic
+        gains = (self.matrix @ flows)[storage.balances] + inflows
+        # Another decision may use the inflows otherwise, so they count by themselves too.
+        worth = np.abs(prices.stored).max(initial=0) * inflows[inflows.any(axis=1)].T
+        gains = gains[is_slow].T * values
+        totals = np.hstack([spent.toarray(), slopes.toarray() * sizes])
+        return Traits(spent.sum(axis=1) - gains.sum(axis=1), totals, np.hstack([gains, worth]))
+
+    def _cut_at(self, begins: Indices, is_slow: NDArray[np.bool_]) -> FixedColumns:
+        """Give the LP whose runs are independent. Its last columns buy energy for slow stores."""
+        program, storage = self.program, self.program.storage
+        rows = storage.balances[is_slow][:, begins].ravel()
+        entries = np.ones(len(rows)), (rows, np.arange(len(rows)))
+        trades = sparse.csr_array(entries, (self.matrix.shape[0], len(rows)))
+        levels, kept = storage.levels[~is_slow], storage.kept[~is_slow][:, begins]
+        rows = storage.balances[~is_slow][:, begins].ravel()
+        was_joined = storage.cyclic[~is_slow, None] | (begins > 0)
+        before, ends = levels[:, begins - 1], levels[:, np.roll(begins, -1) - 1]
+        moves = (
+            sparse.csr_array((factors.ravel(), (rows, columns.ravel())), self.matrix.shape)
+            for factors, columns in ((-kept * was_joined, before), (kept, ends))
+        )
+        matrix = sparse.hstack([sum(moves, self.matrix), trades], format="csr")
+        least, most = (
+            np.where(program.sums, sign * np.inf, side)
+            for sign, side in zip((-1, 1), program.rows, strict=True)
+        )
+        columns = _widened(self.columns, trades.shape[1], -np.inf)
+        return FixedColumns(columns, matrix, (least, most), self._capacities)
+
+    def _by_time(self, times: Indices, values: Vector) -> Vector:
+        """Sum values by their snapshots. The last entry is of those that have none."""
+        return np.bincount(times % (len(self._hours) + 1), values, len(self._hours) + 1).astype(
+            float
+        )
+
+    def _summing(self, times: Indices) -> Any:
+        timed = np.flatnonzero(times != TIMELESS)
+        return sparse.csr_array(
+            (np.ones(len(timed)), (times[timed], timed)), (len(self._hours), len(times))
+        )
+
+
+def _widened(columns: tuple[Vector, Vector], count: int, least: float) -> tuple[Vector, Vector]:
+    return np.append(columns[0], np.full(count, least)), np.append(
+        columns[1], np.full(count, np.inf)
+    )
+
+
+def _balances(network: Any, found: Any, buses: set[str]) -> Indices:
+    """Give the rows that balance these buses."""
+    rows = [np.zeros(0, dtype=np.int64)]
+    for name, constraint in network.model.constraints.items():
+        if name.startswith("Bus") and name.endswith("nodal_balance"):
+            labels = constraint.labels.transpose("snapshot", ...)
+            own = labels.values[:, labels.indexes[labels.dims[1]].isin(buses)]
+            rows.append(places(found.clabels, own[own >= 0]))
+    return np.concatenate(rows)
+
+
+def _shedding(network: Any, found: Any) -> tuple[Indices, Vector]:
+    """Give the columns and signs of the generators whose carriers say that they shed load."""
+    static = network.c.generators.static.loc[network.c.generators.active_assets]
+    names = [name for name, kind in static["carrier"].items() if _SHEDDING.search(kind or name)]
+    if not names:
+        return np.zeros(0, dtype=np.int64), np.zeros(0)
+    labels = network.model.variables["Generator-p"].labels.sel(name=names)
+    labels = labels.transpose("snapshot", "name").values
+    return places(found.vlabels, labels.ravel()), np.tile(static["sign"][names], len(labels))
