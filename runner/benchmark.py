@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
@@ -31,6 +31,7 @@ class Suite(StrEnum):
     READING = "reading"
     COST = "cost"
     SPREADING = "spreading"
+    NETWORK = "network"
 
 
 def main(
@@ -40,11 +41,13 @@ def main(
             help="speed: against the peers. scale: many rows. sweep: many sets. "
             "transfer: problem-driven sets on other models. energy: days, against tsam. "
             "decades: forty years of hours. reading: large files, against pandas. "
-            "cost: problem-driven, against solving on all rows. spreading: it on two cores."
+            "cost: problem-driven, against solving on all rows. spreading: it on two cores. "
+            "network: twelve days of a PyPSA network, against its full solve and tsam."
         ),
     ] = Suite.SPEED,
     data: Annotated[
-        Path | None, Option(help="For speed, transfer, energy and cost. [default: generated data]")
+        Path | None,
+        Option(help="For speed, transfer, energy, cost and network. [default: generated data]"),
     ] = None,
     count: Annotated[
         int | None,
@@ -54,12 +57,13 @@ def main(
         str | None, Option(help="For cost: FILE.py:NAME, with a parameter `penalty`.")
     ] = None,
     time_limit: Annotated[
-        float, Option(min=1, help="For cost: the solver's seconds on all rows.")
+        float, Option(min=1, help="For cost and network: the solver's seconds on all rows.")
     ] = 900,
+    seeds: Annotated[int, Option(min=1, help="For network.")] = 3,
 ) -> None:
     """Time the selectors and their peers in one run, and say which targets are met."""
     rows = []
-    for each in _measure(suite, data, count, problem, time_limit):
+    for each in _measure(suite, data, count, problem, time_limit, seeds):
         note(f"{each.what}: {each.result}")
         verdict = {True: "met", False: "MISSED", None: ""}[each.met]
         rows.append((each.what, each.result, each.target, verdict))
@@ -67,7 +71,12 @@ def main(
 
 
 def _measure(
-    suite: Suite, data: Path | None, count: int | None, problem: str | None, time_limit: float
+    suite: Suite,
+    data: Path | None,
+    count: int | None,
+    problem: str | None,
+    time_limit: float,
+    seeds: int,
 ) -> Iterator["Measurement"]:
     if suite == Suite.SCALE:
         from experiments.benchmarks.speed import measure_scale
@@ -95,6 +104,10 @@ def _measure(
     from runner.files.reading.options import ReadOptions
     from runner.files.reading.table import read_data
 
+    if suite == Suite.NETWORK:
+        from experiments.benchmarks.network import measure_network
+
+        return measure_network(_network(data), seeds, time_limit)
     table = read_data([data], ReadOptions()).frame if data else None
     models = FOLDER / "hard_problems.py"
     if suite == Suite.COST:
@@ -106,6 +119,17 @@ def _measure(
         return measure_energy(generate_weather() if table is None else table)
     returns = Rows.of(generate_returns(1247, 25) if table is None else table).values
     return measure_speed(returns) if suite == Suite.SPEED else measure_transfer(returns)
+
+
+def _network(data: Path | None) -> Any:
+    """Give a network's path as it is, or build one on a table of regions or on generated data."""
+    from evaluation.networks.source import is_network
+    from experiments.datasets.networks import build_network, generate_network
+    from runner.files.reading.table import read_table
+
+    if data is None or is_network(data):
+        return data or generate_network()
+    return build_network(read_table(data), step_hours=6)
 
 
 if __name__ == "__main__":

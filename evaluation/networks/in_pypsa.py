@@ -24,6 +24,9 @@ def link_storage(network: Any, snapshots: Any = None) -> None:
         network: One that `reduce_network` or `runner.select` gave.
         snapshots: Those that PyPSA passes, which must be all of them.
 
+    Returns:
+        None. The model is changed in place.
+
     Raises:
         InputError: It is no reduced network, or one of its constraints joins the periods.
 
@@ -31,7 +34,7 @@ def link_storage(network: Any, snapshots: Any = None) -> None:
         >>> from evaluation import reduce_network
         >>> from experiments.datasets.networks import generate_network
         >>> network = reduce_network(generate_network(days=20), size=3).network
-        >>> network.optimize(extra_functionality=link_storage, log_to_console=False, progress=False)
+        >>> network.optimize(extra_functionality=link_storage, log_to_console=False)
         ('ok', 'optimal')
     """
     import xarray as xr

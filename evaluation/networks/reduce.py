@@ -1,5 +1,6 @@
 """Reduce a network to a few of its periods."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from os import PathLike
@@ -12,7 +13,15 @@ from evaluation.networks.in_pypsa import link_storage, true_levels
 from evaluation.networks.source import NetworkSource, source_of
 from evaluation.networks.timeline import Timeline
 from evaluation.problems.network import NetworkParameters, NetworkProblem
-from methods import Evaluation, InputError, PeriodSelection, Rows, Scenarios, Selection
+from methods import (
+    Evaluation,
+    InputError,
+    PeriodSelection,
+    Rows,
+    Scenarios,
+    Selection,
+    SelectionWarning,
+)
 from methods.data.history import History
 from methods.errors import validated
 from methods.method import Control
@@ -47,6 +56,7 @@ class ReducedNetwork:
         source, timeline = source_of(history.rows), Timeline.of(scenarios)
         weightings = source.weightings(source.span(history.rows))
         network = source.network_on(timeline.weightings(weightings))
+        _warn_of_moved_limits(source.series.loc[weightings.index], timeline)
         network.meta = {**network.meta, **timeline.as_meta(network.snapshots)}
 
         periods = as_periods(history, chosen, scenarios)
@@ -90,6 +100,18 @@ class ReducedNetwork:
     def _need_solution(self) -> None:
         if not self.network.is_solved:
             raise InputError("the reduced network has no solution yet. Call `optimize` first.")
+
+
+def _warn_of_moved_limits(series: pd.DataFrame, timeline: Timeline) -> None:
+    limits = series.filter(regex=r"^stores\.e_(min|max)_pu\.")
+    moved = (limits.to_numpy()[timeline.chosen[timeline.played_by]] != limits).any()
+    for name in moved.index[moved][:1]:
+        warnings.warn(
+            f"the limit {name} differs between periods, and each gets that of its scenario. So a "
+            "level that is due on a date may be missed. Run `evaluate` to see if it is.",
+            SelectionWarning,
+            stacklevel=4,
+        )
 
 
 def _capacities(network: Any) -> Mapping[str, float]:

@@ -7,10 +7,12 @@ import numpy as np
 import pytest
 
 from evaluation import load_problem
+from evaluation.networks.source import NetworkSource
 from evaluation.problems import PROBLEMS
+from experiments.datasets.networks import generate_network
 from experiments.datasets.returns import generate_returns
 from experiments.datasets.weather import generate_weather
-from methods import Rows, select
+from methods import Rows, Scenarios, select
 from methods.data.history import History
 from methods.registry import METHODS
 from tests.methods import plain
@@ -118,6 +120,7 @@ OUTCOMES = {
             "norms": [1396.045, 6.564356],
         },
     ],
+    ("pypsa", 1): [{"values": [1.645779e7, 1.241030e8]}],
     ("energy", 1): [
         {
             "decision": [3.692402, 1.057209, 0.0, 0.5512393, 0.2256489, 1.304398],
@@ -139,6 +142,12 @@ def selections(name):
 
 def outcomes(name):
     """Each default variant's decision on some rows, and how it does there and on others."""
+    if name == "pypsa":
+        rows = NetworkSource.of(generate_network(12, regions=1)).history("day").rows
+        (problem,) = load_problem(name)
+        solution = problem.solve(Scenarios.among(rows, [2, 5, 9], [0.25, 0.25, 0.5]))
+        yield {"values": [solution.value, problem.evaluate(solution.decision, rows).value]}
+        return
     period = PROBLEMS[name].period
     rows = (
         History.of(generate_weather(240), period).rows
