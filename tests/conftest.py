@@ -1,8 +1,8 @@
+import gc
 import json
 import os
 from pathlib import Path
 
-import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -11,6 +11,31 @@ from runner import offline
 offline.stay_quiet()
 offline.stay_on_loopback()
 os.environ["PYPSA_GENERAL__ALLOW_NETWORK_REQUESTS"] = "false"
+
+# Idle threads of BLAS and OpenMP sleep, where by default they spin and take the other tests' CPU.
+os.environ.update(OPENBLAS_THREAD_TIMEOUT="4", OMP_WAIT_POLICY="passive")
+os.environ["PYTHONPATH"] = os.pathsep.join(
+    filter(None, [str(Path(__file__).with_name("startup")), os.environ.get("PYTHONPATH")])
+)
+gc.set_threshold(100_000, 20, 20)  # as startup/sitecustomize.py does in the other processes
+
+LONGEST_FIRST = [
+    "test_faults.py",
+    "test_docs.py",
+    "test_cluster.py",
+    "test_library.py",
+    "test_sweep.py",
+    "test_tracking.py",
+    "test_guard.py",
+    "test_regress.py",
+    "test_own_work.py",
+    "test_release_ce72bc1.py",
+    "test_inputs.py",
+    "test_conformance.py",
+    "test_resume.py",
+    "test_docstrings.py",
+    "test_report.py",
+]
 
 settings.register_profile(
     "seeded",
@@ -21,6 +46,12 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    """Start the long files first, so that the processes end together."""
+    places = {name: place for place, name in enumerate(LONGEST_FIRST)}
+    items.sort(key=lambda item: places.get(item.path.name, len(places)))
 
 
 @pytest.fixture(scope="session")
@@ -38,4 +69,6 @@ def expected(shared):
 
 @pytest.fixture(scope="session")
 def paper_returns(shared, expected):
+    import pandas as pd  # only now, since BLAS reads its settings on import
+
     return pd.read_csv(shared / expected["data"], sep="\t", index_col=0)

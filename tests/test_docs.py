@@ -2,14 +2,16 @@
 
 import re
 import shlex
+from functools import partial
 from pathlib import Path
 
 import pytest
 
+import runner
 from experiments.datasets.returns import generate_returns
 from experiments.datasets.weather import generate_weather
 from runner.plan.plan import make_plan
-from tests.runner.commands import ROOT, run
+from tests.runner.commands import ROOT, call, run
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```(python|toml|sh)\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -28,14 +30,22 @@ def run_line(line):
     """The README's first lines also make an environment, which these tests already run in."""
     if command := re.search(r"python -m runner\.(\w+)(.*)", line):
         flags = shlex.split(command[2], comments=True)
-        if command[1] == "sweep":  # more seeds only take longer, and the quickstart tries Ray
-            flags += ["--seeds", "1", *["--in-process"] * bool(flags)]
-        run(command[1], *flags, cwd=Path.cwd())
+        if command[1] != "sweep":
+            call(command[1], *flags, cwd=Path.cwd())
+        elif flags:  # more seeds only take longer
+            call("sweep", *flags, "--seeds=1", "--in-process", "--no-plots", cwd=Path.cwd())
+        else:  # the quickstart tries a new process, Ray and the plots, with every method
+            run(
+                "sweep", "--seeds=1", "--sizes=10,50", "--dimensions=20", "--cpus=1", cwd=Path.cwd()
+            )
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_examples_run_and_the_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(
+        runner, "run_sweep", partial(runner.run_sweep, in_process=True, plots=False)
+    )
     write_inputs()
     text, names = page.read_text(), {}
     for language, code in BLOCK.findall(text):

@@ -1,19 +1,24 @@
 """Run the commands as a user does."""
 
 import os
+import signal
 import socket
 import subprocess
 import sys
 import time
-from contextlib import suppress
+import warnings
+from contextlib import ExitStack, chdir, redirect_stderr, redirect_stdout, suppress
+from io import BytesIO, TextIOWrapper
 from pathlib import Path
 from typing import get_args
+from unittest.mock import patch
 
 import pandas as pd
 import psutil
 from mlflow import MlflowClient
 
 from runner import load_results
+from runner.cli import terminal
 from runner.execute.executors import InProcess
 from runner.execute.jobs import Workload
 from runner.execute.stages import Stages
@@ -24,6 +29,7 @@ from runner.store.journal import Kind, open_store
 from runner.store.results import Results
 
 ROOT = Path(__file__).parents[2]
+STARTUP = ROOT / "tests" / "startup"
 
 SMALL = """
 sizes = [4, 8]
@@ -39,11 +45,11 @@ order = [1, 2]
 """
 
 
-def start(command, *arguments, cwd=ROOT, variables=None, under=(), **more):
+def start(command, *arguments, cwd=ROOT, variables=None, under=(), packages=ROOT, **more):
     return subprocess.Popen(
         [*under, sys.executable, "-m", f"runner.{command}", *map(str, arguments)],
         cwd=cwd,
-        env=os.environ | {"PYTHONPATH": str(ROOT)} | (variables or {}),
+        env=os.environ | {"PYTHONPATH": f"{packages}{os.pathsep}{STARTUP}"} | (variables or {}),
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,
@@ -63,6 +69,40 @@ def finish(process, status=0):
 
 def run(command, *arguments, status=0, **more):
     return finish(start(command, *arguments, **more), status)
+
+
+def call(command, *arguments, status=0, cwd=ROOT):
+    """As `run`, but in this process, which has paid for the imports already.
+
+    Use `run` where the process matters: its signals, streams, variables, imports or first job.
+    """
+    argv, ended = [command, *map(str, arguments)], None
+    streams = [TextIOWrapper(BytesIO(), "utf-8", write_through=True) for _ in range(2)]
+    with ExitStack() as stack:
+        for number in (signal.SIGINT, signal.SIGTERM):
+            stack.callback(signal.signal, number, signal.getsignal(number))
+        for context in (
+            chdir(cwd),
+            redirect_stdout(streams[0]),
+            redirect_stderr(streams[1]),
+            warnings.catch_warnings(),
+            patch.dict(os.environ),
+            patch.object(sys, "argv", argv),
+            patch.multiple(terminal, _flags=set(), _received=[]),
+            patch("faulthandler.enable"),  # pytest has its own
+        ):
+            stack.enter_context(context)
+        warnings.resetwarnings()
+        for hidden in (DeprecationWarning, PendingDeprecationWarning, ResourceWarning):
+            warnings.simplefilter("ignore", hidden)  # as in a new process
+        try:
+            terminal.run_command(command)
+        except SystemExit as ending:
+            ended = ending.code
+    out, err = (each.buffer.getvalue().decode() for each in streams)
+    assert ended == status, err
+    assert "Traceback" not in err
+    return subprocess.CompletedProcess(argv, status, out, err)
 
 
 def wait_for(condition, seconds=120):

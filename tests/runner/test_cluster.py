@@ -18,8 +18,10 @@ import pytest
 from runner import offline
 from tests.runner.commands import (
     ROOT,
+    STARTUP,
     assert_same_tables,
     busy_workers,
+    call,
     descendants,
     finish,
     free_port,
@@ -35,7 +37,7 @@ def python_without_the_project(folder):
     """It sees our site-packages, but not the .pth file there that points at the checkout."""
     venv.create(folder, symlinks=True)
     (site,) = folder.glob("lib/python*/site-packages")
-    (site / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
+    (site / "dependencies.pth").write_text(f"{sysconfig.get_path('purelib')}\n{STARTUP}")
     python = folder / "bin" / "python"
     attempt = subprocess.run([python, "-I", "-c", "import methods"], capture_output=True)
     assert b"ModuleNotFoundError" in attempt.stderr
@@ -67,7 +69,10 @@ def test_a_submitted_job_gives_the_local_results(cluster, experiment, swept, tmp
     for package in ("methods", "evaluation", "experiments", "runner"):
         shutil.copytree(ROOT / package, tmp_path / package, ignore=lambda *_: ["__pycache__"])
     experiment()
-    submit = f"job submit --address http://127.0.0.1:{cluster.port} --working-dir . --".split()
+    # The other tests' workers compile their copy of the packages. This job's copy need not.
+    compiled = {"env_vars": {"NUMBA_CACHE_LOCATOR_CLASSES": "checkout_cache.Locator"}}
+    submit = f"job submit --address http://127.0.0.1:{cluster.port} --working-dir .".split()
+    submit += ["--runtime-env-json", json.dumps(compiled), "--"]
     sweep = ["python", "-m", "runner.sweep", "small.toml", "--out", tmp_path / "out"]
     done = subprocess.run(
         [Path(sys.executable).with_name("ray"), *submit, *sweep],
@@ -82,9 +87,10 @@ def test_a_submitted_job_gives_the_local_results(cluster, experiment, swept, tmp
 
 
 def test_a_users_model_travels_to_the_workers(cluster, tmp_path):
-    flags = "--methods=random", "--sizes=5", "--seeds=1", "--no-track-sets", "--address"
+    flags = "--methods=random", "--sizes=5", "--seeds=1", "--no-track-sets", "--no-plots"
     example = ROOT / "examples" / "newsvendor.toml"
-    run("sweep", example, *flags, cluster.address, "--out", tmp_path, variables=cluster.token)
+    where = "--address", cluster.address, "--out", tmp_path
+    run("sweep", example, *flags, *where, variables=cluster.token)
     assert (table(tmp_path, "results")["discretization_error"] > 0).sum() == 2
 
 
@@ -130,4 +136,4 @@ def test_an_address_where_no_ray_answers_is_refused(experiment, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as silent:
         for port in (free_port(), silent.getsockname()[1], "x"):
             flags = "--address", f"127.0.0.1:{port}", "--out", tmp_path / "out"
-            assert "no Ray cluster answers" in run("sweep", experiment(), *flags, status=2).stderr
+            assert "no Ray cluster answers" in call("sweep", experiment(), *flags, status=2).stderr

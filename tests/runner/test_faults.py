@@ -15,10 +15,10 @@ from tests.runner.commands import (
     alive,
     assert_same_tables,
     busy_workers,
+    call,
     computed,
     descendants,
     finish,
-    run,
     runs,
     start,
     stored,
@@ -31,7 +31,7 @@ KILLS = int(os.environ.get("DRIVER_KILLS", "2"))
 
 
 def test_killing_the_driver_at_random_loses_and_duplicates_nothing(experiment, tmp_path):
-    arguments = experiment(), "--seeds", 6 * KILLS, "--out"
+    arguments = experiment(), "--seeds", 6 * KILLS, "--cpus", 1, "--out"
     out, moments, kept = tmp_path / "out", random.Random(0), stored(tmp_path / "out")
     for kill in range(KILLS):
         sweep = start("sweep", *arguments, out)
@@ -46,7 +46,7 @@ def test_killing_the_driver_at_random_loses_and_duplicates_nothing(experiment, t
         wait_for(lambda processes=children: not alive(processes))
         before, kept = kept, stored(out)
         assert all(kept[kind][: len(lines)] == lines for kind, lines in before.items())
-    run("sweep", *arguments, out, "--in-process")
+    call("sweep", *arguments, out, "--in-process")
     computed(arguments[0], tmp_path / "calm", seeds=6 * KILLS)
     assert_same_tables(out, tmp_path / "calm")
     assert len(stored(out)["sets"]) == len(table(out, "sets")) == len(runs(out)) - 1
@@ -55,12 +55,12 @@ def test_killing_the_driver_at_random_loses_and_duplicates_nothing(experiment, t
 @pytest.mark.skipif(not hasattr(psutil.Process, "rlimit"), reason="needs Linux's rlimit")
 def test_a_full_disk_stops_cleanly_and_a_rerun_completes(experiment, swept, tmp_path):
     out = tmp_path / "out"
-    sweep = start("sweep", experiment(), "--out", out)
+    sweep = start("sweep", experiment(), "--out", out, "--cpus", 1)
     wait_for(lambda: busy_workers(descendants(sweep)))
     # Past this size the driver's writes fail as on a full disk, midway through the plots.
     psutil.Process(sweep.pid).rlimit(resource.RLIMIT_FSIZE, (60_000, 60_000))
     assert "run the same command again" in finish(sweep, status=1).stderr
-    assert "damaged" not in run("sweep", experiment(), "--out", out, "--in-process").stderr
+    assert "damaged" not in call("sweep", experiment(), "--out", out, "--in-process").stderr
     assert_same_tables(out, swept[0])
 
 
@@ -70,7 +70,7 @@ def test_a_signal_stops_a_mip_and_leaves_no_process(experiment, tmp_path, number
     path, out = experiment(SMALL.replace("[4, 8]", "[20]") + mip), tmp_path / "out"
     sweep = start("sweep", path, "--out", out, "--cpus", 2, start_new_session=True)
     wait_for(lambda: len(stored(out)["sets"]) == 4)
-    assert "another sweep is running" in run("sweep", path, "--out", out, status=2).stderr
+    assert "another sweep is running" in call("sweep", path, "--out", out, status=2).stderr
     children = descendants(sweep)
     (os.killpg if number == signal.SIGINT else os.kill)(sweep.pid, number)  # as a terminal does
     assert "run the same command again to resume" in finish(sweep, 128 + number).stderr
@@ -78,7 +78,7 @@ def test_a_signal_stops_a_mip_and_leaves_no_process(experiment, tmp_path, number
 
 
 def test_a_killed_worker_costs_nothing(experiment, swept, tmp_path):
-    sweep = start("sweep", experiment(), "--out", tmp_path / "out")
+    sweep = start("sweep", experiment(), "--out", tmp_path / "out", "--cpus", 1)
     wait_for(lambda: busy_workers(descendants(sweep)))[0].kill()
     finish(sweep)
     assert_same_tables(tmp_path / "out", swept[0])
@@ -111,8 +111,8 @@ def pick(data, size, seed):
 def test_a_stuck_job_is_killed_once_and_alone(experiment, tmp_path):
     (tmp_path / "stuck.py").write_text(STUCK)
     path = experiment(f"job_timeout = 4\n{SMALL}[methods.stuck]\nmethod = 'stuck.py:pick'")
-    flags = "--methods", "stuck", "--sizes", 4, "--seeds", 40, "--no-track-sets"
-    run("sweep", path, *flags, "--out", tmp_path / "out", status=1)
+    flags = "--methods", "stuck", "--sizes", 4, "--seeds", 40, "--no-track-sets", "--no-plots"
+    call("sweep", path, *flags, "--out", tmp_path / "out", status=1)
     sets = table(tmp_path / "out", "sets")
     assert list(sets["status"]) == ["ok"] * 20 + ["failed"] + ["ok"] * 19
     assert "hard limit of 4 s" in sets["message"][20]
@@ -122,5 +122,5 @@ def test_a_stuck_job_is_killed_once_and_alone(experiment, tmp_path):
 def test_fail_fast_stops_at_a_job_that_times_out(experiment, tmp_path):
     path = experiment("job_timeout = 1\n" + ENDLESS)
     flags = "--methods", "endless", "--seeds", 1000, "--fail-fast", "--out", tmp_path / "out"
-    assert "hard limit of 1 s" in run("sweep", path, *flags, status=1).stderr
-    assert len(stored(tmp_path / "out")["sets"]) <= 2
+    assert "hard limit of 1 s" in call("sweep", path, *flags, "--cpus", 1, status=1).stderr
+    assert len(stored(tmp_path / "out")["sets"]) == 1

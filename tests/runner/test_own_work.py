@@ -9,7 +9,7 @@ from experiments.datasets.returns import generate_returns
 from methods import InputError, select
 from runner.plan.plan import make_plan
 from tests.evaluation.test_own_model import EXAMPLES, TRUCKS
-from tests.runner.commands import SMALL, run, runs, table
+from tests.runner.commands import SMALL, call, runs, table
 
 OWN = """
 sizes = [2]
@@ -47,7 +47,7 @@ def own(tmp_path):
 
 def test_a_sweep_of_ones_own_model_method_and_set(own, tmp_path):
     out = tmp_path / "out"
-    printed = run("sweep", own, "--out", out, status=1).stdout
+    printed = call("sweep", own, "--out", out, "--cpus", 1, status=1).stdout
     sets, results = table(out, "sets"), table(out, "results")
     assert set(sets.query("label != 'today'")["size"]) == {2, 3}
     today = table(out, "scenarios").merge(sets.query("label == 'today'"))
@@ -66,7 +66,7 @@ def test_a_sweep_of_ones_own_model_method_and_set(own, tmp_path):
 
 def test_editing_a_file_voids_only_what_depends_on_it(own, tmp_path):
     def ids():
-        plan = make_plan(own)
+        plan = make_plan(own, in_process=True)
         return {(each.series.label, each.id) for each in plan.sets} | {
             ("evaluations", variant.id) for variant in plan.variants
         }
@@ -91,24 +91,24 @@ def test_editing_a_file_voids_only_what_depends_on_it(own, tmp_path):
 def test_a_mistake_in_a_given_set_is_named(own, tmp_path, text, message):
     (tmp_path / "today.csv").write_text(text)
     with pytest.raises(InputError, match=message):
-        make_plan(own, methods=["given"])
+        make_plan(own, methods=["given"], in_process=True)
 
 
 @pytest.mark.parametrize("holdout", ["2020-01-31", 0.25, "0.25"])
 def test_a_holdout_leaves_a_gap_before_the_later_span(own, holdout):
-    (case,) = make_plan(own, methods=["random"], holdout=holdout, gap=5).cases
+    (case,) = make_plan(own, methods=["random"], holdout=holdout, gap=5, in_process=True).cases
     assert (case.train.labels[-1], case.test.labels[0]) == ("2020-01-25", "2020-01-31")
 
 
 @pytest.mark.parametrize("holdout", ["2030-01-01", 1.5, "soon"])
 def test_an_impossible_holdout_is_named(own, holdout):
     with pytest.raises(InputError, match="holdout"):
-        make_plan(own, holdout=holdout)
+        make_plan(own, holdout=holdout, in_process=True)
 
 
 def test_the_newsvendor_example_with_a_holdout(tmp_path):
     flags = "--sizes", 5, "--seeds", 1, "--holdout", 0.3, "--out", tmp_path
-    run("sweep", EXAMPLES / "newsvendor.toml", *flags, "--in-process")
+    call("sweep", EXAMPLES / "newsvendor.toml", *flags, "--in-process")
     assert table(tmp_path, "scenarios")["scenario"].max() < "generated-day-0350"
     assert (table(tmp_path, "results")["discretization_error"] > 0).all()
     assert "judged on 150 rows" in (tmp_path / "report.html").read_text()
@@ -117,7 +117,7 @@ def test_the_newsvendor_example_with_a_holdout(tmp_path):
 def test_select_with_a_problem_gives_what_the_library_does(experiment, tmp_path):
     experiment(SMALL)
     flags = "--size", 5, "--problem", "portfolio", "--parameter", "cap=0.5"
-    printed = run("select", tmp_path / "returns.csv", *flags)
+    printed = call("select", tmp_path / "returns.csv", *flags)
     problems = load_problem("portfolio", cap=0.5)
     chosen = select(generate_returns(80, 5), 5, "problem-driven", problem=problems)
     assert [line.split(",")[0] for line in printed.stdout.splitlines()[1:]] == chosen.labels
