@@ -9,7 +9,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from evaluation.grid import axes_of, count_points, grid_points
-from evaluation.problems import PROBLEMS, built_in_name
+from evaluation.problems import PROBLEMS, built_in_name, holds_code
 from evaluation.solvers.choice import EXACT, SolverChoice
 from evaluation.user_models.user_problem import UserProblem, declared_parameters, instantiate
 from methods import InputError, Problem
@@ -57,7 +57,8 @@ def load_problem(problem: Any, /, **parameters: Any) -> list[Problem]:
         [0.0, 0.5]
     """
     if isinstance(problem, str):
-        return [variant.problem for variant in load_variants(problem, parameters, Path())]
+        made = [variant.problem for variant in load_variants(problem, parameters, Path())]
+        return [getattr(each, "wrapped", each) for each in made] if problem in PROBLEMS else made
     points = _points(declared_parameters(problem) | parameters)
     return [instantiate(problem, point) for _, point in points]
 
@@ -103,7 +104,10 @@ def _without_solver(name: str, parameters: Mapping[str, Any]) -> dict[str, Any]:
 def _built_in(name: str, parameters: BaseModel, shown: Iterable[str]) -> Variant:
     identity = name, PROBLEMS[name].revision, parameters.model_dump(exclude_defaults=True)
     columns = {column: getattr(parameters, column) for column in shown}
-    return Variant(PROBLEMS[name].build(parameters), columns, identity)
+    problem = PROBLEMS[name].build(parameters)
+    if holds_code(parameters):
+        problem = UserProblem(UserCode.of(problem), {}, {})
+    return Variant(problem, columns, identity)
 
 
 def _users(code: UserCode, parameters: Mapping[str, Any], most: int) -> list[Variant]:

@@ -92,7 +92,8 @@ def run_sweep(
 
     Args:
         experiment: A shipped experiment's name, a file's path, or a dict shaped like such a file.
-        data: In place of the experiment's data sets: a DataFrame or a path, or several by name.
+        data: In place of the experiment's data sets: a DataFrame, a PyPSA network or a path, or
+            several by name.
         out: The result folder. By default it is results/NAME.
         problem: In place of the experiment's: whatever `load_problem` takes or gives.
         parameters: The problem's parameters. A list makes variants.

@@ -14,6 +14,7 @@ EXAMPLES = """
   python -m runner.select prices.csv --prices --size 20 --problem portfolio --parameter cap=0.15
   python -m runner.select hourly.csv --period day --size 10 --include max:load --plot fit.png
   python -m runner.select hourly.csv --period week --size 3 --format empire --investment-periods 8
+  python -m runner.select network.nc --size 12 --problem pypsa --out reduced.nc
   python -m runner.select download.xlsx --preview
 """
 _choice, _periods, _output = flags.heading("What to choose"), flags.period_flag, flags.output_flag
@@ -23,7 +24,8 @@ _running = flags.running_flag
 @with_reading_flags
 def main(
     files: Annotated[
-        list[Path], Argument(metavar="FILE", help="The data. Several are joined on time.")
+        list[Path],
+        Argument(metavar="FILE", help="The data, or a PyPSA network. Several are joined on time."),
     ],
     size: Annotated[
         int | None, _choice(metavar="S", help="How many scenarios; with seasons, in each.")
@@ -79,7 +81,13 @@ def main(
     apply: Annotated[
         Path | None, _periods(metavar="FILE", help="Take the periods that --save wrote.")
     ] = None,
-    out: Annotated[Path | None, _output(metavar="FILE", help="[default: standard output]")] = None,
+    out: Annotated[
+        Path | None,
+        _output(
+            metavar="FILE",
+            help="For a reduced network, FILE.nc or a folder. [default: standard output]",
+        ),
+    ] = None,
     layout: Annotated[
         str,
         _output(

@@ -18,6 +18,7 @@ EXAMPLES = """
   python -m runner.sweep
   python -m runner.sweep paper-fast --data prices.csv --prices --out results/mine
   python -m runner.sweep energy --data hourly.csv
+  python -m runner.sweep network --data network.nc
   python -m runner.sweep my_experiment.toml --sizes 10,20 --seeds 5 --dry-run
   python -m runner.sweep --data demand.csv --problem my_model.py:MODEL --folds 5
 """
@@ -30,7 +31,8 @@ _output, _running = flags.output_flag, flags.running_flag
 def main(
     experiment: flags.Experiment = "quickstart",
     data: Annotated[
-        list[Path] | None, _grid(metavar="FILE", help="Your own. Repeat it to join files on time.")
+        list[Path] | None,
+        _grid(metavar="FILE", help="Your own, or a network. Repeat it to join files."),
     ] = None,
     methods: Annotated[str | None, _grid(metavar="A,B", help="Labels or method names.")] = None,
     sizes: Annotated[str | None, _grid(metavar="10,20", help="Numbers of scenarios.")] = None,

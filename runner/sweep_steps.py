@@ -83,6 +83,8 @@ def run_plan(plan: Plan, options: RunOptions, progress: Progress) -> SweepSummar
     """Compute what the store lacks, and bring the tables, the report and MLflow up to date."""
     out = options.out
     protect(plan.inputs, [out / name for name in (*TABLES, "report.html", "mlflow.db", OWNER_FILE)])
+    # PyPSA would read some of the tables as parts of a network in that folder.
+    protect([path for each in plan.datasets for path in each.source.path], [out])
     with ExitStack() as stack:
         store = stack.enter_context(open_store(out, plan, writable=True))
         if damaged := sum(journal.damaged_lines for journal in store.values()):

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from evaluation.figures.text import literal, number, outline, stamp
-from methods.arrays import Matrix, Vector
+from methods.arrays import Indices, Matrix, Vector
 
 _CAPACITIES = {
     "Solar": "solar_capacity",
@@ -38,11 +38,10 @@ def plot_capacities(results: pd.DataFrame, optima: pd.DataFrame, title: str) -> 
     Both tables have the energy problem's metrics, and `results` also `size` and `out_of_sample`.
     `optima` has `optimum`, or is empty. Any other column in both tells variants apart.
     """
-    sizes, size_of = np.unique(_columns(results, "size")[0], return_inverse=True)
-    colours = colormaps["viridis"](np.linspace(0.8, 0.1, len(sizes)) if len(sizes) > 1 else [0.3])
-    cost_name, costs, cost_unit = _costs(results, optima)
-    built, best_built = (_columns(table, *_CAPACITIES.values()) for table in (results, optima))
-    lost, best_lost = (100 * _columns(table, "lost_load") for table in (results, optima))
+    sizes, size_of, colours = colour_sizes(results)
+    cost_name, costs, cost_unit = cost_panel(results, optima, "EUR a day")
+    built, best_built = (columns_of(table, *_CAPACITIES.values()) for table in (results, optima))
+    lost, best_lost = (100 * columns_of(table, "lost_load") for table in (results, optima))
     panels = (
         ([cost_name], costs[None], np.empty((1, 0)), cost_unit),
         (list(_CAPACITIES), built, best_built, "MW per MW of mean load"),
@@ -56,33 +55,61 @@ def plot_capacities(results: pd.DataFrame, optima: pd.DataFrame, title: str) -> 
     for names, values, best, unit in panels:
         height = _ROW * len(names)
         axes = figure.add_axes((_LEFT, top - height, _WIDTH, height))
-        _draw_axes(axes, names, np.hstack([values, best]), unit)
-        _draw_decisions(axes, values, size_of, colours)
-        rows = np.indices(best.shape)[0].ravel()
-        axes.plot(best.ravel(), rows, "|", color="black", markersize=16, markeredgewidth=1.3)
+        texts = list(map(number, largest_medians(values, size_of)))
+        draw_panel(axes, names, values, best, unit, (size_of, colours), texts)
         top -= height + _AXIS
-    _draw_key(figure.axes[0], sizes, colours, has_optima=not optima.empty)
+    draw_key(figure.axes[0], sizes, colours, has_optima=not optima.empty)
     return figure
 
 
-def _columns(table: pd.DataFrame, *names: str) -> Matrix:
+def colour_sizes(results: pd.DataFrame) -> tuple[Vector, Indices, Matrix]:
+    """Give the distinct sizes, each decision's position among them, and their colours."""
+    sizes, size_of = np.unique(columns_of(results, "size")[0], return_inverse=True)
+    colours = colormaps["viridis"](np.linspace(0.8, 0.1, len(sizes)) if len(sizes) > 1 else [0.3])
+    return sizes, size_of, colours
+
+
+def largest_medians(values: Matrix, size_of: Indices) -> "pd.Series[float]":
+    """Give each row's median over the decisions of the largest size."""
+    return pd.DataFrame(values[:, size_of == size_of.max(initial=0)]).median(axis=1).round(8)
+
+
+def draw_panel(
+    axes: Axes,
+    names: list[str],
+    values: Matrix,
+    best: Matrix,
+    unit: str,
+    colouring: tuple[Indices, Matrix],
+    texts: list[str],
+) -> None:
+    """Draw a row for each name: the decisions as dots, the optima as bars, and a text beside it."""
+    _draw_axes(axes, names, np.hstack([values, best]), unit)
+    _draw_decisions(axes, values, *colouring)
+    labels = [outline(text, dx=7) for text in texts]
+    stamp(axes, labels, [(1, row) for row in range(len(values))], axes.get_yaxis_transform())
+    rows = np.indices(best.shape)[0].ravel()
+    axes.plot(best.ravel(), rows, "|", color="black", markersize=16, markeredgewidth=1.3)
+
+
+def columns_of(table: pd.DataFrame, *names: str) -> Matrix:
     """Give the named columns as (columns, rows), with NaN for those that are absent."""
     return table.reindex(columns=list(names)).to_numpy(float).T
 
 
-def _costs(results: pd.DataFrame, optima: pd.DataFrame) -> tuple[str, Vector, str]:
+def cost_panel(results: pd.DataFrame, optima: pd.DataFrame, unit: str) -> tuple[str, Vector, str]:
     """Give the name, values and unit of the first panel.
 
     The values are gaps to the optimum, or else to the cheapest of the decisions. A single decision
     with no optimum has nothing to be compared with, so it shows its cost.
     """
-    (cost,) = _columns(results, "out_of_sample")
+    (cost,) = columns_of(results, "out_of_sample")
     if not optima.empty:
         best, reference = _optimum_of_each(results, optima), "the optimum"
     elif np.isfinite(cost).sum() > 1:
         best, reference = np.nanmin(cost), "the cheapest decision shown"
     else:
-        return "Cost", cost, "EUR a day (the optimum is not known)"
+        return "Cost", cost, f"{unit} (the optimum is not known)"
     # Rounding keeps a solver's tolerance from setting the scale of the axis.
     gaps = (100 * (cost / np.where(best > 0, best, np.nan) - 1)).round(6)
     return "Cost gap", gaps, f"% above {reference}"
@@ -132,17 +159,17 @@ def _draw_decisions(axes: Axes, values: Matrix, size_of: np.ndarray, colours: Ma
         alpha=0.8,
         linewidths=0,
     )
-    medians = pd.DataFrame(values[:, size_of == len(colours) - 1]).median(axis=1).round(8)
-    labels = [outline(number(median), dx=7) for median in medians]
-    stamp(axes, labels, [(1, row) for row in range(len(values))], axes.get_yaxis_transform())
 
 
-def _draw_key(axes: Axes, sizes: Vector, colours: Matrix, *, has_optima: bool) -> None:
+def draw_key(
+    axes: Axes, sizes: Vector, colours: Matrix, *, has_optima: bool, spacing: float = 0.16
+) -> None:
+    """Say above the first panel what the colours and the bars mean."""
     shown = np.linspace(0, len(sizes) - 1, min(len(sizes), _KEY_ENTRIES)).round().astype(int)
     labels = [f"S = {size:.0f}" for size in sizes[shown]] + ["optimum"] * has_optima
     if not labels:
         return
-    at = [(0.02 + 0.16 * place, 1.6) for place in range(len(labels))]
+    at = [(0.02 + spacing * place, 1.6) for place in range(len(labels))]
     x, y = np.transpose(at)[:, : len(shown)]
     axes.scatter(x, y, 30, colours[shown], linewidths=0, transform=axes.transAxes, clip_on=False)
     if has_optima:

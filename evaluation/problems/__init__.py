@@ -26,11 +26,11 @@ class BuiltIn:
     """Raised whenever results or defaults change, so that stored ones are not served for them."""
 
 
-DEFAULT_PROBLEM = "portfolio"
+DEFAULT_PROBLEM, NETWORK_PROBLEM = "portfolio", "pypsa"
 PROBLEMS = {
     "portfolio": BuiltIn(Portfolio, PortfolioParameters, {"risk_weight": RISK_WEIGHTS}),
     "energy": BuiltIn(Energy, EnergyParameters, {}, period="day"),
-    "pypsa": BuiltIn(NetworkProblem, NetworkParameters, {}, period="day"),
+    NETWORK_PROBLEM: BuiltIn(NetworkProblem, NetworkParameters, {}, period="day"),
 }
 
 
@@ -39,6 +39,12 @@ def default_period(problem: Any) -> str | None:
     first = problem[0] if isinstance(problem, list | tuple) and problem else problem
     name = first if isinstance(first, str) else built_in_name(first)
     return PROBLEMS[name].period if name in PROBLEMS else None
+
+
+def holds_code(parameters: Mapping[str, Any] | BaseModel) -> bool:
+    """Whether a built-in problem's parameters hold a function, which is then the user's code."""
+    listed = (each if isinstance(each, list) else [each] for each in dict(parameters).values())
+    return any(callable(value) for values in listed for value in values)
 
 
 def built_in_name(problem: object) -> str | None:

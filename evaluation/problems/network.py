@@ -10,6 +10,9 @@ from methods.problem import Decision, Sense
 from methods.search.study import Judgement, Study, Traits
 
 if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
     from evaluation.networks.true_sequence import TrueSequence
 
 _MOST_SPANS = 2  # one to select from, and one to judge on
@@ -50,6 +53,11 @@ class NetworkProblem(ChronologicalProblem):
 
     def optimum(self, rows: Rows) -> Solution:
         return self._sequence(rows).optimum()
+
+    def plot(self, results: "pd.DataFrame", optima: "pd.DataFrame", title: str) -> "Figure":
+        from evaluation.figures.network import plot_network
+
+        return plot_network(results, optima, title)
 
     def study_sequence(self, rows: Rows) -> Study:
         return _NetworkStudy(self._sequence(rows), rows)

@@ -26,7 +26,8 @@ Experiment = Annotated[
     str, Argument(metavar="NAME|FILE.toml", help="A shipped experiment, or your own.")
 ]
 Problem = Annotated[
-    str | None, problem_flag(metavar="NAME", help="portfolio, energy, or yours as FILE.py:NAME.")
+    str | None,
+    problem_flag(metavar="NAME", help="portfolio, energy, pypsa, or yours as FILE.py:NAME."),
 ]
 Parameters = Annotated[
     list[str] | None,

@@ -3,12 +3,13 @@
 import signal
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from evaluation.grid import describe
-from evaluation.problems import default_period
+from evaluation.networks.source import is_network
+from evaluation.problems import NETWORK_PROBLEM, default_period
 from evaluation.variants import Variant, load_variants
 from methods import InputError, PeriodSelection, Rows
 from methods.data.history import History
@@ -26,16 +27,22 @@ from runner.files.atomic import protect, write_files
 from runner.files.csv_tables import scenario_csv, stacked_csv, table_csv
 from runner.files.exports import FORMATS, ExportSettings
 from runner.files.exports.periods import assignment_csv, fit_picture
+from runner.files.networks import OF_A_SPAN, network_files, network_for, read_input
 from runner.files.reading.options import ReadOptions
-from runner.files.reading.table import Table, read_data
+from runner.files.reading.table import Table
 from runner.plan.cases import history_of
 from runner.plan.experiment import find_files, with_solver
 
-_NOT_CSV = ".xlsx", ".xls", ".parquet", ".json", ".gz", ".zip"
+_NOT_CSV = ".xlsx", ".xls", ".parquet", ".json", ".gz", ".zip", ".nc", ".h5"
 _STORAGE_NOTE = (
     "PyPSA carries storage from one chosen period to the next, which is wrong. To link storage "
     "through the year, give the network itself to this command or to evaluation.reduce_network: "
     "see docs/networks.md."
+)
+_NETWORK_NOTE = "For the reduced network, with its storage linked, pass --out reduced.nc."
+_SOLVING_NOTE = (
+    "Solve the reduced network with network.optimize(extra_functionality=link_storage), after: "
+    "from evaluation import link_storage. PyPSA alone gets its storage wrong."
 )
 
 _Files = dict[Path | None, bytes]
@@ -80,7 +87,19 @@ class SelectFlags:
 
     @property
     def period_length(self) -> str | None:
-        return self.period or default_period(self.problem)
+        return self.period or default_period(NETWORK_PROBLEM if self.has_network else self.problem)
+
+    @property
+    def has_network(self) -> bool:
+        return any(map(is_network, self.files))
+
+    @property
+    def network_out(self) -> Path | None:
+        """`out`, if it is to hold the reduced network: FILE.nc, a folder, or a new name for one."""
+        if not (self.out and self.has_network):
+            return None
+        is_folder = self.out.is_dir() or not (self.out.suffix or self.out.exists())
+        return self.out if is_folder or self.out.suffix.lower() == ".nc" else None
 
     @property
     def has_periods(self) -> bool:
@@ -101,6 +120,28 @@ class SelectFlags:
         self._check_choice()
         self._check_export()
         self._check_paths()
+        if self.has_network:
+            self._check_network()
+
+    def _check_network(self) -> None:
+        _refuse({"segments": self.segments is not None}, "cannot go with a network")
+        out, others = self.network_out, (self.assignment, self.plot, self.save)
+        for folder, paths in (self.files[0], (self.out, *others)), (out, others):
+            for path in filter(None, paths):
+                if folder and path.resolve().is_relative_to(folder.resolve()):
+                    raise InputError(
+                        f"{path} would lie within the network {folder}. Choose another place."
+                    )
+        if not out:
+            return
+        asked = {"preview": self.preview, "per_variant": self.per_variant}
+        asked[f"format {self.layout}"] = self.layout != "csv"
+        _refuse(asked, f"writes a table, but --out {out} would hold a network")
+        if out.is_dir() and (out.suffix.lower() == ".nc" or any(out.iterdir())):
+            raise InputError(
+                f"--out {out} is a folder in use. Give a new or empty one, or a file that ends "
+                "in .nc."
+            )
 
     def _check_choice(self) -> None:
         if UserCode.is_meant(self.method_name) or not find_method(self.method_name).uses_problem:
@@ -143,9 +184,10 @@ class SelectFlags:
             raise InputError(f"--plot {self.plot} must end in .png, .svg or .pdf.")
         out_kind = "dd" if self.layout == "times-dd" else "csv"
         for path, kind in (self.out, out_kind), (self.assignment, "csv"):
-            if path and path.suffix.lower() in _NOT_CSV:
+            if path and path != self.network_out and path.suffix.lower() in _NOT_CSV:
+                other = ", or for the network in .nc" * (self.has_network and path == self.out)
                 raise InputError(
-                    f"{path} would hold {kind.upper()}. Give a name that ends in .{kind}."
+                    f"{path} would hold {kind.upper()}. Give a name that ends in .{kind}{other}."
                 )
 
 
@@ -169,8 +211,11 @@ def _check_lines(layout: str, by_calendar: bool, segmented: bool) -> None:
 
 def select_from_files(flags: SelectFlags) -> None:
     """Do what the flags ask. Nothing is written until every output has been made."""
+    if flags.has_network and flags.method == "problem-driven" and not flags.problem:
+        flags = replace(flags, problem=NETWORK_PROBLEM)
     flags.check()
-    table = read_data(flags.files, flags.reading, keep_gaps=flags.has_periods or flags.preview)
+    with prints_as_notes():
+        table = read_input(flags.files, flags.reading, keep_gaps=flags.has_periods or flags.preview)
     note(table.summary)
     if flags.preview:
         write_files({flags.out: table_csv(table.frame)})
@@ -216,7 +261,13 @@ def _select(
     flags: SelectFlags, table: Table, variants: Sequence[Variant], control: Control
 ) -> _Files:
     if flags.apply:
-        return _period_files(flags, table, _load(flags.apply))
+        saved = _load(flags.apply)
+        if not (table.network and flags.network_out):
+            return _period_files(flags, table, saved)
+        network = network_for(table.network, saved)
+        if OF_A_SPAN in saved.notes:
+            note(f"{OF_A_SPAN} The reduced network plays only that span, at the whole's weight.")
+        return _period_files(flags, table, saved, network)
     seasons = flags.cutting.get("seasons") or FORMATS[flags.layout].seasons
     history = history_of(table, flags.period_length, **flags.cutting | {"seasons": seasons})
     check_segments(flags.segments, history)
@@ -251,15 +302,26 @@ def _select_for(
         control.interrupted = True
     if not history.rows.has_periods:
         return {flags.out: scenario_csv(scenarios)}
-    periods = as_periods(history, chosen, scenarios, flags.options, flags.segments)
+    if table.network:
+        from evaluation.networks.reduce import ReducedNetwork
+
+        reduced = ReducedNetwork.of(history, chosen, scenarios)
+        periods, network = reduced.selection, reduced.network
+        if flags.network_out and any(each.is_users for each in variants):
+            note("Your own constraints are not saved with the network. Add them when you solve it.")
+    else:
+        periods = as_periods(history, chosen, scenarios, flags.options, flags.segments)
+        network = None
     if history.real is not None:
         note("The periods differ in length, so a probability is a share of the time.")
     if shares := periods.season_shares:
         note("Shares of the year: " + ", ".join(f"{k} {share:.4f}" for k, share in shares.items()))
-    return _period_files(flags, table, periods)
+    return _period_files(flags, table, periods, network)
 
 
-def _period_files(flags: SelectFlags, table: Table, chosen: PeriodSelection) -> _Files:
+def _period_files(
+    flags: SelectFlags, table: Table, chosen: PeriodSelection, network: Any = None
+) -> _Files:
     _check_lines(flags.layout, bool(chosen.calendar), bool(chosen.segments))
     if chosen.segments:
         note(
@@ -273,8 +335,14 @@ def _period_files(flags: SelectFlags, table: Table, chosen: PeriodSelection) -> 
         files[flags.plot] = fit_picture(chosen, table.frame, flags.plot.suffix[1:].lower())
     if flags.save:
         files[flags.save] = chosen.to_json().encode()
+    if flags.network_out:
+        files.update(network_files(network, flags.network_out).items())
+        note(_SOLVING_NOTE)
+        return files
     files[flags.out] = FORMATS[flags.layout].write(chosen, table.frame, flags.export_settings)
-    if flags.layout == "pypsa":
+    if table.network:
+        note(_NETWORK_NOTE)
+    elif flags.layout == "pypsa":
         note(_STORAGE_NOTE)
     return files
 

@@ -6,6 +6,7 @@ from evaluation.grid import describe
 from evaluation.scoring import score_evaluated
 from evaluation.variants import Variant
 from methods import Scenarios, Selection
+from methods.data.months import CalendarRows
 from methods.fit import list_largest
 from methods.registry import METHODS
 from runner.cli.terminal import note
@@ -17,7 +18,8 @@ _LISTED = 5
 def tell_choice(chosen: Selection, scenarios: Scenarios, *, interrupted: bool) -> None:
     """Say how many rows were chosen, what has been proved about them, and how well they fit."""
     rows = scenarios.history
-    among = f"periods of {len(scenarios.durations)} steps" if rows.has_periods else "rows"
+    most = "up to " * isinstance(rows, CalendarRows)
+    among = f"periods of {most}{len(scenarios.durations)} steps" if rows.has_periods else "rows"
     ending = "" if chosen.status == "ok" or interrupted else " The time limit ended the search."
     ending += "" if chosen.bound is None else f" No distance is below {chosen.bound:.6g}."
     if chosen.gap is not None:

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from base64 import b64encode
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
-from functools import cache
+from functools import cache, cached_property
 from importlib import import_module
 from pathlib import Path
 from typing import Any, ClassVar
@@ -37,7 +37,7 @@ from runner.plan.grid import PROVEN_GAP
 from runner.plan.guard import killed_after
 from runner.plan.plan import Plan
 from runner.store.journal import Kind, Record
-from runner.store.results import Row, versions
+from runner.store.results import Row, network_versions, versions
 
 _PREPARATION_LIMIT = 900
 _workloads: dict[str, "Workload"] = {}
@@ -70,6 +70,10 @@ class Workload:
         return cls(
             plan.cases, selectors, problems, plan.codes, *ids, sense, Bundle.of(*used), remote
         )
+
+    @cached_property
+    def has_networks(self) -> bool:
+        return any(case.dataset.history.rows.source for case in self.cases)
 
     def problem(self, variant: int, case: int) -> Problem:
         """Give a variant, with the sense that it had in planning."""
@@ -150,6 +154,8 @@ class Generate(Job):
         selector, rows = workload.selectors[self.selector], workload.cases[self.case].train
         with warnings.catch_warnings(action="ignore", category=SelectionWarning):
             problems = [workload.problem(each, self.case) for each in self.variants]
+            for problem in problems if rows.source else ():
+                problem.check(rows)  # builds the model where the user's code in it is watched
             began = time.perf_counter()
             try:
                 chosen, scenarios = selector.run(rows, self.size, self.seed, problems)
@@ -252,7 +258,8 @@ def attempt(job: Job, workload: Workload) -> tuple[Record, float]:
         for identity in job.depends_on(workload)
         if (code := workload.codes.get(identity))
     }
-    record |= {"versions": versions()} | ({"inputs": inputs} if inputs else {})
+    used = versions() | (network_versions() if workload.has_networks else {})
+    record |= {"versions": used} | ({"inputs": inputs} if inputs else {})
     return record | ({"on_copy": True} if on_copy() else {}), seconds
 
 

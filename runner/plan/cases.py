@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from evaluation.grid import describe
+from evaluation.networks.source import is_network
 from experiments.datasets import GENERATORS
 from experiments.datasets.download import cached_download, checksum
 from methods import InputError, Rows
@@ -21,9 +22,10 @@ from methods.data.history import History
 from methods.errors import unknown
 from methods.rows import numbers_of
 from runner.files.csv_tables import with_text_labels
+from runner.files.networks import network_table, read_input
 from runner.files.reading.options import ReadOptions
 from runner.files.reading.spelling import counted
-from runner.files.reading.table import Table, read_data
+from runner.files.reading.table import Table
 from runner.plan.experiment import DataSource
 from runner.plan.identity import identify_rows, identify_whole
 
@@ -127,7 +129,17 @@ class Case:
 
 def history_of(table: Table, period: str | None, **cutting: Any) -> History:
     """Cut a table that was read from files, and label its rows by the text that outputs show."""
-    history = History.of(table.frame, period, weights=table.weights, **cutting)
+    if table.network:
+        for name, usual in ("utc", False), ("first_month", 1), ("leap_days", True):
+            if cutting.get(name, usual) != usual:
+                flag = "leap_days=False" if name == "leap_days" else name
+                raise InputError(
+                    f"`{flag}` cannot go with a network, which is cut by its own snapshots into "
+                    "periods of one length."
+                )
+        history = table.network.history(str(period), **cutting)
+    else:
+        history = History.of(table.frame, period, weights=table.weights, **cutting)
     return replace(history, rows=with_text_labels(history.rows))
 
 
@@ -183,13 +195,21 @@ def describe_spans(cases: list[Case]) -> str:
 
 
 def _load(name: str, source: DataSource) -> Dataset:
+    if source.url and is_network(source.url):
+        raise InputError("`url` is for tables. Download the network, and give its path.")
     paths = [cached_download(source.url, str(source.sha256))] if source.url else source.path
     period, cutting = source.period, source.cutting
     if paths:
-        table = read_data(paths, source, keep_gaps=bool(source.period))
-        history, sha256 = history_of(table, period, **cutting), ", ".join(map(checksum, paths))
+        table = read_input(paths, source, keep_gaps=bool(source.period))
+        history = history_of(table, period, **cutting)
+        is_folder = table.network and paths[0].is_dir()
+        sha256 = history.rows.source.checksum if is_folder else ", ".join(map(checksum, paths))
         files = [Path(source.url)] if source.url else paths
         origin, stem = ", ".join(file.name for file in files), files[0].stem
+    elif is_network(source.frame):
+        table, origin, stem = network_table(source.frame, source), "a PyPSA network", "network"
+        history = history_of(table, period, **cutting)
+        sha256 = history.rows.source.checksum
     elif source.frame is not None:
         table, origin, stem = _from_frame(source), "a DataFrame", "data"
         history = History.of(table.frame, period, weights=table.weights, **cutting)
@@ -216,6 +236,8 @@ def _generated(source: DataSource) -> Table:
         raise InputError(f"[data]: {unknown('generated data set', source.generated, GENERATORS)}")
     _refuse_reading(source, "the data are generated")
     frame = GENERATORS[source.generated]()
+    if is_network(frame):
+        return network_table(frame, source)
     if source.period and times_of(frame.index) is None:
         raise InputError(
             f"the generated {source.generated} have no times to cut periods by. Pass `data`, or "

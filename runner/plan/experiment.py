@@ -22,7 +22,8 @@ from pydantic import (
 )
 
 import experiments
-from evaluation.problems import DEFAULT_PROBLEM, default_period
+from evaluation.networks.source import is_network
+from evaluation.problems import DEFAULT_PROBLEM, NETWORK_PROBLEM, default_period
 from experiments.datasets.download import checksum
 from methods.errors import InputError, unknown, validated
 from methods.method import Seconds
@@ -57,13 +58,18 @@ class DataSource(ReadOptions, frozen=True):
     """A table such as [data]: where the rows come from, and how they are cut."""
 
     path: Annotated[list[Path], BeforeValidator(_listed)] = Field(
-        default_factory=list, description="The file, or several to join or stack by time."
+        default_factory=list,
+        description="The file or network, or several files to join or stack by time.",
     )
-    generated: str | None = Field(None, description="Generated data: returns, demand or weather.")
+    generated: str | None = Field(
+        None, description="Generated data: returns, demand, weather or network."
+    )
     url: Annotated[str, Field(pattern="^https?://")] | None = Field(
         None, description="A file to download once. It needs its sha256."
     )
-    frame: Any = Field(None, description="A DataFrame, in an experiment given as a dict.")
+    frame: Any = Field(
+        None, description="A DataFrame or network, in an experiment given as a dict."
+    )
     sha256: Annotated[str, Field(pattern="^[0-9a-f]{64}$")] | None = Field(
         None, description="The checksum that the file must have."
     )
@@ -95,6 +101,11 @@ class DataSource(ReadOptions, frozen=True):
         """The keywords of `History.of` that say how periods are cut."""
         names = "seasons", "utc", "first_month", "leap_days", "start_hour"
         return {name: getattr(self, name) for name in names}
+
+    @property
+    def holds_network(self) -> bool:
+        """Whether the data are a PyPSA network."""
+        return self.generated == "network" or any(map(is_network, [*self.path, self.frame]))
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -217,17 +228,23 @@ def load_experiment(
             raise InputError(f"{where}: {unknown('option', name, known)}")
     cutting = {k: overrides.pop(k) for k in list(overrides) if k in DataSource.model_fields}
 
+    datasets = _datasets(
+        fields.pop("data", {}), fields.pop("datasets", {}), data, cutting, folder, where
+    )
+    has_network = any(source.holds_network for source in datasets.values())
+    usual = NETWORK_PROBLEM if has_network else DEFAULT_PROBLEM
+    if has_network and problem is None and folder == experiments.FOLDER:
+        problem = usual  # a shipped experiment's problem is not one that the user named
     own = fields.pop("problem", {})
-    own = {"name": DEFAULT_PROBLEM} | (dict(own) if isinstance(own, Mapping) else {"name": own})
+    own = {"name": usual} | (dict(own) if isinstance(own, Mapping) else {"name": own})
     if problem is not None and not (isinstance(problem, str) and problem == own["name"]):
         own, fields["description"] = {"name": problem}, ""  # both were meant for another problem
     problem = own.pop("name") if problem is None else _from_here(own.pop("name"))
     tables = _method_tables(fields.pop("methods", {}), methods, time_limit)
-    datasets = _datasets(
-        fields.pop("data", {}), fields.pop("datasets", {}), data, cutting, folder, where
-    )
     for name, source in datasets.items():
-        period = source.period or default_period(problem)
+        period = source.period or default_period(
+            NETWORK_PROBLEM if source.holds_network else problem
+        )
         datasets[name] = source.model_copy(update={"period": period})
     if "inputs" in overrides:  # a keyword's paths are relative to the working folder
         more = [expand_home(each).absolute() for each in _listed(overrides["inputs"])]

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from evaluation.grid import axes_of, count_points, describe, grid_points
-from evaluation.problems import built_in_name
+from evaluation.problems import built_in_name, holds_code
 from evaluation.variants import load_variants
 from methods import InputError, NotApplicableError, Problem
 from methods.errors import unknown
@@ -92,7 +92,12 @@ def runs_users_code(experiment: Experiment) -> bool:
         experiment.problem if isinstance(experiment.problem, list | tuple) else [experiment.problem]
     )
     named = [*problems, *(table["method"] for table in experiment.methods.values())]
-    return any(UserCode.is_meant(x) if isinstance(x, str) else not built_in_name(x) for x in named)
+    return holds_code(experiment.parameters) or any(
+        UserCode.is_meant(x)
+        if isinstance(x, str)
+        else not built_in_name(x) or holds_code(x.parameters)
+        for x in named
+    )
 
 
 def expand(

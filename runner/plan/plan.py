@@ -75,6 +75,10 @@ class Plan:
     def datasets(self) -> list[Dataset]:
         return list(dict.fromkeys(case.dataset for case in self.cases))
 
+    @property
+    def has_networks(self) -> bool:
+        return any(each.history.rows.source for each in self.datasets)
+
     @cached_property
     def sharing(self) -> dict[str, list[PlannedSet]]:
         """The planned sets by key: those of one entry differ only in their labels."""

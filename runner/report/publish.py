@@ -17,6 +17,7 @@ from runner.plan.guard import Guard
 from runner.plan.plan import Plan
 from runner.report.findings import Findings
 from runner.report.ranking import rank_tables
+from runner.report.selections import write_selections
 from runner.report.tables import TABLES, write_tables
 from runner.store.results import Results
 
@@ -31,6 +32,7 @@ def publish(
 
     plan, variant = results.plan, results.plan.variants[0]
     sets, scores, cases = write_tables(out, results, run_ids)
+    write_selections(out, results)
     optima = [case.keys | row for case in plan.cases for row in results.optimum_rows(case)]
     guard = Guard(
         plan.experiment.job_timeout, in_process=in_process or not (variant.code and variant.draws)

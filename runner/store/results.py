@@ -21,6 +21,7 @@ from runner.store.journal import Record, Store
 Row = dict[str, Any]
 
 _DECIDING = "scenario-select", "numpy", "scipy", "numba", "scikit-learn", "pot", "highspy", "pyomo"
+_FOR_NETWORKS = "pypsa", "linopy"
 
 
 @dataclass(frozen=True)
@@ -156,10 +157,11 @@ class Results:
                 for r in (s.record, *(e for _, e in s.evaluations))
             ),
         )
-        found = {tuple(map(each.get("versions", {}).get, _DECIDING)) for each in records if each}
+        packages = _DECIDING + _FOR_NETWORKS * self.plan.has_networks
+        found = {tuple(map(each.get("versions", {}).get, packages)) for each in records if each}
         return {
             package: sorted({each[n] or "unrecorded" for each in found})
-            for n, package in enumerate(_DECIDING)
+            for n, package in enumerate(packages)
         }
 
     def plot_id(self, result: SetResult) -> str:
@@ -191,6 +193,12 @@ class Results:
 def versions() -> dict[str, str]:
     """Give the installed versions of the packages that decide the results."""
     return {package: installed_version(package) for package in _DECIDING}
+
+
+@cache
+def network_versions() -> dict[str, str]:
+    """Give those of the packages that also decide them where the data are networks."""
+    return {package: installed_version(package) for package in _FOR_NETWORKS}
 
 
 def installed_version(package: str) -> str:

@@ -13,6 +13,7 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from evaluation.networks.source import NetworkSource
 from methods import InputError
 from methods.data.calendar import resampling_advice, step_change, times_of
 from methods.errors import validated
@@ -38,6 +39,8 @@ class Table:
     weights: NDArray[np.float64] | None
     summary: str
     """One line on how the files were understood and what was left out."""
+    network: NetworkSource | None = None
+    """The network whose time series these are, if they are a network's."""
 
 
 def read_table(

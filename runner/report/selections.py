@@ -1,0 +1,45 @@
+"""The sets of a sweep on networks as saved selections, from which `--apply` rebuilds each."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from methods import PeriodSelection, Selection
+from runner.files.atomic import write_file
+from runner.files.networks import OF_A_SPAN
+from runner.plan.identity import ID_LENGTH
+from runner.store.results import Results, SetResult
+
+
+def write_selections(out: Path, results: Results) -> None:
+    """Write selections/SET_ID.json for each set of a network, and drop those of earlier grids."""
+    folder = out / "selections"
+    sets = {
+        folder / f"{result.planned.id}.json": result
+        for result in (results.each(distinct=True) if results.plan.has_networks else ())
+        if result.selected and result.planned.case.train.source
+    }
+    for path, result in sets.items():
+        write_file(path, _selection(result).to_json().encode())
+    for path in set(folder.glob("[0-9a-f]" * ID_LENGTH + ".json")) - sets.keys():
+        path.unlink()
+
+
+def _selection(result: SetResult) -> PeriodSelection:
+    from evaluation.networks.reduce import ReducedNetwork
+
+    case, selector, record = result.planned.case, result.planned.series.selector, result.record
+    indices, probabilities = np.array(record["indices"]), np.array(record["probabilities"])
+    scenarios = selector.scenarios(case.train, indices, probabilities, record.get("assignment"))
+    chosen = Selection(
+        indices=indices,
+        probabilities=probabilities,
+        labels=list(scenarios.labels),
+        method=selector.method.name,
+        status=record["status"],
+        bound=record["bound"],
+    )
+    notes = [OF_A_SPAN] if case.spans else []
+    history = replace(case.dataset.history, rows=case.train, others=None, notes=notes)
+    return ReducedNetwork.of(history, chosen, scenarios).selection
