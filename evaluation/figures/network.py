@@ -23,7 +23,7 @@ from methods.arrays import Matrix
 _CAPACITY, _LEVEL = re.compile(r"(\w+)/(.*)_capacity", re.DOTALL), re.compile(r"level_\d\d")
 _MOST_ROWS = {"MW": 12, "MWh": 4}
 _NEGLIGIBLE = 1e-6  # of the largest capacity in the same unit
-_LEFT, _WIDTH = 0.31, 0.45
+_LEFT, _WIDTH = 0.35, 0.43
 _HEAD, _ROW, _AXIS, _LEVELS = 0.75, 0.27, 0.48, 1.6  # heights in inches
 _CAPTION = (
     "Each dot or line is a decision run on the true sequence, and its colour is the set's size S. "
@@ -49,7 +49,7 @@ def plot_network(results: pd.DataFrame, optima: pd.DataFrame, title: str) -> Fig
     lost, best_lost = (100 * columns_of(table, "lost_load") for table in (results, optima))
     shares = 100 / np.fmax.reduce(built, axis=1, initial=0, keepdims=True)
     own, best_built = np.hsplit(built, [len(results)])
-    panels = [
+    panels: list[tuple[list[str], Matrix, Matrix, Matrix | int, str]] = [
         ([cost_name], costs[None], np.empty((1, 0)), 1, cost_unit),
         (carriers, own, best_built, shares, "% of the largest in the row"),
         (["Lost load"], lost, best_lost, 1, "% of demand"),

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from evaluation.networks.source import NetworkSource, is_network, quietly
+from evaluation.networks.source import NetworkSource, is_network, quietly, source_of
 from evaluation.networks.timeline import Timeline
 from methods import InputError, PeriodSelection, Scenarios
 from runner.files.reading.options import ReadOptions
@@ -54,6 +54,7 @@ def network_for(source: NetworkSource, saved: PeriodSelection) -> Any:
     period = "week" if hours == 168 and labels[0].day_of_week == 0 else f"{hours:g}h"
     history = source.history(period, start_hour=labels[0].hour)
     rows, times = history.rows, pd.DatetimeIndex(history.rows.times)  # type: ignore[arg-type]
+    source = source_of(rows)  # which knows the first and the last whole period
     misfit = InputError(
         f"`apply` needs a network with the snapshots that the selection was made on: periods from "
         f"{played.index[0]} to {played.index[-1]}, in steps of {saved.step_hours:g} h. This one "

@@ -174,7 +174,7 @@ def test_the_figure_has_a_panel_for_what_the_network_has(carriers, levels, panel
     results, optima = table[:2].assign(size=[2, 4], out_of_sample=[110, 105]), table[2:]
     figure = plot_network(results, optima.assign(optimum=100), "$^$")
     assert len(figure.axes) == panels
-    gaps = figure.axes[0].collections[-2].get_offsets()[:, 0]
-    assert gaps.tolist() == pytest.approx([10, 5])
+    dots = [each.get_offsets()[:, 0].tolist() for each in figure.axes[0].collections]
+    assert [10, 5] in dots  # percent above the optimum
     assert figure.get_figheight() < 9
     assert render(figure, "png").startswith(b"\x89PNG")
