@@ -13,7 +13,7 @@ import pytest
 from methods import PeriodSelection
 from runner import load_results
 from tests.released import interface
-from tests.runner.commands import run, runs, stored, table
+from tests.runner.commands import call, run, runs, stored, table
 
 HERE = Path(__file__).parent
 RELEASED = json.loads((HERE / "interface.json").read_text())
@@ -21,7 +21,7 @@ RELEASED = json.loads((HERE / "interface.json").read_text())
 
 @pytest.fixture(params=["rows", "periods"])
 def folder(request, tmp_path):
-    return shutil.copytree(HERE / request.param, tmp_path / "work")
+    return shutil.copytree(HERE / request.param, tmp_path / request.param)
 
 
 def test_a_result_folder_resumes_with_nothing_recomputed_and_no_run_duplicated(folder):
@@ -29,7 +29,7 @@ def test_a_result_folder_resumes_with_nothing_recomputed_and_no_run_duplicated(f
     out, names = folder / "out", ("sets", "scenarios", "results", "decisions")
     records, tables = stored(out), [table(out, name) for name in names]
     run_ids = sorted(each.info.run_id for each in runs(out))
-    run("sweep", "experiment.toml", "--out", "out", cwd=folder)
+    call("sweep", "experiment.toml", "--out", "out", cwd=folder)
     assert stored(out) == records
     assert sorted(each.info.run_id for each in runs(out)) == run_ids
     for name, before in zip(names, tables, strict=True):
@@ -46,7 +46,8 @@ def test_a_result_folder_loads_as_it_is(folder):
 
 
 def test_a_baseline_still_passes(folder):
-    assert "Verdict: pass" in run("regress", "experiment.toml", cwd=folder).stdout
+    flag = "--cpus=1" if folder.name == "rows" else "--in-process"  # one of them tries Ray
+    assert "Verdict: pass" in call("regress", "experiment.toml", flag, cwd=folder).stdout
 
 
 def test_a_saved_selection_gives_the_same_lines_and_is_saved_alike():

@@ -30,9 +30,9 @@ from runner import load_results, run_sweep
 from tests.runner.commands import (
     ROOT,
     assert_same_tables,
+    call,
     computed,
     finish,
-    run,
     runs,
     start,
     stored,
@@ -67,7 +67,7 @@ def test_one_call_backtests_objects_on_two_data_sets_and_leaves_the_host_alone(t
     data, variables = {"=a": RETURNS, "NA": 2 * RETURNS[:45]}, dict(os.environ)
     experiment = {"sizes": [3], "problem": Forecast(), "methods": ["swap", latest, broken]}
     with pytest.warns(SelectionWarning, match=r"4 jobs failed.* broken, .*, line \d+: Zero"):
-        done = run_sweep(experiment, data, tmp_path, folds=2)
+        done = run_sweep(experiment, data, tmp_path, folds=2, cpus=1)
     assert (os.environ, capfd.readouterr()) == (variables, ("", ""))
 
     row = done.results.query("dataset == 'NA' and fold == 1 and series == 'latest'").iloc[0]
@@ -92,7 +92,7 @@ def test_a_users_method_gives_one_set_in_the_library_the_command_and_a_sweep(tmp
     right = sorted(RETURNS.nsmallest(3, column).index)
     assert select(RETURNS, 3, method, column=column).labels == right
     flags = "--size", 3, "--method", method, "--option", f"column={column}"
-    printed = run("select", tmp_path / "returns.csv", *flags).stdout
+    printed = call("select", tmp_path / "returns.csv", *flags).stdout
     assert list(pd.read_csv(StringIO(printed))["scenario"]) == right
     experiment = {"sizes": [3], "methods": {"mine": {"method": method, "column": column}}}
     assert list(computed(experiment, tmp_path, data=RETURNS).scenarios["scenario"]) == right
@@ -130,6 +130,7 @@ def test_an_objects_id_is_the_same_in_a_new_process_until_what_it_uses_changes()
     edits = [("def first", "OFFSETS[2500] = 1\ndef first"), ("+ count", "+ 1 * count")]
     edits += [("Mine(2)", "Mine(3)"), ('"min"', '"max"')]
     edited = [SCRIPT, *(SCRIPT.replace(*edit) for edit in edits)]
+    edited = [text.replace("data=RETURNS", "data=RETURNS, in_process=True") for text in edited]
     more = f"for text in {edited!r}: exec(text, {{'__name__': '__main__'}})"
     first, second = (
         subprocess.check_output([sys.executable, "-c", each], cwd=ROOT, text=True).splitlines()
@@ -189,7 +190,7 @@ def test_a_chronological_problem_gets_the_assignment_and_is_judged_on_the_true_s
 
 
 def test_in_process_gives_what_ray_does(experiment, swept, tmp_path):
-    run("sweep", experiment(), "--in-process", "--out", tmp_path / "out")
+    call("sweep", experiment(), "--in-process", "--out", tmp_path / "out")
     assert_same_tables(tmp_path / "out", swept[0])
 
 
@@ -236,8 +237,8 @@ def state():
 def sweep(*sizes):
     before = state()
     try:
-        experiment = {"sizes": sizes, "methods": [slow], "track_sets": False}
-        print(run_sweep(experiment, generate_returns(50, 5), "out").sets["status"].tolist())
+        experiment = {"sizes": sizes, "methods": [slow], "track_sets": False, "plots": False}
+        print(run_sweep(experiment, generate_returns(50, 5), "out", cpus=1).sets["status"].tolist())
     finally:
         assert state() == before, state()[1:]
         assert not [p for p in psutil.Process().children() if "-m runner." in " ".join(p.cmdline())]

@@ -15,7 +15,7 @@ from runner.regression import (
     write_baseline,
 )
 from tests.runner.capacity import solved
-from tests.runner.commands import ROOT, SMALL, client, run, runs
+from tests.runner.commands import ROOT, SMALL, call, client, run, runs
 
 
 def test_a_worsened_method_is_caught_and_the_others_pass(tmp_path):
@@ -27,9 +27,8 @@ def test_a_worsened_method_is_caught_and_the_others_pass(tmp_path):
             "Costs(request.points, options.order)", "Costs(request.points[:, :1], options.order)"
         )
     )
-    variables = {"PYTHONPATH": str(tmp_path)}
     flags = "--tolerance", 3, "--in-process"
-    printed = run("regress", *flags, cwd=tmp_path, variables=variables, status=1).stdout
+    printed = run("regress", *flags, cwd=tmp_path, packages=tmp_path, status=1).stdout
     regressions = [line for line in printed.splitlines() if line.startswith("REGRESSION")]
     assert any("wasserstein" in line for line in regressions)
     assert all("backward-reduction" in line for line in regressions)
@@ -41,10 +40,10 @@ def test_a_worsened_method_is_caught_and_the_others_pass(tmp_path):
 
 def test_a_user_makes_a_baseline_of_their_own(experiment, tmp_path):
     path = experiment()
-    assert "--update" in run("regress", path, cwd=tmp_path, status=2).stderr
+    assert "--update" in call("regress", path, cwd=tmp_path, status=2).stderr
     flags = "--in-process", "--mlflow-experiment", "nightly"
-    run("regress", path, "--update", *flags, cwd=tmp_path)
-    assert "Verdict: pass (8 sets" in run("regress", path, *flags, cwd=tmp_path).stdout
+    call("regress", path, "--update", *flags, cwd=tmp_path)
+    assert "Verdict: pass (8 sets" in call("regress", path, *flags, cwd=tmp_path).stdout
     history = runs(tmp_path / "results" / "small-history")
     assert client(tmp_path / "results" / "small-history").get_experiment_by_name("nightly")
     assert [each.data.tags["verdict"] for each in history] == ["pass", "updated"]

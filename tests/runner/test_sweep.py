@@ -7,7 +7,7 @@ import pytest
 from experiments.datasets.returns import generate_returns
 from experiments.datasets.weather import generate_weather
 from methods import select
-from tests.runner.commands import SMALL, client, run, runs, table
+from tests.runner.commands import SMALL, call, client, run, runs, table
 
 
 def test_the_tables_have_a_row_for_everything(swept):
@@ -57,8 +57,8 @@ def test_failed_and_skipped_jobs_are_recorded_and_the_rest_go_on(experiment, tmp
     hopeless = "[methods.moment-mip]\nwarm_start = false\ntime_limit = 1e-5\n"
     path = experiment(f"{SMALL}[methods.wasserstein-mip]\n{hopeless}")
     generate_returns(600, 5).to_csv(tmp_path / "returns.csv")
-    flags = "--out", tmp_path / "out", "--in-process"
-    assert "2 jobs failed" in run("sweep", path, *flags, status=1).stderr
+    flags = "--out", tmp_path / "out", "--in-process", "--no-plots"
+    assert "2 jobs failed" in call("sweep", path, *flags, status=1).stderr
     sets = table(tmp_path / "out", "sets").groupby("method").first()
     assert sets["status"].to_dict() == {
         "fast-forward": "ok",
@@ -69,7 +69,7 @@ def test_failed_and_skipped_jobs_are_recorded_and_the_rest_go_on(experiment, tmp
     assert "no feasible selection" in sets["message"]["moment-mip"]
     assert (
         "Sets: 10 done, 2 to do"
-        in run("sweep", path, "--out", tmp_path / "out", "--dry-run").stdout
+        in call("sweep", path, "--out", tmp_path / "out", "--dry-run").stdout
     )
 
 
@@ -84,7 +84,7 @@ def test_failed_and_skipped_jobs_are_recorded_and_the_rest_go_on(experiment, tmp
     ],
 )
 def test_a_bad_flag_stops_before_anything_is_written(arguments, message, tmp_path):
-    assert message in run("sweep", *arguments, cwd=tmp_path, status=2).stderr
+    assert message in call("sweep", *arguments, cwd=tmp_path, status=2).stderr
     assert not list(tmp_path.iterdir())
 
 
@@ -94,7 +94,7 @@ def test_a_local_run_contacts_only_loopback_and_leaves_home_alone(experiment, tm
     home.mkdir()
     trace = "strace", "-f", "--seccomp-bpf", "-e", "trace=connect,bind,sendto", "-o", log
     variables = {"HOME": str(home), "MPLCONFIGDIR": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path)}
-    run("sweep", experiment(), cwd=tmp_path, under=trace, variables=variables)
+    run("sweep", experiment(), "--cpus", 1, cwd=tmp_path, under=trace, variables=variables)
     addresses = set(re.findall(r'inet_(?:addr\(|pton\(AF_INET6, )"([^"]+)"', log.read_text()))
     assert addresses
     assert addresses <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
@@ -103,7 +103,7 @@ def test_a_local_run_contacts_only_loopback_and_leaves_home_alone(experiment, tm
 
 def test_the_papers_numbers_come_out_of_a_sweep(shared, expected, tmp_path):
     flags = "--methods", "scenario-reduction", "--data", shared / expected["data"]
-    run("sweep", "paper-fast", *flags, "--out", tmp_path, "--in-process", "--no-track-sets")
+    call("sweep", "paper-fast", *flags, "--out", tmp_path, "--in-process", "--no-track-sets")
     results = table(tmp_path, "results")
     for dimension, optima in expected["optimum_by_dimension"].items():
         found = results.query(f"dimension == {dimension} and size == 10")
@@ -119,7 +119,7 @@ def test_the_papers_numbers_come_out_of_a_sweep(shared, expected, tmp_path):
 def test_a_sweep_of_days_by_season_on_the_energy_problem(tmp_path):
     generate_weather(59).to_csv(tmp_path / "hourly.csv")
     flags = "--methods with-extremes --sizes 3 --seasons a=1;b=2 --data hourly.csv --out out"
-    run("sweep", "energy", *flags.split(), "--in-process", cwd=tmp_path)
+    call("sweep", "energy", *flags.split(), "--in-process", cwd=tmp_path)
     scenarios, results = table(tmp_path / "out", "scenarios"), table(tmp_path / "out", "results")
     by_month = scenarios.groupby(["set_id", scenarios["scenario"].str[:7]])["probability"]
     assert list(by_month.size()) == [3] * 4

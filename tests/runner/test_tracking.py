@@ -12,10 +12,10 @@ from mlflow.utils.validation import _validate_metric_name
 
 from runner.track.runs import safe_key
 from tests.runner.commands import (
+    call,
     client,
     finish,
     free_port,
-    run,
     runs,
     start,
     stored,
@@ -63,7 +63,7 @@ def test_runs_reach_a_server_that_was_down_once_each(experiment, tmp_path):
     computed = stored(out)
 
     with mlflow_server(tmp_path, port):
-        run("sweep", *arguments)
+        call("sweep", *arguments)
         logged = runs(uri, "tags.kind = 'set'")
         assert sorted(each.info.run_id for each in logged) == sorted(table(out, "sets")["run_id"])
         assert len(runs(uri)) == 25
