@@ -46,11 +46,12 @@ def link_storage(network: Any, snapshots: Any = None) -> None:
         return
     program, found = NetworkProgram.of(network), model.matrices
     linking = link(program, timeline)
-    if not len(linking.costs):
-        return
-    index = pd.RangeIndex(len(linking.costs), name="linked")
-    added = model.add_variables(*(xr.DataArray(b, [index]) for b in linking.columns), name=_NAME)
-    labels = np.append(found.vlabels, added.labels.values)
+    labels, index = found.vlabels, pd.RangeIndex(len(linking.columns[0]), name="linked")
+    if len(index):
+        added = model.add_variables(
+            *(xr.DataArray(b, [index]) for b in linking.columns), name=_NAME
+        )
+        labels = np.append(labels, added.labels.values)
 
     for name in sorted(set(program.row_names[np.diff(linking.changes.indptr) > 0])):
         constraint = model.constraints[name]
@@ -68,7 +69,9 @@ def link_storage(network: Any, snapshots: Any = None) -> None:
             lhs = _expression(model, labels, linking.matrix, rows)
             model.add_constraints(lhs, sign, rows.copy(data=sides), name=f"{_NAME}_{number}")
     if linking.costs.any():
-        model.objective += (added * xr.DataArray(linking.costs, [index])).sum()
+        model.objective += _expression(
+            model, labels, sparse.csr_array(linking.costs[None]), xr.DataArray(0)
+        )
 
 
 def true_levels(network: Any) -> pd.DataFrame:

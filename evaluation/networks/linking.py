@@ -21,12 +21,16 @@ from methods import InputError
 from methods.arrays import Indices, Matrix, Vector
 from methods.search.highs import Bounds
 
+_PYPSAS_SUMS = "GlobalConstraint-", "Generator-e_sum"
+_TIE, _GOLDEN = 2e-7, 0.6180339887  # multiples of the latter lie far apart modulo 1
+
 
 @dataclass(frozen=True, eq=False)
 class Linking:
     """What is added to a program. New columns follow its own, in both matrices."""
 
     costs: Vector
+    """To add to those of all columns."""
     columns: Bounds
     changes: Any
     """Terms to add to the program's own rows."""
@@ -57,7 +61,8 @@ class Linking:
         least, most = (np.append(program.rows[k] + self.initial, self.rows[k]) for k in (0, 1))
         matrix = sparse.vstack([wide + self.changes, self.matrix], format="csr")
         matrix.eliminate_zeros()
-        return np.append(program.costs, self.costs), (lower, upper), matrix, (least, most)
+        costs = self.costs + np.append(program.costs, np.zeros(len(self.columns[0])))
+        return costs, (lower, upper), matrix, (least, most)
 
 
 class _Terms:
@@ -117,7 +122,7 @@ class _Linker:
         lower, upper = map(np.concatenate, zip(*self._sides, strict=True))
         lasts = -1 - np.unique(self._groups[::-1], return_index=True)[1]
         return Linking(
-            self._holding_costs()[own:],
+            self._holding_costs() + self._tie_breaks(),
             (-reach[own:], reach[own:]),
             self._changes.matrix(height, self._width),
             initial,
@@ -207,6 +212,16 @@ class _Linker:
         self._changes.add(rows, levels[store, last], factors)
         self._changes.add(rows, self._shifts[store, -1], factors * self._kept[store, last])
 
+    def _tie_breaks(self) -> Vector:
+        """Make like capacities differ a little in cost, so that every solver builds the same.
+
+        A few periods often cannot tell where a plant should stand, though the true sequence can.
+        """
+        program, costs = self._program, np.zeros(self._width)
+        built = np.flatnonzero((program.column_times == TIMELESS) & (program.costs > 0))
+        costs[built] = _TIE * program.costs[built] * (np.arange(len(built)) * _GOLDEN % 1 - 0.5)
+        return costs
+
     def _holding_costs(self) -> Vector:
         """Give each shift the cost of holding that much more, where levels have a cost."""
         played, costs = self._timeline.played_by, np.zeros(self._width)
@@ -263,6 +278,3 @@ def _refuse_odd_sums(
                 f'the constraint "{name}" sums over time without weights. Multiply by '
                 "snapshot_weightings.generators, so that a period counts for all that it plays."
             )
-
-
-_PYPSAS_SUMS = "GlobalConstraint-", "Generator-e_sum"

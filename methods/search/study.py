@@ -8,6 +8,7 @@ import numpy as np
 from methods.arrays import Matrix, Vector
 from methods.problem import Evaluation, Solution
 from methods.rows import Rows, Scenarios
+from methods.users.checked_problem import CheckedProblem
 
 _SAY = 0.3  # the share of the costs by which a standard deviation of a feature is taken to matter
 _INFEASIBLE = 10  # times the mean cost, for a row that the decision cannot be carried out on
@@ -55,7 +56,10 @@ class Study(Protocol):
 
 def study_of(problem: Any, rows: Rows) -> Study:
     """Give the problem's own study of `rows`, or one that uses only `solve` and `evaluate`."""
-    own = getattr(getattr(problem, "wrapped", problem), "study_sequence", None)
+    inner = problem
+    while isinstance(inner, CheckedProblem):
+        inner = inner.wrapped
+    own = getattr(inner, "study_sequence", None)
     return own(rows) if own else _PlainStudy(problem, rows)
 
 

@@ -3,6 +3,7 @@
 The first rounds each fit a whole new cast to the traits of the decisions so far. A solver exploits
 whatever a few periods leave out, so their decisions scatter. The other rounds change the best casts
 a little at a time, and keep a change only if its decision does better on the true sequence.
+Where the cost is convex, a mix of the decisions is better than any, and the casts are aimed at it.
 """
 
 import math
@@ -15,6 +16,8 @@ import numpy as np
 from methods.arrays import Indices, Matrix, Vector
 from methods.errors import NoOptimumError, SelectionWarning
 from methods.method import Choice, Request, Round
+from methods.problem import Solution
+from methods.search.bundle import Bundle
 from methods.search.casting import Aims, Cast, Rules, improve, nudge, recast
 from methods.search.cells import choose_around
 from methods.search.study import Judgement, Traits, data_traits, study_of
@@ -23,6 +26,7 @@ from methods.selectors.reduction import ReductionOptions, choose_forward
 _FITTING = 0.4  # the share of the rounds that fit a new cast
 _TRIES, _BLIND_TRIES = 12, 2  # changes a round: with cuts that rule most out, and without
 _STALE, _PROGRESS = 3, 2e-4  # rounds in which a cast must gain this share, or the next has its turn
+_FIRST_AIM, _MIXES, _MIXED = 3, 2, 25  # the round; mixes a round; the best decisions that they take
 _UNIT = 0.03  # the share of the objective by which an error in a feature counts 1
 _CLOSE = 0.02  # the share by which a decision is worse than the best when its traits count half
 _TOTALS, _GAINS, _LIKENESS = 32, 6, 12  # principal components
@@ -55,10 +59,11 @@ class SequenceSearch:
         self._request, self._rng, self._began = request, request.rng, time.monotonic()
         self._seasons = request.rows.by_season()
         self._rules, self._start = _rules(request, self._seasons), _first_cast(request)
-        self._cuts: list[list[tuple[float, Vector]]] = [[] for _ in request.problems]
+        self._bundles = [Bundle() for _ in request.problems]
         self._failure: NoOptimumError | None = None
         self._lessons: list[_Trial] = []
         self._heads: list[_Trial] = []
+        self._ideal: _Trial | None = None
 
     def run(self, rounds: int, patience: int) -> Choice:
         """Search until the rounds, the patience or the time run out."""
@@ -74,6 +79,8 @@ class SequenceSearch:
                 self._fit(number)
             else:
                 self._climb(min(heads, key=lambda each: each.rank))
+            if number >= _FIRST_AIM and all(each.has_slopes for each in self._studies):
+                self._mix()
             if self._best and (progress := request.control.progress):
                 value = math.fsum(each.evaluation.value for each in self._best.judged)
                 progress(Round(number, value, time.monotonic() - self._began, None))
@@ -104,9 +111,7 @@ class SequenceSearch:
         best, cast = self._best, self._start
         if number:
             heat = 10 ** self._rng.uniform(-2.5, -1.5)
-            cast = recast(
-                best.cast if best else cast, self._aims(best), self._rules, self._rng, heat
-            )
+            cast = recast(best.cast if best else cast, self._aims(), self._rules, self._rng, heat)
         if trial := self._try(cast, None):
             self._learn(trial)
             self._heads.append(trial)
@@ -114,11 +119,11 @@ class SequenceSearch:
     def _climb(self, head: _Trial) -> None:
         """Try small changes to a cast, and go on from each that does better."""
         rng, first, place = self._rng, head, self._heads.index(head)
-        aims = self._aims(head)
+        aims = self._aims()
         for _ in range(_TRIES if all(each.has_slopes for each in self._studies) else _BLIND_TRIES):
             if rng.random() < 1 / 4:
                 cast = improve(
-                    head.cast, self._aims(head), self._rules, rng, 2 ** int(rng.integers(1, 6))
+                    head.cast, self._aims(), self._rules, rng, 2 ** int(rng.integers(1, 6))
                 )
             else:
                 cast = nudge(head.cast, aims.likeness, self._rules, rng)
@@ -150,18 +155,34 @@ class SequenceSearch:
         except NoOptimumError as failure:
             self._failure = failure
             return None
-        points = [np.array(list(each.decision.values())) for each in solutions]
-        floor = sum(
-            max((height + slopes @ point for height, slopes in cuts), default=-np.inf)
-            for cuts, point in zip(self._cuts, points, strict=True)
-        )
+        floor = sum(b.floor(_point(s)) for b, s in zip(self._bundles, solutions, strict=True))
         if rival and floor >= rival.cost - 1e-5 * abs(rival.cost) and not rival.rank[0]:
             return None
+        return self._judge(cast, solutions)
+
+    def _judge(self, cast: Cast, solutions: list[Solution]) -> _Trial:
         judged = [study.judge(each) for study, each in zip(self._studies, solutions, strict=True)]
-        for cuts, point, each in zip(self._cuts, points, judged, strict=True):
-            if each.slopes is not None:
-                cuts.append((each.cost - each.slopes @ point, each.slopes))
+        for bundle, each in zip(self._bundles, judged, strict=True):
+            bundle.add(_point(each.solution), each.cost, each.slopes)
         return _Trial(cast, judged)
+
+    def _mix(self) -> None:
+        """Move the best known decision, which no cast need give, halfway to the cuts' best mix."""
+        known = sorted(self._lessons, key=lambda each: each.rank)[:_MIXED]
+        if not known or math.isinf(known[0].cost):
+            return
+        ideal = known[0]
+        for _ in range(_MIXES):
+            solutions = []
+            for k, (bundle, own) in enumerate(zip(self._bundles, ideal.judged, strict=True)):
+                mix = bundle.best_mix(np.array([_point(each.judged[k].solution) for each in known]))
+                halfway = zip(own.solution.decision, (mix + _point(own.solution)) / 2, strict=True)
+                solutions.append(replace(own.solution, decision=dict(halfway)))
+            ideal = min(ideal, self._judge(ideal.cast, solutions), key=lambda each: each.rank)
+        if ideal is not known[0]:
+            self._lessons = [each for each in self._lessons if each is not self._ideal]
+            self._learn(ideal)
+            self._ideal = ideal
 
     def _learn(self, trial: _Trial) -> None:
         found = [
@@ -172,11 +193,11 @@ class SequenceSearch:
             trial.traits = Traits(np.sum(costs, axis=0), np.hstack(totals), np.hstack(gains))
             self._lessons.append(trial)
 
-    def _aims(self, head: _Trial | None) -> Aims:
-        """Pool the traits of a cast's decision and of the best others, with random emphasis."""
+    def _aims(self) -> Aims:
+        """Pool the traits of the best decisions, with random emphasis."""
         rng, count = self._rng, len(self._request.rows)
         data = data_traits(self._request.rows, 1.0).totals
-        lessons = sorted(self._lessons, key=lambda each: (each is not head, each.rank))
+        lessons = sorted(self._lessons, key=lambda each: each.rank)
         known = [(each.cost, each.traits) for each in lessons if each.traits]
         cost, own = known[0] if known else (1.0, Traits(np.zeros(count), data, data))
         known = known or [(cost, own)]
@@ -207,6 +228,10 @@ class SequenceSearch:
             share = probabilities[own].sum() if len(self._seasons) > 1 else 1
             probabilities[own] = share * self._request.limits.impose(probabilities[own] / share)
         return Choice(cast.chosen, probabilities, played_by=cast.chosen[cast.assignment])
+
+
+def _point(solution: Solution) -> Vector:
+    return np.array(list(solution.decision.values()))
 
 
 def _principal(columns: Matrix, most: int) -> Matrix:

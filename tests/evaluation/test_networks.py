@@ -55,11 +55,11 @@ def test_with_every_day_playing_itself_the_result_is_the_full_models(awkward):
     whole.optimize(extra_functionality=limit_solar, **QUIET)
     reduced = reduce_network(whole, 10, extra_functionality=limit_solar)
     assert reduced.optimize(**QUIET) == ("ok", "optimal")
-    assert reduced.network.objective == pytest.approx(whole.objective, rel=1e-8)
+    assert reduced.network.objective == pytest.approx(whole.objective, rel=1e-7)
     assert reduced.evaluate().value == pytest.approx(whole.objective, rel=1e-7)
 
     optimum = reduced._problem.optimum(reduced._rows)
-    assert optimum.value == pytest.approx(whole.objective, rel=1e-8)
+    assert optimum.value == pytest.approx(whole.objective, rel=1e-7)
 
 
 def test_a_saved_network_gives_what_pypsa_finds_on_the_played_sequence(awkward, tmp_path):
