@@ -26,6 +26,7 @@ from methods import (
     Problem,
     Rows,
     SelectionWarning,
+    Solution,
 )
 from methods.pipeline import Selector
 from methods.problem import Sense
@@ -195,12 +196,8 @@ class Evaluate(Job):
         )
         began = time.perf_counter()
         solution = problem.solve(scenarios)
-        return {
-            "status": "ok",
-            "set_id": self.set_id,
-            "solve_seconds": time.perf_counter() - began,
-            **asdict(score(problem, solution, case.test)),
-        }
+        seconds = time.perf_counter() - began
+        return _judged(problem, solution, seconds, case.test) | {"set_id": self.set_id}
 
 
 @dataclass(frozen=True, slots=True)
@@ -218,7 +215,15 @@ class Optimise(Job):
         seconds = time.perf_counter() - began
         if solution is None:
             return {"status": "skipped", "message": "the problem offers no optimum"}
-        return {"status": "ok", "solve_seconds": seconds, **asdict(score(problem, solution, rows))}
+        return _judged(problem, solution, seconds, rows)
+
+
+def _judged(problem: Problem, solution: Solution, solve_seconds: float, rows: Rows) -> Record:
+    """Give the record of a solution, with its score on `rows`."""
+    began = time.perf_counter()
+    figures = asdict(score(problem, solution, rows))
+    times = {"solve_seconds": solve_seconds, "evaluate_seconds": time.perf_counter() - began}
+    return {"status": "ok", **times, **figures}
 
 
 @dataclass(frozen=True, slots=True)
@@ -245,7 +250,7 @@ class Plot(Job):
 
 def attempt(job: Job, workload: Workload) -> tuple[Record, float]:
     """Run a job, and give its record, which may be of a failure, and its seconds."""
-    began = time.perf_counter()
+    started, began = time.time(), time.perf_counter()
     try:
         record = job.run(workload)
     except (InputError, NoSelectionError) as error:
@@ -259,6 +264,7 @@ def attempt(job: Job, workload: Workload) -> tuple[Record, float]:
         if (code := workload.codes.get(identity))
     }
     used = versions() | (network_versions() if workload.has_networks else {})
+    record |= {"started": round(started, 3), "job_seconds": round(seconds, 6)}
     record |= {"versions": used} | ({"inputs": inputs} if inputs else {})
     return record | ({"on_copy": True} if on_copy() else {}), seconds
 

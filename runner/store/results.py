@@ -137,6 +137,7 @@ class Results:
         )
         return [
             {name: each.get("solve_seconds") for name, each in zip(SOLVE_TIMES, pair, strict=True)}
+            | {"evaluate_seconds": pair[0].get("evaluate_seconds", np.nan)}
             for pair in pairs
         ]
 

@@ -119,10 +119,8 @@ def table(out, name):
 
 def assert_same_tables(first, second):
     for name in ("sets", "scenarios", "results", "decisions"):
-        pair = (
-            table(out, name).drop(columns=["seconds", "run_id", *SOLVE_TIMES], errors="ignore")
-            for out in (first, second)
-        )
+        varying = ["seconds", "run_id", *SOLVE_TIMES, "evaluate_seconds"]
+        pair = (table(out, name).drop(columns=varying, errors="ignore") for out in (first, second))
         pd.testing.assert_frame_equal(*pair, check_exact=True)
 
 

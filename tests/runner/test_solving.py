@@ -39,6 +39,7 @@ def test_a_solve_that_stopped_early_is_only_a_decision_found(tmp_path):
     assert pd.isna([row["optimum"], row["discretization_error"]]).all()
     assert (row["best_found"], row["optimum_solver_gap"]) == (3, 0.25)
     assert row["solve_seconds"] > 0
+    assert row["evaluate_seconds"] > 0
     assert "optimum" not in set(done.decisions["set_id"])
 
 
