@@ -24,6 +24,7 @@ LONGEST_FIRST = [
     "test_docs.py",
     "test_cluster.py",
     "test_library.py",
+    "test_networks.py",
     "test_sweep.py",
     "test_tracking.py",
     "test_guard.py",

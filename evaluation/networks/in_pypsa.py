@@ -9,6 +9,7 @@ from scipy import sparse
 from evaluation.networks.linking import kept_since_opening, link
 from evaluation.networks.program import NetworkProgram, places
 from evaluation.networks.timeline import Timeline
+from methods import InputError
 from methods.arrays import Indices, Vector
 
 _NAME = "storage_linking"
@@ -80,6 +81,8 @@ def true_levels(network: Any) -> pd.DataFrame:
     storage, played = NetworkProgram.of(network).storage, timeline.played_by
     levels = network.model.matrices.sol[storage.levels][:, played]
     if storage.names:
+        if _NAME not in network.model.variables:
+            raise InputError("the network was solved without linking its storage. Call `optimize`.")
         added = network.model.variables[_NAME].solution.values
         shifts = added[: len(levels) * len(timeline.firsts)].reshape(len(levels), -1)
         levels += (

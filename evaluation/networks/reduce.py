@@ -6,7 +6,6 @@ from dataclasses import dataclass, field, replace
 from os import PathLike
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from evaluation.networks.in_pypsa import link_storage, true_levels
@@ -53,15 +52,8 @@ class ReducedNetwork:
         problem: NetworkProblem | None = None,
     ) -> "ReducedNetwork":
         """Give the network of a set that was selected from a network's `history`."""
-        source, timeline = source_of(history.rows), Timeline.of(scenarios)
-        weightings = source.weightings(source.span(history.rows))
-        network = source.network_on(timeline.weightings(weightings))
-        _warn_of_moved_limits(source.series.loc[weightings.index], timeline)
-        network.meta = {**network.meta, **timeline.as_meta(network.snapshots)}
-
-        periods = as_periods(history, chosen, scenarios)
-        leads = pd.to_timedelta(np.round(timeline.firsts * periods.step_hours * 3600), unit="s")
-        starts = pd.DatetimeIndex(weightings.index[timeline.begins] - leads, name="period")
+        timeline, periods = Timeline.of(scenarios), as_periods(history, chosen, scenarios)
+        network, starts = network_of(history.rows, timeline), timeline.starts(history.rows)
         labels = pd.DatetimeIndex(periods.labels).as_unit("s")
         assignment = pd.Series(labels[timeline.scenarios], starts.as_unit("s"), name="scenario")
         assignment = assignment[~starts.duplicated()]
@@ -102,6 +94,16 @@ class ReducedNetwork:
             raise InputError("the reduced network has no solution yet. Call `optimize` first.")
 
 
+def network_of(rows: Rows, timeline: Timeline) -> Any:
+    """Give the network on a timeline's scenarios, which play the span of `rows`."""
+    source = source_of(rows)
+    weightings = source.weightings(source.span(rows))
+    _warn_of_moved_limits(source.series.loc[weightings.index], timeline)
+    network = source.network_on(timeline.weightings(weightings))
+    network.meta = {**network.meta, **timeline.as_meta(network.snapshots)}
+    return network
+
+
 def _warn_of_moved_limits(series: pd.DataFrame, timeline: Timeline) -> None:
     limits = series.filter(regex=r"^stores\.e_(min|max)_pu\.")
     moved = (limits.to_numpy()[timeline.chosen[timeline.played_by]] != limits).any()
@@ -110,7 +112,7 @@ def _warn_of_moved_limits(series: pd.DataFrame, timeline: Timeline) -> None:
             f"the limit {name} differs between periods, and each gets that of its scenario. So a "
             "level that is due on a date may be missed. Run `evaluate` to see if it is.",
             SelectionWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
 
 

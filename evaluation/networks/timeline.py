@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from evaluation.networks.source import source_of
-from methods import InputError, Scenarios
+from methods import InputError, Rows, Scenarios
 from methods.arrays import Indices
 
 META_KEY, _FORMAT = "scenario_select", 1
@@ -79,6 +79,13 @@ class Timeline:
     def chosen(self) -> Indices:
         """The positions of the reduced snapshots in the true sequence."""
         return np.add.outer(self.begins[self.own], np.arange(self.steps)).ravel()
+
+    def starts(self, rows: Rows) -> pd.DatetimeIndex:
+        """Give the start of each run's period, which for a partial one lies before the run."""
+        source = source_of(rows)
+        leads = pd.to_timedelta(np.round(self.firsts * rows.step_hours * 3600), unit="s")
+        firsts = source.series.index[source.span(rows)[self.begins]]
+        return pd.DatetimeIndex(firsts - leads, name="period")
 
     def weightings(self, true: pd.DataFrame) -> pd.DataFrame:
         """Give a reduced snapshot the weights of all that it plays, but to stores its own hours."""

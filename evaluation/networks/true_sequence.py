@@ -45,6 +45,8 @@ class TrueSequence:
         self._is_priced = lost_load_cost is not None
         self.weightings = self._source.weightings(self._source.span(rows))
         network = self._built(self.weightings)
+        is_even = not np.ptp(self.weightings.to_numpy(), axis=0).any()
+        self.is_plain = is_even and not self._extra
         self.names, self.carriers, self._columns = find_capacities(network)
         with quietly():
             self._dispatch = Dispatch(network, self._columns, lost_load_cost)
@@ -54,11 +56,16 @@ class TrueSequence:
         timeless = np.flatnonzero(self.program.column_times < 0)
         self._among_timeless = np.searchsorted(timeless, self._columns)
 
-    def solve(self, scenarios: Scenarios, like: Any = None) -> PricedSolution:
-        """Give the best capacities for the scenarios, with their storage linked."""
+    def solve(
+        self, scenarios: Scenarios, like: Any = None, *, cut_out: bool = False
+    ) -> PricedSolution:
+        """Give the best capacities for the scenarios, with their storage linked.
+
+        Their model is cut out of the whole one if that is surely what PyPSA would build, or if
+        `cut_out` is set. `like` is the solution for similar scenarios.
+        """
         timeline = Timeline.of(scenarios)
-        is_even = not np.ptp(self.weightings.to_numpy(), axis=0).any()
-        if is_even and not self._extra:
+        if cut_out or self.is_plain:
             program = self.program.on(timeline.chosen, np.bincount(timeline.played_by))
             columns = np.flatnonzero(program.column_times < 0)[self._among_timeless]
         else:

@@ -1,11 +1,21 @@
 """The capacity expansion of the PyPSA network that the periods were cut from."""
 
+import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import BaseModel, Field
 
-from methods import ChronologicalProblem, Evaluation, Rows, Scenarios, Solution
+from methods import (
+    ChronologicalProblem,
+    Evaluation,
+    InputError,
+    NoOptimumError,
+    Rows,
+    Scenarios,
+    Solution,
+)
 from methods.problem import Decision, Sense
 from methods.search.study import Judgement, Study, Traits
 
@@ -81,15 +91,25 @@ class _NetworkStudy:
     def __init__(self, sequence: "TrueSequence", rows: Rows) -> None:
         self._sequence, self._rows = sequence, rows
         self._best: Judgement | None = None
+        self._cut_out: bool | None = True if sequence.is_plain else None
         self._last_apart: dict[bytes, Any] = {}
 
     def solve(self, scenarios: Scenarios, like: Solution | None) -> Solution:
-        return self._sequence.solve(scenarios, like)
+        """Solve without PyPSA, which is slow to build, if that gave the same on the first set."""
+        sequence = self._sequence
+        if self._cut_out is not None:
+            return sequence.solve(scenarios, like, cut_out=self._cut_out)
+        built, self._cut_out = sequence.solve(scenarios), False
+        with suppress(InputError, NoOptimumError):
+            self._cut_out = math.isclose(
+                sequence.solve(scenarios, cut_out=True).value, built.value, rel_tol=1e-7
+            )
+        return built
 
     def judge(self, solution: Solution) -> Judgement:
         best = self._best
         judged = self._sequence.judge(solution, self._rows, best and best.details.basis)
-        if judged.cost < (best.cost if best else float("inf")):
+        if judged.cost < (best.cost if best else math.inf):
             self._best = judged
         return judged
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from evaluation.networks.source import NetworkSource, is_network, quietly, source_of
+from evaluation.networks.source import NetworkSource, is_network, quietly
 from evaluation.networks.timeline import Timeline
 from methods import InputError, PeriodSelection, Scenarios
 from runner.files.reading.options import ReadOptions
@@ -44,6 +44,8 @@ def network_table(network: Any, options: ReadOptions) -> Table:
 
 def network_for(source: NetworkSource, saved: PeriodSelection) -> Any:
     """Give the network on the periods of a saved selection, each playing what it played then."""
+    from evaluation.networks.reduce import network_of  # loads SciPy and HiGHS
+
     if saved.calendar or saved.segments or saved.utc:
         raise InputError(
             "`apply` cannot reduce a network by a selection of months, years or segments, or by "
@@ -54,7 +56,6 @@ def network_for(source: NetworkSource, saved: PeriodSelection) -> Any:
     period = "week" if hours == 168 and labels[0].day_of_week == 0 else f"{hours:g}h"
     history = source.history(period, start_hour=labels[0].hour)
     rows, times = history.rows, pd.DatetimeIndex(history.rows.times)  # type: ignore[arg-type]
-    source = source_of(rows)  # which knows the first and the last whole period
     misfit = InputError(
         f"`apply` needs a network with the snapshots that the selection was made on: periods from "
         f"{played.index[0]} to {played.index[-1]}, in steps of {saved.step_hours:g} h. This one "
@@ -71,18 +72,13 @@ def network_for(source: NetworkSource, saved: PeriodSelection) -> Any:
         raise misfit
     chosen = times.get_indexer(labels), saved.overall_probabilities
     timeline = Timeline.of(Scenarios.among(rows, *chosen, None, numbers[times]))
-    weightings = source.weightings(source.span(rows))
 
     # The periods at the ends, which are not whole, keep their scenarios too.
-    leads = pd.to_timedelta(np.round(timeline.firsts * rows.step_hours * 3600), unit="s")
-    starts = pd.DatetimeIndex(weightings.index[timeline.begins] - leads)
+    starts = timeline.starts(rows)
     if set(starts) != set(played.index):
         raise misfit
     playing = np.where(starts.duplicated(), timeline.scenarios, numbers[starts])
-    timeline = replace(timeline, scenarios=playing)
-    network = source.network_on(timeline.weightings(weightings))
-    network.meta = {**network.meta, **timeline.as_meta(network.snapshots)}
-    return network
+    return network_of(rows, replace(timeline, scenarios=playing))
 
 
 def network_files(network: Any, out: Path) -> dict[Path, bytes]:
