@@ -44,6 +44,9 @@ def main(
         float | None, _grid(metavar="SECONDS", help="For every method that has a limit.")
     ] = None,
     max_sets: Annotated[int | None, _grid(metavar="N", help="Allow a grid this large.")] = None,
+    drop_losers: Annotated[
+        bool | None, _grid(help="Spend no more seeds on methods that have clearly lost.")
+    ] = None,
     problem: flags.Problem = None,
     parameter: flags.Parameters = None,
     solver: flags.Solver = None,
@@ -113,6 +116,7 @@ def main(
         "seeds": seeds,
         "time_limit": time_limit,
         "max_sets": max_sets,
+        "drop_losers": drop_losers,
         "problem": problem,
         "parameters": flags.assignments("--parameter", parameter or []),
         **flags.solver_settings(solver, solver_option, mip_gap, solve_time_limit),

@@ -31,6 +31,7 @@ from methods.registry import METHODS
 from methods.users.code import UserCode
 from methods.users.inputs import expand_home
 from runner.files.reading.options import ReadOptions
+from runner.plan.all_rows import ALL_ROWS
 
 ONLY_DATASET = ""
 """The key of an experiment's data set where it has just one, and gave it no name."""
@@ -143,6 +144,9 @@ class Settings(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
     )
     per_variant: bool = Field(
         False, description="Make a set for each variant, in every method that uses the problem."
+    )
+    drop_losers: bool = Field(
+        False, description="Spend no more seeds on methods that have clearly lost."
     )
     mlflow_experiment: str | None = Field(None, description="Its name in MLflow, if not its own.")
 
@@ -320,17 +324,16 @@ def _method_tables(own: Any, wanted: Any, time_limit: float | None) -> dict[str,
     """Give a table for each label. `wanted` picks among the experiment's own, or adds others."""
     tables = _labelled(own)
     if wanted is not None:
-        known, tables = tables, {}
+        known, tables, names = tables, {}, [*METHODS, ALL_ROWS.name]
         for label, table in _labelled(wanted).items():
             method = table["method"]
             is_name = isinstance(method, str) and not isinstance(wanted, Mapping)
             using = {k: t for k, t in known.items() if is_name and t["method"] == method}
             if is_name and method in known:
                 using = {method: known[method]}
-            if is_name and not (using or method in METHODS or UserCode.is_meant(method)):
-                raise InputError(
-                    f"`methods`: {unknown('label or method', method, known | METHODS)}"
-                )
+            if is_name and not (using or method in names or UserCode.is_meant(method)):
+                offered = dict.fromkeys([*known, *names])
+                raise InputError(f"`methods`: {unknown('label or method', method, offered)}")
             tables |= using or {label: table | {"method": _from_here(method)}}
     if not tables:
         raise InputError('the experiment has no methods. Name some, as in methods = ["random"].')

@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -21,10 +21,12 @@ from methods.problem import Sense
 from methods.registry import METHODS
 from methods.users.checked_problem import CheckedProblem
 from methods.users.code import UserCode
+from runner.plan.all_rows import ALL_ROWS, all_rows_selector
 from runner.plan.cases import Case
 from runner.plan.experiment import Experiment
 from runner.plan.given import GIVEN, given_options
 from runner.plan.identity import identify, identify_object
+from runner.plan.resources import Resources, take_resources
 
 CASE_COLUMNS = "dataset", "fold", "dimension"
 SET_COLUMNS = "set_id", "label", "series", "method", "dimension", "size", "seed"
@@ -34,9 +36,11 @@ GAP_COLUMNS = "best_found", "gap_to_best_found"
 
 SOLVER_GAPS = "solver_gap", "optimum_solver_gap"
 SOLVE_TIMES = "solve_seconds", "optimum_solve_seconds"
+EVALUATE_TIME = "evaluate_seconds"
 PROVEN_GAP, FOR_VARIANT = "proven_gap", "for_variant"
 
 _SHARED = {*CASE_COLUMNS, *SET_COLUMNS, *SCORE_COLUMNS, *GAP_COLUMNS, *SOLVER_GAPS, *SOLVE_TIMES}
+_SHARED |= {EVALUATE_TIME}
 _NO_OPTION = {*_SHARED, *SET_FIGURES, PROVEN_GAP, FOR_VARIANT, "status", "message", "run_id"}
 _NO_PARAMETER = {*_SHARED, "name", "value"}
 
@@ -54,6 +58,13 @@ class PlannedSeries:
     """The id of a user's function with its options. It is empty for a built-in method."""
     per_variant: bool
     """Whether it has a set for each variant, and not one for all."""
+    resources: Resources = field(default_factory=Resources)
+    """What each job that selects one of its sets needs."""
+
+    @property
+    def is_all_rows(self) -> bool:
+        """Whether it is the baseline that selects nothing."""
+        return self.selector.method.name == ALL_ROWS.name and not self.selector.method.code
 
     @cached_property
     def name(self) -> str:
@@ -84,6 +95,8 @@ class PlannedVariant:
     """The user's, unless the problem is built in."""
     columns: Mapping[str, Any]
     """The parameters that tell it from the other variants, under their names in the tables."""
+    resources: Resources = field(default_factory=Resources)
+    """What each job that solves it needs."""
 
 
 def runs_users_code(experiment: Experiment) -> bool:
@@ -139,7 +152,7 @@ def _check_count(experiment: Experiment, per_cell: int) -> None:
 
 
 def _method(label: str, name: Any, folder: Path) -> AnyMethod:
-    known = METHODS | {GIVEN.name: GIVEN}
+    known = METHODS | {GIVEN.name: GIVEN, ALL_ROWS.name: ALL_ROWS}
     if callable(name) or UserCode.is_meant(name):
         return resolve_method(name, folder)
     if not isinstance(name, str) or name not in known:
@@ -153,12 +166,15 @@ def _series(
     """Give a series for each distinct combination of a label's listed options."""
     where, settings = f"[methods.{label}]", dict(experiment.methods[label])
     named, reading = settings.pop("method"), next(iter(experiment.datasets.values()))
+    resources = take_resources(settings, where)
     distinct: dict[str, tuple[Selector, Mapping[str, Any]]] = {}
     for point in grid_points(settings, where):
         # A user's function may have an option of this name.
         apart = {} if method.code else _per_variant(point, method, experiment, where)
         if method is GIVEN:
             selector = Selector(method, given_options(point, where, experiment.folder, reading))
+        elif method is ALL_ROWS:
+            selector = all_rows_selector(point, where)
         else:
             selector = Selector.checked(method, point, where)
         if getattr(selector.options, "tolerance", None) is not None:
@@ -187,6 +203,7 @@ def _series(
             selector,
             (code and identify(code, options)) or "",
             method.uses_problem and point["per_variant"],
+            resources,
         )
         for n, (options, (selector, point)) in enumerate(distinct.items())
     ]
@@ -212,7 +229,9 @@ def _variants(
 ) -> list[PlannedVariant]:
     """Give the problem's variants. `taken` are the columns of the methods' options."""
     most = max(experiment.max_sets // 100, 1000)
-    found = load_variants(experiment.problem, experiment.parameters, experiment.folder, most)
+    parameters = dict(experiment.parameters)
+    resources = take_resources(parameters, "[problem]")
+    found = load_variants(experiment.problem, parameters, experiment.folder, most)
     named = [{column_name(k, taken): value for k, value in each.columns.items()} for each in found]
     return [
         PlannedVariant(
@@ -224,6 +243,7 @@ def _variants(
             _draws(each.problem),
             getattr(each.problem, "code", None),
             columns,
+            resources,
         )
         for each, columns in zip(found, _columns(named), strict=True)
     ]

@@ -15,6 +15,7 @@ from methods.problem import Sense
 from methods.users.bundle import Footprint
 from methods.users.code import UserCode, strings_in
 from methods.users.inputs import checksum
+from runner.plan.all_rows import SolvingAllRows, offers_optimum, without_optimum
 from runner.plan.cases import Case, Dataset, blamed_on, plan_cases
 from runner.plan.experiment import Experiment, load_experiment
 from runner.plan.grid import PlannedSeries, PlannedVariant, expand, runs_users_code
@@ -154,13 +155,28 @@ def make_plan(experiment: Any, /, *, in_process: bool = False, **overrides: Any)
             with blamed_on(case.title if len(cases) > 1 else ""):
                 found = guard.call("checking your problem", _check_problems, problems, case.train)
             senses, used = senses | found[0], used | found[1]
+        offering = []
+        if any(each.is_all_rows for each in series):
+            offering = guard.call("trying your optimum", _offering, problems, cases[0].train)
     if len(senses) > 1:
         raise InputError(
             "the problem is minimised for some variants or data, and maximised for others. A sweep "
             "has one sense: negate the objective of one kind, or run a sweep for each."
         )
     variants = [replace(each, sense=min(senses)) for each in variants]
-    return Plan(asked, cases, variants, series, list(_sets(asked, cases, series, variants)), used)
+    for n in offering:
+        variants[n] = replace(variants[n], problem=SolvingAllRows(variants[n].problem))
+    series = [
+        replace(s, selector=without_optimum(s.selector)) if s.is_all_rows and not offering else s
+        for s in series
+    ]
+    sets = list(_sets(asked, cases, series, variants, offering))
+    return Plan(asked, cases, variants, series, sets, used)
+
+
+def _offering(problems: list[Problem], rows: Rows) -> list[int]:
+    """Give the positions of the problems that offer an optimum."""
+    return [n for n, problem in enumerate(problems) if offers_optimum(problem, rows)]
 
 
 def _load(
@@ -181,6 +197,7 @@ def _sets(
     cases: list[Case],
     series: list[PlannedSeries],
     variants: list[PlannedVariant],
+    offering: list[int],
 ) -> Iterator[PlannedSet]:
     owners: dict[str, tuple[Case, list[int]]] = {}
     together = [dict(enumerate(variants))]
@@ -191,7 +208,11 @@ def _sets(
         inputs = case.whole_ids[0] if is_users else case.train_id, each.id_in(case)
         seeds = range(asked.seeds) if method.seeded else [None]
         sizes = [fixed_size] if fixed_size else asked.sizes
-        for size, seed, own in product(sizes, seeds, apart if each.per_variant else together):
+        groups = apart if each.per_variant else together
+        if each.is_all_rows:
+            sizes = [len(case.train)]
+            groups = [{n: variants[n] for n in offering}] if offering else together
+        for size, seed, own in product(sizes, seeds, groups):
             used = own.values() if method.uses_problem else ()
             identity = identify(*inputs, size, seed, *(variant.id for variant in used))
             first_case, first_own = owners.setdefault(identity, (case, list(own)))
