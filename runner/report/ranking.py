@@ -3,16 +3,23 @@
 A *cell* is one data set, fold, dimension, size and variant. Series are compared fairly in two ways:
 every cell weighs the same however many seeds reached it, and a series that lacks a cell which
 another has is *incomplete*, and ranks behind those that have more. An infeasible decision has an
-infinite error, and so has each solution that a failed set lacks. A skipped set is no failure.
+infinite error, and so has each solution that a failed set lacks. A skipped or dropped set is no
+failure. `all-rows` has one set in a case, which stands at every size of the others.
 """
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from runner.plan.grid import CASE_COLUMNS, GAP_COLUMNS
 from runner.report.findings import Findings
 
 FAILED = "_failed"  # no name that a problem would give to a parameter or metric
+ROUNDING = 1e-9  # a relative error below this is none
+SCALE = (
+    "Relative errors are shares of the scale: the optimum's absolute value, averaged over the "
+    "folds of each data set, dimension and variant, or the median error above 0 if that is larger."
+)
 
 _SUMMARY = {
     "median_error": float,
@@ -25,6 +32,8 @@ _SUMMARY = {
     "seed_high": float,
     "seeds": int,
     "cells": int,
+    "median_relative_error": float,
+    "mean_relative_error": float,
 }
 _SET_KEYS = ["series", *CASE_COLUMNS, "size", "seed"]
 _RANKING = ["series", "sets", "median_error", "mean_error", "worst_error", "mean_seconds"]
@@ -60,14 +69,15 @@ def standings(findings: Findings) -> pd.DataFrame:
     made = generated_sets(findings)
     # The sets of all variants together do the job of another series' one set.
     seconds = made.groupby(_SET_KEYS, dropna=False)["seconds"].sum(min_count=1).groupby("series")
-    table = _compare(_scores(findings)).set_index("series")
+    table = _compare(relative_errors(findings)).set_index("series")
     table = table.reindex(pd.Index(findings.sets["series"].unique(), name="series"))
     table["sets"], table["mean_seconds"] = made.groupby("series").size(), seconds.mean()
     table["failed"] = _failed_sets(findings).groupby("series").size()
     counts = ["sets", "seeds", "cells", "failed"]
     table[counts] = table[counts].fillna(0).astype(int)
     table["complete"] = table["complete"].eq(True)
-    return _best_first(table.reset_index())
+    pooled = mixes_scales(findings) or findings.sets["fold"].nunique() > 1
+    return _best_first(table.reset_index(), relative=pooled)
 
 
 def standings_by(findings: Findings, key: str) -> pd.DataFrame:
@@ -76,14 +86,18 @@ def standings_by(findings: Findings, key: str) -> pd.DataFrame:
     The best series of each comes first. `ninth_decile` is the least error that 9 in 10 solutions
     do not exceed.
     """
-    scores = _scores(findings)
-    tables = [_best_first(_compare(part)).assign(**{key: at}) for at, part in scores.groupby(key)]
+    scores, relative = relative_errors(findings), mixes_scales(findings)
+    tables = [
+        _best_first(_compare(part), relative=relative).assign(**{key: at})
+        for at, part in scores.groupby(key)
+    ]
     return pd.concat(tables or [_compare(scores).assign(**{key: 0})], ignore_index=True)
 
 
 def best_by_size(findings: Findings) -> pd.DataFrame:
     """Give a row per `size`: the best series there, in the form of `leader`."""
     table = standings_by(findings, "size")
+    table = table[~table["series"].isin(baseline_series(findings))]
     leaders = [leader(group) for _, group in table.groupby("size")] or [leader(table)]
     return pd.concat(leaders, ignore_index=True)
 
@@ -103,6 +117,18 @@ def leader(table: pd.DataFrame) -> pd.DataFrame:
         within_spread=(table["median_error"] >= rival["seed_low"])
         | (table["seed_high"] >= rival["median_error"]),
     ).head(1)
+
+
+def baseline_series(findings: Findings) -> list[str]:
+    """Give the series whose method is `all-rows`."""
+    sets = findings.sets
+    return list(sets.loc[sets.get("method", sets["series"]) == "all-rows", "series"].unique())
+
+
+def mixes_scales(findings: Findings) -> bool:
+    """Tell whether there are several data sets or problems, whose errors share no unit."""
+    problems = "problem" in findings.variant_columns and findings.results["problem"].nunique() > 1
+    return problems or findings.sets["dataset"].nunique() > 1
 
 
 def generated_sets(findings: Findings) -> pd.DataFrame:
@@ -137,14 +163,44 @@ def _failed_sets(findings: Findings) -> pd.DataFrame:
     return findings.sets[findings.sets["status"] == "failed"]
 
 
-def _scores(findings: Findings) -> pd.DataFrame:
-    """Give each `error` with its keys, the number of its `cell`, and whether it is of a failure."""
+def relative_errors(findings: Findings) -> pd.DataFrame:
+    """Give a row per solution, with its `error`, its `scale` and their ratio `relative_error`.
+
+    `SCALE` says what the scale is. The other columns are `series`, `seed`, `FAILED`, the case,
+    `size`, and the numbers of the `variant` and the `cell`. `all-rows` is repeated at every size.
+    """
     results = with_failures(findings).dropna(subset=findings.error_column)
-    keys = [*CASE_COLUMNS, "size"]
-    cells = results.groupby([*keys, *findings.variant_columns], dropna=False)
-    return results[["series", "seed", FAILED, *keys]].assign(
-        error=results[findings.error_column].astype(float), cell=cells.ngroup()
+    varied = [results[name] for name in findings.variant_columns] or [np.zeros(len(results))]
+    scores = results[["series", "seed", FAILED, *CASE_COLUMNS, "size"]].assign(
+        error=results[findings.error_column].astype(float),
+        variant=results.groupby(varied, dropna=False).ngroup(),
     )
+    scores["scale"] = _scales(scores, results[findings.reference_column].astype(float).abs())
+    shares = scores["error"] / scores["scale"]
+    scores["relative_error"] = shares.mask(shares < ROUNDING, 0.0)
+    scores = _at_every_size(scores, scores["series"].isin(baseline_series(findings)))
+    return scores.assign(cell=scores.groupby([*CASE_COLUMNS, "size", "variant"]).ngroup())
+
+
+def _scales(scores: pd.DataFrame, references: "pd.Series[float]") -> "pd.Series[float]":
+    """Give each row's scale. It is 1 where the optimum and all errors are 0."""
+    model, errors = ["dataset", "dimension", "variant"], scores["error"]
+    real = errors.where(np.isfinite(errors) & (errors > ROUNDING * references + 1e-12))
+    table = scores.assign(reference=references, real=real)
+    folds = table.groupby([*model, "fold"])["reference"].first()
+    parts = folds.groupby(model).mean(), table.groupby(model)["real"].median()
+    scales = pd.concat(parts, axis=1).max(axis=1)
+    return table.join(scales.where(scales > 1e-12, 1.0).rename("scale"), on=model)["scale"]
+
+
+def _at_every_size(scores: pd.DataFrame, whole: "pd.Series[bool]") -> pd.DataFrame:
+    """Repeat the `whole` rows at each size that the others have in their case."""
+    if whole.all() or not whole.any():
+        return scores
+    case = list(CASE_COLUMNS)
+    sizes = scores[~whole].drop_duplicates([*case, "size"]).set_index(case)["size"]
+    repeated = scores[whole].drop(columns="size").join(sizes, on=case, how="inner")
+    return pd.concat([scores[~whole], repeated], ignore_index=True)
 
 
 def _compare(scores: pd.DataFrame) -> pd.DataFrame:
@@ -161,8 +217,6 @@ def _summarise(scores: pd.DataFrame) -> tuple[float, ...]:
     errors = scores["error"].to_numpy()
     _, cell, counts = np.unique(scores["cell"], return_inverse=True, return_counts=True)
     weights = 1 / counts[cell] / len(counts)
-    # Averaging the two sides of one half gives the ordinary median when the weights are equal.
-    median = errors[np.searchsorted(weights.cumsum(), [0.5 - 1e-9, 0.5 + 1e-9])].mean()
     by_seed = scores.groupby("seed")["error"]
     medians = by_seed.median()[by_seed.size() == len(counts)]
     spread = (medians.min(), medians.max()) if len(medians) > 1 else (np.nan, np.nan)
@@ -171,9 +225,20 @@ def _summarise(scores: pd.DataFrame) -> tuple[float, ...]:
     finite_mean = np.average(errors[finite], weights=weights[finite]) if finite.any() else np.inf
     tail = errors[-1], ninth_decile, round(weights[~finite].sum(), 12), finite_mean
     reached = scores.loc[~scores[FAILED], "cell"].nunique()
-    return median, float((weights * errors).sum()), *tail, *spread, len(medians), reached
+    shares = scores["relative_error"].to_numpy()
+    relative = _median(shares, weights), float((weights * shares).sum())
+    mean = float((weights * errors).sum())
+    return _median(errors, weights), mean, *tail, *spread, len(medians), reached, *relative
 
 
-def _best_first(table: pd.DataFrame) -> pd.DataFrame:
-    keys = ["cells", "median_error", "infeasible", "finite_mean", "series"]
+def _median(values: NDArray[np.float64], weights: NDArray[np.float64]) -> float:
+    order = values.argsort()
+    # Averaging the two sides of one half gives the ordinary median when the weights are equal.
+    middle = np.searchsorted(weights[order].cumsum(), [0.5 - 1e-9, 0.5 + 1e-9])
+    return float(values[order][middle].mean())
+
+
+def _best_first(table: pd.DataFrame, *, relative: bool) -> pd.DataFrame:
+    median = "median_relative_error" if relative else "median_error"
+    keys = ["cells", median, "infeasible", "finite_mean", "series"]
     return table.sort_values(keys, ascending=[key != "cells" for key in keys], ignore_index=True)

@@ -1,0 +1,1 @@
+"""Intervals that say how sure a result is."""

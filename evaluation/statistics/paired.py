@@ -1,0 +1,46 @@
+"""An interval on the mean of a few paired differences, which may be skewed."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+FEWEST_UNITS = 3
+
+
+@dataclass(frozen=True)
+class Interval:
+    """A mean over some units, with its 95% interval. Both ends are NaN where there is none."""
+
+    mean: float
+    low: float
+    high: float
+    units: int
+
+
+def paired_interval(differences: ArrayLike) -> Interval:
+    """Give the mean of one difference for each independent unit, with its 95% interval.
+
+    It is Student's interval, lengthened on the side of the longer tail by the Cornish-Fisher term
+    for the skewness of a studentised mean. The other side is not shortened, since a few units say
+    little about skewness. NaNs are left out. Fewer than `FEWEST_UNITS` differences, or an infinite
+    one, give no interval.
+    """
+    from scipy.special import stdtrit  # the quantile of scipy.stats.t, which is slow to import
+
+    values = np.asarray(differences, dtype=float)
+    values = values[~np.isnan(values)]
+    count = len(values)
+    mean = sum(values.tolist()) / count if count else math.nan
+    if count < FEWEST_UNITS or not math.isfinite(mean):
+        return Interval(mean, math.nan, math.nan, count)
+    deviation = float(values.std(ddof=1))
+    if deviation == 0:
+        return Interval(mean, mean, mean, count)
+    skewness = float((((values - mean) / deviation) ** 3).sum()) * count / (count - 1) / (count - 2)
+    quantile = float(stdtrit(count - 1, 0.975))
+    shift = skewness * (2 * quantile**2 + 1) / (6 * math.sqrt(count))
+    error = deviation / math.sqrt(count)
+    below, above = quantile + max(-shift, 0), quantile + max(shift, 0)
+    return Interval(mean, mean - below * error, mean + above * error, count)

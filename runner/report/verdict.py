@@ -1,0 +1,274 @@
+"""The answer of a sweep: whether to select, with which method, at which size, and how surely."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import pandas as pd
+
+from evaluation.statistics.paired import FEWEST_UNITS, Interval
+from runner.plan.grid import CASE_COLUMNS
+from runner.report.comparisons import Errors, comparisons, errors_by_series, subtract, unit_of
+from runner.report.findings import Findings
+from runner.report.ranking import ROUNDING, baseline_series, generated_sets, standings
+
+_DEFAULT_TOLERANCE = 0.01
+_MOST_NAMED = 5
+_OPTIMUM = "optimum"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Choice:
+    """A series at one size, beside the baseline. Figures that are not known are NaN."""
+
+    series: str
+    size: int
+    suffices: bool
+    """Whether its mean excess is within the tolerance from this size on. If not, no size is."""
+    error: float
+    """Its mean error, as a share of the scale."""
+    excess: Interval
+    """Its error minus the baseline's: a share of the scale, unless the tolerance is stated."""
+    seconds: float
+    """For selecting and then solving every variant of one case."""
+    baseline_seconds: float
+    worth_it: bool | None
+    """None where the evidence cannot tell."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Verdict:
+    """What a sweep shows. The sentences are plain text, and those that do not apply are empty."""
+
+    winner: str | None
+    """The series that is clearly ahead of every other, if there is one. It is never `all-rows`."""
+    contenders: tuple[str, ...]
+    """The series that no other is clearly ahead of, in the order of the ranking."""
+    choice: Choice | None
+    """The series and size that make the best case for selecting; None if nothing was measured."""
+    baseline: str | None
+    """The series of `all-rows`, or else "optimum", or None if the sweep has neither."""
+    held_out: bool
+    units: int
+    unit: str
+    """The kind of unit: "seed", "fold", "data set" or "fold of a data set"."""
+    headline: str
+    """Which method, or that there is no winner."""
+    judged: str
+    """On which rows."""
+    worth: str = ""
+    """Whether selecting is worth it, with the errors and times."""
+    sizing: str = ""
+    """At which size."""
+    certainty: str = ""
+    """What the intervals rest on."""
+
+    @property
+    def sentences(self) -> list[str]:
+        """All that there is to say, in reading order."""
+        parts = self.headline, self.judged, self.worth, self.sizing, self.certainty
+        return [each for each in parts if each]
+
+
+def verdict(findings: Findings) -> Verdict:
+    """Give the verdict on a sweep's findings."""
+    errors, unit, ranking = errors_by_series(findings), unit_of(findings), standings(findings)
+    baselines = baseline_series(findings)
+    names = [n for n in ranking.loc[ranking["cells"] > 0, "series"] if n not in baselines]
+    baseline = next((n for n in baselines if n in errors and errors[n].usable), None)
+    optimum = None if findings.against_best_found or not errors else _OPTIMUM
+    empty = Verdict(
+        winner=None,
+        contenders=(),
+        choice=None,
+        baseline=baseline or optimum,
+        held_out=bool(findings.holdout),
+        units=0,
+        unit=unit,
+        headline="No winner: no selected set has a measured error.",
+        judged="Sets are judged on held-out rows, which no selection or decision saw."
+        if findings.holdout
+        else "Sets are judged on the history that they came from, not on held-out rows, so the "
+        "errors say how well a set stands for that history and not how it does on new data.",
+    )
+    if not names:
+        return empty
+    pairs = comparisons(findings)
+    pairs = pairs[pairs["series"].isin(names) & pairs["against"].isin(names) & (pairs["units"] > 0)]
+    # A series with only some of the cells cannot put out one that has more.
+    cells = dict(zip(ranking["series"], ranking["cells"], strict=True))
+    wins = pairs[pairs["better"] & (pairs["series"].map(cells) >= pairs["against"].map(cells))]
+    compared = [n for n in names if n == names[0] or n in set(pairs["series"])]
+    contenders = [n for n in compared if n not in set(wins["against"])] or compared
+    rivals = pairs[pairs["series"] == contenders[0]]
+    won = len(contenders) == 1 and not rivals.empty and rivals["better"].all()
+    if len(contenders) == 1 and not won:
+        close = set(rivals.loc[~rivals["better"], "against"])
+        contenders += [n for n in names if n in close]
+    seconds = _seconds(findings)
+    choices = [_choose(findings, n, errors, baseline, seconds) for n in names]
+    choice = min(choices, key=lambda c: (not c.worth_it, c.series not in contenders))
+    units = max(subtract(errors[n], errors[n]).unusable.units for n in names)
+    found = replace(
+        empty,
+        winner=contenders[0] if won else None,
+        contenders=tuple(contenders),
+        choice=choice,
+        units=units,
+    )
+    return replace(
+        found,
+        headline=_headline(found, rivals),
+        worth=_worth(found, choice, findings.error_tolerance),
+        sizing=_sizing(found, choice, findings.error_tolerance),
+        certainty=_certainty(found, rivals),
+    )
+
+
+def _seconds(findings: Findings) -> pd.DataFrame:
+    """Give by series and size the mean seconds for all variants: its `own`, and the optimum's."""
+    keys = ["series", "size", *CASE_COLUMNS, "seed"]
+    times = findings.results.reindex(columns=[*keys, "solve_seconds", "optimum_solve_seconds"])
+    solves = times.astype({"seed": "Int64"}).groupby(keys, dropna=False).sum(min_count=1)
+    selecting = generated_sets(findings).groupby(keys, dropna=False)["seconds"].sum()
+    table = solves.reset_index().merge(selecting.reset_index().astype({"seed": "Int64"}))
+    table = table.assign(own=table["seconds"] + table["solve_seconds"])
+    return table.rename(columns={"optimum_solve_seconds": _OPTIMUM})
+
+
+def _choose(
+    findings: Findings,
+    name: str,
+    errors: dict[str, Errors],
+    baseline: str | None,
+    seconds: pd.DataFrame,
+) -> Choice:
+    """Give a series at the smallest size from which on it suffices, or else at its best size."""
+    own, stated = errors[name], findings.error_tolerance
+    tolerance = _DEFAULT_TOLERANCE if stated is None else stated
+    other = errors[baseline] if baseline else own.zeros()
+    found = {size: subtract(own.at(size), other.at(size)) for size in own.reached}
+    excess = {size: each.overall(relative=stated is None) for size, each in found.items()}
+    within = {size: each.mean <= tolerance + ROUNDING for size, each in excess.items()}
+    enough = [size for size in found if all(within[n] for n in found if n >= size)]
+    nearest = min(found, key=lambda n: (found[n].unusable.mean, found[n].relative.mean))
+    size = min(enough, default=nearest)
+    mine = seconds[(seconds["series"] == name) & (seconds["size"] == size)]
+    theirs = mine[_OPTIMUM]
+    if baseline:
+        cases = mine[list(CASE_COLUMNS)].drop_duplicates()
+        theirs = seconds[seconds["series"] == baseline].merge(cases)["own"]
+    spent, full = float(mine["own"].astype(float).mean()), float(theirs.astype(float).mean())
+    # On held-out rows the optimum has hindsight, so falling short of it proves nothing.
+    fair = bool(baseline) or not findings.holdout
+    worse = excess[size].low > tolerance or (-found[size]).unusable.high < -ROUNDING
+    worth_it = None
+    if baseline or not findings.against_best_found:
+        if found[size].better or (spent < full and excess[size].high <= tolerance + ROUNDING):
+            worth_it = True
+        elif (spent >= full and not excess[size].mean < -ROUNDING) or (fair and worse):
+            worth_it = False
+    return Choice(
+        series=name,
+        size=size,
+        suffices=bool(enough),
+        error=subtract(own.at(size), own.at(size).zeros()).overall(relative=True).mean,
+        excess=excess[size],
+        seconds=spent,
+        baseline_seconds=full,
+        worth_it=worth_it,
+    )
+
+
+def _headline(found: Verdict, rivals: pd.DataFrame) -> str:
+    first = found.contenders[0]
+    if found.winner:
+        return f"{first} is the best method here: it is clearly ahead of every other."
+    if len(found.contenders) == 1 and rivals.empty:
+        return f"No winner: {first} has no other method to be compared with."
+    few = rivals.loc[rivals["against"].isin(found.contenders), "units"].max() < FEWEST_UNITS
+    cause = "there is too little evidence to" if few else "the evidence cannot"
+    return f"No winner: {cause} tell {_listed(found.contenders)} apart."
+
+
+def _worth(found: Verdict, choice: Choice, stated: float | None) -> str:
+    if found.baseline is None:
+        return (
+            "Whether selecting is worth it is not known, since there is no solve on all rows to "
+            "compare with. Add the method all-rows."
+        )
+    answer = {
+        True: "Selecting is worth it here.",
+        False: "Selecting is not worth it here.",
+        None: "The evidence cannot tell whether selecting is worth it here.",
+    }[choice.worth_it]
+    excess, subject = choice.excess, f"{choice.series} at size {choice.size}"
+    if math.isfinite(excess.mean):
+        ends = f"{_amount(excess.low, stated)} to {_amount(excess.high, stated)}"
+        interval = "no interval" if math.isnan(excess.low) else f"95% interval: {ends}"
+        amount = _amount(abs(excess.mean), stated)
+        side = "better" if excess.mean < -ROUNDING else "worse"
+        loss = f"does {amount} {side} than {_rival(found)} ({interval})"
+    elif excess.mean < 0:
+        loss = f"is always feasible, which {_rival(found)} is not"
+    else:
+        loss = "has infeasible or failed solutions"
+    text = f"{answer} {subject} {loss}."
+    if math.isfinite(choice.seconds + choice.baseline_seconds):
+        spent, full = _digits(choice.seconds), _digits(choice.baseline_seconds)
+        text += f" Selecting and solving take {spent} s, against {full} s for {_rival(found)}."
+    if found.held_out and found.baseline == _OPTIMUM:
+        text += " Add the method all-rows for a rival without hindsight."
+    return text
+
+
+def _sizing(found: Verdict, choice: Choice, stated: float | None) -> str:
+    tolerance = _amount(_DEFAULT_TOLERANCE if stated is None else stated, stated)
+    within = f"within {tolerance} of {_rival(found)} on average"
+    if choice.suffices:
+        return f"Of the sizes tried, {choice.series} is {within} from size {choice.size} on."
+    return f"At no size tried does {choice.series} stay {within}. It does best at {choice.size}."
+
+
+def _certainty(found: Verdict, rivals: pd.DataFrame) -> str:
+    plural = "folds of data sets" if " of " in found.unit else f"{found.unit}s"
+    if found.units < FEWEST_UNITS:
+        count = f"{found.units} {found.unit if found.units == 1 else plural}"
+        return (
+            f"An interval needs at least {FEWEST_UNITS} folds or data sets, or as many seeds on "
+            f"one span of rows, and this sweep has {count}."
+        )
+    text = f"The 95% intervals are paired over {found.units} {plural}."
+    if found.unit == "seed":
+        text += " They cover the luck of the seed, but not of the data: that takes folds."
+        if (rivals["units"] == 1).any():
+            text += " Two methods without seeds have no interval."
+    finite = rivals.dropna(subset="relative_low")
+    if found.winner and not finite.empty:
+        near = finite.sort_values("relative_difference").iloc[-1]
+        lead, low, high = (_amount(-near[f"relative_{n}"]) for n in ("difference", "high", "low"))
+        text += f" {found.winner} leads {near['against']} by {lead} ({low} to {high})."
+    return text
+
+
+def _rival(found: Verdict) -> str:
+    if found.baseline is None:
+        return "the best decision found"
+    hindsight = found.held_out and found.baseline == _OPTIMUM
+    return "the optimum in hindsight" if hindsight else "solving on all rows"
+
+
+def _listed(names: Sequence[str]) -> str:
+    if len(names) > _MOST_NAMED:
+        names = [*names[: _MOST_NAMED - 1], f"{len(names) - _MOST_NAMED + 1} more"]
+    return f"{', '.join(names[:-1])} and {names[-1]}"
+
+
+def _amount(value: float, stated: float | None = None) -> str:
+    """Write a share of the scale in percent, or with a stated tolerance an objective's amount."""
+    return f"{_digits(round(100 * value, 4))}%" if stated is None else _digits(value)
+
+
+def _digits(value: float) -> str:
+    """Write three significant digits without an exponent."""
+    return f"{float(f'{round(value, 9):.3g}') + 0:,.9f}".rstrip("0").rstrip(".")

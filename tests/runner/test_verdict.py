@@ -1,0 +1,162 @@
+"""Paired comparisons, relative errors and the verdict, on made-up tables."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from runner.report.comparisons import comparisons
+from runner.report.findings import Findings
+from runner.report.ranking import relative_errors, standings
+from runner.report.verdict import verdict
+
+_DEFAULTS = {"dataset": "data", "fold": 0, "dimension": 2, "size": 10, "seed": None, "w": 0}
+_DEFAULTS |= {"status": "ok", "optimum": 100.0, "seconds": 1.0, "solve_seconds": 1.0}
+_DEFAULTS |= {"optimum_solve_seconds": 50.0}
+
+
+def run(series, errors, over="fold", **keys):
+    """Make a solution for each error, numbered along `over`. A text is its set's status."""
+    return [
+        _DEFAULTS
+        | {"series": series, over: n}
+        | keys
+        | ({"status": error} if isinstance(error, str) else {"discretization_error": error})
+        for n, error in enumerate(errors)
+    ]
+
+
+def found(*runs, **fields):
+    table = pd.DataFrame([row for each in runs for row in each]).astype({"seed": "Int64"})
+    keys = ["series", "dataset", "fold", "dimension", "size", "seed"]
+    return Findings(
+        sets=table[[*keys, "status", "seconds"]].drop_duplicates(keys),
+        results=table[table["status"] == "ok"].drop(columns=["status", "seconds"]),
+        **{"variant_columns": ("w",)} | fields,
+    )
+
+
+def pair(findings, series="a", against="b"):
+    return comparisons(findings).set_index(["series", "against"]).loc[series, against]
+
+
+def test_symmetric_differences_get_students_paired_interval_in_both_orders():
+    a, b = [11, 22, 33, 44, 55], [10, 20, 30, 40, 50]
+    findings = found(run("a", a), run("b", b))
+    low, high = stats.ttest_rel(a, b).confidence_interval()
+    ends = ["difference", "low", "high"]
+    assert list(comparisons(findings).columns[:5]) == ["series", "against", *ends]
+    assert list(pair(findings)[ends]) == pytest.approx([3, low, high])
+    assert list(pair(findings, "b", "a")[ends]) == pytest.approx([-3, -high, -low])
+    assert verdict(findings).winner == "b"
+
+
+def test_sizes_variants_and_the_seeds_of_two_folds_are_not_units():
+    runs = [
+        run(name, [error, error + seed / 10], size=size, w=w, seed=seed)
+        for name, error in {"a": 1, "b": 9}.items()
+        for size in (5, 10, 20)
+        for w in range(3)
+        for seed in range(4)
+    ]
+    row, answer = pair(found(*runs)), verdict(found(*runs))
+    assert (row["difference"], row["units"], row["unit"]) == (pytest.approx(-8), 2, "fold")
+    assert np.isnan(row["low"])
+    assert (answer.winner, answer.contenders) == (None, ("a", "b"))
+    assert "2 folds" in answer.certainty
+
+
+def test_a_method_without_seeds_meets_each_seed_and_gives_no_interval_against_its_like():
+    findings = found(run("a", [1]), run("b", [7, 8, 9, "dropped"], "seed"), run("c", [2]))
+    low, high = stats.ttest_1samp([-6, -7, -8], 0).confidence_interval()
+    assert list(pair(findings)[["low", "high", "units"]]) == pytest.approx([low, high, 3])
+    assert pair(findings, "a", "c")["units"] == 1
+    assert (verdict(findings).winner, verdict(findings).contenders) == (None, ("a", "c"))
+
+
+def test_a_seed_that_lacks_a_size_is_left_out():
+    runs = run("b", [9, 9, 9], "seed"), run("b", [1, 1, 1, 1], "seed", size=20)
+    row = pair(found(*runs, run("a", [0]), run("a", [0], size=20)))
+    assert (row["difference"], row["units"]) == (-5, 3)
+
+
+@pytest.mark.parametrize("bad", [np.inf, "failed"])
+def test_an_unusable_solution_is_never_left_out_in_a_methods_favour(bad):
+    findings = found(run("a", [0, 0, 0, 0, bad]), run("b", [5, 5, 5, 5, 5]))
+    assert pair(findings)["difference"] == np.inf
+    assert pair(findings)["unusable_difference"] == pytest.approx(0.2)
+    assert verdict(findings).winner is None
+    assert verdict(found(run("a", [9, 9, 9, 9, bad]), run("b", [5] * 5))).winner == "b"
+    assert verdict(found(run("a", [bad] * 5), run("b", [5] * 5))).contenders == ("b",)
+
+
+def test_all_rows_meets_every_size_and_makes_nobody_incomplete():
+    whole = [run("all-rows", [2], fold=n, size=100 + n, solve_seconds=30.0) for n in range(3)]
+    sizes = run("a", [8] * 3, size=5), run("a", [2.4, 2.5, 2.6]), run("a", [2] * 3, size=20)
+    findings = found(*whole, *sizes, holdout="Later rows.")
+    assert standings(findings)["complete"].all()
+    assert pair(findings, "a", "all-rows")["difference"] == pytest.approx(6.5 / 3)
+    answer = verdict(findings)
+    choice = answer.choice
+    assert (answer.winner, answer.baseline, answer.held_out) == (None, "all-rows", True)
+    assert (choice.size, choice.worth_it, choice.seconds, choice.baseline_seconds) == (
+        (10, True, 2, 31)
+    )
+    assert "a at size 10 does 0.5% worse than solving on all rows" in answer.worth
+    assert verdict(replace(findings, error_tolerance=7)).choice.size == 5
+
+
+@pytest.mark.parametrize(
+    ("errors", "seconds", "holdout", "worth_it"),
+    [
+        ([0.1, 0.2, 0.3], 1.0, "", True),
+        ([0.1, 0.2, 0.3], 60.0, "", False),
+        ([0.1, 0.9, 1.7], 1.0, "", None),
+        ([0.1, 0.2], 1.0, "", None),
+        ([7, 8, 9], 1.0, "", False),
+        ([7, 8, 9], 1.0, "Later rows.", None),
+    ],
+)
+def test_selecting_is_worth_it_if_surely_close_and_quicker(errors, seconds, holdout, worth_it):
+    answer = verdict(found(run("a", errors, "seed", seconds=seconds), holdout=holdout))
+    assert answer.choice.worth_it is worth_it
+    assert ("history that they came from" in answer.sentences[1]) == (not holdout)
+
+
+def test_without_an_optimum_methods_are_compared_but_selecting_is_not_judged():
+    findings = found(run("a", [0, 0, 0]), run("b", [4, 5, 6]))
+    names = {"optimum": "best_found", "discretization_error": "gap_to_best_found"}
+    results = findings.results.rename(columns=names)
+    answer = verdict(replace(findings, results=results, against_best_found=True))
+    assert (answer.winner, answer.baseline, answer.choice.worth_it) == ("a", None, None)
+
+
+@pytest.mark.parametrize("key", ["dataset", "problem"])
+def test_the_unit_of_one_data_set_or_problem_changes_no_ranking_or_comparison(key):
+    errors = np.random.default_rng(0).exponential(size=(3, 2, 4))
+
+    def tables(factor):
+        runs = [
+            run(name, errors[n, part] * unit, optimum=10 * unit, **{key: f"part {part}"})
+            for n, name in enumerate("abc")
+            for part, unit in enumerate([1, factor])
+        ]
+        findings = found(*runs, variant_columns=("problem",) * (key == "problem"))
+        return standings(findings)[["series", "median_relative_error"]], comparisons(findings)
+
+    for plain, scaled in zip(tables(1), tables(1e6), strict=True):
+        pd.testing.assert_frame_equal(plain, scaled)
+
+
+def test_an_optimum_near_zero_gives_way_to_the_median_error():
+    findings = found(run("a", [1, 2, 4], optimum=1e-14), run("b", [0, 1e-16, 0], optimum=1e-14))
+    assert list(relative_errors(findings)["relative_error"]) == [0.5, 1, 2, 0, 0, 0]
+
+
+def test_rounding_names_no_winner_and_nothing_measured_gives_no_choice():
+    assert verdict(found(run("a", [1e-13] * 4), run("b", [0] * 4))).winner is None
+    nothing = found(run("a", [np.nan]), run("b", ["failed"]))
+    assert verdict(nothing).choice is None
+    assert comparisons(nothing).empty
