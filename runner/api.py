@@ -18,7 +18,8 @@ from runner.files.reading.options import ReadOptions
 from runner.plan.experiment import SOLVER_SETTINGS, DataSource, Settings
 from runner.plan.grid import CASE_COLUMNS
 from runner.plan.plan import make_plan
-from runner.report.ranking import rank_tables
+from runner.report.comparisons import comparisons
+from runner.report.ranking import findings_of, ranking_table
 from runner.report.tables import read_tables
 from runner.sweep_steps import Progress, RunOptions, run_plan
 from runner.track.destination import Destination
@@ -26,7 +27,7 @@ from runner.track.destination import Destination
 
 @dataclass(frozen=True, eq=False)
 class SweepResults:
-    """The tables of a sweep. All but `ranking` have the columns `dataset` and `fold`.
+    """The tables of a sweep. All but the last two have the columns `dataset` and `fold`.
 
     Attributes:
         folder: The result folder, which also holds report.html.
@@ -35,7 +36,9 @@ class SweepResults:
         results: A row per set and variant, with its values and its error.
         decisions: A row per part of each decision.
         cases: A row per data set, fold and dimension, with the first and last of its spans.
-        ranking: A row per series, best first.
+        ranking: A row per series, best first, with its errors, relative errors and times.
+        comparisons: A row per ordered pair of series, with the mean paired difference in error
+            and its 95% interval.
 
     Example:
         >>> experiment = {"sizes": [5], "methods": ["swap"], "data": {"generated": "returns"}}
@@ -51,6 +54,7 @@ class SweepResults:
     decisions: pd.DataFrame = field(repr=False)
     cases: pd.DataFrame = field(repr=False)
     ranking: pd.DataFrame = field(repr=False)
+    comparisons: pd.DataFrame = field(repr=False)
 
 
 @contextmanager
@@ -176,5 +180,6 @@ def load_results(out: str | PathLike[str]) -> SweepResults:
     tables = read_tables(folder)
     own = {"set_id", "name", "value", *CASE_COLUMNS}
     varied = [name for name in tables["decisions"].columns if name not in own]
-    ranking = rank_tables(tables["sets"], tables["results"], varied)
-    return SweepResults(folder, **tables, ranking=ranking)
+    findings = findings_of(tables["sets"], tables["results"], varied)
+    ranking, pairs = ranking_table(findings), comparisons(findings)
+    return SweepResults(folder, **tables, ranking=ranking, comparisons=pairs)

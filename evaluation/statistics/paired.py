@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 FEWEST_UNITS = 3
+# At 0.975, log-normal differences were covered in 87% of simulations, and correlated folds in 88%.
+_QUANTILE = 0.99
 
 
 @dataclass(frozen=True)
@@ -22,10 +24,10 @@ class Interval:
 def paired_interval(differences: ArrayLike) -> Interval:
     """Give the mean of one difference for each independent unit, with its 95% interval.
 
-    It is Student's interval, lengthened on the side of the longer tail by the Cornish-Fisher term
-    for the skewness of a studentised mean. The other side is not shortened, since a few units say
-    little about skewness. NaNs are left out. Fewer than `FEWEST_UNITS` differences, or an infinite
-    one, give no interval.
+    It is Student's 98% interval, lengthened on the side of the longer tail by the Cornish-Fisher
+    term for the skewness of a studentised mean. The higher level allows for the skewness and
+    dependence that a few units cannot show. NaNs are left out. Fewer than `FEWEST_UNITS`
+    differences, or an infinite one, give no interval.
     """
     from scipy.special import stdtrit  # the quantile of scipy.stats.t, which is slow to import
 
@@ -39,7 +41,7 @@ def paired_interval(differences: ArrayLike) -> Interval:
     if deviation == 0:
         return Interval(mean, mean, mean, count)
     skewness = float((((values - mean) / deviation) ** 3).sum()) * count / (count - 1) / (count - 2)
-    quantile = float(stdtrit(count - 1, 0.975))
+    quantile = float(stdtrit(count - 1, _QUANTILE))
     shift = skewness * (2 * quantile**2 + 1) / (6 * math.sqrt(count))
     error = deviation / math.sqrt(count)
     below, above = quantile + max(-shift, 0), quantile + max(shift, 0)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from runner.plan.grid import CASE_COLUMNS, GAP_COLUMNS
+from runner.plan.grid import CASE_COLUMNS, EVALUATE_TIME, GAP_COLUMNS, SOLVE_TIMES
 from runner.report.findings import Findings
 
 FAILED = "_failed"  # no name that a problem would give to a parameter or metric
@@ -37,31 +37,43 @@ _SUMMARY = {
 }
 _SET_KEYS = ["series", *CASE_COLUMNS, "size", "seed"]
 _RANKING = ["series", "sets", "median_error", "mean_error", "worst_error", "mean_seconds"]
+_RANKING += ["complete", "failed"]
+_TIMES = SOLVE_TIMES[0], EVALUATE_TIME
+_ADDED = ["median_relative_error", "mean_relative_error", *(f"mean_{name}" for name in _TIMES)]
 
 
 def rank(findings: Findings) -> pd.DataFrame:
     """Give a row per series, best first: complete before incomplete, then by median error.
 
+    Across data sets, folds or problems, that is the median relative error.
     The columns are `series, sets, median_error, mean_error, worst_error, mean_seconds, complete,
     failed`. `sets` counts those that worked, and `failed` those that could not be generated or
     evaluated. A series with no measured error comes last.
     """
-    return standings(findings)[[*_RANKING, "complete", "failed"]]
+    return standings(findings)[_RANKING]
+
+
+def findings_of(sets: pd.DataFrame, results: pd.DataFrame, variants: list[str]) -> Findings:
+    """Give as much of the findings as it takes to rank and compare a sweep's tables."""
+    gaps, varied = GAP_COLUMNS[1] in results, tuple(variants)
+    return Findings(sets=sets, results=results, variant_columns=varied, against_best_found=gaps)
+
+
+def ranking_table(findings: Findings) -> pd.DataFrame:
+    """Give `rank` with relative errors and solves' times. Columns of gaps are named so."""
+    table = standings(findings)[[*_RANKING, *_ADDED]]
+    if findings.against_best_found:
+        return table.rename(columns=lambda name: name.replace("error", GAP_COLUMNS[1]))
+    return table
 
 
 def rank_tables(sets: pd.DataFrame, results: pd.DataFrame, variants: list[str]) -> pd.DataFrame:
-    """Give `rank` of a sweep's tables. Where it goes by gaps, its columns are named so."""
-    gaps, varied = GAP_COLUMNS[1] in results, tuple(variants)
-    table = rank(
-        Findings(sets=sets, results=results, variant_columns=varied, against_best_found=gaps)
-    )
-    return table.rename(
-        columns=lambda name: name.replace("error", GAP_COLUMNS[1]) if gaps else name
-    )
+    """Give the columns of `ranking_table` that `rank` has, for a sweep's tables."""
+    return ranking_table(findings_of(sets, results, variants)).drop(columns=_ADDED)
 
 
 def standings(findings: Findings) -> pd.DataFrame:
-    """Give `rank`'s table with the spread over seeds.
+    """Give `rank`'s table with relative errors, times over all variants, and the spread over seeds.
 
     Each seed that reached all of its series' cells has a median error over them. `seed_low` and
     `seed_high` are the least and greatest of these `seeds` medians, and NaN for fewer than two.
@@ -72,6 +84,9 @@ def standings(findings: Findings) -> pd.DataFrame:
     table = _compare(relative_errors(findings)).set_index("series")
     table = table.reindex(pd.Index(findings.sets["series"].unique(), name="series"))
     table["sets"], table["mean_seconds"] = made.groupby("series").size(), seconds.mean()
+    times = findings.results.reindex(columns=[*_SET_KEYS, *_TIMES])
+    totals = times.groupby(_SET_KEYS, dropna=False).sum(min_count=1).astype(float)
+    table = table.join(totals.groupby("series").mean().add_prefix("mean_"))
     table["failed"] = _failed_sets(findings).groupby("series").size()
     counts = ["sets", "seeds", "cells", "failed"]
     table[counts] = table[counts].fillna(0).astype(int)

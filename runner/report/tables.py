@@ -14,6 +14,7 @@ from runner.files.atomic import replacing, write_file
 from runner.files.csv_tables import frame_csv, read_csv, write_csv
 from runner.plan.grid import (
     CASE_COLUMNS,
+    EVALUATE_TIME,
     FOR_VARIANT,
     GAP_COLUMNS,
     PROVEN_GAP,
@@ -25,9 +26,12 @@ from runner.plan.grid import (
     PlannedVariant,
 )
 from runner.plan.plan import PlannedSet
+from runner.report.comparisons import comparisons
+from runner.report.ranking import findings_of
 from runner.store.results import Results, Row, gap
 
-TABLES = "sets.csv", "scenarios.csv", "results.csv", "decisions.csv", "cases.csv"
+_RELEASED = "sets.csv", "scenarios.csv", "results.csv", "decisions.csv"
+TABLES = *_RELEASED, "cases.csv", "comparisons.csv"
 
 _PLACE = "dataset", "fold"  # these come last, so that no column of the first format has moved
 _ENDS = "train_first", "train_last", "test_first", "test_last"
@@ -63,13 +67,16 @@ def write_tables(
         row.update({name: row.pop(name, unset[name]) for name in stopped} | seconds)
     varied = plan.variants[0].columns
     sets_table = _frame(sets, [*SET_COLUMNS, *options, "status", "message", *SET_FIGURES, "run_id"])
+    scores_table = _frame(scores, [*SET_COLUMNS, *options, *varied, *SCORE_COLUMNS])
     tables = (
         _as_floats(sets_table, [*SET_FIGURES, PROVEN_GAP]),
-        _as_floats(_frame(scores, [*SET_COLUMNS, *options, *varied, *SCORE_COLUMNS]), SOLVE_TIMES),
+        _as_floats(scores_table, [*SOLVE_TIMES, EVALUATE_TIME]),
         pd.DataFrame([case.extent() for case in plan.cases]),
     )
     for name, table in zip(("sets", "results", "cases"), tables, strict=True):
         write_file(out / f"{name}.csv", frame_csv(table))
+    pairs = comparisons(findings_of(tables[0], tables[1], list(varied)))
+    write_file(out / "comparisons.csv", frame_csv(pairs))
     with replacing(out / "scenarios.csv") as file:
         write_csv(file, ["set_id", "scenario", "probability", *_PLACE], _scenarios(results))
     with replacing(out / "decisions.csv") as file:
@@ -79,12 +86,15 @@ def write_tables(
 
 
 def read_tables(out: Path) -> dict[str, pd.DataFrame]:
-    """Give the tables of a result folder by name, with what a folder of ce72bc1 lacks filled in."""
-    if not all((out / name).is_file() for name in TABLES if name != "cases.csv"):
+    """Give the tables of a result folder by name, with what a folder of ce72bc1 lacks filled in.
+
+    The comparisons are left out: like the ranking, they follow from the others.
+    """
+    if not all((out / name).is_file() for name in _RELEASED):
         raise InputError(f"{out} holds no tables of a sweep. Run one there to its end first.")
     tables = {
         name.removesuffix(".csv"): read_csv(out / name, _TEXTS)
-        for name in TABLES
+        for name in (*_RELEASED, "cases.csv")
         if (out / name).is_file()
     }
     if "cases" not in tables:

@@ -204,10 +204,10 @@ def _worth(found: Verdict, choice: Choice, stated: float | None) -> str:
     }[choice.worth_it]
     excess, subject = choice.excess, f"{choice.series} at size {choice.size}"
     if math.isfinite(excess.mean):
-        ends = f"{_amount(excess.low, stated)} to {_amount(excess.high, stated)}"
+        side, sign = ("better", -1) if excess.mean < -ROUNDING else ("worse", 1)
+        ends = " to ".join(_amount(sign * end, stated) for end in (excess.low, excess.high)[::sign])
         interval = "no interval" if math.isnan(excess.low) else f"95% interval: {ends}"
         amount = _amount(abs(excess.mean), stated)
-        side = "better" if excess.mean < -ROUNDING else "worse"
         loss = f"does {amount} {side} than {_rival(found)} ({interval})"
     elif excess.mean < 0:
         loss = f"is always feasible, which {_rival(found)} is not"

@@ -1,5 +1,6 @@
 """Bring runs in MLflow up to date. MLflow itself says which exist, so none is ever made twice."""
 
+import json
 import tempfile
 import time
 from collections.abc import Collection, Iterator
@@ -8,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from mlflow.entities import Metric, Param, Run, RunTag
+from mlflow.entities import Dataset, DatasetInput, Metric, Param, Run, RunTag
 from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
 
 from runner.track.database import connect
@@ -21,6 +22,9 @@ _PASSING_TAGS = "version.", "infinite", _OUTDATED
 _PASSING_FILES = "scenarios.csv", "plot.png", "figures/"
 _METRICS_AT_ONCE = 800  # a server takes 1,000 entries in all
 _LONGEST_TEXT = 5000
+_LONGEST_NAME, _LONGEST_DIGEST = 500, 32
+_SOURCE = {"mlflow.source.name": "scenario-select", "mlflow.source.type": "LOCAL"}
+"""MLflow's own choice would be the path of the script."""
 
 
 @dataclass(slots=True)
@@ -55,15 +59,15 @@ class RunLog:
     def write(self, run: dict[str, Any]) -> str:
         """Log a `Run` message unless MLflow has it already, and give the run's id.
 
-        A run is changed in place where MLflow allows that. It cannot forget a metric, so a run that
-        has one too many is deleted, and a new one takes its place.
+        A run is changed in place where MLflow allows that. It cannot forget a metric or a data set,
+        so a run that has one too many is deleted, and a new one takes its place.
         """
         known = self._known.get(run["key"])
         if known and known.content == run["content"] and _has_files(known, run["artifacts"]):
             if known.outdated:
                 self._client.delete_tag(known.id, _OUTDATED)
         else:
-            logged = self._cleared(known.id, run) if known else self._create({KEY: run["key"]})
+            logged = self._cleared(known.id, run) if known else self._create(run, {})
             known = self._known[run["key"]] = self._remember(logged)
             self._fill(logged, run)
         known.content, known.is_set = run["content"], run["tags"].get("kind") == "set"
@@ -87,8 +91,9 @@ class RunLog:
         files = self._destination.artifacts and local_path(run.info.artifact_uri)
         return _Logged(run.info.run_id, files, tags.get(_CONTENT), is_set, _OUTDATED in tags)
 
-    def _create(self, tags: dict[str, str]) -> Run:
-        return self._client.create_run(self.experiment_id, tags=tags)
+    def _create(self, run: dict[str, Any], tags: dict[str, str]) -> Run:
+        start = run["started"] and round(1000 * run["started"])
+        return self._client.create_run(self.experiment_id, start, tags | {KEY: run["key"]})
 
     def _cleared(self, run_id: str, run: dict[str, Any]) -> Run:
         """Give the logged run without what `run` no longer has, or else a new one in its place."""
@@ -97,13 +102,15 @@ class RunLog:
         self._client.set_tag(run_id, _CONTENT, "", synchronous=True)
         tags = logged.data.tags
         stale = {name for name in tags.keys() - run["tags"] if name.startswith(_PASSING_TAGS)}
-        if logged.data.metrics.keys() <= run["metrics"].keys() and self._drop_files(logged, run):
+        fits = logged.data.metrics.keys() <= run["metrics"].keys()
+        fits = fits and _names(logged.inputs.dataset_inputs) <= _names(_inputs(run))
+        if fits and self._drop_files(logged, run):
             for name in stale:
                 self._client.delete_tag(run_id, name)
             return logged
         self._client.set_tag(run_id, _REPLACED, "true", synchronous=True)
         self._client.delete_run(run_id)
-        return self._create({name: tags[name] for name in tags.keys() - stale - {_CONTENT}})
+        return self._create(run, {name: tags[name] for name in tags.keys() - stale - {_CONTENT}})
 
     def _drop_files(self, logged: Run, run: dict[str, Any]) -> bool:
         """Delete the artifacts that `run` no longer has, and say whether they are gone."""
@@ -151,13 +158,19 @@ class RunLog:
         while len(metrics) > _METRICS_AT_ONCE:
             self._client.log_batch(run_id, metrics[:_METRICS_AT_ONCE], synchronous=True)
             del metrics[:_METRICS_AT_ONCE]
-        self._client.set_terminated(run_id, "FAILED" if run["failed"] else "FINISHED")
+        if _names(inputs := _inputs(run)) - _names(logged.inputs.dataset_inputs):
+            self._client.log_inputs(run_id, inputs)
+        # A start cannot be changed, so the end is counted from the one that the run has.
+        seconds = run["seconds"]
+        end = None if seconds is None else logged.info.start_time + round(1000 * seconds)
+        self._client.set_terminated(run_id, "FAILED" if run["failed"] else "FINISHED", end)
         params = [
             Param(name, value[:_LONGEST_TEXT])
             for name, value in run["params"].items()
             if name not in logged.data.params
         ]
-        texts = run["tags"] | {"mlflow.runName": run["name"][:250], _CONTENT: run["content"]}
+        texts = _SOURCE | run["tags"]
+        texts |= {"mlflow.runName": run["name"][:250], _CONTENT: run["content"]}
         tags = [RunTag(name, text[:_LONGEST_TEXT]) for name, text in texts.items()]
         self._client.log_batch(run_id, metrics, params, tags, synchronous=True)
 
@@ -167,6 +180,20 @@ class RunLog:
             if known.is_set and not known.outdated and key not in current:
                 self._client.set_tag(known.id, _OUTDATED, "true", synchronous=True)
                 known.outdated = True
+
+
+def _inputs(run: dict[str, Any]) -> list[DatasetInput]:
+    """Give a run's data sets. A source of the type "code" holds free text, and needs no path."""
+    inputs = []
+    for name, checksum, description in run["datasets"]:
+        source = json.dumps({"tags": {"data": description[:_LONGEST_TEXT]}})
+        dataset = Dataset(name[:_LONGEST_NAME], checksum[:_LONGEST_DIGEST], "code", source)
+        inputs.append(DatasetInput(dataset))
+    return inputs
+
+
+def _names(inputs: list[DatasetInput]) -> set[tuple[str, str]]:
+    return {(each.dataset.name, each.dataset.digest) for each in inputs}
 
 
 def _has_files(known: _Logged, names: Collection[str]) -> bool:

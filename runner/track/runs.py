@@ -4,7 +4,7 @@ import hashlib
 import math
 import re
 from base64 import b64decode
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,10 +12,11 @@ import pandas as pd
 
 from evaluation.grid import plain
 from runner.files.csv_tables import scenario_csv
-from runner.plan.grid import FOR_VARIANT, PROVEN_GAP, SET_FIGURES
+from runner.plan.cases import Dataset
+from runner.plan.grid import EVALUATE_TIME, FOR_VARIANT, PROVEN_GAP, SET_FIGURES, SOLVE_TIMES
 from runner.plan.identity import identify
 from runner.plan.plan import Plan
-from runner.store.results import Results, SetResult
+from runner.store.results import Results, Row, SetResult
 
 _LONGEST_PART = 100
 _UNSAFE = re.compile(r"[^A-Za-z0-9_.\- ]|\.(?=\.)|^[. ]|[. ]$")
@@ -36,6 +37,12 @@ class Run:
     failed: bool = False
     current: Collection[str] | None = None
     """For a summary, the keys of the sets' runs that belong to it."""
+    datasets: Sequence[tuple[str, str, str]] = ()
+    """The name, checksum and description of each data set."""
+    started: float | None = None
+    """When its first job began, in seconds since 1970. By default, when it is logged."""
+    seconds: float | None = None
+    """How long its jobs took together."""
 
     def as_message(self) -> dict[str, Any]:
         """Give the fields, and a hash by which the writer sees that a run is up to date."""
@@ -44,7 +51,9 @@ class Run:
         tags = dict(self.tags)
         if infinite := sorted(name for name, value in metrics.items() if math.isinf(value)):
             tags["infinite"] = ", ".join(infinite)  # a database shows them as 1.8e308
-        content = identify(self.name, tags, metrics, files, self.failed)
+        content = identify(
+            self.name, tags, metrics, files, self.failed, self.datasets, self.seconds
+        )
         return vars(self) | {"metrics": metrics, "tags": tags, "content": content}
 
 
@@ -82,7 +91,7 @@ def set_run(results: Results, result: SetResult) -> Run:
     } | _version_tags(result)
     tags |= {FOR_VARIANT: planned.for_variant} if planned.for_variant else {}
     artifacts = {}
-    if result.selected:
+    if result.record.get("indices"):  # `all-rows` lists none
         artifacts["scenarios.csv"] = scenario_csv(results.scenarios(result))
     if (plot := results.store["plots"].get(results.plot_id(result))) and "png" in plot:
         artifacts["plot.png"] = b64decode(plot["png"])
@@ -93,9 +102,12 @@ def set_run(results: Results, result: SetResult) -> Run:
             safe_key(name): plain(value) for name, value in params.items() if value is not None
         },
         tags=tags,
-        metrics=_set_metrics(result),
+        metrics=_set_metrics(result, results.solve_times(result)),
         artifacts=artifacts,
         failed=result.status == "failed",
+        datasets=[_described(case.dataset)],
+        started=result.record.get("started"),
+        seconds=_job_seconds(result),
     )
 
 
@@ -104,8 +116,15 @@ def summary_run(
 ) -> Run:
     """Give the one run that holds a sweep's tables and report. `current` are its sets' keys."""
     about = {"data": plan.about_data("description"), "data_sha256": plan.about_data("sha256")}
-    tags = about | {"kind": "summary"}
-    return Run("summary", "summary", {}, tags, ranking_metrics(ranking), artifacts, current=current)
+    return Run(
+        key="summary",
+        name="summary",
+        tags=about | {"kind": "summary"},
+        metrics=ranking_metrics(ranking),
+        artifacts=artifacts,
+        current=current,
+        datasets=[_described(each) for each in plan.datasets],
+    )
 
 
 def ranking_metrics(ranking: pd.DataFrame) -> dict[str, float]:
@@ -118,6 +137,19 @@ def ranking_metrics(ranking: pd.DataFrame) -> dict[str, float]:
     }
 
 
+def _described(dataset: Dataset) -> tuple[str, str, str]:
+    return dataset.name, dataset.sha256, dataset.description
+
+
+def _job_seconds(result: SetResult) -> float:
+    """Give the time of a set's selection and evaluations, or what older records have of it."""
+    records = result.record, *(evaluation for _, evaluation in result.evaluations)
+    return math.fsum(
+        each.get("job_seconds") or each.get("seconds") or each.get("solve_seconds") or 0
+        for each in records
+    )
+
+
 def _version_tags(result: SetResult) -> dict[str, str]:
     """Give each package's version in the set's records: several, if it changed between them."""
     versions: dict[str, dict[str, None]] = {}
@@ -127,16 +159,18 @@ def _version_tags(result: SetResult) -> dict[str, str]:
     return {tag: ", ".join(found) for tag, found in versions.items()}
 
 
-def _set_metrics(result: SetResult) -> dict[str, float]:
+def _set_metrics(result: SetResult, times: list[Row]) -> dict[str, float]:
     figures = *SET_FIGURES, PROVEN_GAP
     metrics = {name: result.record[name] for name in figures if name in result.record}
-    for variant, score in result.scores:
+    for (variant, score), seconds in zip(result.scores, times, strict=True):
         where = " ".join(
             f"{name}_{plain(value)}" for name, value in sorted(variant.columns.items())
         )
-        for name, value in score.items():
+        for name, value in (score | seconds).items():
             metrics[safe_key(name, where) if where else safe_key(name)] = value
     errors = [score["discretization_error"] for _, score in result.scores]
     if errors and result.status != "failed":  # a mean of the variants that worked would flatter
         metrics["mean_discretization_error"] = math.fsum(errors) / len(errors)
+        for name in SOLVE_TIMES[0], EVALUATE_TIME:
+            metrics[name] = math.fsum(math.nan if t[name] is None else t[name] for t in times)
     return metrics

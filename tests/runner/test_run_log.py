@@ -82,6 +82,28 @@ def rerun(out, **parameters):
     return run
 
 
+def test_a_run_lasts_as_long_as_its_jobs_and_names_only_its_present_data(out):
+    timed = replace(SET, started=1e9, seconds=2.5, datasets=[("oslo", "ab" * 32, "oslo.csv")])
+    first, again = log(out, timed, replace(timed, started=2e9, seconds=4))
+    (run,) = runs(out)
+    assert (first, run.info.start_time, run.info.end_time) == (again, 10**12, 10**12 + 4000)
+    assert run.data.tags["mlflow.source.name"] == "scenario-select"
+
+    log(out, replace(timed, datasets=[("bergen", "cd" * 32, "bergen.csv")]))
+    (run,) = runs(out)
+    assert [each.dataset.name for each in run.inputs.dataset_inputs] == ["bergen"]
+
+
+def test_a_sets_run_has_the_times_of_its_records(out):
+    with solved(out, {"cost": 3}) as results:
+        (result,) = results.each()
+        ((_, evaluation),) = result.evaluations
+        result.record["job_seconds"] = 2
+        evaluation.update(job_seconds=5, solve_seconds=3, evaluate_seconds=1)
+        run = set_run(results, result)
+    assert (run.seconds, run.metrics["solve_seconds"], run.metrics["evaluate_seconds"]) == (7, 3, 1)
+
+
 def test_an_infeasible_or_failed_rerun_leaves_no_old_figure(out):
     first, dearer = rerun(out, cost=3), rerun(out, cost=5)
     assert (dearer.info.run_id, dearer.data.metrics["out_of_sample"]) == (first.info.run_id, 10)

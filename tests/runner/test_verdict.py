@@ -42,10 +42,10 @@ def pair(findings, series="a", against="b"):
     return comparisons(findings).set_index(["series", "against"]).loc[series, against]
 
 
-def test_symmetric_differences_get_students_paired_interval_in_both_orders():
+def test_symmetric_differences_get_students_98_percent_interval_in_both_orders():
     a, b = [11, 22, 33, 44, 55], [10, 20, 30, 40, 50]
     findings = found(run("a", a), run("b", b))
-    low, high = stats.ttest_rel(a, b).confidence_interval()
+    low, high = stats.ttest_rel(a, b).confidence_interval(0.98)
     ends = ["difference", "low", "high"]
     assert list(comparisons(findings).columns[:5]) == ["series", "against", *ends]
     assert list(pair(findings)[ends]) == pytest.approx([3, low, high])
@@ -70,7 +70,7 @@ def test_sizes_variants_and_the_seeds_of_two_folds_are_not_units():
 
 def test_a_method_without_seeds_meets_each_seed_and_gives_no_interval_against_its_like():
     findings = found(run("a", [1]), run("b", [7, 8, 9, "dropped"], "seed"), run("c", [2]))
-    low, high = stats.ttest_1samp([-6, -7, -8], 0).confidence_interval()
+    low, high = stats.ttest_1samp([-6, -7, -8], 0).confidence_interval(0.98)
     assert list(pair(findings)[["low", "high", "units"]]) == pytest.approx([low, high, 3])
     assert pair(findings, "a", "c")["units"] == 1
     assert (verdict(findings).winner, verdict(findings).contenders) == (None, ("a", "c"))

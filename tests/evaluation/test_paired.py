@@ -1,0 +1,39 @@
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+from evaluation.statistics.paired import paired_interval
+from experiments.benchmarks.paired_coverage import SIMULATIONS, coverage
+
+
+@pytest.mark.parametrize("differences", [[], [1, 2], [1, math.nan, 2], [1, 2, math.inf]])
+def test_too_few_differences_or_an_infinite_one_give_no_interval(differences):
+    interval = paired_interval(differences)
+    assert np.isnan([interval.low, interval.high]).all()
+
+
+def test_only_the_side_of_the_longer_tail_is_lengthened():
+    differences = [1, 1, 2, 2, 3, 12]
+    low, high = stats.ttest_1samp(differences, 0).confidence_interval(0.98)
+    term = stats.skew(differences, bias=False) * (2 * stats.t.ppf(0.99, 5) ** 2 + 1) / 6**1.5
+    interval = paired_interval(differences)
+    assert [interval.low, interval.high] == pytest.approx(
+        [low, high + term * stats.sem(differences)]
+    )
+
+
+@settings(max_examples=40, derandomize=True)
+@given(st.lists(st.integers(-99, 99), min_size=3, max_size=12))
+def test_the_interval_follows_a_change_of_sign_unit_and_origin(differences):
+    plain, moved = paired_interval(differences), paired_interval(7 - 3 * np.array(differences))
+    assert plain.low <= plain.mean <= plain.high
+    assert [moved.low, moved.high] == pytest.approx([7 - 3 * plain.high, 7 - 3 * plain.low])
+
+
+@pytest.mark.parametrize("name", SIMULATIONS)
+def test_nine_in_ten_intervals_hold_the_truth(name):
+    assert coverage(SIMULATIONS[name](np.random.default_rng(0), (2000, 5))) >= 0.9
