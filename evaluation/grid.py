@@ -1,11 +1,154 @@
-"""Settings given as lists are the axes of a grid."""
+"""Settings given as lists are the axes of a grid. Ranges and designs are ways to write lists."""
 
 import math
-from collections.abc import Iterator, Mapping
-from itertools import product
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import chain, product
+from typing import Any, get_args
 
+from pydantic import BaseModel
+
+from evaluation.ranges import MOST_VALUES, Range, design
 from methods import InputError
+
+# No parameter of a Python function has a hyphen, so these keys cannot be a user's own.
+RANGES, PAIRED, DESIGN_SEED = "range-of", "paired-axes", "design-seed"
+SOBOL, RANDOM = "sobol-points", "random-points"
+GRID_KEYS = RANGES, PAIRED, SOBOL, RANDOM, DESIGN_SEED
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The combinations that a method's or a problem's table asks for."""
+
+    settings: dict[str, Any]
+    """With ranges and designs written out as lists."""
+    axes: list[tuple[str, ...]]
+    """For each axis, the names of the lists that go along it together."""
+
+    @classmethod
+    def of(
+        cls,
+        table: Mapping[str, Any],
+        where: str,
+        model: type[BaseModel] | None = None,
+        defaults: Mapping[str, Any] | None = None,
+    ) -> "Grid":
+        """Check a table, which overrides `defaults`. `model` tells which settings are whole."""
+        settings = {name: value for name, value in table.items() if name not in GRID_KEYS}
+        ranges = _ranges(table, where, model)
+        drawn = _drawn(table, ranges, where)
+        stepped = {
+            name: each.values(f"{where}, {RANGES}.{name}")
+            for name, each in ranges.items()
+            if name not in drawn
+        }
+        settings = {**(defaults or {}), **settings, **stepped, **drawn}
+        for name in axes_of(settings):
+            if not settings[name]:
+                raise InputError(f"{where}: {name} is an empty list. Give it at least one value.")
+        groups = _paired(table.get(PAIRED, []), settings, where) + [tuple(drawn)] * bool(drawn)
+        grouped = list(chain(*groups))
+        for name in grouped:
+            if grouped.count(name) > 1:
+                raise InputError(f"{where}: {name} is paired twice, or is also in the design.")
+        along = {name: group for group in groups for name in group}
+        return cls(settings, list(dict.fromkeys(along.get(k, (k,)) for k in axes_of(settings))))
+
+    @property
+    def count(self) -> int:
+        """The number of combinations, without making them."""
+        return math.prod(len(self.settings[first]) for first, *_ in self.axes)
+
+    def points(self) -> Iterator[dict[str, Any]]:
+        """Yield the settings once for each combination."""
+        positions = {axis: range(len(self.settings[axis[0]])) for axis in self.axes}
+        return map(self.at, combinations(positions))
+
+    def at(self, picks: Mapping[str, int]) -> dict[str, Any]:
+        """Give the settings with the values at these positions in their lists."""
+        return self.settings | {name: self.settings[name][pick] for name, pick in picks.items()}
+
+
+def combinations(positions: Mapping[tuple[str, ...], Sequence[int]]) -> Iterator[dict[str, int]]:
+    """Yield each combination of the axes' positions, by the names along those axes."""
+    for picks in product(*positions.values()):
+        yield {name: pick for axis, pick in zip(positions, picks, strict=True) for name in axis}
+
+
+def overridden(table: Mapping[str, Any], new: Mapping[str, Any]) -> dict[str, Any]:
+    """Update a table. A new value replaces a range of its name, and a new range a value."""
+    old_ranges, new_ranges = table.get(RANGES, {}), new.get(RANGES, {})
+    if not (isinstance(old_ranges, Mapping) and isinstance(new_ranges, Mapping)):
+        return {**table, **new}  # `Grid.of` will say what is wrong
+    gone = {RANGES, *new_ranges, *((SOBOL, RANDOM) if new.keys() & {SOBOL, RANDOM} else ())}
+    ranges = {name: each for name, each in old_ranges.items() if name not in new} | {**new_ranges}
+    kept = {name: value for name, value in table.items() if name not in gone}
+    return kept | {**new} | ({RANGES: ranges} if ranges else {})
+
+
+def _ranges(
+    table: Mapping[str, Any], where: str, model: type[BaseModel] | None
+) -> dict[str, Range]:
+    given = table.get(RANGES, {})
+    if not isinstance(given, Mapping):
+        raise InputError(f"{where}: write a range as {RANGES}.NAME = {{ from = 1, to = 9 }}.")
+    for name in given.keys() & table.keys():
+        raise InputError(f"{where}: {name} has both a value and a range. Leave one out.")
+    fields = model.model_fields if model else {}
+    kinds = {name: _kinds(field.annotation) for name, field in fields.items()}
+    whole = {name: float not in each for name, each in kinds.items() if each & {int, float}}
+    return {
+        name: Range.of(each, f"{where}, {RANGES}.{name}", whole=whole.get(name))
+        for name, each in given.items()
+    }
+
+
+def _kinds(annotation: Any) -> set[type]:
+    """Give the classes within a type annotation."""
+    own = {annotation} if isinstance(annotation, type) else set()
+    return own.union(*map(_kinds, get_args(annotation)))
+
+
+def _drawn(
+    table: Mapping[str, Any], ranges: Mapping[str, Range], where: str
+) -> dict[str, list[float]]:
+    """Give the values of the table's design, which covers the ranges with no step or count."""
+    asked = [key for key in (SOBOL, RANDOM) if key in table]
+    if not asked and DESIGN_SEED not in table:
+        return {}
+    if len(asked) != 1:
+        raise InputError(f"{where}: a design takes either {SOBOL} or {RANDOM}.")
+    points, seed = table[asked[0]], table.get(DESIGN_SEED, 0)
+    for key, value, least, most in (
+        (asked[0], points, 1, MOST_VALUES),
+        (DESIGN_SEED, seed, 0, 2**32),
+    ):
+        if type(value) is not int or not least <= value <= most:
+            raise InputError(
+                f"{where}: {key} must be a whole number from {least} to {most:,}, not {value!r}."
+            )
+    free = {name: each for name, each in ranges.items() if not each.is_stepped}
+    if not free:
+        raise InputError(f"{where}: {asked[0]} needs a range that has no step and no count.")
+    return design(free, points, seed, sobol=asked == [SOBOL])
+
+
+def _paired(given: Any, settings: Mapping[str, Any], where: str) -> list[tuple[str, ...]]:
+    """Check the names of lists that go together: one group of them, or several."""
+    given = [name.strip() for name in given.split(",")] if isinstance(given, str) else given
+    is_nested = isinstance(given, list | tuple) and not any(isinstance(x, str) for x in given)
+    groups = given if is_nested else [given]
+    for group in groups:
+        if not isinstance(group, list | tuple) or len(group) < 2:
+            raise InputError(f'{where}: {PAIRED} takes two or more names, as in ["a", "b"].')
+        for name in group:
+            if name not in axes_of(settings):
+                raise InputError(f"{where}: {PAIRED} names {name}, which is no list or range.")
+        if len(set((lengths := {name: len(settings[name]) for name in group}).values())) > 1:
+            found = " and ".join(f"{name} has {length}" for name, length in lengths.items())
+            raise InputError(f"{where}: paired axes need equally many values, but {found}.")
+    return [tuple(sorted(group)) for group in groups]
 
 
 def axes_of(settings: Mapping[str, Any]) -> list[str]:
@@ -13,24 +156,9 @@ def axes_of(settings: Mapping[str, Any]) -> list[str]:
     return [name for name, value in settings.items() if isinstance(value, list)]
 
 
-def count_points(settings: Mapping[str, Any]) -> int:
-    """Count the combinations, without making them."""
-    return math.prod(len(settings[name]) for name in axes_of(settings))
-
-
-def grid_points(settings: Mapping[str, Any], where: str) -> Iterator[dict[str, Any]]:
-    """Yield the settings once for each combination of the listed values."""
-    axes = axes_of(settings)
-    for name in axes:
-        if not settings[name]:
-            raise InputError(f"{where}: {name} is an empty list. Give it at least one value.")
-    for values in product(*(settings[name] for name in axes)):
-        yield {**settings, **dict(zip(axes, values, strict=True))}
-
-
 def describe(values: Mapping[str, Any]) -> str:
-    """Write settings as text, such as: order=2, probabilities=equal."""
-    return ", ".join(f"{name}={plain(value)}" for name, value in values.items())
+    """Write settings as text, such as: order=2, probabilities=equal. None is left out."""
+    return ", ".join(f"{name}={plain(each)}" for name, each in values.items() if each is not None)
 
 
 def plain(value: Any) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from evaluation.grid import axes_of, count_points, grid_points
+from evaluation.grid import RANGES, Grid, axes_of, combinations
 from evaluation.problems import PROBLEMS, built_in_name, holds_code
 from evaluation.solvers.choice import EXACT, SolverChoice
 from evaluation.user_models.user_problem import UserProblem, declared_parameters, instantiate
@@ -19,6 +19,7 @@ from methods.problem import check_problem
 from methods.users.code import UserCode
 
 MOST_VARIANTS = 10_000
+_WHERE = "the problem"
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ def load_problem(problem: Any, /, **parameters: Any) -> list[Problem]:
     if isinstance(problem, str):
         made = [variant.problem for variant in load_variants(problem, parameters, Path())]
         return [getattr(each, "wrapped", each) for each in made] if problem in PROBLEMS else made
-    points = _points(declared_parameters(problem) | parameters)
+    points = _points(Grid.of(parameters, _WHERE, defaults=declared_parameters(problem)))
     return [instantiate(problem, point) for _, point in points]
 
 
@@ -81,11 +82,10 @@ def load_variants(
     if problem not in PROBLEMS:
         raise InputError(f"{unknown('problem', problem, PROBLEMS)} Or give yours as FILE.py:NAME.")
     built_in = PROBLEMS[problem]
-    settings = {**built_in.variants, **_without_solver(problem, parameters)}
-    shown = list(dict.fromkeys([*built_in.variants, *axes_of(settings)]))
-    checked = (
-        validated(built_in.parameters, point, problem) for _, point in _points(settings, most)
-    )
+    table = _without_solver(problem, parameters)
+    grid = Grid.of(table, _WHERE, built_in.parameters, built_in.variants)
+    shown = list(dict.fromkeys([*built_in.variants, *axes_of(grid.settings)]))
+    checked = (validated(built_in.parameters, point, problem) for _, point in _points(grid, most))
     return [_built_in(problem, each, shown) for each in checked]
 
 
@@ -114,15 +114,18 @@ def _users(code: UserCode, parameters: Mapping[str, Any], most: int) -> list[Var
     model = code.load()
     with code.blamed():
         declared = declared_parameters(model)
-    settings = declared | dict(parameters)
-    shown = list(dict.fromkeys([*axes_of(declared), *axes_of(settings)]))
+    grid = Grid.of(parameters, _WHERE, defaults=declared)
+    shown = list(dict.fromkeys([*axes_of(declared), *axes_of(grid.settings)]))
+    # The model's own defaults stay with it, since they need not be picklable.
+    named = {*parameters, *parameters.get(RANGES, ())}
+    given = {name: value for name, value in grid.settings.items() if name in named}
     return [
         Variant(
-            UserProblem(code, parameters, picks),
+            UserProblem(code, given, picks),
             {column: point[column] for column in shown},
             (code.content, sorted(point.items())),
         )
-        for picks, point in _points(settings, most)
+        for picks, point in _points(grid, most)
     ]
 
 
@@ -149,28 +152,39 @@ def _finished(problems: Sequence[Any], parameters: Mapping[str, Any]) -> list[Va
 
 
 def _points(
-    settings: Mapping[str, Any], most: int = MOST_VARIANTS
+    grid: Grid, most: int = MOST_VARIANTS
 ) -> Iterator[tuple[dict[str, int], dict[str, Any]]]:
     """Yield each combination's positions in the lists, and its settings.
 
     They are sorted, since their order can sway a selection and the user's wording must not.
     """
-    if (count := count_points(settings)) > most:
+    if (count := grid.count) > most:
         raise InputError(
             f"the problem's parameters make {count:,} variants, over the limit of {most:,}. List "
             "fewer values. In a sweep, the limit is a hundredth of `max_sets`."
         )
-    axes = {name: _distinct(settings[name]) for name in sorted(axes_of(settings))}
-    for picks in grid_points(axes, "the problem"):
-        yield picks, {**settings, **{name: settings[name][pick] for name, pick in picks.items()}}
+    positions = {axis: _distinct([grid.settings[k] for k in axis]) for axis in sorted(grid.axes)}
+    for picks in combinations(positions):
+        yield picks, grid.at(picks)
 
 
-def _distinct(values: list[Any]) -> list[int]:
-    """Give the positions of the distinct values, in the order of those values."""
-    plain = all(isinstance(value, int | float) for value in values)
-    keys = values if plain else [re.sub(r" at 0x\w+", "", str(value)) for value in values]
-    firsts = [n for n, value in enumerate(values) if not any(_same(value, v) for v in values[:n])]
+def _distinct(lists: list[list[Any]]) -> list[int]:
+    """Give the positions of the distinct values along an axis, in the order of those values."""
+    points, keys = list(zip(*lists, strict=True)), list(zip(*map(_sort_keys, lists), strict=True))
+    if all(isinstance(value, int | float | str) for values in lists for value in values):
+        firsts = sorted({point: n for n, point in reversed(list(enumerate(points)))}.values())
+    else:
+        firsts = [
+            n
+            for n, point in enumerate(points)
+            if not any(all(map(_same, point, earlier)) for earlier in points[:n])
+        ]
     return sorted(firsts, key=keys.__getitem__)
+
+
+def _sort_keys(values: list[Any]) -> list[Any]:
+    plain = all(isinstance(value, int | float) for value in values)
+    return values if plain else [re.sub(r" at 0x\w+", "", str(value)) for value in values]
 
 
 def _same(first: Any, second: Any) -> bool:

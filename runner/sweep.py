@@ -35,11 +35,21 @@ def main(
         _grid(metavar="FILE", help="Your own, or a network. Repeat it to join files."),
     ] = None,
     methods: Annotated[str | None, _grid(metavar="A,B", help="Labels or method names.")] = None,
-    sizes: Annotated[str | None, _grid(metavar="10,20", help="Numbers of scenarios.")] = None,
+    sizes: Annotated[
+        str | None, _grid(metavar="10,20", help="Numbers of scenarios, or FROM:TO:STEP.")
+    ] = None,
     dimensions: Annotated[
         str | None, _grid(metavar="10,25", help="Numbers of columns, from the first.")
     ] = None,
-    seeds: Annotated[int | None, _grid(min=1, metavar="N", help="How many seeds.")] = None,
+    seeds: Annotated[str | None, _grid(metavar="N|A,B", help="How many seeds, or which.")] = None,
+    ranges: Annotated[
+        list[str] | None,
+        _grid(
+            "--range",
+            metavar="NAME=FROM:TO:STEP",
+            help="Of a parameter, or of LABEL.OPTION. Repeatable.",
+        ),
+    ] = None,
     time_limit: Annotated[
         float | None, _grid(metavar="SECONDS", help="For every method that has a limit.")
     ] = None,
@@ -113,7 +123,8 @@ def main(
         "methods": None if methods is None else flags.names(methods),
         "sizes": flags.whole_numbers("--sizes", sizes),
         "dimensions": flags.whole_numbers("--dimensions", dimensions),
-        "seeds": seeds,
+        "seeds": flags.seeds(seeds),
+        "ranges": flags.ranges(ranges or []),
         "time_limit": time_limit,
         "max_sets": max_sets,
         "drop_losers": drop_losers,
@@ -140,8 +151,12 @@ def main(
         "track_sets": track_sets,
     }
     plan = make_plan(experiment, in_process=in_process, **flags.given(overrides), **reading)
+    logged_as = plan.experiment.logged_as
+    if out is None and experiment == "quickstart" and (out := _begun_as_quickstart(plan)):
+        note(f"Going on in {out}, which holds sets of this sweep. --out names another folder.")
+        logged_as = mlflow_experiment or experiment
     out = out or Path("results", plan.experiment.name)
-    destination = Destination.of(tracking_uri, out, plan.experiment.logged_as)
+    destination = Destination.of(tracking_uri, out, logged_as)
     options = RunOptions(out, destination, address, cpus, in_process, fail_fast)
     note(plan.about_data("reading"))
     note(f"Data: {plan.about_data('description')} {describe_spans(plan.cases)}".strip())
@@ -151,6 +166,18 @@ def main(
     with showing_progress(bar=not in_process) as progress:
         summary = run_plan(plan, options, progress)
     _show_summary(summary, out, destination)
+
+
+def _begun_as_quickstart(plan: "Plan") -> Path | None:
+    """Give results/quickstart, if an earlier release ran this sweep on the user's data there."""
+    from runner.store.journal import open_store
+
+    earlier = Path("results", "quickstart")
+    generated = any(each.source.generated for each in plan.datasets)
+    if generated or Path("results", plan.experiment.name).exists() or not earlier.is_dir():
+        return None
+    with open_store(earlier, plan, writable=False) as store:
+        return earlier if any(store["sets"].done(each.id) for each in plan.sets) else None
 
 
 def _show_work(plan: "Plan", out: Path) -> None:

@@ -118,19 +118,57 @@ def names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
 
 
-def whole_numbers(flag: str, text: str | None) -> list[int] | None:
-    """Read a flag's numbers between commas, if it was given."""
+def whole_numbers(flag: str, text: str | None) -> list[Any] | None:
+    """Read a flag's numbers and ranges between commas, if it was given."""
     from methods import InputError
 
+    if text is None:
+        return None
     try:
-        return None if text is None else [int(part) for part in names(text)]
+        parts = names(text.strip().removeprefix("[").removesuffix("]").removesuffix(","))
+        return [_range(part) if ":" in part else int(part) for part in parts]
     except ValueError:
-        raise InputError(f'{flag} takes whole numbers such as 10,20, not "{text}".') from None
+        raise InputError(
+            f'{flag} takes whole numbers such as 10,20 or a range such as 10:50:10, not "{text}".'
+        ) from None
+
+
+def seeds(text: str | None) -> int | list[Any] | None:
+    """Read --seeds, where a number alone says how many."""
+    listed = whole_numbers("--seeds", text)
+    return listed[0] if listed and not set(",:[") & set(str(text)) else listed
+
+
+def ranges(texts: Iterable[str]) -> dict[str, Any]:
+    """Read NAME=FROM:TO:STEP pairs. A range may also be written as its table in TOML."""
+    from methods import InputError
+
+    found = {}
+    for name, text in _pairs("--range", texts):
+        try:
+            found[_key(name)] = table if isinstance(table := _parsed(text), dict) else _range(text)
+        except ValueError:
+            raise InputError(f'--range takes NAME=FROM:TO:STEP, not "{name}={text}".') from None
+    return found
+
+
+def _range(text: str) -> dict[str, float]:
+    """Read FROM:TO or FROM:TO:STEP."""
+    ends = [int(x) if x.strip(" +-").isdigit() else float(x) for x in text.split(":")]
+    return dict(zip(("from", "to", "step")[: max(len(ends), 2)], ends, strict=True))
 
 
 def assignments(flag: str, texts: Iterable[str]) -> dict[str, Any]:
     """Read NAME=VALUE pairs. A value is TOML, a list without its brackets, or else plain text."""
-    return {name.replace("-", "_"): _parsed(value) for name, value in _pairs(flag, texts)}
+    return {_key(name): _parsed(value) for name, value in _pairs(flag, texts)}
+
+
+def _key(text: str) -> str:
+    """Write a name's hyphens as underscores, but not those of its label or of a grid's own keys."""
+    from evaluation.grid import GRID_KEYS
+
+    label, dot, name = text.rpartition(".")
+    return label + dot + (name if name in GRID_KEYS else name.replace("-", "_"))
 
 
 def solver_settings(

@@ -1,15 +1,17 @@
 """The experiment: its fields, from a file or a dict, and the keywords that override them."""
 
 import math
+import re
 import tomllib
 from codecs import BOM_BE, BOM_LE
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import date
-from numbers import Real
+from numbers import Integral, Real
 from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any, Self
 
+import numpy as np
 from pydantic import (
     AfterValidator,
     BaseModel,
@@ -17,13 +19,16 @@ from pydantic import (
     Field,
     NonNegativeFloat,
     NonNegativeInt,
+    PlainValidator,
     StrictInt,
     model_validator,
 )
 
 import experiments
+from evaluation.grid import RANGES, overridden
 from evaluation.networks.source import is_network
 from evaluation.problems import DEFAULT_PROBLEM, NETWORK_PROBLEM, default_period
+from evaluation.ranges import Range
 from experiments.datasets.download import checksum
 from methods.errors import InputError, unknown, validated
 from methods.method import Seconds
@@ -32,6 +37,17 @@ from methods.users.code import UserCode
 from methods.users.inputs import expand_home
 from runner.files.reading.options import ReadOptions
 from runner.plan.all_rows import ALL_ROWS
+from runner.plan.problems import (
+    NAMED,
+    Tables,
+    chosen_problems,
+    from_here,
+    parameters_in,
+    problem_of,
+    problem_tables,
+    with_parameters,
+)
+from runner.plan.problems import with_solver as with_solver
 
 ONLY_DATASET = ""
 """The key of an experiment's data set where it has just one, and gave it no name."""
@@ -39,6 +55,10 @@ ONLY_DATASET = ""
 SOLVER_SETTINGS = "solver", "solver_options", "mip_gap", "solve_time_limit"
 """The problem's parameters that are also keywords and flags of their own."""
 
+QUICKSTART = "quickstart"
+
+_LONGEST_NAME = 80
+_TABLES = "data", "datasets", "problem", "problems", "methods"
 _SOURCES = {"path", "generated", "url", "frame"}
 
 
@@ -46,10 +66,36 @@ def _listed(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple | range) else [value]
 
 
+def _whole_numbers(value: Any) -> list[Any]:
+    """Give a number, a range's table, or a list of either, as one list."""
+    return [
+        number
+        for each in _listed(value)
+        for number in (
+            Range.of(each, "a range", whole=True).values("a range")
+            if isinstance(each, Mapping)
+            else [each]
+        )
+    ]
+
+
+def _seeds(value: Any) -> int | list[int]:
+    """Check how many seeds there are, or which."""
+    if type(value) is int and value > 0:
+        return value
+    if not np.iterable(value) or isinstance(value, str):
+        raise ValueError("give a count of 1 or more, or a list of seeds")
+    seeds = _whole_numbers(value.tolist() if isinstance(value, np.ndarray) else value)
+    whole = (isinstance(each, Integral) and not isinstance(each, bool) for each in seeds)
+    if not seeds or not all(whole) or not 0 <= min(seeds) <= max(seeds) < 2**32:
+        raise ValueError("list at least one seed, each a whole number from 0 to 2**32 - 1")
+    return sorted(set(map(int, seeds)))
+
+
 Whole = Annotated[int, Field(ge=1, strict=True)]
 Axis = Annotated[
     list[Whole],
-    BeforeValidator(_listed),
+    BeforeValidator(_whole_numbers),
     Field(min_length=1),
     AfterValidator(lambda values: sorted(set(values))),
 ]
@@ -128,7 +174,9 @@ class Settings(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
     name: str = Field("sweep", description="For the report, MLflow and the default folder.")
     description: str = Field("", description="Shown in the report.")
     sizes: Axis = Field(description="Numbers of scenarios.")
-    seeds: Whole = Field(1, description="How many seeds, counted from 0.")
+    seeds: Annotated[int | list[int], PlainValidator(_seeds)] = Field(
+        1, description="How many seeds, counted from 0, or a list of them."
+    )
     job_timeout: Seconds = Field(
         3600.0, description="Hard limit of a job with no time limit, in s."
     )
@@ -156,9 +204,32 @@ class Experiment(Settings, frozen=True):
 
     folder: Path
     datasets: dict[str, DataSource]
-    problem: Any
-    parameters: dict[str, Any]
-    methods: dict[str, dict[str, Any]]
+    problems: Tables
+    methods: Tables
+
+    @property
+    def problem(self) -> Any:
+        """The problem as it was named. For several, their labels as text."""
+        first, *others = self.problems.values()
+        return ", ".join(self.problems) if others else first[NAMED]
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The problem's parameters. Those of several are named LABEL.NAME."""
+        return {
+            f"{label}.{name}" if len(self.problems) > 1 else name: value
+            for label, table in self.problems.items()
+            for name, value in parameters_in(table).items()
+        }
+
+    @property
+    def seed_values(self) -> Sequence[int]:
+        """The seeds, in ascending order."""
+        return range(self.seeds) if isinstance(self.seeds, int) else self.seeds
+
+    @property
+    def seed_count(self) -> int:
+        return self.seeds if isinstance(self.seeds, int) else len(self.seeds)
 
     @property
     def logged_as(self) -> str:
@@ -184,15 +255,6 @@ def find_files(patterns: Iterable[Path], folder: Path) -> list[Path]:
     return files
 
 
-def with_solver(parameters: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Give the parameters with those of the `SOLVER_SETTINGS` that are set. Options add up."""
-    new = {name: value for name, value in settings.items() if value is not None}
-    options = [each.get("solver_options") for each in (parameters, new)]
-    if all(isinstance(each, Mapping) for each in options):
-        new["solver_options"] = {**parameters["solver_options"], **new["solver_options"]}
-    return {**parameters, **new}
-
-
 def find_experiment(name: str | PathLike[str]) -> Path:
     """Give the file of a shipped experiment, or the user's own."""
     shipped = experiments.shipped()
@@ -209,25 +271,22 @@ def load_experiment(
     *,
     data: Any = None,
     problem: Any = None,
+    problems: Any = None,
+    ranges: Any = None,
     parameters: Mapping[str, Any] | None = None,
     methods: Any = None,
     time_limit: float | None = None,
     **overrides: Any,
 ) -> Experiment:
     """Check an experiment's name, file or dict, with the keywords of `run_sweep` that change it."""
-    if isinstance(experiment, str | PathLike):
-        path = find_experiment(experiment)
-        fields, folder, where = {"name": path.stem} | _read_toml(path), path.parent, path.name
-    elif isinstance(experiment, Mapping):
-        fields, folder, where = dict(experiment), Path(), "the experiment"
-    else:
-        raise InputError(f"an experiment is a name, a path or a dict, not {type(experiment)}.")
+    fields, folder, where = _fields_of(experiment)
+    is_quickstart = folder == experiments.FOLDER and fields.get("name") == QUICKSTART
     solving = {name: overrides.pop(name, None) for name in SOLVER_SETTINGS}
     for name in fields.keys() & SOLVER_SETTINGS:
         raise InputError(f"{where}: {name} is a parameter of the problem. Put it under [problem].")
-    for name in (fields.keys() - {"data", "datasets", "problem", "methods"}) | overrides.keys():
+    for name in (fields.keys() - set(_TABLES)) | overrides.keys():
         if name not in Settings.model_fields.keys() | (overrides.keys() & DataSource.model_fields):
-            known = [*Settings.model_fields, "data", "datasets", "problem", "methods"]
+            known = [*Settings.model_fields, *_TABLES]
             known += list(DataSource.model_fields) * (name in overrides)
             raise InputError(f"{where}: {unknown('option', name, known)}")
     cutting = {k: overrides.pop(k) for k in list(overrides) if k in DataSource.model_fields}
@@ -237,17 +296,28 @@ def load_experiment(
     )
     has_network = any(source.holds_network for source in datasets.values())
     usual = NETWORK_PROBLEM if has_network else DEFAULT_PROBLEM
-    if has_network and problem is None and folder == experiments.FOLDER:
+    if has_network and problem is None and problems is None and folder == experiments.FOLDER:
         problem = usual  # a shipped experiment's problem is not one that the user named
-    own = fields.pop("problem", {})
-    own = {"name": usual} | (dict(own) if isinstance(own, Mapping) else {"name": own})
-    if problem is not None and not (isinstance(problem, str) and problem == own["name"]):
-        own, fields["description"] = {"name": problem}, ""  # both were meant for another problem
-    problem = own.pop("name") if problem is None else _from_here(own.pop("name"))
+    own = problem_tables(fields, usual, where)
+    chosen = chosen_problems(own, problem, problems)
+    is_own = problems is None and (
+        problem is None
+        or any(
+            isinstance(problem, str) and problem in (label, table[NAMED])
+            for label, table in own.items()
+        )
+    )
+    if not is_own:
+        fields["description"] = ""  # it was meant for another problem
+    if is_quickstart and (data is not None or not is_own):
+        fields["name"] = _own_name(data, chosen)
+    chosen = with_parameters(chosen, parameters or {}, solving)
     tables = _method_tables(fields.pop("methods", {}), methods, time_limit)
+    _set_ranges({} if ranges is None else ranges, chosen, tables)
+    needed = next(filter(None, (default_period(each[NAMED]) for each in chosen.values())), None)
     for name, source in datasets.items():
-        period = source.period or default_period(
-            NETWORK_PROBLEM if source.holds_network else problem
+        period = source.period or (
+            default_period(NETWORK_PROBLEM) if source.holds_network else needed
         )
         datasets[name] = source.model_copy(update={"period": period})
     if "inputs" in overrides:  # a keyword's paths are relative to the working folder
@@ -258,10 +328,19 @@ def load_experiment(
         **dict(validated(Settings, fields | overrides, where)),
         folder=folder,
         datasets=datasets,
-        problem=problem,
-        parameters=with_solver(own | dict(parameters or {}), solving),
+        problems=chosen,
         methods=tables,
     )
+
+
+def _fields_of(experiment: Any) -> tuple[dict[str, Any], Path, str]:
+    """Give an experiment's fields, the folder of its paths, and its name in messages."""
+    if isinstance(experiment, str | PathLike):
+        path = find_experiment(experiment)
+        return {"name": path.stem} | _read_toml(path), path.parent, path.name
+    if isinstance(experiment, Mapping):
+        return dict(experiment), Path(), "the experiment"
+    raise InputError(f"an experiment is a name, a path or a dict, not {type(experiment)}.")
 
 
 def _datasets(
@@ -315,9 +394,40 @@ def _has_pinned_file(new: dict[str, Any], table: dict[str, Any]) -> bool:
     return is_file and checksum(paths[0]) == table["sha256"]
 
 
-def _from_here(reference: Any) -> Any:
-    """Make the path of "FILE.py:NAME" absolute: a keyword's is relative to the working folder."""
-    return str(expand_home(reference).absolute()) if UserCode.is_meant(reference) else reference
+def _set_ranges(ranges: Any, problems: Tables, methods: Tables) -> None:
+    """Put ranges into their tables. Each is a parameter's, or a method's as LABEL.OPTION."""
+    if not isinstance(ranges, Mapping):
+        raise InputError("`ranges` must be a dict from names to ranges.")
+    for key, each in ranges.items():
+        label, _, name = str(key).rpartition(".")
+        if label and (label in methods) == (label in problems):
+            twice = f'"{label}" is both a method and a problem. Rename one.'
+            neither = unknown("label", label, filter(None, methods | problems))
+            raise InputError(f"`ranges`: {twice if label in methods else neither}")
+        tables = methods if label in methods else problems
+        label, name = (label, name) if tables is methods else problem_of(key, problems)
+        tables[label] = overridden(tables[label], {RANGES: {name: each}})
+
+
+def _own_name(data: Any, problems: Tables) -> str:
+    """Name a sweep after the user's data, or else after their problem."""
+    if isinstance(data, Mapping):
+        parts = list(map(str, data))
+    elif data is not None:
+        parts = [
+            Path(each).absolute().stem for each in _listed(_as_table(data).get("path", "data"))[:1]
+        ]
+    else:
+        parts = [label or _short_title(table[NAMED]) for label, table in problems.items()]
+    name = re.sub(r"[^\w.-]+", "-", "-".join(parts)).strip("-.")[:_LONGEST_NAME] or "data"
+    return f"my-{name}" if name in experiments.shipped() else name  # whose folder that is
+
+
+def _short_title(problem: Any) -> str:
+    first = problem[0] if isinstance(problem, list | tuple) and problem else problem
+    if isinstance(first, str):
+        return Path(first.rpartition(":")[0] or first).stem
+    return getattr(first, "__name__", type(first).__name__)
 
 
 def _method_tables(own: Any, wanted: Any, time_limit: float | None) -> dict[str, dict[str, Any]]:
@@ -334,15 +444,15 @@ def _method_tables(own: Any, wanted: Any, time_limit: float | None) -> dict[str,
             if is_name and not (using or method in names or UserCode.is_meant(method)):
                 offered = dict.fromkeys([*known, *names])
                 raise InputError(f"`methods`: {unknown('label or method', method, offered)}")
-            tables |= using or {label: table | {"method": _from_here(method)}}
+            tables |= using or {label: table | {"method": from_here(method)}}
     if not tables:
         raise InputError('the experiment has no methods. Name some, as in methods = ["random"].')
     if time_limit is not None:
         if not isinstance(time_limit, Real) or not 0 < time_limit < math.inf:
             raise InputError(f"`time_limit` must be above 0 seconds, not {time_limit!r}.")
-        for table in tables.values():
+        for label, table in tables.items():
             if (built_in := METHODS.get(str(table["method"]))) and built_in.timed:
-                table["time_limit"] = time_limit
+                tables[label] = overridden(table, {"time_limit": time_limit})
     return tables
 
 

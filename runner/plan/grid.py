@@ -3,15 +3,15 @@
 import re
 from collections import defaultdict
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from evaluation.grid import axes_of, count_points, describe, grid_points
-from evaluation.problems import built_in_name, holds_code
+from evaluation.grid import Grid, axes_of, describe
+from evaluation.problems import PROBLEMS, built_in_name, holds_code
 from evaluation.variants import load_variants
 from methods import InputError, NotApplicableError, Problem
 from methods.errors import unknown
@@ -22,10 +22,11 @@ from methods.registry import METHODS
 from methods.users.checked_problem import CheckedProblem
 from methods.users.code import UserCode
 from runner.plan.all_rows import ALL_ROWS, all_rows_selector
-from runner.plan.cases import Case
+from runner.plan.cases import Case, blamed_on
 from runner.plan.experiment import Experiment
 from runner.plan.given import GIVEN, given_options
 from runner.plan.identity import identify, identify_object
+from runner.plan.problems import NAMED, parameters_in
 from runner.plan.resources import Resources, take_resources
 
 CASE_COLUMNS = "dataset", "fold", "dimension"
@@ -38,6 +39,8 @@ SOLVER_GAPS = "solver_gap", "optimum_solver_gap"
 SOLVE_TIMES = "solve_seconds", "optimum_solve_seconds"
 EVALUATE_TIME = "evaluate_seconds"
 PROVEN_GAP, FOR_VARIANT = "proven_gap", "for_variant"
+PROBLEM_COLUMN = "problem"
+"""The first column of each variant, where an experiment has several problems."""
 
 _SHARED = {*CASE_COLUMNS, *SET_COLUMNS, *SCORE_COLUMNS, *GAP_COLUMNS, *SOLVER_GAPS, *SOLVE_TIMES}
 _SHARED |= {EVALUATE_TIME}
@@ -56,10 +59,15 @@ class PlannedSeries:
     selector: Selector
     code_id: str
     """The id of a user's function with its options. It is empty for a built-in method."""
-    per_variant: bool
-    """Whether it has a set for each variant, and not one for all."""
+    set_for_each: Literal["variant", "problem"] | None
+    """What it selects a set for, unless one serves all variants."""
     resources: Resources = field(default_factory=Resources)
     """What each job that selects one of its sets needs."""
+
+    @property
+    def per_variant(self) -> bool:
+        """Whether its sets are each for some of the variants, which `for_variant` then names."""
+        return self.set_for_each is not None
 
     @property
     def is_all_rows(self) -> bool:
@@ -94,18 +102,21 @@ class PlannedVariant:
     code: UserCode | None
     """The user's, unless the problem is built in."""
     columns: Mapping[str, Any]
-    """The parameters that tell it from the other variants, under their names in the tables."""
+    """The parameters that tell it from the other variants, under their names in the tables.
+    All variants have the same names, and None for another problem's parameter."""
     resources: Resources = field(default_factory=Resources)
     """What each job that solves it needs."""
+    label: str = ""
+    """That of its problem, where the experiment has several."""
 
 
 def runs_users_code(experiment: Experiment) -> bool:
     """Whether the problem or any method is the user's own."""
-    problems = (
-        experiment.problem if isinstance(experiment.problem, list | tuple) else [experiment.problem]
-    )
+    tables = experiment.problems.values()
+    listed = (x if isinstance(x := table[NAMED], list | tuple) else [x] for table in tables)
+    problems = [problem for each in listed for problem in each]
     named = [*problems, *(table["method"] for table in experiment.methods.values())]
-    return holds_code(experiment.parameters) or any(
+    return any(holds_code(parameters_in(table)) for table in tables) or any(
         UserCode.is_meant(x)
         if isinstance(x, str)
         else not built_in_name(x) or holds_code(x.parameters)
@@ -122,21 +133,20 @@ def expand(
     """
     tables, folder = experiment.methods, experiment.folder
     methods = {label: _method(label, table["method"], folder) for label, table in tables.items()}
-    per_cell = sum(
-        count_points(tables[label]) * (experiment.seeds if method.seeded else 1)
-        for label, method in methods.items()
-    )
+    grids = {k: Grid.of(tables[k], f"[methods.{k}]", each.options) for k, each in methods.items()}
+    seeds = {k: experiment.seed_count if each.seeded else 1 for k, each in methods.items()}
+    per_cell = sum(grids[label].count * seeds[label] for label in methods)
     _check_count(experiment, per_cell)
     series: list[PlannedSeries] = []
     for label, method in methods.items():
-        series += _series(label, method, experiment, declared, len(series))
+        series += _series(label, method, grids[label], experiment, declared, len(series))
     if experiment.per_variant and not any(each.uses_problem for each in methods.values()):
         raise InputError("`per_variant` needs a method that uses the problem: problem-driven.")
     variants = _variants(experiment, declared, {name for s in series for name in s.columns})
-    apart = sum(
-        experiment.seeds if s.selector.method.seeded else 1 for s in series if s.per_variant
+    sets = {"variant": len(variants), "problem": len(experiment.problems), None: 1}
+    _check_count(
+        experiment, per_cell + sum(seeds[s.label] * (sets[s.set_for_each] - 1) for s in series)
     )
-    _check_count(experiment, per_cell + apart * (len(variants) - 1))
     return series, variants
 
 
@@ -161,14 +171,21 @@ def _method(label: str, name: Any, folder: Path) -> AnyMethod:
 
 
 def _series(
-    label: str, method: AnyMethod, experiment: Experiment, declared: list[str], first: int
+    label: str,
+    method: AnyMethod,
+    grid: Grid,
+    experiment: Experiment,
+    declared: list[str],
+    first: int,
 ) -> list[PlannedSeries]:
     """Give a series for each distinct combination of a label's listed options."""
-    where, settings = f"[methods.{label}]", dict(experiment.methods[label])
+    where, settings = f"[methods.{label}]", dict(grid.settings)
     named, reading = settings.pop("method"), next(iter(experiment.datasets.values()))
-    resources = take_resources(settings, where)
+    resources = take_resources(settings, where, is_users=bool(method.code))
+    several = len(experiment.problems) > 1
+    reserved = _NO_OPTION | ({PROBLEM_COLUMN} if several else set())
     distinct: dict[str, tuple[Selector, Mapping[str, Any]]] = {}
-    for point in grid_points(settings, where):
+    for point in replace(grid, settings=settings).points():
         # A user's function may have an option of this name.
         apart = {} if method.code else _per_variant(point, method, experiment, where)
         if method is GIVEN:
@@ -186,7 +203,7 @@ def _series(
     columns = _columns(
         [
             {
-                f"method_{name}" if name in _NO_OPTION else name: point[name]
+                f"method_{name}" if name in reserved else name: point[name]
                 for name in axes_of(settings)
             }
             for _, point in distinct.values()
@@ -202,7 +219,9 @@ def _series(
             columns[n],
             selector,
             (code and identify(code, options)) or "",
-            method.uses_problem and point["per_variant"],
+            ("variant" if point["per_variant"] else "problem" if several else None)
+            if method.uses_problem
+            else None,
             resources,
         )
         for n, (options, (selector, point)) in enumerate(distinct.items())
@@ -227,11 +246,32 @@ def _per_variant(
 def _variants(
     experiment: Experiment, declared: list[str], taken: Collection[str]
 ) -> list[PlannedVariant]:
-    """Give the problem's variants. `taken` are the columns of the methods' options."""
-    most = max(experiment.max_sets // 100, 1000)
-    parameters = dict(experiment.parameters)
-    resources = take_resources(parameters, "[problem]")
-    found = load_variants(experiment.problem, parameters, experiment.folder, most)
+    """Give the variants of all problems. `taken` are the columns of the methods' options."""
+    if len(experiment.problems) == 1:
+        return _variants_of("", *experiment.problems.values(), experiment, declared, taken)
+    variants = []
+    for label, table in experiment.problems.items():
+        with blamed_on(f"[problems.{label}]"):
+            variants += _variants_of(label, table, experiment, declared, {*taken, PROBLEM_COLUMN})
+    blank = dict.fromkeys(name for each in variants for name in each.columns)
+    return [
+        replace(each, columns={PROBLEM_COLUMN: each.label, **blank, **each.columns})
+        for each in variants
+    ]
+
+
+def _variants_of(
+    label: str,
+    table: Mapping[str, Any],
+    experiment: Experiment,
+    declared: list[str],
+    taken: Collection[str],
+) -> list[PlannedVariant]:
+    most, parameters = max(experiment.max_sets // 100, 1000), parameters_in(table)
+    resources = take_resources(
+        parameters, "the problem", is_users=str(table[NAMED]) not in PROBLEMS
+    )
+    found = load_variants(table[NAMED], parameters, experiment.folder, most)
     named = [{column_name(k, taken): value for k, value in each.columns.items()} for each in found]
     return [
         PlannedVariant(
@@ -244,6 +284,7 @@ def _variants(
             getattr(each.problem, "code", None),
             columns,
             resources,
+            label,
         )
         for each, columns in zip(found, _columns(named), strict=True)
     ]

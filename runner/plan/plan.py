@@ -18,7 +18,7 @@ from methods.users.inputs import checksum
 from runner.plan.all_rows import SolvingAllRows, offers_optimum, without_optimum
 from runner.plan.cases import Case, Dataset, blamed_on, plan_cases
 from runner.plan.experiment import Experiment, load_experiment
-from runner.plan.grid import PlannedSeries, PlannedVariant, expand, runs_users_code
+from runner.plan.grid import PROBLEM_COLUMN, PlannedSeries, PlannedVariant, expand, runs_users_code
 from runner.plan.guard import Guard
 from runner.plan.identity import identify
 
@@ -40,8 +40,10 @@ class PlannedSet:
 
     @property
     def for_variant(self) -> str:
-        """The parameters of its variant, if each has a set of its own; else empty."""
+        """The parameters of its variant, or its problem, if each has its own set; else empty."""
         first, *_ = self.variants.values()
+        if self.series.set_for_each == "problem":
+            return describe({PROBLEM_COLUMN: first.label})
         return describe(first.columns) if self.series.per_variant else ""
 
     @property
@@ -150,20 +152,23 @@ def make_plan(experiment: Any, /, *, in_process: bool = False, **overrides: Any)
         fixed = filter(None, (each.selector.options.fixed_size for each in series))
         asked = asked.model_copy(update={"sizes": sorted({*asked.sizes, *fixed})})
         _check_methods(cases, max(asked.sizes), series)
-        problems, senses = [variant.problem for variant in variants], set[Sense]()
-        for case in cases:
-            with blamed_on(case.title if len(cases) > 1 else ""):
+        senses = {variant.label: set[Sense]() for variant in variants}
+        for label, case in product(senses, cases):
+            problems = [variant.problem for variant in variants if variant.label == label]
+            where = f"[problems.{label}]" * bool(label), case.title * (len(cases) > 1)
+            with blamed_on(", ".join(filter(None, where))):
                 found = guard.call("checking your problem", _check_problems, problems, case.train)
-            senses, used = senses | found[0], used | found[1]
+            senses[label], used = senses[label] | found[0], used | found[1]
         offering = []
         if any(each.is_all_rows for each in series):
+            problems = [variant.problem for variant in variants]
             offering = guard.call("trying your optimum", _offering, problems, cases[0].train)
-    if len(senses) > 1:
+    if any(len(each) > 1 for each in senses.values()):
         raise InputError(
-            "the problem is minimised for some variants or data, and maximised for others. A sweep "
-            "has one sense: negate the objective of one kind, or run a sweep for each."
+            "the problem is minimised for some variants or data, and maximised for others. It "
+            "has one sense: negate the objective of one kind, or give each a [problems.NAME]."
         )
-    variants = [replace(each, sense=min(senses)) for each in variants]
+    variants = [replace(each, sense=min(senses[each.label])) for each in variants]
     for n in offering:
         variants[n] = replace(variants[n], problem=SolvingAllRows(variants[n].problem))
     series = [
@@ -202,19 +207,25 @@ def _sets(
     owners: dict[str, tuple[Case, list[int]]] = {}
     together = [dict(enumerate(variants))]
     apart = [{number: variant} for number, variant in enumerate(variants)]
+    by_problem: dict[str, dict[int, PlannedVariant]] = {}
+    for number, variant in enumerate(variants):
+        by_problem.setdefault(variant.label, {})[number] = variant
+    groupings = {"variant": apart, "problem": list(by_problem.values()), None: together}
+    has_code = {variant.label for variant in variants if variant.code}
     for each, case in product(series, cases):
         method, fixed_size = each.selector.method, each.selector.options.fixed_size
-        is_users = method.code or (method.uses_problem and any(v.code for v in variants))
-        inputs = case.whole_ids[0] if is_users else case.train_id, each.id_in(case)
-        seeds = range(asked.seeds) if method.seeded else [None]
+        method_id = each.id_in(case)
+        seeds = asked.seed_values if method.seeded else [None]
         sizes = [fixed_size] if fixed_size else asked.sizes
-        groups = apart if each.per_variant else together
+        groups = groupings[each.set_for_each]
         if each.is_all_rows:
             sizes = [len(case.train)]
             groups = [{n: variants[n] for n in offering}] if offering else together
         for size, seed, own in product(sizes, seeds, groups):
             used = own.values() if method.uses_problem else ()
-            identity = identify(*inputs, size, seed, *(variant.id for variant in used))
+            is_users = method.code or any(variant.label in has_code for variant in used)
+            rows_id = case.whole_ids[0] if is_users else case.train_id
+            identity = identify(rows_id, method_id, size, seed, *(variant.id for variant in used))
             first_case, first_own = owners.setdefault(identity, (case, list(own)))
             key = identity if first_case is case else identify(identity, case.title)
             key = key if first_own == list(own) else identify(key, list(own))

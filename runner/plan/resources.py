@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, Field, field_validator
 
-from methods.errors import validated
+from methods.errors import InputError, validated
 
 RESOURCES = "resources"
 """The key of these in a method's table and in a problem's."""
@@ -36,12 +36,17 @@ class Resources(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
         return hash((self.cpus, self.memory, frozenset(self.custom.items())))
 
 
-def take_resources(table: dict[str, Any], where: str) -> Resources:
+def take_resources(table: dict[str, Any], where: str, *, is_users: bool) -> Resources:
     """Take the resources out of a method's or a problem's table, and check them.
 
-    A value that is no table with one of their fields stays: the user's code has such an option.
+    The user's own code keeps an option of this name, unless it is a table with one of their fields.
     """
     given = table.get(RESOURCES)
-    if not isinstance(given, Mapping) or not given.keys() & Resources.model_fields:
+    is_meant = isinstance(given, Mapping) and given.keys() & Resources.model_fields
+    if RESOURCES not in table or (is_users and not is_meant):
         return Resources()
+    if not isinstance(given, Mapping):
+        raise InputError(
+            f"{where}: write {RESOURCES} as a table, such as {{ cpus = 2, memory = 8 }}."
+        )
     return validated(Resources, table.pop(RESOURCES), f"{where}, {RESOURCES}")

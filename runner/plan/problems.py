@@ -1,0 +1,107 @@
+"""The problems of an experiment: a table for each, with the keywords that override it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from evaluation.grid import overridden
+from evaluation.problems import PROBLEMS
+from methods.errors import InputError, unknown
+from methods.users.code import UserCode
+from methods.users.inputs import expand_home
+
+NAMED = "the problem"
+"""The key of the problem itself in its table, since a parameter may be called "name"."""
+
+Tables = dict[str, dict[str, Any]]
+"""By label, a problem with its parameters. That of [problem] has the label ""."""
+
+
+def problem_tables(fields: dict[str, Any], usual: str, where: str) -> Tables:
+    """Take the problems out of an experiment's fields. One that names none is the `usual`."""
+    if "problems" not in fields:
+        return {"": _table(fields.pop("problem", {}), usual)}
+    if "problem" in fields:
+        raise InputError(f"{where}: write either [problem] or tables [problems.NAME], not both.")
+    return _labelled(fields.pop("problems"), where)
+
+
+def chosen_problems(own: Tables, problem: Any, problems: Any) -> Tables:
+    """Give the problems that the keywords ask for. A label or name of `own` keeps its table."""
+    if isinstance(problem, Mapping) or (problem is not None and problems is not None):
+        raise InputError("give either one problem as `problem`, or a dict of them as `problems`.")
+    if problems is not None:
+        tables = _labelled(problems, "`problems`")
+        return {label: each | {NAMED: from_here(each[NAMED])} for label, each in tables.items()}
+    if problem is None:
+        return own
+    if isinstance(problem, str) and problem and problem in own:
+        return {problem: own[problem]}
+    named = {
+        k: each for k, each in own.items() if isinstance(problem, str) and each[NAMED] == problem
+    }
+    return {k: each | {NAMED: from_here(problem)} for k, each in (named or {"": {}}).items()}
+
+
+def with_parameters(
+    tables: Tables, parameters: Mapping[str, Any], solving: Mapping[str, Any]
+) -> Tables:
+    """Override parameters, which are named LABEL.NAME where there are several problems.
+
+    The solver's settings go to the user's own problems, if there are any.
+    """
+    changes: Tables = {label: {} for label in tables}
+    for key, value in parameters.items():
+        label, name = problem_of(key, tables)
+        changes[label][name] = value
+    users = [label for label, table in tables.items() if str(table[NAMED]) not in PROBLEMS]
+    return {
+        label: with_solver(
+            overridden(table, changes[label]), solving if label in (users or tables) else {}
+        )
+        for label, table in tables.items()
+    }
+
+
+def problem_of(key: str, tables: Tables) -> tuple[str, str]:
+    """Give the label of the problem that a parameter's key is meant for, and its name there."""
+    label, dot, name = str(key).rpartition(".")
+    if label and label in tables:
+        return label, name
+    if len(tables) == 1:
+        return next(iter(tables)), key
+    if dot:
+        raise unknown("problem", label, tables)
+    example = f"{next(iter(tables))}.{key}"
+    raise InputError(f"there are several problems, so say whose {key} is meant, as in {example}.")
+
+
+def parameters_in(table: Mapping[str, Any]) -> dict[str, Any]:
+    """Give a problem's table without the problem."""
+    return {key: value for key, value in table.items() if key != NAMED}
+
+
+def with_solver(parameters: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Give the parameters with those of the `SOLVER_SETTINGS` that are set. Options add up."""
+    new = {name: value for name, value in settings.items() if value is not None}
+    options = [each.get("solver_options") for each in (parameters, new)]
+    if all(isinstance(each, Mapping) for each in options):
+        new["solver_options"] = {**parameters["solver_options"], **new["solver_options"]}
+    return {**parameters, **new}
+
+
+def from_here(reference: Any) -> Any:
+    """Make the path of "FILE.py:NAME" absolute: a keyword's is relative to the working folder."""
+    return str(expand_home(reference).absolute()) if UserCode.is_meant(reference) else reference
+
+
+def _labelled(problems: Any, where: str) -> Tables:
+    if isinstance(problems, list | tuple) and all(isinstance(each, str) for each in problems):
+        problems = {each: each for each in problems}
+    if not isinstance(problems, Mapping) or not problems or not all(map(str, problems)):
+        raise InputError(f'{where}: give each problem a label, as in [problems.LABEL] name = "…".')
+    return {str(label): _table(each, str(label)) for label, each in problems.items()}
+
+
+def _table(value: Any, usual: str) -> dict[str, Any]:
+    table = dict(value) if isinstance(value, Mapping) else {"name": value}
+    return {NAMED: table.pop("name", usual), **table}
