@@ -1,10 +1,10 @@
-"""`scenario-select`: the four commands under one name."""
+"""`scenario-select`: the commands under one name."""
 
 from runner.cli.terminal import run_command
 
 
 def main() -> None:
-    run_command("select", "sweep", "regress", "benchmark")
+    run_command("select", "sweep", "status", "compare", "regress", "benchmark")
 
 
 if __name__ == "__main__":

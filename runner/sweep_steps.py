@@ -5,26 +5,35 @@ import time
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
-from datetime import timedelta
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import pandas as pd
 
 from methods import InputError, SelectionWarning
 from runner.execute.executors import Executor, InProcess, OnRay, cluster_address
+from runner.execute.forecast import Forecast
 from runner.execute.jobs import Workload
+from runner.execute.needs import special_needs
 from runner.execute.stages import Stages
 from runner.files.atomic import protect
+from runner.plan.cases import describe_spans
 from runner.plan.plan import Plan
 from runner.report.publish import publish
-from runner.report.tables import TABLES
+from runner.report.ranking import findings_of
+from runner.report.tables import TABLES, read_tables
+from runner.report.verdict import Verdict, verdict
 from runner.store.journal import open_store
+from runner.store.notes import Notes, describe_left
 from runner.store.results import Results
 from runner.track.destination import OWNER_FILE, Destination
 from runner.track.tracker import SweepLog
 
 _FAILURES_SHOWN = 10
+_STALL_SECONDS = 5
+
+State = tuple[str, float | str]
+"""The counts of what is done, with the seconds left or the reason why they are not known."""
 
 
 @dataclass(frozen=True)
@@ -54,6 +63,7 @@ class SweepSummary:
     failures: list[str]
     summary_page: str | None
     """The summary run's address within the MLflow UI, if it was logged."""
+    verdict: Verdict
 
 
 class Progress:
@@ -64,14 +74,13 @@ class Progress:
         self._began = time.monotonic()
         self._due = self._began + 3
 
-    def tick(self, state: Callable[[], tuple[str, float | None]]) -> None:
+    def tick(self, state: Callable[[], State]) -> None:
         """Show the counts and the seconds left that `state` gives, if it is time to."""
         if time.monotonic() >= self._due:
             (counts, left), elapsed = state(), time.monotonic() - self._began
-            counts += "" if left is None else f", about {timedelta(seconds=round(left))} left"
-            self._due = time.monotonic() + self._show(
-                counts, elapsed, math.inf if left is None else left
-            )
+            text = f"{counts}, {describe_left(left)}"
+            seconds = math.inf if isinstance(left, str) else left
+            self._due = time.monotonic() + self._show(text, elapsed, seconds)
 
     def _show(self, text: str, elapsed: float, left: float) -> float:
         """Show the text, and give the seconds until the next."""
@@ -96,8 +105,16 @@ def run_plan(plan: Plan, options: RunOptions, progress: Progress) -> SweepSummar
         to_do = f"{stages.to_do['sets']:,} of {len(plan.sharing):,} sets to generate"
         progress.tell(f"{plan.experiment.name}: {to_do}.")
 
+        watch, told = _Watch(stages, log), set[object]()
+        notes = stack.enter_context(closing(Notes(out, plan, stages.failures, watch.state)))
+
         def tick(executor: Executor | None = None) -> None:
-            progress.tick(lambda: _state(stages, log, executor))
+            watch.executor = executor
+            for series in [each for each in stages.lost if each not in told]:
+                told.add(series)
+                progress.tell(f"{series.name}: {stages.lost[series]}.")
+            notes.tick()
+            progress.tick(watch.state)
 
         if stages.backlog:
             with closing(_executor(plan, options, stages)) as executor:
@@ -107,25 +124,64 @@ def run_plan(plan: Plan, options: RunOptions, progress: Progress) -> SweepSummar
                         if record["status"] == "failed" and len(stages.failures) <= _FAILURES_SHOWN:
                             progress.tell(f"failed: {stages.failures[-1]}")
                     tick(executor)
+        tick()
         log.wait(tick)
+        notes.write("the report is being written")
         for message in stages.undrawn[:1]:
             message = f"{len(stages.undrawn):,} plots are left out. The first was {message}"
             warnings.warn(message, SelectionWarning, stacklevel=3)
         ranking, files = publish(out, results, log.run_ids, in_process=options.in_process)
-        return SweepSummary(ranking, stages.failures, log.add_summary(ranking, out, files))
+        notes.keep_settings(results.versions())
+        page = log.add_summary(ranking, out, files)
+        notes.done = not (stages.backlog or any(stages.to_do.values()))
+        return SweepSummary(ranking, stages.failures, page, _verdict(plan, out))
 
 
-def _state(stages: Stages, log: SweepLog, executor: Executor | None) -> tuple[str, float | None]:
-    """Say what has been done, and estimate the seconds left if that can be known."""
-    counts = stages.counts() + log.counts()
-    if executor and executor.waiting_for:
-        return f"{counts}, waiting for {executor.waiting_for}", None
-    computing = executor.seconds_left(stages.unplanned_seconds()) if executor else 0
-    return counts, max(computing, log.seconds_left())
+def _verdict(plan: Plan, out: Path) -> Verdict:
+    tables = read_tables(out)
+    findings = findings_of(tables["sets"], tables["results"], list(plan.variants[0].columns))
+    tolerance = plan.experiment.error_tolerance
+    return verdict(replace(findings, holdout=describe_spans(plan.cases), error_tolerance=tolerance))
+
+
+class _Watch:
+    """Says what has been done, and estimates the seconds left if that can be known."""
+
+    def __init__(self, stages: Stages, log: SweepLog) -> None:
+        self.executor: Executor | None = None
+        self._stages, self._log, self._forecast = stages, log, Forecast(stages.backlog)
+        self._moved: tuple[object, float, float] = None, 0, 0
+        """What was last seen to be done, since when, and the time left that was promised then."""
+
+    def state(self) -> State:
+        counts, left = self._stages.counts() + self._log.counts(), self._left()
+        if isinstance(left, str):
+            return counts, left
+        done, now = (counts, self._stages.backlog.work_done), time.monotonic()
+        if done != self._moved[0]:
+            self._moved = done, now, left
+        if now - self._moved[1] > 2 * self._moved[2] + _STALL_SECONDS:
+            return counts, "nothing has ended for longer than expected"
+        return counts, left
+
+    def _left(self) -> float | str:
+        computing: float | str = 0
+        if executor := self.executor:
+            if executor.waiting_for:
+                return f"waiting for {executor.waiting_for}"
+            queued, running = executor.in_flight()
+            computing = self._forecast.left(self._stages.waiting() + queued, running, executor.cpus)
+        elif self._stages.backlog:
+            return "no job is running"
+        if isinstance(computing, str):
+            return computing
+        if self._log.counts() and not self._log.run_ids:
+            return "MLflow is not yet timed"
+        return max(computing, self._log.seconds_left())
 
 
 def _executor(plan: Plan, options: RunOptions, stages: Stages) -> Executor:
     if options.in_process:
         return InProcess(stages.backlog, Workload.of(plan))
     workload = Workload.of(plan, remote=bool(cluster_address(options.address)))
-    return OnRay(stages.backlog, workload, options.address, options.cpus)
+    return OnRay(stages.backlog, workload, options.address, options.cpus, special_needs(plan))

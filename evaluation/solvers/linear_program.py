@@ -13,6 +13,7 @@ from scipy import sparse
 
 from methods.arrays import Vector
 from methods.search.highs import Bounds, pass_program, run_interruptibly
+from methods.search.threads import solver_threads
 
 _Status = highspy.HighsModelStatus
 MIP_GAP = 1e-7
@@ -79,6 +80,8 @@ def minimise(
     `hessian` adds ½·xᵀHx. With the objective's `offset`, the solve may stop early, and says so.
     """
     program = columns, matrix, rows
+    if solver_threads() > 1 and (hessian is not None or matrix.nnz >= _QUICK_ENTRIES):
+        options = {"threads": solver_threads(), **(options or {})}
     solver = load_program(costs, *program, integer=integer, presolve=presolve, options=options)
     linear = integer is None or not integer.any()
     if hessian is not None:
@@ -116,7 +119,7 @@ def load_program(
     solver.setOptionValue("presolve", "on" if presolve or integer.any() else "off")
     solver.setOptionValue("mip_rel_gap", MIP_GAP)
     if integer.any():  # or each worker's search would start a thread for every core
-        solver.setOptionValue("threads", 1)
+        solver.setOptionValue("threads", solver_threads())
     for name, value in (options or {}).items():
         solver.setOptionValue(name, value)
     pass_program(solver, costs, columns, matrix, rows, integer)

@@ -26,6 +26,7 @@ from evaluation.solvers.linear_program import (
 from evaluation.solvers.scaling import LinearProgram
 from methods import InputError
 from methods.arrays import Vector
+from methods.search.threads import solver_threads
 
 _GAP_AND_SECONDS = {
     "cbc": ("ratioGap", "seconds"),
@@ -37,6 +38,7 @@ _GAP_AND_SECONDS = {
     "scip": ("limits/gap", "limits/time"),
     "xpress": ("miprelstop", "maxtime"),
 }
+_THREADS = {"cbc": "threads", "cplex": "threads", "gurobi": "Threads", "xpress": "threads"}
 # CBC goes on without an option that it does not take, and says so only in its log.
 _REJECTED = re.compile(
     r"^.*(No match for|Short match for|Multiple matches for|is illegal for|valid range is"
@@ -70,7 +72,7 @@ def minimise(choice: SolverChoice, program: LinearProgram) -> Optimum:
     """Give the best point that the solver finds, without duals."""
     _check_abilities(choice, program)
     model, began = _model_of(program), time.monotonic()
-    results, log = _run(choice, model)
+    results, log = _run(choice, model, solver_threads())
     ended = results.solver.termination_condition
     if ended in (_Ended.infeasible, _Ended.infeasibleOrUnbounded, _Ended.unbounded):
         # CBC calls a program infeasible if the time runs out while it prepares it.
@@ -120,9 +122,11 @@ def has_time_limit(choice: SolverChoice) -> bool:
     return any(family in choice.solver.lower() for family in _GAP_AND_SECONDS)
 
 
-def _run(choice: SolverChoice, model: Any) -> tuple[Any, str]:
+def _run(choice: SolverChoice, model: Any, threads: int = 1) -> tuple[Any, str]:
     """Give Pyomo's results, and the solver's log if it is kept."""
     solver, options = pyo.SolverFactory(choice.solver), _options(choice)
+    if threads > 1 and "threads" not in map(str.lower, options):
+        options |= {name: threads for family, name in _THREADS.items() if family in choice.solver}
     try:
         with LoggingIntercept(module="pyomo", level=logging.WARNING):
             results = solver.solve(model, options=options, load_solutions=False)

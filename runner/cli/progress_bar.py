@@ -7,11 +7,11 @@ import rich.progress
 from rich.console import Console
 
 from runner.cli.terminal import is_terminal, note, stop_requested
-from runner.sweep_steps import Progress
+from runner.sweep_steps import Progress, State
 
 
 class _Lines(Progress):
-    def tick(self, state: Callable[[], tuple[str, float | None]]) -> None:
+    def tick(self, state: Callable[[], State]) -> None:
         if stop_requested():  # and a finaliser or a library swallowed the exception
             raise KeyboardInterrupt
         super().tick(state)

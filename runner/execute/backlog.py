@@ -4,7 +4,7 @@ import heapq
 import itertools
 from collections import Counter
 
-from runner.execute.jobs import Job
+from runner.execute.jobs import Family, Job
 
 _BATCH_SECONDS, _BATCH_JOBS = 0.5, 200
 _FIRST_GUESS = 0.05
@@ -14,13 +14,15 @@ class Backlog:
     """A queue of jobs, which learns how long each family of them takes."""
 
     def __init__(self) -> None:
-        self._heap: list[tuple[tuple[bool, bool, float], int, Job]] = []
+        self._heap: list[tuple[tuple[bool, bool, bool, float], int, Job]] = []
         self._arrivals = itertools.count()
         self._alone: set[str] = set()
-        self._waiting: Counter[str] = Counter()
-        self._limits: dict[str, float] = {}
-        self._finished: Counter[str] = Counter()
-        self._seconds: dict[str, float] = {}
+        self.waiting: Counter[Family] = Counter()
+        self.work_done = 0.0
+        """The CPU seconds that the ended jobs held."""
+        self._limits: dict[Family, float] = {}
+        self._finished: Counter[Family] = Counter()
+        self._seconds: dict[Family, float] = {}
 
     def __bool__(self) -> bool:
         return bool(self._heap)
@@ -30,10 +32,14 @@ class Backlog:
         return self._heap[0][-1]
 
     def add(self, job: Job, *, alone: bool = False) -> None:
-        """Queue a job: optima first, then later stages of existing sets, then the longest sets."""
-        rank = job.kind != "optima", job.kind == "sets", -(job.time_limit or 0)
+        """Queue a job: optima first, then later stages of existing sets, then the longest sets.
+
+        The first of each family goes ahead of its stage, so that all are timed early.
+        """
+        is_known = job.family in self.waiting
+        rank = job.kind != "optima", job.kind == "sets", is_known, -(job.time_limit or 0)
         heapq.heappush(self._heap, (rank, next(self._arrivals), job))
-        self._waiting[job.family] += 1
+        self.waiting[job.family] += 1
         if job.time_limit:
             self._limits[job.family] = job.time_limit
         if alone:
@@ -46,29 +52,29 @@ class Backlog:
         seconds = self.expected(batch[0].family)
         while len(batch) < most and self._cheap(batch[0]) and self._cheap(self.next):
             seconds += self.expected(self.next.family)
-            if seconds > _BATCH_SECONDS:
+            if seconds > _BATCH_SECONDS or self.next.family.needs != batch[0].family.needs:
                 break
             batch.append(self._pop())
         return batch
 
     def observe(self, job: Job, seconds: float) -> None:
+        self.work_done += seconds * job.family.cpus
         self._finished[job.family] += 1
         self._seconds[job.family] = self._seconds.get(job.family, 0) + seconds
 
-    def expected(self, family: str) -> float:
+    def is_timed(self, family: Family) -> bool:
+        return family in self._seconds
+
+    def expected(self, family: Family) -> float:
         """Give the seconds for one job: the mean so far, or else the time limit."""
         if family in self._seconds:
             return self._seconds[family] / self._finished[family]
         return self._limits.get(family, _FIRST_GUESS)
-
-    def seconds(self) -> float:
-        """Estimate how long one worker would take for all that waits."""
-        return sum(count * self.expected(family) for family, count in self._waiting.items())
 
     def _cheap(self, job: Job) -> bool:
         return job.family in self._seconds and not job.time_limit and job.id not in self._alone
 
     def _pop(self) -> Job:
         job = heapq.heappop(self._heap)[-1]
-        self._waiting[job.family] -= 1
+        self.waiting[job.family] -= 1
         return job

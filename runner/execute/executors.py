@@ -5,7 +5,7 @@ import os
 import pickle
 import time
 from collections import Counter, deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from queue import Empty
@@ -16,7 +16,9 @@ from methods.users.code import pickled_by_value
 from methods.users.inputs import PACKAGES
 from runner.child import Child, ChildEndedError
 from runner.execute.backlog import Backlog
-from runner.execute.jobs import Job, Workload, attempt, failure
+from runner.execute.jobs import Family, Job, Workload, attempt, failure, out_of_memory
+from runner.execute.needs import check_cpus, check_nodes, task_options
+from runner.plan.resources import Resources
 from runner.store.journal import Record
 
 ATTEMPTS = 3
@@ -40,8 +42,14 @@ class Executor(Protocol):
         """What has kept every job from running for a while, if anything has."""
         return ""
 
-    def seconds_left(self, more_work: float) -> float:
-        """Estimate the time left, given the seconds of work that are not in the backlog yet."""
+    @property
+    def cpus(self) -> int:
+        """How many CPUs the jobs share."""
+        return 1
+
+    def in_flight(self) -> tuple[Counter[Family], list[tuple[Family, float]]]:
+        """Give the jobs that have left the backlog: those yet to start, and the others' seconds."""
+        return Counter(), []
 
     def close(self) -> None:
         """End whatever still runs."""
@@ -65,9 +73,6 @@ class InProcess(Executor):
             self.backlog.observe(job, seconds)
             yield job, record
 
-    def seconds_left(self, more_work: float) -> float:
-        return self.backlog.seconds() + more_work
-
     def close(self) -> None:
         return
 
@@ -85,8 +90,16 @@ class OnRay(Executor):
     """Keeps Ray's workers fed, and decides what a lost task means for its jobs."""
 
     def __init__(
-        self, backlog: Backlog, workload: Workload, address: str | None, most_cpus: int | None
+        self,
+        backlog: Backlog,
+        workload: Workload,
+        address: str | None,
+        most_cpus: int | None,
+        needs: Mapping[Resources, str],
     ) -> None:
+        """`needs` are those beyond one CPU, each with a name for what has it."""
+        check_cpus(needs, most_cpus)
+        self._unchecked = needs
         self._address = cluster_address(address)
         self._backlog, self._most_cpus = backlog, most_cpus
         self._cpus = self._slots_per_cpu = 0
@@ -128,17 +141,19 @@ class OnRay(Executor):
             return ""
         if not self._cpus:
             return "Ray to start"
-        return f"a worker (Ray has {self._available} CPUs)"
+        special = any(task.jobs[0].family.needs != Resources() for task in self._tasks.values())
+        suitable = " with the resources asked for" * special
+        return f"a worker{suitable} (Ray has {self._available} CPUs)"
 
-    def seconds_left(self, more_work: float) -> float:
-        now = time.monotonic()
-        running = [
-            max(sum(self._backlog.expected(job.family) for job in task.jobs) - elapsed, 0)
-            for task in self._tasks.values()
-            for elapsed in [now - (task.since or now)]
-        ]
-        work = self._backlog.seconds() + more_work + sum(running)
-        return max([work / max(self._cpus, 1), *running])
+    @property
+    def cpus(self) -> int:
+        return self._cpus
+
+    def in_flight(self) -> tuple[Counter[Family], list[tuple[Family, float]]]:
+        now, tasks = time.monotonic(), self._tasks.values()
+        running = [(task.jobs[0].family, now - task.since) for task in tasks if task.since]
+        queued = Counter(job.family for task in tasks for job in task.jobs)
+        return queued - Counter(family for family, _ in running), running
 
     def close(self) -> None:
         if self._ray:
@@ -167,19 +182,24 @@ class OnRay(Executor):
         while self._backlog and self._cpus:
             # Here, nothing may queue behind a long job: it takes its CPU's slots all for itself.
             # A cluster needs the queue, since an autoscaler grows only while tasks wait.
-            long = self._backlog.expected(self._backlog.next.family) >= _LONG_SECONDS
+            family = self._backlog.next.family
+            long = self._backlog.expected(family) >= _LONG_SECONDS
             slots = self._slots_per_cpu if long and not self._address else 1
+            slots *= min(family.cpus, self._cpus)
             if slots > free:
                 return
             free -= slots
             jobs, number = self._backlog.take_batch(self._cpus), next(self._numbers)
             self._tasks[number] = _Task(deque(jobs), slots)
-            ray.send((number, pickle.dumps(jobs)))
+            ray.send((number, pickle.dumps(jobs), task_options(family.needs)))
 
     def _handle(self, kind: str, subject: Any, detail: Any = None) -> Iterator[tuple[Job, Record]]:
         if kind == "refused":
             self._not_started(subject)
         elif kind == "cpus":
+            if detail:  # a cluster that has no worker yet may still get any
+                check_nodes(self._unchecked, detail)
+                self._unchecked = {}
             self._available, available = subject, max(subject, 1)
             self._cpus = min(available, self._most_cpus or available)
             # On a cluster with CPUs to spare, a task that was meant to wait would run.
@@ -203,10 +223,14 @@ class OnRay(Executor):
             self._backlog.add(job)
         elapsed, limit = time.monotonic() - (task.since or time.monotonic()), suspect.hard_limit
         self._losses[suspect.id] += 1
-        if is_timeout(elapsed, limit, reason):
+        lacked_memory = reason.startswith("OutOfMemoryError")
+        if is_timeout(elapsed, limit, reason) and not lacked_memory:
             yield suspect, failure(f"timed out: killed at its hard limit of {limit:g} s")
         elif self._losses[suspect.id] < ATTEMPTS:
             self._backlog.add(suspect, alone=True)
+        elif lacked_memory:
+            detail = f"its worker was lost {ATTEMPTS} times, the last to Ray's memory monitor"
+            yield suspect, failure(out_of_memory(detail))
         else:
             yield suspect, failure(f"its worker was lost {ATTEMPTS} times ({reason})")
 

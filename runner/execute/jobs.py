@@ -6,12 +6,12 @@ import time
 import warnings
 from abc import ABC, abstractmethod
 from base64 import b64encode
-from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import KW_ONLY, asdict, dataclass
 from functools import cache, cached_property
 from importlib import import_module
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -37,6 +37,7 @@ from runner.plan.cases import Case
 from runner.plan.grid import PROVEN_GAP
 from runner.plan.guard import killed_after
 from runner.plan.plan import Plan
+from runner.plan.resources import Resources
 from runner.store.journal import Kind, Record
 from runner.store.results import Row, network_versions, versions
 
@@ -54,7 +55,7 @@ class Workload:
     codes: dict[str, UserCode]
     method_ids: list[str]
     variant_ids: list[str]
-    sense: Sense
+    senses: list[Sense]
     files: Bundle
     """The driver's working folder, and for a cluster the files of the user's code."""
     remote: bool
@@ -67,9 +68,9 @@ class Workload:
         selectors = [series.selector for series in plan.series]
         problems = [variant.problem for variant in plan.variants]
         ids = [each.code_id for each in plan.series], [each.id for each in plan.variants]
-        sense = plan.variants[0].sense
+        senses = [variant.sense for variant in plan.variants]
         return cls(
-            plan.cases, selectors, problems, plan.codes, *ids, sense, Bundle.of(*used), remote
+            plan.cases, selectors, problems, plan.codes, *ids, senses, Bundle.of(*used), remote
         )
 
     @cached_property
@@ -78,7 +79,7 @@ class Workload:
 
     def problem(self, variant: int, case: int) -> Problem:
         """Give a variant, with the sense that it had in planning."""
-        return with_sense(self.problems[variant], self.sense, self.cases[case].train)
+        return with_sense(self.problems[variant], self.senses[variant], self.cases[case].train)
 
 
 def with_sense(problem: Problem, sense: Sense, rows: Rows) -> Problem:
@@ -90,6 +91,18 @@ def with_sense(problem: Problem, sense: Sense, rows: Rows) -> Problem:
     return problem
 
 
+class Family(NamedTuple):
+    """Jobs that take about equally long: they differ only in seed, fold or the set to solve on."""
+
+    kind: Kind
+    alike: Hashable = None
+    needs: Resources = Resources()
+
+    @property
+    def cpus(self) -> int:
+        return self.needs.cpus
+
+
 @dataclass(frozen=True, slots=True)
 class Job(ABC):
     """One record's worth of work."""
@@ -98,11 +111,8 @@ class Job(ABC):
     id: str
     hard_limit: float
     """Seconds from the job's own start until its worker is killed."""
-
-    @property
-    def family(self) -> str:
-        """A name shared by jobs that take about equally long."""
-        return self.kind
+    _: KW_ONLY
+    family: Family
 
     @property
     def time_limit(self) -> float | None:
@@ -134,10 +144,6 @@ class Generate(Job):
     budget: float | None
     variants: tuple[int, ...]
     """Those that the method is given: none, unless it uses the problem."""
-
-    @property
-    def family(self) -> str:
-        return f"sets of selector {self.selector}"
 
     @property
     def time_limit(self) -> float | None:
@@ -231,6 +237,7 @@ class Plot(Job):
     """Draw the problem's own figure of one set, for its MLflow run."""
 
     kind = "plots"
+    variant: int
     results: list[Row]
     optima: list[Row]
     title: str
@@ -242,7 +249,7 @@ class Plot(Job):
         from evaluation.figures import render
 
         tables = pd.DataFrame(self.results), pd.DataFrame(self.optima)
-        figure = workload.problems[0].plot(*tables, self.title)
+        figure = workload.problems[self.variant].plot(*tables, self.title)
         if figure is None:
             return {"status": "skipped"}
         return {"status": "ok", "png": b64encode(render(figure, "png")).decode()}
@@ -253,10 +260,11 @@ def attempt(job: Job, workload: Workload) -> tuple[Record, float]:
     started, began = time.time(), time.perf_counter()
     try:
         record = job.run(workload)
-    except (InputError, NoSelectionError) as error:
-        record = failure(f"{error}{missing_file_advice(error) * workload.remote}")
     except (Exception, SystemExit) as error:
-        record = failure(f"{type(error).__name__}: {error}")
+        said = f"{type(error).__name__}: {error}"
+        if isinstance(error, InputError | NoSelectionError):
+            said = f"{error}{missing_file_advice(error) * workload.remote}"
+        record = failure(out_of_memory(said) if _caused_by(error, MemoryError) else said)
     seconds = time.perf_counter() - began
     inputs = {
         identity: {"read": dict(code.inputs.read), "named": dict(code.inputs.named)}
@@ -271,10 +279,22 @@ def attempt(job: Job, workload: Workload) -> tuple[Record, float]:
 
 def missing_file_advice(error: BaseException) -> str:
     """Give the sentences to add to a cluster's error, if it may come from a file that is absent."""
-    cause: BaseException | None = error
-    while cause and not isinstance(cause, OSError | ImportError):
-        cause = cause.__cause__
-    return f" (Does the worker lack a file? {DECLARE_IT})" if cause else ""
+    lacks = _caused_by(error, OSError, ImportError)
+    return f" (Does the worker lack a file? {DECLARE_IT})" if lacks else ""
+
+
+def _caused_by(error: BaseException | None, *kinds: type) -> bool:
+    while error and not isinstance(error, kinds):
+        error = error.__cause__
+    return error is not None
+
+
+def out_of_memory(detail: str) -> str:
+    """Give the message of a job that ran out of memory."""
+    return (
+        f"it ran out of memory ({detail.strip(' :')}). Declare its memory in the experiment's "
+        "resources, so that fewer jobs share a node, or use a larger node."
+    )
 
 
 def describe_change(path: Path, then: str | None) -> str:

@@ -4,10 +4,12 @@ Workloads and jobs go through it as bytes, so it imports no numerical code of th
 """
 
 import logging
+import math
 import os
 import socket
 import threading
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from ipaddress import ip_address
 from pathlib import Path
 from queue import Empty
@@ -35,7 +37,7 @@ def run_batch(key: str, parts: list[Any], jobs: bytes) -> Iterator[Any]:
 
 
 def main() -> None:
-    """Answer ("cpus", n), ("report", task, …), ("lost", task, reason) or ("refused", reason)."""
+    """Answer ("cpus", n, nodes), ("report", task, …), ("lost", task, why) or ("refused", why)."""
     messages, answer, folder = serve()
     connect(folder, answer, *messages.get())
     import numpy as np
@@ -45,14 +47,16 @@ def main() -> None:
     task = ray.remote(num_cpus=1, max_retries=0)(run_batch)
     head, *buffers = messages.get()
     workload = ray.put([head, *(np.frombuffer(each, np.uint8) for each in buffers)])
+    nodes: list[dict[str, float]] = []
     while True:
-        answer(("cpus", int(ray.cluster_resources().get("CPU", 0))))  # nodes come and go
+        cpus = int(ray.cluster_resources().get("CPU", 0))  # nodes come and go
+        answer(("cpus", cpus, nodes := nodes or _nodes()))
         for _ in range(100):
             try:
-                number, jobs = messages.get(timeout=_RECOUNT_SECONDS)
+                number, jobs, options = messages.get(timeout=_RECOUNT_SECONDS)
             except Empty:
                 break
-            stream = task.remote(workload.hex(), [workload], jobs)
+            stream = task.options(**options).remote(workload.hex(), [workload], jobs)
             threading.Thread(target=_follow, args=(number, stream, answer), daemon=True).start()
 
 
@@ -71,6 +75,18 @@ def connect(
     except Exception as error:
         answer(("refused", str(error)))
         threading.Event().wait()  # for the driver to end this process with its descendants
+
+
+def _nodes() -> list[dict[str, float]]:
+    """Give the resources of each node with a CPU, and of each kind that an autoscaler can add."""
+    import ray
+
+    nodes = [each["Resources"] for each in ray.nodes() if each["Alive"]]
+    with suppress(AttributeError):  # Ray has no public way to ask
+        config = ray._private.state.state.get_cluster_config()
+        kinds = (each for each in config.node_group_configs if each.max_count)
+        nodes += [{"memory": math.inf} | dict(each.resources) for each in kinds]
+    return [each for each in nodes if each.get("CPU")]
 
 
 def _follow(number: int, stream: Any, answer: Callable[[Any], None]) -> None:

@@ -1,11 +1,25 @@
 """Which job follows which: generate a set, evaluate it, plot it. What is stored is skipped."""
 
-from collections import Counter
+from bisect import bisect_right
+from collections import Counter, deque
 from collections.abc import Callable, Iterator
+from itertools import chain
 
 from evaluation.grid import describe
 from runner.execute.backlog import Backlog
-from runner.execute.jobs import Evaluate, Generate, Job, Optimise, Plot, describe_change, failure
+from runner.execute.jobs import (
+    Evaluate,
+    Family,
+    Generate,
+    Job,
+    Optimise,
+    Plot,
+    describe_change,
+    failure,
+)
+from runner.execute.losers import looks, losers, seed_places
+from runner.execute.needs import to_select
+from runner.plan.grid import PlannedSeries
 from runner.plan.plan import PlannedSet
 from runner.store.journal import Kind, Record
 from runner.store.results import Results
@@ -17,6 +31,7 @@ class Stages:
     """Puts each set's next jobs in the backlog as soon as they are possible.
 
     A job that several sets need, as when two cases have the same rows, runs once for all of them.
+    With `drop_losers`, the seeds after a look are held back until all before it have finished.
     """
 
     def __init__(self, results: Results, finished: Callable[[PlannedSet], None]) -> None:
@@ -28,22 +43,40 @@ class Stages:
         self.failures: list[str] = []
         self.undrawn: list[str] = []
         """The plots that failed, which cost no result."""
+        self.lost: dict[PlannedSeries, str] = {}
+        """The series that get no more seeds, with the reason."""
         self._results, self._plan, self._store = results, results.plan, results.store
         self._timeout = self._plan.experiment.job_timeout
         wanted = self._plan.experiment.plots and self._plan.experiment.track_sets
-        self._plotting = wanted and self._plan.variants[0].draws
+        self._plotting = wanted and any(each.draws for each in self._plan.variants)
         self._finished = finished
         self._failed: set[str] = set()
         self._waiting: dict[str, list[PlannedSet]] = {}
         """By a job's id, the sets that go on when it has ended."""
         self._open: Counter[str] = Counter()
         """By a set's key, how many jobs it waits for."""
+        self._unfinished = len(self._plan.sharing)
+        self._unmade: Counter[tuple[int, int, tuple[int, ...], bool]] = Counter()
+        """The sets that do not exist yet, by what decides the families of their evaluations."""
+        self._held: Counter[Family] = Counter()
+        self._spared_solutions = 0
         self._optima = [list(self._optimise(case)) for case in range(len(self._plan.cases))]
         for job in self._missing([job for jobs in self._optima for job in jobs]):
             self._add(job)
         # Seed by seed, so that early results and early estimates of time cover the whole grid.
+        places = seed_places(self._plan)
+        ends = looks(len(places)) if self._plan.experiment.drop_losers else []
+        rounds: list[list[PlannedSet]] = [[] for _ in range(len(ends) + 1)]
         for planned, *_ in sorted(self._plan.sharing.values(), key=lambda same: same[0].seed or 0):
+            place = 0 if planned.seed is None else places[planned.seed]
+            rounds[bisect_right(ends, place)].append(planned)
+        self._rounds = deque(zip(ends, rounds[1:], strict=True))
+        """The sets that are held back, each lot with the number of seeds that come before it."""
+        for planned in chain.from_iterable(rounds[1:]):
+            self._hold(planned, 1)
+        for planned in rounds[0]:
             self._advance(planned)
+        self._look()
 
     def record(self, job: Job, record: Record) -> None:
         """Store a job's result, and go on from it."""
@@ -56,22 +89,81 @@ class Stages:
             said = self.undrawn if isinstance(job, Plot) else self.failures
             said.append(f"{self._name(job, waiting)}: {record['message']}")
         for planned in waiting:
-            self.to_do["evaluations"] -= len(planned.variants) * isinstance(job, Generate)
+            if isinstance(job, Generate):
+                self._expect(planned, -1)
             self._open[planned.key] -= 1
             if not self._open[planned.key]:
                 self._advance(planned)
+        self._look()
 
     def counts(self) -> str:
         """Say how many sets have been made and solved."""
-        sets, solutions = len(self._plan.sharing), self._plan.solutions
+        dropped = len(self._results.dropped)
+        sets = len(self._plan.sharing) - dropped
+        solutions = self._plan.solutions - self._spared_solutions
         made, solved = sets - self.to_do["sets"], solutions - self.to_do["evaluations"]
-        return f"{made:,}/{sets:,} sets, {solved:,}/{solutions:,} solved"
+        spared = f", {dropped:,} sets dropped" if dropped else ""
+        return f"{made:,}/{sets:,} sets, {solved:,}/{solutions:,} solved{spared}"
 
-    def unplanned_seconds(self) -> float:
-        """Estimate the work that will follow from the sets that do not exist yet."""
-        each = self._plan.solutions / len(self._plan.sharing) * self.backlog.expected("evaluations")
-        each += self.backlog.expected("plots") * self._plotting
-        return self.to_do["sets"] * each
+    def waiting(self) -> Counter[Family]:
+        """Count the jobs in the backlog and those that will follow, if no more are dropped."""
+        jobs = self.backlog.waiting + self._held
+        for (case, size, variants, is_solved), count in (+self._unmade).items():
+            for variant in variants if is_solved else ():
+                jobs[self._solving("evaluations", case, variant, size)] += count
+        jobs[Family("plots")] += (self._unfinished - self.to_do["plots"]) * self._plotting
+        return jobs
+
+    def _look(self) -> None:
+        """Once all the seeds before a look have finished, drop the losers, and go on."""
+        while self._rounds and self._unfinished == sum(len(lot) for _, lot in self._rounds):
+            seeds, next_up = self._rounds[0]
+            self.lost |= losers(self._results, seeds, self.lost)
+            for _, lot in self._rounds:
+                lot[:] = [planned for planned in lot if not self._dropped(planned)]
+            self._rounds.popleft()
+            for planned in next_up:
+                self._hold(planned, -1)
+            for planned in next_up:
+                self._advance(planned)
+
+    def _dropped(self, planned: PlannedSet) -> bool:
+        """Drop a held set if all the series that share it have lost, and say whether it was."""
+        if any(each.series not in self.lost for each in self._plan.sharing[planned.key]):
+            return False
+        self._results.dropped[planned.key] = self.lost[planned.series]
+        self._spared_solutions += len(planned.variants)
+        self._hold(planned, -1)
+        self._finish(planned)
+        return True
+
+    def _hold(self, planned: PlannedSet, change: int) -> None:
+        """Count a set that is held back among the work to do, or with -1 no longer."""
+        if not self._store["sets"].done(planned.id):
+            self.to_do["sets"] += change
+            self.budgets += change * (planned.series.selector.time_limit or 0)
+            self._held[self._selecting(planned)] += change
+            self._expect(planned, change)
+
+    def _expect(self, planned: PlannedSet, change: int) -> None:
+        """Count the evaluations that will follow a set's selection, or with -1 no longer."""
+        self.to_do["evaluations"] += change * len(planned.variants)
+        is_solved = not self._results.is_optimum(planned)
+        self._unmade[planned.case.number, planned.size, (*planned.variants,), is_solved] += change
+
+    def _finish(self, planned: PlannedSet) -> None:
+        self._unfinished -= 1
+        self._finished(planned)
+
+    def _selecting(self, planned: PlannedSet) -> Family:
+        case, series = planned.case, planned.series
+        alike = case.dataset.name, case.dimension, series.number, planned.size, *planned.variants
+        return Family("sets", alike, to_select(planned))
+
+    def _solving(self, kind: Kind, case: int, variant: int, size: int = 0) -> Family:
+        where = self._plan.cases[case]
+        alike = where.dataset.name, where.dimension, variant, size
+        return Family(kind, alike, self._plan.variants[variant].resources)
 
     def _checked(self, record: Record) -> Record:
         """Give the record, or a failure if its job saw other files than the driver does."""
@@ -87,10 +179,11 @@ class Stages:
         for job in jobs:
             self._add(job)
             self._waiting[job.id].append(planned)
-            self.to_do["evaluations"] += len(planned.variants) * isinstance(job, Generate)
+            if isinstance(job, Generate):
+                self._expect(planned, 1)
         self._open[planned.key] = len(jobs)
         if not jobs:
-            self._finished(planned)
+            self._finish(planned)
 
     def _missing(self, jobs: list[Job]) -> list[Job]:
         return [j for j in jobs if not (self._store[j.kind].done(j.id) or j.id in self._failed)]
@@ -110,8 +203,8 @@ class Stages:
         )
         hard_limit = limit * (1 + _GRACE_SHARE) + _GRACE_SECONDS if limit else self._timeout
         used = tuple(planned.variants) if planned.series.selector.method.uses_problem else ()
-        seed = planned.seed or 0
-        yield [Generate(planned.id, hard_limit, *where, planned.size, seed, limit, used)]
+        asked = *where, planned.size, planned.seed or 0, limit, used
+        yield [Generate(planned.id, hard_limit, *asked, family=self._selecting(planned))]
 
         record = self._store["sets"].get(planned.id) or {}
         if "indices" not in record:
@@ -127,23 +220,34 @@ class Stages:
                 variant,
                 *chosen,
                 record.get("assignment"),
+                family=self._solving("evaluations", planned.case.number, variant, planned.size),
             )
             for variant, identity in zip(planned.variants, identities, strict=True)
+            if not self._results.is_optimum(planned)
         ]
 
-        if self._plotting and (result := self._results.of(planned)) and result.scores:
-            rows = [{"size": planned.size, **row} for row in result.score_rows]
-            tables = rows, self._results.optimum_rows(planned.case)
+        drawn = next((n for n, each in planned.variants.items() if each.draws), None)
+        if self._plotting and drawn is not None and (result := self._results.of(planned)):
+            problem = planned.variants[drawn].columns.get("problem")  # the first that has a figure
+            rows, optima = (
+                [row for row in table if problem is None or row["problem"] == problem]
+                for table in (result.score_rows, self._results.optimum_rows(planned.case))
+            )
+            if not rows:
+                return
+            tables = [{"size": planned.size, **row} for row in rows], optima
             title = f"{planned.series.selector.method.name}, dimension {planned.case.dimension}"
             identity = self._results.plot_id(result)
-            yield [Plot(identity, self._timeout, *tables, f"{title}, {planned.size_and_seed}")]
+            title += f", {planned.size_and_seed}"
+            yield [Plot(identity, self._timeout, drawn, *tables, title, family=Family("plots"))]
 
     def _optimise(self, case: int) -> Iterator[Job]:
         for number, variant in enumerate(
             self._plan.variants if self._plan.experiment.optimum else []
         ):
             identity = self._results.optimum_id(self._plan.cases[case], variant)
-            yield Optimise(identity, self._timeout, case, number)
+            family = self._solving("optima", case, number)
+            yield Optimise(identity, self._timeout, case, number, family=family)
 
     def _name(self, job: Job, waiting: list[PlannedSet]) -> str:
         if isinstance(job, Optimise):

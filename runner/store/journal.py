@@ -4,6 +4,7 @@ Each line has its own checksum and counts only if it is whole, so a write is ato
 costs only the lines that it hits. Memory holds just where each record is.
 """
 
+import fcntl
 import json
 import os
 import re
@@ -29,6 +30,7 @@ _LINE = re.compile(
 _STATED = re.compile(rb'\{"format":(\d{1,9}),')
 _ONE_BIT_OFF = b"3", b"5", b"9"
 _SYNC_SECONDS = 2
+_PROBE_SECONDS = 0.3  # `has_writer` holds the lock for a moment
 
 Kind = Literal["sets", "optima", "evaluations", "plots"]
 Store = dict[Kind, "Journal"]
@@ -124,6 +126,18 @@ class Journal:
             self._failed.discard(identity)
 
 
+def has_writer(out: Path) -> bool:
+    """Whether a sweep is running in a folder. Asking changes nothing there."""
+    try:
+        with (out / "store" / "lock").open("rb") as lock:
+            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return True
+    except FileNotFoundError:
+        pass
+    return False
+
+
 @contextmanager
 def open_store(out: Path, plan: Plan, *, writable: bool) -> Iterator[Store]:
     """Open a folder's journals, without the records that are stale for `plan`.
@@ -136,7 +150,7 @@ def open_store(out: Path, plan: Plan, *, writable: bool) -> Iterator[Store]:
             try:
                 folder.mkdir(parents=True, exist_ok=True)
                 # The system frees this lock when its holder dies, however that happens.
-                stack.enter_context(FileLock(folder / "lock", timeout=0))
+                stack.enter_context(FileLock(folder / "lock", timeout=_PROBE_SECONDS))
             except Timeout:
                 raise InputError(
                     f"another sweep is running in {out}. Wait for it, or choose another `out`."

@@ -62,6 +62,8 @@ class Results:
         self.plan, self.store = plan, store
         self.metric_columns: dict[str, None] = {}
         """The problem's own metrics among the records read so far, by their names in the tables."""
+        self.dropped: dict[str, str] = {}
+        """By key, the sets that `drop_losers` spares, with the reason. Each run finds them anew."""
         self._options = {name for series in plan.series for name in series.columns}
         self._optima: dict[tuple[int, str], Record] = {}
 
@@ -76,6 +78,11 @@ class Results:
             identify(selection, each.id, case.whole_ids if each.code else case.test_id)
             for each in planned.variants.values()
         ]
+
+    def is_optimum(self, planned: PlannedSet) -> bool:
+        """Whether a set is all the rows that judge it, so that the optima are its evaluations."""
+        whole = planned.series.is_all_rows and planned.case.spans is None
+        return whole and self.plan.experiment.optimum
 
     def optimum(self, case: Case, variant: PlannedVariant) -> Record | None:
         """Give the record of the true optimum, if it has been found."""
@@ -105,14 +112,16 @@ class Results:
 
     def of(self, planned: PlannedSet) -> SetResult | None:
         """Give what is known of a set, or None if it has not been tried."""
+        if reason := self.dropped.get(planned.key):
+            return SetResult(planned, {"status": "dropped", "message": reason}, [], [])
         record = self.store["sets"].get(planned.id)
         if record is None:
             return None
-        identities = self.evaluation_ids(planned, record) if "indices" in record else []
+        found = self._evaluations(planned, record) if "indices" in record else []
         evaluations = [
             (variant, evaluation)
-            for variant, identity in zip(planned.variants.values(), identities, strict=False)
-            if (evaluation := self.store["evaluations"].get(identity))
+            for variant, evaluation in zip(planned.variants.values(), found, strict=False)
+            if evaluation
         ]
         scores = [
             (variant, self._score(planned.case, variant, evaluation))
@@ -168,6 +177,15 @@ class Results:
     def plot_id(self, result: SetResult) -> str:
         optima = self.optimum_rows(result.planned.case)
         return identify(result.planned.id, sorted(map(identify, result.score_rows + optima)))
+
+    def _evaluations(self, planned: PlannedSet, record: Record) -> list[Record | None]:
+        if not self.is_optimum(planned):
+            return list(map(self.store["evaluations"].get, self.evaluation_ids(planned, record)))
+        ids = (self.optimum_id(planned.case, each) for each in planned.variants.values())
+        return [
+            each | {"status": "failed"} if each and each["status"] == "skipped" else each
+            for each in map(self.store["optima"].get, ids)
+        ]
 
     def _score(self, case: Case, variant: PlannedVariant, evaluation: Record) -> Row:
         value = np.nan if evaluation["out_of_sample"] is None else evaluation["out_of_sample"]

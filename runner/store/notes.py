@@ -1,0 +1,166 @@
+"""What the driver notes beside the journals, so that other processes can read a folder.
+
+`progress.json` says how far the sweep has come, `plan.pickle` lasts until it is done, and
+`settings.json` says what the tables were made from. No sweep ever reads any of them.
+"""
+
+import json
+import os
+import pickle
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from datetime import timedelta
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, TypeAdapter, ValidationError
+
+from evaluation.grid import describe, plain
+from methods import InputError
+from methods.users.code import UserCode, pickled_by_value
+from runner.files.atomic import write_file
+from runner.plan.plan import Plan
+
+_PROGRESS, _PLAN, _SETTINGS = "store/progress.json", "store/plan.pickle", "store/settings.json"
+_EVERY_SECONDS, _FAILURES_KEPT = 2, 10
+_UNSAID = {"folder", "frame", "description", "credit", "path", "sha256"}
+
+
+class Noted(BaseModel, frozen=True):
+    """How far a sweep had come when its driver last said so."""
+
+    name: str
+    updated: float
+    done: bool
+    counts: str
+    left: float | str
+    """Seconds, or the reason why they are not known."""
+    failed: int
+    failures: list[str]
+    """The first few."""
+    plan_stamp: list[int] | None
+
+
+class Notes:
+    """The driver's end. A note that cannot be written costs no result, so it is left out."""
+
+    def __init__(
+        self,
+        out: Path,
+        plan: Plan,
+        failures: list[str],
+        state: Callable[[], tuple[str, float | str]],
+    ) -> None:
+        self.done = False
+        self._out, self._plan, self._failures, self._state = out, plan, failures, state
+        self._stamp: list[int] | None = None
+        with suppress(InputError, OSError):  # code that runs in this process may not be picklable
+            write_file(out / _PLAN, pickled_by_value(replace(plan), "the plan"))  # without caches
+            self._stamp = _stamp((out / _PLAN).stat())
+        self.write("it is starting")
+
+    def tick(self) -> None:
+        if time.monotonic() >= self._due:
+            self.write()
+
+    def write(self, phase: str = "") -> None:
+        """Note the progress. A `phase` is one whose length is not known."""
+        counts, left = self._state()
+        noted = Noted(
+            name=self._plan.experiment.name,
+            updated=time.time(),
+            done=self.done,
+            counts=counts,
+            left=phase or left,
+            failed=len(self._failures),
+            failures=self._failures[:_FAILURES_KEPT],
+            plan_stamp=self._stamp,
+        )
+        with suppress(OSError):
+            write_file(self._out / _PROGRESS, json.dumps(noted.model_dump()).encode())
+        self._due = time.monotonic() + _EVERY_SECONDS
+
+    def keep_settings(self, versions: Mapping[str, list[str]]) -> None:
+        """Note what the tables that were just written were made from."""
+        plan = self._plan
+        code = {each.name: each.code_id for each in plan.series if each.code_id}
+        code |= {f"problem {describe(v.columns)}".strip(): v.id for v in plan.variants if v.code}
+        settings = {
+            "data": {each.name: each.sha256 for each in plan.datasets},
+            "settings": dict(_flat("", plan.experiment)),
+            "code": code,
+            "versions": {package: " and ".join(each) for package, each in versions.items()},
+        }
+        write_file(self._out / _SETTINGS, json.dumps(settings, indent=1).encode())
+
+    def close(self) -> None:
+        self.write("it is starting or ending")
+        if self.done:
+            (self._out / _PLAN).unlink(missing_ok=True)
+
+
+def describe_left(left: float | str) -> str:
+    """Write the seconds left, or the reason why they are not known."""
+    if isinstance(left, str):
+        return f"time left unknown ({left})"
+    return f"about {timedelta(seconds=max(round(left), 1))} left"
+
+
+def read_progress(out: Path) -> Noted | None:
+    """Give the driver's last note, or None if there is none that can be read."""
+    with suppress(FileNotFoundError, ValueError):
+        return Noted.model_validate(json.loads((out / _PROGRESS).read_bytes()))
+    return None
+
+
+def read_settings(out: Path) -> dict[str, dict[str, str]]:
+    """Give by topic what a folder's tables were made from. A folder of ce72bc1 does not say."""
+    with suppress(FileNotFoundError, ValidationError):
+        return TypeAdapter(dict[str, dict[str, str]]).validate_json((out / _SETTINGS).read_bytes())
+    return {}
+
+
+def read_plan(out: Path, noted: Noted) -> Plan:
+    """Give the plan of an unfinished sweep, or raise an `InputError` that says why not.
+
+    Loading a pickle runs code. So it must be the very file that a sweep of this user wrote, which
+    no copy or archive is: none can set a file's inode and the time of its last change.
+    """
+    if not (noted.plan_stamp and (out / _PLAN).is_file()):
+        raise InputError("the sweep could not save its plan")
+    with (out / _PLAN).open("rb") as file:
+        status = os.fstat(file.fileno())
+        if status.st_uid != os.getuid() or _stamp(status) != noted.plan_stamp:
+            raise InputError("its plan is a copy or another user's, and loading it would run code")
+        try:
+            return pickle.load(file)
+        except Exception as error:
+            raise InputError(f"its plan no longer loads: {error}") from None
+
+
+def _stamp(status: os.stat_result) -> list[int]:
+    return [status.st_ino, status.st_ctime_ns]
+
+
+def _flat(name: str, value: Any) -> Iterator[tuple[str, str]]:
+    """Yield the settings within a value under dotted names, without folders or addresses."""
+    if isinstance(value, BaseModel):
+        value = {key: each for key, each in value if key not in _UNSAID}
+    if isinstance(value, Mapping):
+        for key, each in value.items():
+            yield from _flat(f"{name}.{key}".strip("."), each)
+    elif value is not None:
+        yield name, _text(value)
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, list | tuple | range):
+        return ", ".join(map(_text, value))
+    if isinstance(value, PathLike) or UserCode.is_meant(value):
+        return Path(value).name
+    if callable(value) or " at 0x" in str(value):
+        return UserCode.of(value).title
+    return plain(value)

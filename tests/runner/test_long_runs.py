@@ -1,0 +1,240 @@
+"""The time left, the status of a folder, dropping losers, resources, and comparing folders."""
+
+import json
+import os
+import random
+import shutil
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from experiments.datasets.returns import generate_returns
+from methods import InputError
+from runner.differences import compare_folders
+from runner.execute.backlog import Backlog
+from runner.execute.forecast import Forecast
+from runner.execute.jobs import Family, Optimise, Workload, attempt
+from runner.execute.losers import beaten_by, looks
+from runner.execute.needs import check_nodes
+from runner.execute.stages import Stages
+from runner.plan.plan import make_plan
+from runner.plan.resources import Resources
+from runner.report.tables import write_tables
+from runner.so_far import status_of
+from runner.store.journal import open_store
+from runner.store.results import Results
+from runner.sweep_steps import Progress, RunOptions, run_plan
+from tests.runner.commands import assert_same_tables, call, computed, stored, table
+
+RETURNS = generate_returns(60, 4)
+SMALL = {
+    "sizes": [5],
+    "seeds": 4,
+    "methods": ["random"],
+    "problem": {"risk_weight": 0.5, "cap": 1},
+    "data": {"frame": RETURNS},
+}
+QUICK, SLOW = Family("sets", "quick"), Family("sets", "slow", Resources(cpus=2))
+
+
+def timed(**seconds):
+    backlog = Backlog()
+    for family in (QUICK, SLOW):
+        if family.alike in seconds:
+            backlog.observe(Optimise("id", 1, 0, 0, family=family), seconds[family.alike])
+    return backlog
+
+
+def test_the_time_left_is_unknown_until_every_kind_of_job_is_timed():
+    waiting = Counter({QUICK: 40, SLOW: 3})
+    assert Forecast(timed(quick=1)).left(waiting, [], 4) == "1 kind of job not yet timed"
+    assert Forecast(timed(quick=1, slow=10)).left(waiting, [], 4) == (40 + 3 * 10 * 2) / 4
+
+
+def test_the_time_left_is_unknown_while_a_job_is_far_past_its_estimate():
+    forecast = Forecast(timed(slow=10))
+    assert forecast.left(Counter(), [(SLOW, 4)], 4) == 6
+    assert forecast.left(Counter(), [(SLOW, 30)], 4) == "a job is far past its estimate"
+
+
+def test_the_time_left_follows_the_pace_that_the_sweep_keeps():
+    backlog = timed(quick=1)
+    forecast = Forecast(backlog, iter([0, 10]).__next__)
+    assert forecast.left(Counter({QUICK: 100}), [], 4) == 25
+    for _ in range(10):  # one a second, although there are four CPUs
+        backlog.observe(Optimise("id", 1, 0, 0, family=QUICK), 1)
+    assert forecast.left(Counter({QUICK: 90}), [], 4) == 90
+
+
+class Stopping(Progress):
+    """Asks for the status once some sets are solved, and then stops the sweep."""
+
+    def __init__(self, out):
+        super().__init__(lambda line: None)
+        self.out, self.seen = out, None
+
+    def tick(self, state):
+        if stored(self.out)["evaluations"]:
+            self.seen = status_of(self.out, report=False)
+            raise KeyboardInterrupt
+
+
+def test_a_sweep_is_running_then_stopped_with_a_report_so_far_and_then_done(tmp_path):
+    out, plan = tmp_path / "out", make_plan(SMALL, plots=False)
+    options, progress = RunOptions(out, None, in_process=True), Stopping(out)
+    with pytest.raises(KeyboardInterrupt):
+        run_plan(plan, options, progress)
+    assert progress.seen.state == "running"
+    records, printed = stored(out), call("status", out).stdout
+    assert "sweep: stopped." in printed
+    assert f"{len(records['sets'])}/4 sets, {len(records['evaluations'])}/4 solved" in printed
+    assert "This sweep is unfinished" in (out / "so-far/report.html").read_text()
+    assert len(table(out / "so-far", "results")) == len(records["evaluations"])
+    assert stored(out) == records
+    assert not (out / "report.html").exists()
+    assert "is a copy" in status_of(shutil.copytree(out, tmp_path / "copy")).no_report
+
+    run_plan(plan, options, Progress(print))
+    done = status_of(out)
+    assert (done.state, done.counts) == ("done", "4/4 sets, 4/4 solved")
+    assert not (out / "store/plan.pickle").exists()
+    settings = out / "store/settings.json"
+    shutil.copytree(out, tmp_path / "other")
+    settings.write_text(
+        settings.read_text().replace('"parameters.cap": "1"', '"parameters.cap": "2"')
+    )
+    assert compare_folders(tmp_path / "other", out).settings == [
+        ("settings: parameters.cap", "1", "2")
+    ]
+
+
+@pytest.mark.parametrize("command", ["status", "compare"])
+def test_a_folder_without_a_sweep_is_refused(tmp_path, command):
+    folders = [tmp_path] * (1 + (command == "compare"))
+    assert str(tmp_path) in call(command, *folders, status=2).stderr
+
+
+def test_a_released_folder_has_a_status_and_can_be_compared(tmp_path):
+    released = Path(__file__).parents[1] / "released/rows"
+    shutil.unpack_archive(released / "out.tar.xz", tmp_path)
+    old, new = tmp_path / "out", tmp_path / "new"
+    assert status_of(old).state == "done"
+    computed(released / "experiment.toml", new, methods=["random"])
+    printed, sets = call("compare", old, new).stdout, table(old, "sets")
+    same = (sets["label"] == "random").sum()
+    assert f"Sets: {same} same, 0 changed, {len(sets) - same} only in A, 0 only in B." in printed
+    assert f"Results: {2 * same} same, 0 changed" in printed
+    assert "A does not record" in printed
+
+
+def test_two_folders_are_compared_in_pairs_of_seeds(tmp_path):
+    a = computed(SMALL, tmp_path / "a")
+    b = computed(SMALL, tmp_path / "b", parameters={"cap": 0.4}, seeds=5)
+    found = compare_folders(a.folder, b.folder)
+    assert Counter(found.sets["change"]) == {"same": 4, "only in B": 1}
+    assert ("grid: seed", "0, 1, 2, 3", "0, 1, 2, 3, 4") in found.settings
+    assert "same" not in set(found.results["change"])
+    errors = [each.results["discretization_error"][:4] for each in (b, a)]
+    (row,), student = found.paired.itertuples(), stats.ttest_rel(*errors).confidence_interval()
+    assert row.difference == pytest.approx((errors[0] - errors[1]).mean())
+    assert row.low <= student.low + 1e-9 < student.high - 1e-9 <= row.high
+
+
+def test_equal_series_are_seldom_dropped_at_any_look_and_a_bad_one_is():
+    rng, ends, dropped = np.random.default_rng(0), looks(50), np.zeros(4)
+    assert ends == [5, 10, 20, 40]
+    for _ in range(200):
+        losses = rng.exponential(size=(4, 2, 50)) + np.array([0, 0, 0, 2])[:, None, None]
+        found = [beaten_by(losses[..., :seeds], 0.05 / 4 / 3) for seeds in ends]
+        dropped += [any(each is not None for each in look) for look in zip(*found, strict=True)]
+    assert dropped[:3].max() <= 0.05 * 200
+    assert dropped[3] == 200
+
+
+def test_a_series_with_a_failure_is_not_dropped_and_an_infeasible_one_does_not_lead():
+    losses = np.array([[1.0] * 5, [0, 0, 0, 0, np.inf], [9.0] * 5, [9, 9, 9, 9, np.nan]])
+    assert beaten_by(losses[:, None], 0.05) == [None, None, 0, None]
+
+
+def luckiest(data, size, seed):
+    return np.argsort(np.asarray(data)[:, 0])[-size:]
+
+
+def test_losers_are_dropped_alike_in_any_order_and_after_a_resume(tmp_path):
+    asked = SMALL | {"sizes": [20], "seeds": 12, "methods": ["fast-forward", luckiest]}
+    sets = computed(asked, tmp_path / "calm", drop_losers=True).sets
+    dropped = sets[sets["status"] == "dropped"]
+    assert list(dropped["seed"]) == list(range(5, 12))
+    assert set(dropped["message"]) == {
+        "dropped after 5 seeds: clearly behind fast-forward at every size"
+    }
+    assert len(stored(tmp_path / "calm")["sets"]) == 1 + 5
+
+    plan = make_plan(asked, plots=False, in_process=True, drop_losers=True)
+    order, workload = random.Random(0), Workload.of(plan)
+    for most in (7, 1000):
+        with open_store(tmp_path / "mixed", plan, writable=True) as store:
+            stages, ready = Stages(results := Results(plan, store), lambda planned: None), []
+            for _ in range(most):
+                while stages.backlog:
+                    ready += stages.backlog.take_batch(1)
+                if ready:
+                    job = ready.pop(order.randrange(len(ready)))
+                    stages.record(job, attempt(job, workload)[0])
+            write_tables(tmp_path / "mixed", results, {})
+    assert_same_tables(tmp_path / "calm", tmp_path / "mixed")
+    assert stages.counts() == "6/6 sets, 6/6 solved, 7 sets dropped"
+    assert not stages.waiting().total()
+    assert set(computed(asked, tmp_path / "calm").sets["status"]) == {"ok"}
+
+
+def test_all_rows_is_not_solved_again_where_it_is_the_optimum(tmp_path):
+    done = computed(SMALL | {"methods": ["all-rows"]}, tmp_path)
+    assert list(done.results["discretization_error"]) == [0]
+    assert (len(stored(tmp_path)["optima"]), stored(tmp_path)["evaluations"]) == (1, [])
+    record = json.loads(stored(tmp_path)["optima"][0])["record"]
+    assert record["job_seconds"] >= record["solve_seconds"] + record["evaluate_seconds"] > 0
+
+
+def test_a_job_must_fit_on_one_node():
+    nodes = [{"CPU": 8, "memory": 4e9}, {"CPU": 2, "memory": 64e9, "licence": 1}]
+    check_nodes({Resources(cpus=2, memory=60, custom={"licence": 1}): "the problem"}, nodes)
+    with pytest.raises(InputError, match=r"the problem, which needs 4 CPUs and 8\.00 GB"):
+        check_nodes({Resources(cpus=4, memory=8): "the problem"}, nodes)
+
+
+def test_a_job_of_more_cpus_than_allowed_is_refused_before_ray_starts(tmp_path):
+    plan = make_plan(SMALL | {"methods": {"random": {"resources": {"cpus": 3}}}})
+    with pytest.raises(InputError, match='"random" needs 3 CPUs, but `cpus` allows 2'):
+        run_plan(plan, RunOptions(tmp_path, None, cpus=2), Progress(print))
+
+
+PROBE = """
+import numba, numpy, ray
+from methods.search.threads import solver_threads
+
+def report(data, size):
+    held = ray.get_runtime_context().get_assigned_resources()
+    threads = solver_threads(), numba.config.NUMBA_NUM_THREADS
+    raise ValueError(f"{held['CPU']} {held['memory']} {held['licence']} {threads}")
+
+def greedy(data, size):
+    return numpy.empty(2**60, numpy.uint8)
+"""
+
+
+@pytest.mark.skipif((os.cpu_count() or 1) < 2, reason="needs two CPUs")
+def test_resources_reach_ray_and_the_threads_and_a_lack_of_memory_is_named(tmp_path, monkeypatch):
+    monkeypatch.setenv("RAY_OVERRIDE_RESOURCES", '{"licence": 1}')
+    monkeypatch.setattr("runner.report.page.build_report", lambda findings: {})
+    (file := tmp_path / "probe.py").write_text(PROBE)
+    needs = {"resources": {"cpus": 2, "memory": 0.1, "custom": {"licence": 1}}}
+    methods = {name: {"method": f"{file}:{name}"} | needs for name in ("report", "greedy")}
+    plan = make_plan(SMALL | {"methods": methods}, in_process=True, optimum=False)
+    run_plan(plan, RunOptions(tmp_path / "out", None, cpus=2), Progress(print))
+    held, greedy = table(tmp_path / "out", "sets")["message"]
+    assert "2.0 100000000.0 1.0 (2, 2)" in held
+    assert greedy.startswith("it ran out of memory")
