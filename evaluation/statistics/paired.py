@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 FEWEST_UNITS = 3
 # At 0.975, log-normal differences were covered in 87% of simulations, and correlated folds in 88%.
 _QUANTILE = 0.99
+_MOST_SHIFT = 2.0  # standard errors; with three units the term would reach 16 on noise alone
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ def paired_interval(differences: ArrayLike) -> Interval:
     skewness = float((((values - mean) / deviation) ** 3).sum()) * count / (count - 1) / (count - 2)
     quantile = float(stdtrit(count - 1, _QUANTILE))
     shift = skewness * (2 * quantile**2 + 1) / (6 * math.sqrt(count))
+    shift = min(max(shift, -_MOST_SHIFT), _MOST_SHIFT)
     error = deviation / math.sqrt(count)
     below, above = quantile + max(-shift, 0), quantile + max(shift, 0)
     return Interval(mean, mean - below * error, mean + above * error, count)

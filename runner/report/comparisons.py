@@ -6,7 +6,7 @@ their rows, so they are averaged within a unit.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
@@ -43,7 +43,9 @@ class Errors:
     sizes: NDArray[np.int64]
     """The size of each cell."""
     by_seed: bool
-    """Whether the units are seeds. A series without seeds then has a single row."""
+    """Whether the units are seeds."""
+    is_single: bool
+    """Whether they are, and this series has none. It then has one row, which meets every seed."""
 
     @property
     def usable(self) -> bool:
@@ -58,11 +60,11 @@ class Errors:
     def at(self, size: int) -> "Errors":
         """Give the errors at one size."""
         cells = self.sizes == size
-        return Errors(self.values[:, :, cells], self.sizes[cells], self.by_seed)
+        return replace(self, values=self.values[:, :, cells], sizes=self.sizes[cells])
 
     def zeros(self) -> "Errors":
         """Give the errors of the optimum in the same cells."""
-        return Errors(np.zeros_like(self.values), self.sizes, self.by_seed)
+        return replace(self, values=np.zeros_like(self.values))
 
 
 @dataclass(frozen=True)
@@ -144,7 +146,7 @@ def errors_by_series(findings: Findings) -> dict[str, Errors]:
         values = np.full((3, units.max() + 1, len(sizes)), np.nan)
         values[:, unit, cell] = part.to_numpy(dtype=float).T
         single = by_seed and not seeded[str(name)]
-        found[str(name)] = Errors(values[:, unit[:1]] if single else values, sizes, by_seed)
+        found[str(name)] = Errors(values[:, unit[:1]] if single else values, sizes, by_seed, single)
     return found
 
 

@@ -15,6 +15,7 @@ from runner.report.ranking import ROUNDING, baseline_series, generated_sets, sta
 _DEFAULT_TOLERANCE = 0.01
 _MOST_NAMED = 5
 _OPTIMUM = "optimum"
+_PERCENT = "Percentages are of the best objective value, or of the median error if that is larger."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,7 +108,8 @@ def verdict(findings: Findings) -> Verdict:
         contenders += [n for n in names if n in close]
     seconds = _seconds(findings)
     choices = [_choose(findings, n, errors, baseline, seconds) for n in names]
-    choice = min(choices, key=lambda c: (not c.worth_it, c.series not in contenders))
+    answers = [True, None, False]  # it is not worth it only if that holds for every series
+    choice = min(choices, key=lambda c: (answers.index(c.worth_it), c.series not in contenders))
     units = max(subtract(errors[n], errors[n]).unusable.units for n in names)
     found = replace(
         empty,
@@ -121,7 +123,7 @@ def verdict(findings: Findings) -> Verdict:
         headline=_headline(found, rivals),
         worth=_worth(found, choice, findings.error_tolerance),
         sizing=_sizing(found, choice, findings.error_tolerance),
-        certainty=_certainty(found, rivals),
+        certainty=f"{_certainty(found, rivals)} {_PERCENT}",
     )
 
 
@@ -161,10 +163,13 @@ def _choose(
     spent, full = float(mine["own"].astype(float).mean()), float(theirs.astype(float).mean())
     # On held-out rows the optimum has hindsight, so falling short of it proves nothing.
     fair = bool(baseline) or not findings.holdout
-    worse = excess[size].low > tolerance or (-found[size]).unusable.high < -ROUNDING
+    low, high = excess[size].low, excess[size].high
+    if own.is_single and not findings.holdout:  # no chance enters its error on this history
+        low = high = excess[size].mean
+    worse = low > tolerance + ROUNDING or (-found[size]).unusable.high < -ROUNDING
     worth_it = None
     if baseline or not findings.against_best_found:
-        if found[size].better or (spent < full and excess[size].high <= tolerance + ROUNDING):
+        if found[size].better or (spent < full and high <= tolerance + ROUNDING):
             worth_it = True
         elif (spent >= full and not excess[size].mean < -ROUNDING) or (fair and worse):
             worth_it = False
@@ -227,13 +232,15 @@ def _sizing(found: Verdict, choice: Choice, stated: float | None) -> str:
     within = f"within {tolerance} of {_rival(found)} on average"
     if choice.suffices:
         return f"Of the sizes tried, {choice.series} is {within} from size {choice.size} on."
-    return f"At no size tried does {choice.series} stay {within}. It does best at {choice.size}."
+    best = f"It does best at size {choice.size}."
+    return f"At no size tried does {choice.series} stay {within}. {best}"
 
 
 def _certainty(found: Verdict, rivals: pd.DataFrame) -> str:
     plural = "folds of data sets" if " of " in found.unit else f"{found.unit}s"
     if found.units < FEWEST_UNITS:
-        count = f"{found.units} {found.unit if found.units == 1 else plural}"
+        count = "one span and at most one seed" if found.units == 1 and found.unit == "seed" else ""
+        count = count or f"{found.units} {found.unit if found.units == 1 else plural}"
         return (
             f"An interval needs at least {FEWEST_UNITS} folds or data sets, or as many seeds on "
             f"one span of rows, and this sweep has {count}."

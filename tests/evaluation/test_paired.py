@@ -17,13 +17,18 @@ def test_too_few_differences_or_an_infinite_one_give_no_interval(differences):
 
 
 def test_only_the_side_of_the_longer_tail_is_lengthened():
-    differences = [1, 1, 2, 2, 3, 12]
+    differences = [1, 1, 2, 2, 3, 4]
     low, high = stats.ttest_1samp(differences, 0).confidence_interval(0.98)
     term = stats.skew(differences, bias=False) * (2 * stats.t.ppf(0.99, 5) ** 2 + 1) / 6**1.5
     interval = paired_interval(differences)
     assert [interval.low, interval.high] == pytest.approx(
         [low, high + term * stats.sem(differences)]
     )
+
+
+def test_skewness_adds_at_most_two_standard_errors():
+    high = stats.ttest_1samp([0, 0, 3], 0).confidence_interval(0.98).high
+    assert paired_interval([0, 0, 3]).high == pytest.approx(high + 2)
 
 
 @settings(max_examples=40, derandomize=True)

@@ -125,6 +125,17 @@ def test_selecting_is_worth_it_if_surely_close_and_quicker(errors, seconds, hold
     assert ("history that they came from" in answer.sentences[1]) == (not holdout)
 
 
+def test_a_method_without_seeds_has_an_exact_error_only_on_its_own_history():
+    close, far = found(run("a", [0.5])), found(run("a", [5]))
+    assert (verdict(close).choice.worth_it, verdict(far).choice.worth_it) == (True, False)
+    assert verdict(replace(close, holdout="Later rows.")).choice.worth_it is None
+
+
+def test_a_slow_winner_does_not_hide_a_quick_method_that_suffices():
+    answer = verdict(found(run("a", [0] * 3, seconds=99.0), run("b", [0.4, 0.5, 0.6])))
+    assert (answer.winner, answer.choice.series, answer.choice.worth_it) == ("a", "b", True)
+
+
 def test_without_an_optimum_methods_are_compared_but_selecting_is_not_judged():
     findings = found(run("a", [0, 0, 0]), run("b", [4, 5, 6]))
     names = {"optimum": "best_found", "discretization_error": "gap_to_best_found"}
