@@ -185,7 +185,7 @@ def relative_errors(findings: Findings) -> pd.DataFrame:
     `size`, and the numbers of the `variant` and the `cell`. `all-rows` is repeated at every size.
     """
     results = with_failures(findings).dropna(subset=findings.error_column)
-    varied = [results[name] for name in findings.variant_columns] or [np.zeros(len(results))]
+    varied = [results[name] for name in findings.variant_columns] or [pd.Series(0, results.index)]
     scores = results[["series", "seed", FAILED, *CASE_COLUMNS, "size"]].assign(
         error=results[findings.error_column].astype(float),
         variant=results.groupby(varied, dropna=False).ngroup(),

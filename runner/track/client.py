@@ -103,7 +103,7 @@ class RunLog:
         tags = logged.data.tags
         stale = {name for name in tags.keys() - run["tags"] if name.startswith(_PASSING_TAGS)}
         fits = logged.data.metrics.keys() <= run["metrics"].keys()
-        fits = fits and _names(logged.inputs.dataset_inputs) <= _names(_inputs(run))
+        fits = fits and _logged_names(logged) <= _names(_inputs(run))
         if fits and self._drop_files(logged, run):
             for name in stale:
                 self._client.delete_tag(run_id, name)
@@ -158,7 +158,7 @@ class RunLog:
         while len(metrics) > _METRICS_AT_ONCE:
             self._client.log_batch(run_id, metrics[:_METRICS_AT_ONCE], synchronous=True)
             del metrics[:_METRICS_AT_ONCE]
-        if _names(inputs := _inputs(run)) - _names(logged.inputs.dataset_inputs):
+        if _names(inputs := _inputs(run)) - _logged_names(logged):
             self._client.log_inputs(run_id, inputs)
         # A start cannot be changed, so the end is counted from the one that the run has.
         seconds = run["seconds"]
@@ -194,6 +194,10 @@ def _inputs(run: dict[str, Any]) -> list[DatasetInput]:
 
 def _names(inputs: list[DatasetInput]) -> set[tuple[str, str]]:
     return {(each.dataset.name, each.dataset.digest) for each in inputs}
+
+
+def _logged_names(logged: Run) -> set[tuple[str, str]]:
+    return _names(logged.inputs.dataset_inputs) if logged.inputs else set()
 
 
 def _has_files(known: _Logged, names: Collection[str]) -> bool:
