@@ -214,6 +214,7 @@ def _show_summary(summary: "SweepSummary", out: Path, destination: "Destination"
             "inf: a set failed, or its decision is infeasible on some rows, or breaches a declared "
             "limit. The report says which."
         )
+    say("\n" + "\n".join(summary.verdict.sentences))
     say(f"\nResults: {out}\nReport:  {out / 'report.html'}")
     say(f"MLflow:  {destination.how_to_open()}")
     if summary.summary_page:

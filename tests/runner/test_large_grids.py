@@ -139,6 +139,16 @@ def test_problems_share_the_sets_of_the_data_and_keep_the_ids_that_they_have_alo
     assert set(ids(both)) == {*alone[0], *alone[1]}
 
 
+def test_each_problem_has_the_results_that_it_has_alone(tmp_path):
+    grid = {"sizes": [3], "methods": ["random", "all-rows"]}
+    both = computed(grid | {"problems": PROBLEMS}, tmp_path / "both", data=RETURNS).results
+    for label, table in PROBLEMS.items():
+        alone = computed(grid | {"problem": table}, tmp_path / label, data=RETURNS).results
+        own = both[both["problem"] == label]
+        for name in ("out_of_sample", "optimum", "discretization_error"):
+            assert own[name].tolist() == alone[name].tolist()
+
+
 def test_a_parameter_must_say_which_problem_it_is_for():
     changed = plan(problems=PROBLEMS, parameters={"portfolio.risk_weight": 1})
     assert [each.columns["risk_weight"] for each in changed.variants] == [1, None]
