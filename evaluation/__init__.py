@@ -14,6 +14,7 @@ from evaluation.variants import load_problem
 if TYPE_CHECKING:
     from evaluation.networks.in_pypsa import link_storage
     from evaluation.networks.reduce import reduce_network
+    from evaluation.statistics.gap import optimality_gap
 
 __all__ = [
     "CVaRLimit",
@@ -22,15 +23,17 @@ __all__ = [
     "TwoStage",
     "link_storage",
     "load_problem",
+    "optimality_gap",
     "reduce_network",
 ]
 
 
 def __getattr__(name: str) -> Any:
-    """Import the names for networks on first use: they need pandas, SciPy and HiGHS."""
+    """Import the names for networks and gaps on first use: they need pandas, SciPy and HiGHS."""
     if name not in __all__:
         raise AttributeError(f"module 'evaluation' has no attribute {name!r}")
-    return getattr(import_module("evaluation.networks.reduce"), name)
+    module = "statistics.gap" if name == "optimality_gap" else "networks.reduce"
+    return getattr(import_module(f"evaluation.{module}"), name)
 
 
 def __dir__() -> list[str]:

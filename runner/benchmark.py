@@ -1,4 +1,4 @@
-"""`python -m runner.benchmark`: measure speed and memory against their targets."""
+"""`python -m runner.benchmark`: measure speed, memory and coverage against their targets."""
 
 import os
 from collections.abc import Iterator
@@ -32,6 +32,7 @@ class Suite(StrEnum):
     COST = "cost"
     SPREADING = "spreading"
     NETWORK = "network"
+    COVERAGE = "coverage"
 
 
 def main(
@@ -42,7 +43,8 @@ def main(
             "transfer: problem-driven sets on other models. energy: days, against tsam. "
             "decades: forty years of hours. reading: large files, against pandas. "
             "cost: problem-driven, against solving on all rows. spreading: it on two cores. "
-            "network: twelve days of a PyPSA network, against its full solve and tsam."
+            "network: twelve days of a PyPSA network, against its full solve and tsam. "
+            "coverage: how often the 95% intervals hold the truth, by simulation."
         ),
     ] = Suite.SPEED,
     data: Annotated[
@@ -92,6 +94,10 @@ def _measure(
         return measure_throughput(count or 20_000)
 
     os.environ.update({f"{name}_NUM_THREADS": "1" for name in _THREAD_VARIABLES})  # before NumPy
+    if suite == Suite.COVERAGE:
+        from experiments.benchmarks.coverage import measure_gap_coverage
+
+        return measure_gap_coverage()
     from experiments import FOLDER
     from experiments.benchmarks.cost import measure_cost, measure_spreading
     from experiments.benchmarks.energy import measure_energy

@@ -12,13 +12,14 @@ from runner.cli.terminal import run_command
 EXAMPLES = """
   python -m runner.select returns.csv --size 20
   python -m runner.select prices.csv --prices --size 20 --problem portfolio --parameter cap=0.15
+  python -m runner.select returns.csv --size 20 --problem portfolio --gap-interval
   python -m runner.select hourly.csv --period day --size 10 --include max:load --plot fit.png
   python -m runner.select hourly.csv --period week --size 3 --format empire --investment-periods 8
   python -m runner.select network.nc --size 12 --problem pypsa --out reduced.nc
   python -m runner.select download.xlsx --preview
 """
 _choice, _periods, _output = flags.heading("What to choose"), flags.period_flag, flags.output_flag
-_running = flags.running_flag
+_running, _gap = flags.running_flag, flags.heading("The optimality gap")
 
 
 @with_reading_flags
@@ -62,6 +63,16 @@ def main(
     solve_time_limit: flags.SolveTimeLimit = None,
     per_variant: flags.PerVariant = None,
     inputs: flags.Inputs = None,
+    gap_interval: Annotated[
+        bool, _gap("--gap-interval", help="Print a 95% interval on it, from solves on batches.")
+    ] = False,
+    batches: Annotated[
+        int | None, _gap(min=5, metavar="N", help="How many solves share the rows. [default: 10]")
+    ] = None,
+    block: Annotated[
+        int | None,
+        _gap(min=1, metavar="N", help="Neighbours to keep in one batch. [default: from the data]"),
+    ] = None,
     period: flags.Period = None,
     seasons: flags.Seasons = None,
     utc: flags.Utc = None,
@@ -150,6 +161,8 @@ def main(
         solving=flags.solver_settings(solver, solver_option, mip_gap, solve_time_limit),
         per_variant=bool(per_variant),
         inputs=inputs or [],
+        gap_interval=gap_interval,
+        batching=given({"batches": batches, "block": block}),
         cpus=cpus,
         address=address,
         period=period,

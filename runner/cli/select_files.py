@@ -10,18 +10,19 @@ from typing import Any
 from evaluation.grid import describe
 from evaluation.networks.source import is_network
 from evaluation.problems import NETWORK_PROBLEM, default_period
+from evaluation.statistics.gap import GapSettings, check_gap
 from evaluation.variants import Variant, load_variants
 from methods import InputError, PeriodSelection, Rows
 from methods.data.history import History
 from methods.data.segments import check_segments
-from methods.errors import unknown
+from methods.errors import unknown, validated
 from methods.method import Control
 from methods.period_selection import as_periods, select_from
 from methods.pipeline import resolve_method
 from methods.registry import DEFAULT_METHOD, find_method
 from methods.search.spreading import Spreader
 from methods.users.code import UserCode
-from runner.cli.select_notes import tell_choice, tell_objective
+from runner.cli.select_notes import tell_choice, tell_gap, tell_objective
 from runner.cli.terminal import note, prints_as_notes, waiting
 from runner.files.atomic import protect, write_files
 from runner.files.csv_tables import scenario_csv, stacked_csv, table_csv
@@ -64,6 +65,9 @@ class SelectFlags:
     """The solver's flags, as parameters of the problem."""
     per_variant: bool
     inputs: list[Path]
+    gap_interval: bool
+    batching: dict[str, Any]
+    """The flags that were given for `GapSettings`."""
     cpus: int | None
     address: str | None
     period: str | None
@@ -110,6 +114,10 @@ class SelectFlags:
         return ExportSettings(self.seed, self.investment_periods, self.region, self.year)
 
     @property
+    def gap_settings(self) -> GapSettings:
+        return validated(GapSettings, self.batching | {"seed": self.seed}, "the gap's flags")
+
+    @property
     def _shaping(self) -> dict[str, bool]:
         """Whether each flag that shapes the periods was given, by the name that was typed."""
         names = (f"no_{name}" if value is False else name for name, value in self.cutting.items())
@@ -118,6 +126,7 @@ class SelectFlags:
     def check(self) -> None:
         """Refuse flags that contradict each other, or that would be ignored."""
         self._check_choice()
+        self._check_gap()
         self._check_export()
         self._check_paths()
         if self.has_network:
@@ -160,6 +169,15 @@ class SelectFlags:
                 "say how many scenarios to choose, as in --size 20, or look at the data first "
                 "with --preview."
             )
+
+    def _check_gap(self) -> None:
+        if not self.gap_interval:
+            _refuse(self.batching, "needs --gap-interval")
+            return
+        asked = {name: getattr(self, name) for name in ("segments", "apply", "preview")}
+        _refuse(asked, "cannot go with --gap-interval")
+        if not self.problem:
+            raise InputError("--gap-interval needs --problem.")
 
     def _check_export(self) -> None:
         if self.layout not in FORMATS:
@@ -271,6 +289,8 @@ def _select(
     seasons = flags.cutting.get("seasons") or FORMATS[flags.layout].seasons
     history = history_of(table, flags.period_length, **flags.cutting | {"seasons": seasons})
     check_segments(flags.segments, history)
+    for variant in variants if flags.gap_interval else ():
+        check_gap(variant.problem, history.rows, flags.gap_settings)
     _hint_at_periods(history.rows)
     groups = [[each] for each in variants] if flags.per_variant else [variants]
     files = [_select_for(flags, table, history, each, control) for each in groups]
@@ -297,7 +317,9 @@ def _select_for(
     tell_choice(chosen, scenarios, interrupted=control.interrupted)
     try:
         for variant in () if control.interrupted else variants:
-            tell_objective(variant, scenarios)
+            evaluation = tell_objective(variant, scenarios)
+            if flags.gap_interval:
+                tell_gap(variant, history.rows, evaluation, flags.gap_settings)
     except KeyboardInterrupt:  # the set is chosen, and only these notes are lost
         control.interrupted = True
     if not history.rows.has_periods:

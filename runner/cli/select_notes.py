@@ -1,11 +1,22 @@
 """What `runner.select` says of a set: how it was chosen, and what its decision is worth."""
 
+import math
+import warnings
+
 import pandas as pd
 
 from evaluation.grid import describe
 from evaluation.scoring import score_evaluated
+from evaluation.statistics.gap import GapSettings, gap_interval
 from evaluation.variants import Variant
-from methods import Scenarios, Selection
+from methods import (
+    Evaluation,
+    InputError,
+    Rows,
+    Scenarios,
+    Selection,
+    SelectionWarning,
+)
 from methods.data.months import CalendarRows
 from methods.fit import list_largest
 from methods.registry import METHODS
@@ -39,8 +50,8 @@ def _rest_within(errors: "pd.Series[float]") -> str:
     return f", with a median size of {100 * rest.median():.1f}%" if len(rest) else ""
 
 
-def tell_objective(variant: Variant, scenarios: Scenarios) -> None:
-    """Solve on the scenarios, and say how the decision does on all the data."""
+def tell_objective(variant: Variant, scenarios: Scenarios) -> Evaluation:
+    """Solve on the scenarios, and say and return how the decision does on all the data."""
     problem, rows = variant.problem, scenarios.history
     problem.check(rows)
     solution = problem.solve(scenarios)
@@ -51,7 +62,7 @@ def tell_objective(variant: Variant, scenarios: Scenarios) -> None:
         outside = f"but infeasible on {100 * scored.infeasible_share:.3g}% of the data"
     elif any(each.breach for each in evaluation.risks):
         outside += ", where it breaches a declared limit"
-    where = f" at {describe(variant.columns)}" if variant.columns else ""
+    where = _where(variant)
     early = f" A solve stopped early, with a gap of {describe_gap(scored.gap)}." * (scored.gap > 0)
     note(f"Objective{where}: {scored.in_sample:.6g} on the scenarios, {outside}.{early}")
     for risk in evaluation.risks:
@@ -60,3 +71,25 @@ def tell_objective(variant: Variant, scenarios: Scenarios) -> None:
             f"Risk {risk.name}: {risk.level:.6g} on the data, "
             f"{verdict} its limit of {risk.limit:.6g}."
         )
+    return evaluation
+
+
+def tell_gap(variant: Variant, rows: Rows, evaluation: Evaluation, settings: GapSettings) -> None:
+    """Say how far the decision may be from the best one. A refusal does not cost the set."""
+    try:
+        gap = gap_interval(variant.problem, rows, evaluation, settings)
+    except InputError as error:
+        warnings.warn(f"no gap{_where(variant)}: {error}", SelectionWarning, stacklevel=2)
+        return
+    said = "infinite, since the decision is infeasible on some of the data"
+    if math.isfinite(gap.high):
+        said = (
+            f"from 0 to {gap.high:.4g} on the process that made the data, with "
+            f"{gap.confidence:.0%} confidence, and at most {gap.on_history:.4g} on the data "
+            f"themselves ({gap.batches} batches, blocks of {gap.block})"
+        )
+    note(f"Optimality gap{_where(variant)}: {said}.")
+
+
+def _where(variant: Variant) -> str:
+    return f" at {describe(variant.columns)}" if variant.columns else ""

@@ -1,0 +1,271 @@
+"""An interval on the optimality gap of a set's decision, from solves on batches of the rows."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel, Field
+from scipy.special import stdtrit
+
+from evaluation.statistics.blocks import block_length, deal, strata_of
+from methods import (
+    Evaluation,
+    InputError,
+    NoOptimumError,
+    PeriodSelection,
+    Problem,
+    Rows,
+    Scenarios,
+    Selection,
+    SelectionWarning,
+)
+from methods.arrays import Indices
+from methods.data.history import History
+from methods.errors import validated
+from methods.problem import is_chronological, shortfall
+from methods.users.checked_problem import CheckedProblem
+
+# With fewer, the batches' optimism no longer outweighs that of a set tuned to the same rows.
+_LEAST_BATCHES = 5
+_MINUTES = ("d", 1440), ("h", 60), ("min", 1)
+_ROUNDING = 1e-4  # as a share of a row's mean contribution
+
+
+class GapSettings(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
+    """The keywords of `optimality_gap` that say how the interval is made."""
+
+    batches: int = Field(10, ge=_LEAST_BATCHES)
+    block: int | None = Field(None, ge=1)
+    confidence: float = Field(0.95, ge=0.5, lt=1)
+    seed: int = Field(0, ge=0)
+
+
+@dataclass(frozen=True)
+class GapInterval:
+    """By how much a set's decision may be worse than the best one, in the objective's units.
+
+    Attributes:
+        high: The gap on the process that made the data is from 0 to this, with `confidence`.
+        on_history: The gap on the data themselves is at most this, for certain.
+        value: The decision's objective on the data. If it is infeasible on some of them, this is
+            NaN, and both limits are infinite.
+        confidence: The nominal coverage of the interval from 0 to `high`.
+        batches: How many parts of the data the problem was solved on.
+        block: The least number of consecutive rows or periods that were kept together.
+    """
+
+    high: float
+    on_history: float
+    value: float
+    confidence: float
+    batches: int
+    block: int
+
+
+def optimality_gap(
+    problem: Any,
+    data: Any,
+    selection: Selection,
+    *,
+    weights: Any = None,
+    batches: int = 10,
+    block: int | None = None,
+    confidence: float = 0.95,
+    seed: int = 0,
+) -> GapInterval:
+    """Bound how far the decision from `selection` is from the best one, with no solve on all rows.
+
+    The rows are dealt into batches, and the problem is solved on each (Mak, Morton and Wood 1999).
+    The objective must be a mean, a CVaR or a mix of them. The limits err on the high side.
+
+    Args:
+        problem: One problem, such as a variant from `load_problem`.
+        data: The table that `selection` was chosen from. Rows without times must be in order.
+        selection: What `select` or `select_periods` gave.
+        weights: The weights that the selection was made with.
+        batches: How many solves share the rows, at least 5. Fewer give tighter limits.
+        block: How many consecutive rows or periods to keep together; 1 if they are independent.
+            By default it is found from their autocorrelations.
+        confidence: The nominal coverage.
+        seed: Decides which blocks go to which batch.
+
+    Returns:
+        A record in the objective's units. With `confidence`, the gap on the process that made the
+        data is from 0 to its `high`. The gap on the data themselves is at most its `on_history`.
+        Both are infinite if the decision is infeasible on some rows. It also has the decision's
+        `value` on the data, and the `confidence`, `batches` and `block` that were used.
+
+    Raises:
+        InputError: The input is wrong, or the problem is chronological or has limits on risk.
+        NoOptimumError: The problem has no optimum on the selection or on a batch.
+
+    Example:
+        >>> from evaluation import load_problem
+        >>> from methods import select
+        >>> returns = np.random.default_rng(0).normal(0.002, 0.03, (500, 8))
+        >>> (problem,) = load_problem("portfolio", risk_weight=0.5)
+        >>> gap = optimality_gap(problem, returns, select(returns, 20))
+        >>> 0 < gap.on_history < gap.high
+        True
+    """
+    given = {"batches": batches, "block": block, "confidence": confidence, "seed": seed}
+    settings = validated(GapSettings, given, "optimality_gap")
+    if isinstance(problem, list | tuple):
+        if len(problem) != 1:
+            raise InputError(
+                f"a gap is that of one problem, not {len(problem)}. Pass each in turn."
+            )
+        (problem,) = problem
+    problem = CheckedProblem(problem)
+    _check_rows_stand_alone(problem)
+    scenarios = _scenarios_of(data, selection, weights)
+    rows = scenarios.history
+    check_gap(problem, rows, settings)
+    problem.check(rows)
+    evaluation = problem.evaluate(problem.solve(scenarios).decision, rows)
+    return gap_interval(problem, rows, evaluation, settings)
+
+
+def check_gap(problem: Problem, rows: Rows, settings: GapSettings) -> None:
+    """Refuse what can be seen to have no interval before anything is solved."""
+    _check_rows_stand_alone(problem)
+    least, found = settings.batches * (settings.block or 2), min(map(len, strata_of(rows)))
+    if found < least:
+        blocks = f" in blocks of {settings.block}" if settings.block else ""
+        where = "the data have" if rows.seasons is None else "a season has"
+        raise InputError(
+            f"{settings.batches} batches{blocks} need {least:,} {_units(rows)} of any weight, but "
+            f"{where} {found:,}. Lower `batches` or `block`, or bring more data."
+        )
+
+
+def gap_interval(
+    problem: Problem, rows: Rows, evaluation: Evaluation, settings: GapSettings
+) -> GapInterval:
+    """Give the interval for the decision with this `evaluation` on `rows`, after `check_gap`."""
+    for risk in evaluation.risks:
+        raise InputError(
+            f'the limit on "{risk.name}" rules out an interval on the gap: each batch would have '
+            "to keep it by itself, so the batches' optima do not bound the true one."
+        )
+    used = settings.confidence, settings.batches
+    if evaluation.infeasible is not None and rows.weights[evaluation.infeasible].any():
+        return GapInterval(math.inf, math.inf, math.nan, *used, settings.block or 1)
+    # These keep the whole history's value at risk. A batch's own would flatter the decision's CVaR.
+    contributions = np.where(rows.weights > 0, evaluation.contributions, 0)
+    noise = _ROUNDING * float(rows.weights @ np.abs(contributions))
+    if abs(rows.weights @ contributions - evaluation.value) > noise:
+        raise InputError(
+            "an interval on the gap needs contributions whose weighted mean is the value, but "
+            f"these are {rows.weights @ contributions:.6g} and {evaluation.value:.6g}."
+        )
+    block = settings.block or _fitting_block(rows, block_length(rows, contributions), used[1])
+    parts = deal(rows, settings.batches, block, settings.seed)
+    shares = np.array([rows.weights[part].sum() for part in parts])
+    if (effective := 1 / (shares @ shares)) < _LEAST_BATCHES - 1:
+        raise InputError(
+            f"the weights are so uneven that the {len(parts)} batches count as {effective:.1f}, "
+            "too few for an interval on the gap. Raise `batches`, or lower `block`."
+        )
+    gaps = np.zeros(len(parts))
+    for number, part in enumerate(parts):
+        batch = Scenarios.among(rows, part, rows.weights[part] / shares[number])
+        value, bound = batch.weights @ contributions[part], _bound_on(problem, batch)
+        gaps[number] = shortfall(problem.sense, value, bound)
+        if gaps[number] < -noise:
+            raise InputError(
+                f"on a batch of the rows, solve gave {bound:.6g}, but the set's decision gives "
+                f"{value:.6g}. An interval on the gap needs a solve that is optimal or states its "
+                "gap, and an objective that is a mean, a CVaR or a mix of them."
+            )
+    mean = float(shares @ gaps.clip(min=0))
+    error = math.sqrt(((shares * (gaps - mean)) ** 2).sum() * effective / (effective - 1))
+    high = mean + float(stdtrit(effective - 1, settings.confidence)) * error
+    return GapInterval(high, mean, float(evaluation.value), *used, block)
+
+
+def _check_rows_stand_alone(problem: Problem) -> None:
+    if is_chronological(problem):
+        raise InputError(
+            "a chronological problem has no interval on its gap, since it cannot be solved on "
+            "batches of the rows. Judge it in a sweep with folds."
+        )
+
+
+def _units(rows: Rows) -> str:
+    return "periods" if rows.has_periods else "rows"
+
+
+def _fitting_block(rows: Rows, wanted: int, batches: int) -> int:
+    """Give `wanted`, or with a warning the longest block of which every batch can have one."""
+    most = min(map(len, strata_of(rows))) // batches
+    if wanted > most:
+        warnings.warn(
+            f"the {_units(rows)} depend on one another enough for blocks of {wanted}, but "
+            f"{batches} batches leave room for {most}. The interval on the gap may be too short.",
+            SelectionWarning,
+            stacklevel=4,
+        )
+    return min(wanted, most)
+
+
+def _bound_on(problem: Problem, batch: Scenarios) -> float:
+    """Give the optimum on `batch`, or the solver's bound on it if the solve stopped early."""
+    where = f"a batch of {len(batch):,} {_units(batch)}"
+    try:
+        solution = problem.solve(batch)
+    except NoOptimumError as error:
+        raise NoOptimumError(f"the gap needs an optimum on {where}, but {error}") from None
+    if not math.isfinite(solution.gap):
+        raise InputError(
+            f"the solve on {where} stopped before it had a bound, so the gap has none either. "
+            "Give the solver more time, or raise `batches`."
+        )
+    slack = solution.gap * abs(solution.value)
+    return solution.value - slack if problem.sense == "min" else solution.value + slack
+
+
+def _scenarios_of(data: Any, selection: Selection, weights: Any) -> Scenarios:
+    """Give `selection` as scenarios among the rows or periods of `data`."""
+    if isinstance(selection, PeriodSelection):
+        return Scenarios.among(
+            *_periods_of(data, selection, weights), selection.overall_probabilities
+        )
+    if not isinstance(selection, Selection):
+        raise InputError(
+            f"`selection` must come from select or select_periods, not be a {type(selection)}."
+        )
+    rows, indices = Rows.of(data, weights), selection.indices
+    by_position = isinstance(rows.labels, range) or selection.labels == indices.tolist()
+    if indices.max() >= len(rows) or not (
+        by_position or selection.labels == [rows.labels[each] for each in indices]
+    ):
+        raise InputError(
+            "the selection's rows are not in these data. Pass those that it came from."
+        )
+    return Scenarios.among(rows, indices, selection.probabilities)
+
+
+def _periods_of(data: Any, selection: PeriodSelection, weights: Any) -> tuple[Rows, Indices]:
+    """Cut `data` as they were cut for `selection`, and find its periods among them."""
+    if selection.segments:
+        raise InputError("a problem takes whole periods, so `segments` rule out a gap.")
+    starts: Any = selection.assignment.index
+    minutes = round(60 * selection.steps * selection.step_hours)
+    length = next(f"{minutes // each}{unit}" for unit, each in _MINUTES if not minutes % each)
+    is_week = length == "7d" and not starts[0].day_of_week
+    cutting: dict[str, Any] = {"period": "week" if is_week else length}
+    if calendar := selection.calendar:
+        first_month = starts[0].month if calendar.period == "year" else 1
+        cutting = {"period": calendar.period, "leap_days": calendar.leap_days}
+        cutting["first_month"] = first_month
+    cutting |= {"seasons": selection.season_months or None, "utc": selection.utc}
+    for hour in starts.hour.unique():  # a selection does not keep the hour that it was cut from
+        history = History.of(data, start_hour=hour, weights=weights, **cutting)
+        history.need_real_steps("a problem")
+        times: Any = history.rows.times
+        if (indices := times.get_indexer(selection.labels)).min() >= 0:
+            return history.rows, indices
+    raise InputError("the selection's periods are not in these data. Pass those that it came from.")
