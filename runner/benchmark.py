@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from enum import StrEnum
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -63,7 +64,7 @@ def main(
     ] = 900,
     seeds: Annotated[int, Option(min=1, help="For network.")] = 3,
 ) -> None:
-    """Time the selectors and their peers in one run, and say which targets are met."""
+    """Time the selectors and their peers, or test the intervals, and say which targets are met."""
     rows = []
     for each in _measure(suite, data, count, problem, time_limit, seeds):
         note(f"{each.what}: {each.result}")
@@ -96,8 +97,9 @@ def _measure(
     os.environ.update({f"{name}_NUM_THREADS": "1" for name in _THREAD_VARIABLES})  # before NumPy
     if suite == Suite.COVERAGE:
         from experiments.benchmarks.coverage import measure_gap_coverage
+        from experiments.benchmarks.paired_coverage import measure_paired_coverage
 
-        return measure_gap_coverage()
+        return chain(measure_gap_coverage(), measure_paired_coverage())
     from experiments import FOLDER
     from experiments.benchmarks.cost import measure_cost, measure_spreading
     from experiments.benchmarks.energy import measure_energy

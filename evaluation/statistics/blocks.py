@@ -73,8 +73,8 @@ def _length_for(centred: Vector) -> int:
     covariances = np.fft.irfft(np.abs(np.fft.rfft(centred, 2 * count)) ** 2)
     correlations = covariances[1 : max(count // 2, _QUIET_LAGS + 1)] / covariances[0]
     is_noise = np.abs(correlations) < 2 * math.sqrt(math.log10(count) / count)
-    quiet = sliding_window_view(is_noise, _QUIET_LAGS).all(axis=1)
-    reach = 2 * int(quiet.argmax() if quiet.any() else len(quiet))
+    quiet = np.flatnonzero(sliding_window_view(is_noise, _QUIET_LAGS).all(axis=1))
+    reach = 2 * int(quiet[0] if len(quiet) else len(is_noise) - _QUIET_LAGS + 1)
     lags = np.arange(1, min(reach, len(correlations)) + 1)
     tapered = correlations[: len(lags)] * np.minimum(1, 2 - 2 * lags / max(reach, 1))
     # Blocks cut off a share of about `lost / length` of the variance of a mean.

@@ -172,7 +172,7 @@ def gap_interval(
     gaps = np.zeros(len(parts))
     for number, part in enumerate(parts):
         batch = Scenarios.among(rows, part, rows.weights[part] / shares[number])
-        value, bound = batch.weights @ contributions[part], _bound_on(problem, batch)
+        value, bound = float(batch.weights @ contributions[part]), _bound_on(problem, batch)
         gaps[number] = shortfall(problem.sense, value, bound)
         if gaps[number] < -noise:
             raise InputError(

@@ -250,3 +250,13 @@ def test_the_command_prints_the_interval_of_the_set_that_it_writes(tmp_path):
     assert "Lower --batches or --block" in call(*flags, "--block=13", status=2).stderr
     assert "needs --problem" in call(*plain, "--gap-interval", status=2).stderr
     assert "needs --gap-interval" in call(*plain, "--block=2", status=2).stderr
+
+
+def test_the_command_still_writes_a_set_that_turns_out_to_have_no_interval(tmp_path):
+    pd.DataFrame({"wind": np.random.default_rng(0).uniform(size=20)}).to_csv(
+        tmp_path / "wind.csv", index=False
+    )
+    flags = "--size=3", "--method=random", "--problem=examples/firm_offer.py:MODEL"
+    done = call("select", tmp_path / "wind.csv", *flags, "--gap-interval")
+    assert 'warning: no gap: the limit on "covered"' in done.stderr
+    assert len(done.stdout.splitlines()) == 4
