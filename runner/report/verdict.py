@@ -99,8 +99,9 @@ def verdict(findings: Findings) -> Verdict:
     # A series with only some of the cells cannot put out one that has more.
     cells = dict(zip(ranking["series"], ranking["cells"], strict=True))
     wins = pairs[pairs["better"] & (pairs["series"].map(cells) >= pairs["against"].map(cells))]
-    compared = [n for n in names if n == names[0] or n in set(pairs["series"])]
-    contenders = [n for n in compared if n not in set(wins["against"])] or compared
+    paired, beaten = {names[0], *pairs["series"].unique()}, set(wins["against"].unique())
+    compared = [n for n in names if n in paired]
+    contenders = [n for n in compared if n not in beaten] or compared
     rivals = pairs[pairs["series"] == contenders[0]]
     won = len(contenders) == 1 and not rivals.empty and rivals["better"].all()
     if len(contenders) == 1 and not won:

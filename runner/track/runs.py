@@ -170,7 +170,8 @@ def _set_metrics(result: SetResult, times: list[Row]) -> dict[str, float]:
             metrics[safe_key(name, where) if where else safe_key(name)] = value
     errors = [score["discretization_error"] for _, score in result.scores]
     if errors and result.status != "failed":  # a mean of the variants that worked would flatter
-        metrics["mean_discretization_error"] = math.fsum(errors) / len(errors)
+        if len({variant.columns.get("problem") for variant, _ in result.scores}) == 1:
+            metrics["mean_discretization_error"] = math.fsum(errors) / len(errors)
         for name in SOLVE_TIMES[0], EVALUATE_TIME:
             metrics[name] = math.fsum(math.nan if t[name] is None else t[name] for t in times)
     return metrics
