@@ -26,7 +26,7 @@ from runner.plan.plan import Plan
 
 _PROGRESS, _PLAN, _SETTINGS = "store/progress.json", "store/plan.pickle", "store/settings.json"
 _EVERY_SECONDS, _FAILURES_KEPT = 2, 10
-_UNSAID = {"folder", "frame", "description", "credit", "path", "sha256"}
+_UNSAID = {"folder", "frame", "description", "credit", "path", "url", "sha256"}
 
 
 class Noted(BaseModel, frozen=True):

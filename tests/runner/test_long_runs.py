@@ -9,10 +9,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import sparse, stats
 
+from evaluation.solvers import linear_program
 from experiments.datasets.returns import generate_returns
 from methods import InputError
+from methods.search.highs import run_interruptibly
 from runner.differences import compare_folders
 from runner.execute.backlog import Backlog
 from runner.execute.forecast import Forecast
@@ -82,7 +84,7 @@ class Stopping(Progress):
             raise KeyboardInterrupt
 
 
-def test_a_sweep_is_running_then_stopped_with_a_report_so_far_and_then_done(tmp_path):
+def test_a_sweep_is_running_then_stopped_with_a_report_so_far_and_then_done(tmp_path, monkeypatch):
     out, plan = tmp_path / "out", make_plan(SMALL, plots=False)
     options, progress = RunOptions(out, None, in_process=True), Stopping(out)
     with pytest.raises(KeyboardInterrupt):
@@ -97,7 +99,8 @@ def test_a_sweep_is_running_then_stopped_with_a_report_so_far_and_then_done(tmp_
     assert not (out / "report.html").exists()
     assert "is a copy" in status_of(shutil.copytree(out, tmp_path / "copy")).no_report
 
-    run_plan(plan, options, Progress(print))
+    monkeypatch.setattr("runner.report.page.build_report", lambda findings: {})  # it is slow
+    assert run_plan(plan, options, Progress(print)).verdict.units == 4
     done = status_of(out)
     assert (done.state, done.counts) == ("done", "4/4 sets, 4/4 solved")
     assert not (out / "store/plan.pickle").exists()
@@ -210,6 +213,24 @@ def test_a_job_of_more_cpus_than_allowed_is_refused_before_ray_starts(tmp_path):
     plan = make_plan(SMALL | {"methods": {"random": {"resources": {"cpus": 3}}}})
     with pytest.raises(InputError, match='"random" needs 3 CPUs, but `cpus` allows 2'):
         run_plan(plan, RunOptions(tmp_path, None, cpus=2), Progress(print))
+
+
+def test_solves_with_more_threads_can_follow_those_without(monkeypatch):
+    costs, whole = -np.arange(1.0, 20_001), np.arange(20_000) < 3
+    asked = []
+
+    def run(solver):
+        asked.append(solver.getOptions().threads)
+        run_interruptibly(solver)
+
+    monkeypatch.setattr(linear_program, "run_interruptibly", run)
+    monkeypatch.setenv("SCENARIO_SELECT_THREADS", "2")
+    for count, integer in (3, None), (20_000, None), (3, whole[:3]), (3, None):
+        box, row = (np.zeros(count), np.ones(count)), sparse.csr_array(np.ones((1, count)))
+        limits = np.zeros(1), np.ones(1)
+        best = linear_program.minimise(costs[:count], box, row, limits, integer=integer)
+        assert best.values.argmax() == count - 1
+    assert asked == [2, 2]  # a small LP stays in this thread, whose pool has its size already
 
 
 PROBE = """
