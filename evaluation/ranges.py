@@ -17,8 +17,13 @@ _DIGITS = 6  # that a computed value keeps, so that it reads well and is the sam
 _FIELDS = "from", "to", "step", "count", "scale", "whole"
 
 
+def _is_moderate(value: Any) -> bool:
+    """Whether a number is finite, and so is its distance from any other such number."""
+    return abs(value) < 1e300
+
+
 def _number(value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < 1e300:
+    if isinstance(value, bool) or not isinstance(value, Real) or not _is_moderate(value):
         raise ValueError("it must be a finite number")
     return int(value) if isinstance(value, Integral) else float(value)
 

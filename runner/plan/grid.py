@@ -162,7 +162,7 @@ def _check_count(experiment: Experiment, per_cell: int) -> None:
 
 
 def _method(label: str, name: Any, folder: Path) -> AnyMethod:
-    known = METHODS | {GIVEN.name: GIVEN, ALL_ROWS.name: ALL_ROWS}
+    known: dict[str, AnyMethod] = {**METHODS, GIVEN.name: GIVEN, ALL_ROWS.name: ALL_ROWS}
     if callable(name) or UserCode.is_meant(name):
         return resolve_method(name, folder)
     if not isinstance(name, str) or name not in known:
@@ -248,7 +248,8 @@ def _variants(
 ) -> list[PlannedVariant]:
     """Give the variants of all problems. `taken` are the columns of the methods' options."""
     if len(experiment.problems) == 1:
-        return _variants_of("", *experiment.problems.values(), experiment, declared, taken)
+        (table,) = experiment.problems.values()
+        return _variants_of("", table, experiment, declared, taken)
     variants = []
     for label, table in experiment.problems.items():
         with blamed_on(f"[problems.{label}]"):
