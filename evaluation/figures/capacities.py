@@ -11,7 +11,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from evaluation.figures.text import literal, number, outline, stamp
+from evaluation.figures.text import literal, number, outline, spaced, stamp
 from methods.arrays import Indices, Matrix, Vector
 
 _CAPACITIES = {
@@ -26,7 +26,7 @@ _METRICS = *_CAPACITIES.values(), "lost_load"
 _LEFT, _WIDTH, _ROW, _AXIS = 0.17, 0.7, 0.062, 0.105
 _KEY_ENTRIES = 6
 _CAPTION = (
-    "Each dot is a decision, judged out of sample, and its colour is the set's size S. The "
+    "Each dot is a decision, and its colour is the set's size S. The "
     "numbers on the right are medians at the largest size."
 )
 _OPTIMA_CAPTION = " Black bars mark the true optimum."
@@ -165,7 +165,7 @@ def draw_key(
     axes: Axes, sizes: Vector, colours: Matrix, *, has_optima: bool, spacing: float = 0.16
 ) -> None:
     """Say above the first panel what the colours and the bars mean."""
-    shown = np.linspace(0, len(sizes) - 1, min(len(sizes), _KEY_ENTRIES)).round().astype(int)
+    shown = spaced(len(sizes), _KEY_ENTRIES)
     labels = [f"S = {size:.0f}" for size in sizes[shown]] + ["optimum"] * has_optima
     if not labels:
         return

@@ -6,6 +6,7 @@ such decisions runs off the axis, and a median among them is a cross at its end.
 
 import math
 from collections.abc import Mapping, Sequence
+from itertools import cycle
 
 import numpy as np
 import pandas as pd
@@ -34,6 +35,8 @@ Array = NDArray[np.float64]
 
 _WIDEST_LINEAR_RATIO = 30
 _MOST_DECADES = 5
+_SIZE = "Scenarios in the set, S (log scale)"
+_FEWEST_FOR_A_SHAPE = 12
 
 
 def plot_violins(
@@ -46,7 +49,7 @@ def plot_violins(
     """Draw a violin per series, with its quartile box and median: figures 2 and 3 of Kaut (2021).
 
     `errors` is indexed by the series' names. `zoom` ends the axis just past the boxes of the
-    better half of the series.
+    better half of the series. Errors too few to have a shape are a stroke each.
     """
     samples = _errors_by_row(errors, styles)
     limit = _largest_finite(list(samples.values()))
@@ -102,7 +105,10 @@ def _largest_finite(samples: Sequence[Array]) -> float:
 
 
 def _draw_violin(axes: Axes, row: int, errors: Array, colour: str) -> None:
-    low, high = errors.min(initial=np.inf), min(errors.max(initial=0), axes.get_xlim()[1])
+    if len(np.unique(errors)) < _FEWEST_FOR_A_SHAPE:
+        axes.scatter(errors, np.full(len(errors), row), 130, colour, "|", linewidths=1.6)
+        return
+    low, high = errors.min(), min(errors.max(), axes.get_xlim()[1])
     if not high > low:
         return
     at = np.linspace(low, high, 200)
@@ -124,6 +130,8 @@ def _draw_boxes(
     axes.plot(
         median[~feasible], rows[~feasible], "X", color="0.15", mec="white", ms=9, clip_on=False
     )
+    # The quartiles of two or three errors would be made up by interpolation.
+    low, high = np.where([len(each) > 3 for each in samples.values()], [low, high], median)
     axes.hlines(rows, low, high, colors=[colours[row] for row in rows], linewidth=thickness)
     axes.scatter(
         median[feasible],
@@ -136,28 +144,79 @@ def _draw_boxes(
     )
 
 
+def plot_overview(
+    summary: pd.DataFrame,
+    styles: Sequence[SeriesStyle],
+    quantity: str,
+    references: Mapping[str, float],
+) -> Figure:
+    """Draw the series' median errors against size in one panel, with a level line per reference.
+
+    `summary` is as for `plot_error_by_size`, and `references` holds errors by their labels.
+    """
+    levels = [SeriesStyle(name, name, "0.15") for name in references]
+    right = label_width([*styles, *levels]) + 0.6
+    height = max(ROW_HEIGHT * (len(styles) + len(levels)), 2.3)
+    figure, (axes,) = panels(1, 1, height, left=0.9, right=right, headroom=0.1)
+    summary = summary[summary["series"].isin([style.name for style in styles])]
+    errors = np.append(summary["median_error"].to_numpy(float), list(references.values()))
+    scale = _scale(axes, _log_threshold(pd.Series(errors)), _largest_finite([errors]))
+    _mark_sizes(axes, np.unique(summary["size"]), closest=0.08)
+    top, ends = axes.get_ylim()[1], []
+    for place, (style, marker) in enumerate(zip(styles, cycle("osD^vP"))):
+        curve = summary[summary["series"] == style.name].sort_values("size")
+        x, y = np.log(curve["size"].to_numpy(float)), curve["median_error"].to_numpy(float)
+        axes.plot(x, y, marker=marker, color=style.colour, ms=5, zorder=3 - place / len(styles))
+        axes.plot(x[np.isinf(y)], [top] * np.isinf(y).sum(), "x", color=style.colour, clip_on=False)
+        ends.append((style, x[-1], min(y[-1], top)))
+    for style, dashes in zip(levels, cycle(["--", ":"])):
+        axes.axhline(references[style.name], color=style.colour, linestyle=dashes, linewidth=1)
+        ends.append((style, axes.get_xlim()[1], references[style.name]))
+    name_points(axes, ends)
+    name_bottom(figure, _SIZE)
+    axes.set_ylabel(literal(f"Median {quantity}", 36) + scale, size=9)
+    return figure
+
+
+def plot_differences(pairs: pd.DataFrame, styles: Sequence[SeriesStyle], quantity: str) -> Figure:
+    """Draw each `series` at its `difference`, with a bar from `low` to `high` and a line at zero.
+
+    The dot is hollow unless the interval leaves out zero.
+    """
+    figure, (axes,) = row_panels(styles, [""], quantity)
+    table = pairs.set_index("series").reindex([style.name for style in styles])
+    table = table[["difference", "low", "high"]].replace([np.inf, -np.inf], np.nan)
+    rows, colours = np.arange(len(styles)), [style.colour for style in styles]
+    faces = np.where((table["low"] > 0) | (table["high"] < 0), colours, "white")
+    axes.axvline(0, color="0.15", linewidth=0.8)
+    axes.hlines(rows, table["low"], table["high"], colors=colours, linewidth=2)
+    axes.scatter(table["difference"], rows, 36, list(faces), edgecolors=colours, zorder=3)
+    return figure
+
+
 def plot_error_by_size(
-    summary: pd.DataFrame, styles: Sequence[SeriesStyle], quantity: str
+    summary: pd.DataFrame,
+    styles: Sequence[SeriesStyle],
+    quantity: str,
+    reference: float = math.nan,
 ) -> Figure:
     """Draw a panel per series: its median error and spread over seeds, before the others in grey.
 
     `summary` has a row per `series` and `size`, with `median_error`, `seed_low` and `seed_high`.
-    An infinite median is a cross at the top, and an infinite spread runs off the axis.
+    An infinite median is a cross at the top, and an infinite spread runs off the axis. A dashed line
+    marks the error `reference`.
     """
-    sizes = np.unique(summary["size"])
-    ticks = thin_out(sizes, (sizes[-1] / sizes[0]) ** 0.24)
+    summary = summary[summary["series"].isin([style.name for style in styles])]
     curves = [summary[summary["series"] == style.name].sort_values("size") for style in styles]
     backdrop = [np.column_stack([np.log(c["size"]), c["median_error"]]) for c in curves]
     errors = summary[["median_error", "seed_high"]].to_numpy(float)
-    largest = errors[np.isfinite(errors)].max(initial=0)
+    largest = _largest_finite([np.append(errors, reference)])
     threshold = _log_threshold(summary["median_error"])
     most_columns = min(int((WIDTH - 1) / (label_width(styles) + 0.15)), 4)
-    figure, grid = panels(len(styles), most_columns, 1.35 if len(styles) > 4 else 2.2, left=0.9)
+    height = 2.2 if len(styles) <= 4 else 1.35 if len(styles) <= 12 else 1
+    figure, grid = panels(len(styles), most_columns, height, left=0.9)
     for axes, style, curve in zip(grid, styles, curves, strict=True):
-        if threshold:
-            _scale_logarithmically(axes, threshold, largest)
-        else:
-            axes.set_ylim(error_limits(largest))
+        scale = _scale(axes, threshold, largest)
         x, top = np.log(curve["size"].to_numpy(float)), axes.get_ylim()[1]
         low, high = curve["seed_low"].clip(upper=top), curve["seed_high"].clip(upper=top)
         axes.add_collection(LineCollection(backdrop, colors="0.82", linewidths=0.7, zorder=1))
@@ -166,12 +225,11 @@ def plot_error_by_size(
         axes.plot(x, curve["median_error"], "o-", color=style.colour, markersize=4)
         infeasible = x[np.isinf(curve["median_error"])]
         axes.plot(infeasible, [top] * len(infeasible), "x", color="0.15", clip_on=False)
-        axes.set_xlim(np.log(sizes[0]) - 0.2, np.log(sizes[-1]) + 0.2)
-        axes.set_xticks(np.log(ticks), [str(size) for size in ticks])
-        axes.grid(axis="y", linewidth=0.5)
+        if math.isfinite(reference):
+            axes.axhline(reference, color="0.15", linestyle="--", linewidth=0.8)
+        _mark_sizes(axes, np.unique(summary["size"]), closest=0.24)
         name_panel(axes, style.label)
-    name_bottom(figure, "Size S (log scale)")
-    scale = f"\n(log scale above {number(threshold)})" if threshold else ""
+    name_bottom(figure, _SIZE)
     figure.supylabel(f"Median {quantity}{scale}", size=9, x=0.005, multialignment="center")
     return figure
 
@@ -189,14 +247,10 @@ def plot_error_by_fold(
     folds = np.arange(max(summary["fold"].max() for summary in summaries.values()) + 1)
     for axes, (title, summary) in zip(grid, summaries.items(), strict=True):
         largest = _largest_finite([summary["median_error"].to_numpy(float)])
-        if threshold := _log_threshold(summary["median_error"]):
-            _scale_logarithmically(axes, threshold, largest)
-            axes.set_ylabel(f"log scale above {number(threshold)}", size=POINTS, color="0.35")
-        else:
-            axes.set_ylim(error_limits(largest))
+        scale = _scale(axes, _log_threshold(summary["median_error"]), largest)
+        axes.set_ylabel(scale.strip(), size=POINTS, color="0.35")
         axes.set_xlim(-0.5, folds[-1] + 0.5)
         axes.xaxis.set_major_locator(MaxNLocator(12, steps=[1, 2, 5, 10], integer=True))
-        axes.grid(axis="y", linewidth=0.5)
         name_panel(axes, literal(title, 70, lines=1))
         table = summary.pivot(index="fold", columns="series", values="median_error").reindex(folds)
         top, ends = axes.get_ylim()[1], []
@@ -225,11 +279,26 @@ def _log_threshold(medians: "pd.Series[float]") -> float | None:
     return 10.0 ** math.floor(math.log10(smallest))
 
 
-def _scale_logarithmically(axes: Axes, threshold: float, largest: float) -> None:
-    """Keep a linear stretch below `threshold`, since an error may be exactly zero."""
+def _mark_sizes(axes: Axes, sizes: Array, closest: float) -> None:
+    """Mark an axis of log(size), with ticks at least the share `closest` of it apart."""
+    ticks = thin_out(sizes, (sizes[-1] / sizes[0]) ** closest)
+    axes.set_xlim(np.log(sizes[0]) - 0.2, np.log(sizes[-1]) + 0.2)
+    axes.set_xticks(np.log(ticks), [f"{size:,}" for size in ticks])
+
+
+def _scale(axes: Axes, threshold: float | None, largest: float) -> str:
+    """Set the vertical axis of errors, and give the line that its name needs, if any.
+
+    It is linear below `threshold`, since an error may be exactly zero.
+    """
+    axes.grid(axis="y", linewidth=0.5)
+    if not threshold:
+        axes.set_ylim(error_limits(largest))
+        return ""
     axes.set_yscale("symlog", linthresh=threshold, linscale=0.7)
     decades = math.floor(math.log10(1.5 * largest / threshold))
     ticks = [0, *(threshold * 10**power for power in range(decades + 1))]
     axes.set_yticks(ticks, [number(tick) for tick in ticks])
     axes.yaxis.set_minor_locator(NullLocator())
     axes.set_ylim(-0.2 * threshold, 1.5 * largest)
+    return f"\n(log scale above {number(threshold)})"

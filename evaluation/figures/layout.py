@@ -21,6 +21,9 @@ WIDTH = 8.0
 """The width of every figure, in inches. One width keeps text equally large in all of them."""
 POINTS = 8.5
 ROW_HEIGHT = 0.31
+MOST_SERIES = 16
+"""The most series that a figure is given, so that a row of panels fits on a page."""
+_TALLEST = 10.5
 
 # Paul Tol's "muted" scheme, which is safe for colour-blind readers, and a dark grey.
 _COLOURS = (
@@ -91,6 +94,12 @@ def panels(
             axis.set_major_locator(MaxNLocator(min(max(int(ticks), 2), 8), steps=[1, 2, 5, 10]))
             axis.set_major_formatter(lambda value, _: number(value))
     return figure, figure.axes
+
+
+def room_for_panels(styles: Sequence[SeriesStyle], narrowest: float = 1.5) -> int:
+    """Give the number of panels with a row per series that fit on a printed page."""
+    columns = max(int((WIDTH - label_width(styles) - 0.55) / narrowest), 1)
+    return columns * max(int(_TALLEST / (ROW_HEIGHT * max(len(styles), 4) + 0.75)), 1)
 
 
 def row_panels(

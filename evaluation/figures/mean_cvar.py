@@ -15,20 +15,20 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
 from numpy.typing import NDArray
 
-from evaluation.figures.text import literal, number, outline, stamp, thin_out
+from evaluation.figures.text import literal, number, outline, spaced, stamp, thin_out
 
 Array = NDArray[np.float64]
 
 _KEY_ENTRIES = 6
 _CAPTION = (
-    "Each dot is a portfolio, judged out of sample: higher earns more, and further left loses "
+    "Each dot is a portfolio: higher earns more, and further left loses "
     "less in the worst cases. Colour is the risk weight W and area the set's size S."
 )
 _OPTIMA_CAPTION = " Crosses are the true optima, which lie on the efficient frontier."
 
 
 def plot_mean_cvar(results: pd.DataFrame, optima: pd.DataFrame, title: str) -> Figure:
-    """Plot each solution's out-of-sample expected profit against its CVaR, beside the true optima.
+    """Plot each solution's expected profit against its CVaR, beside the true optima.
 
     Both tables need `risk_weight`, `expected_profit` and `cvar` (a profit, so the loss is its
     negative), and `results` needs `size`. `optima` may be empty.
@@ -106,8 +106,9 @@ def _round_values(low: float, high: float) -> list[float]:
 def _draw_key(
     axes: Axes, weights: Array, colours: Array, sizes: Array, areas: Array, *, has_optima: bool
 ) -> None:
-    entries = [(f"W = {weights[i]:.3g}", colours[i], 40) for i in _spaced(len(weights))]
-    entries += [(f"S = {sizes[i]:.0f}", "0.55", areas[i]) for i in _spaced(len(sizes))]
+    of_weights, of_sizes = (spaced(len(each), _KEY_ENTRIES) for each in (weights, sizes))
+    entries = [(f"W = {weights[i]:.3g}", colours[i], 40) for i in of_weights]
+    entries += [(f"S = {sizes[i]:.0f}", "0.55", areas[i]) for i in of_sizes]
     if not entries:
         return
     labels, faces, marker_areas = zip(*entries, strict=True)
@@ -119,8 +120,3 @@ def _draw_key(
         axes.plot(*at[-1], "x", color="black", **where)
         labels += ("optimum",)
     stamp(axes, [outline(label, dx=9) for label in labels], at, axes.transAxes)
-
-
-def _spaced(count: int) -> list[int]:
-    """Choose as many evenly spaced positions as the key has room for."""
-    return np.linspace(0, count - 1, min(count, _KEY_ENTRIES)).round().astype(int).tolist()

@@ -7,6 +7,7 @@ text and builds each tick anew, which is most of a small figure's cost.
 import math
 import textwrap
 from collections.abc import Iterable, Sequence
+from decimal import Decimal
 from functools import lru_cache
 
 import numpy as np
@@ -17,6 +18,7 @@ from matplotlib.textpath import TextPath
 from matplotlib.transforms import Affine2D, IdentityTransform, Transform
 
 _POINTS = 9
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def literal(text: object, width: int = 32, lines: int = 2) -> str:
@@ -39,17 +41,25 @@ def number(value: float, digits: int = 3) -> str:
     if math.isnan(value):
         return "–"
     text = f"{value:,.0f}" if 10**digits - 1 < abs(value) < 1e12 else f"{value + 0:.{digits}g}"
+    if "e" in text:
+        head, power = text.split("e")
+        raised = str(int(power)).translate(_RAISED)
+        text = f"{Decimal(text):f}" if -7 < int(power) < 0 else f"{head}×10{raised}"
     return f"−{text[1:]}" if value < 0 else text
 
 
-def score(value: float) -> str:
+def score(value: float, unit: str = "") -> str:
     """Write an error or a statistic of decisions, which only an infeasible one makes infinite."""
-    return "infeasible" if math.isinf(value) else number(value)
+    if math.isinf(value):
+        return "infeasible"
+    return percent(value / 100) if unit == "%" else number(value)
 
 
 def percent(share: float) -> str:
-    """Write a share as a percentage, or as a dash if it is missing."""
-    return "–" if math.isnan(share) else f"{number(100 * share)}%"
+    """Write a share as a percentage of at most four decimals, or as a dash if it is missing."""
+    if 0 < abs(share) < 1e-6:
+        return "<0.0001%" if share > 0 else ">−0.0001%"
+    return "–" if math.isnan(share) else f"{number(round(100 * share, 4))}%"
 
 
 def duration(seconds: float) -> str:
@@ -57,6 +67,11 @@ def duration(seconds: float) -> str:
     if math.isnan(seconds):
         return "–"
     return f"{number(1000 * seconds)} ms" if seconds < 0.9995 else f"{number(seconds)} s"
+
+
+def spaced(count: int, most: int) -> list[int]:
+    """Choose at most `most` evenly spaced positions among `count`, with both ends."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int).tolist()
 
 
 def thin_out(ticks: Iterable[float], ratio: float) -> list[float]:
