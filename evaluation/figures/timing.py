@@ -20,9 +20,9 @@ from evaluation.figures.layout import (
     panels,
     row_panels,
 )
-from evaluation.figures.text import duration
+from evaluation.figures.text import duration, literal
 
-_QUANTITY = "Mean time to generate a set (log scale)"
+_QUANTITY = "Mean time to select a set (log scale)"
 _SHORTEST = 1e-6
 
 
@@ -78,7 +78,7 @@ def plot_error_against_time(
     for style, x, error in points:
         axes.plot(x, error, "o", color=style.colour, markersize=8, mec="white", zorder=3)
     name_points(axes, points)
-    axes.set_ylabel(f"Median {quantity}", size=9)
+    axes.set_ylabel(literal(f"Median {quantity}", 44), size=9)
     name_bottom(figure, _QUANTITY)
     return figure
 

@@ -1,7 +1,7 @@
 """Whether a method is good enough: its accuracy, stability and optimism (Kaut and Wallace 2007).
 
 An infeasible decision or a failed set is infinitely bad in all three: leaving it out would flatter.
-All three are in the units of the objective, so the report takes them for one data set at a time.
+All three are in the units of the objective, so the report takes them by data set and problem.
 """
 
 import math
@@ -37,7 +37,7 @@ def sufficient_sizes(findings: Findings, tolerance: float) -> pd.DataFrame:
     """
     keys = ["series", "size"]
     sets = findings.sets
-    tried = sets.loc[sets["status"] != "skipped", keys].drop_duplicates()
+    tried = sets.loc[~sets["status"].isin(["skipped", "dropped"]), keys].drop_duplicates()
     table = tried.merge(standings_by(findings, "size"), how="left", on=keys)
     table = table.sort_values("size", ascending=False)
     sizes = pd.DataFrame(index=pd.Index(standings(findings)["series"]))
@@ -46,15 +46,6 @@ def sufficient_sizes(findings: Findings, tolerance: float) -> pd.DataFrame:
         onwards = meets.groupby(table["series"]).cummin()
         sizes[name] = table[onwards].groupby("series")["size"].min().astype(float)
     return sizes.sort_values(["median", "nine_in_ten"]).reset_index()
-
-
-def first_to_suffice(findings: Findings, sizes: pd.DataFrame) -> pd.DataFrame:
-    """Give the rows of `sufficient_sizes` that share the smallest size for the median.
-
-    A given set cannot win: nothing is known of it at any other size.
-    """
-    methods = sizes[~sizes["series"].isin(findings.given_series)]
-    return methods[methods["median"] == methods["median"].min()]
 
 
 def stability(findings: Findings, column: str) -> pd.DataFrame:

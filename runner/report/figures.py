@@ -1,7 +1,8 @@
 """The report's figures, each with a caption that says how to read it."""
 
+import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,67 +13,60 @@ from matplotlib.text import Text
 
 from evaluation.figures import render
 from evaluation.figures.errors import (
+    plot_differences,
     plot_error_by_fold,
     plot_error_by_size,
+    plot_overview,
     plot_split,
     plot_violins,
 )
-from evaluation.figures.layout import SeriesStyle, style_series
+from evaluation.figures.layout import SeriesStyle, room_for_panels, style_series
+from evaluation.figures.text import literal, number, spaced
 from evaluation.figures.timing import plot_error_against_time, plot_times
 from methods import SelectionWarning
+from runner.report.decisions import Example, setting
 from runner.report.findings import Findings, choose_wording
 from runner.report.ranking import generated_sets, standings_by
+from runner.report.view import View
 
-_POOLED = " The data sets are pooled, which mixes their units."
+_MOST_LINES = 7
+_MOST_DATASETS = 3
+_MOST_VALUES = 12
+
+_Panels = dict[str, "pd.Series[float]"]
 
 
 @dataclass(frozen=True)
 class CaptionedFigure:
-    """A figure of the report. `name` names its file, so it never holds users' text."""
+    """A figure of the report. `name` names its files, so it never holds users' text."""
 
     name: str
     title: str
     caption: str
-    figure: Figure | bytes
+    figure: Figure | dict[str, bytes]
 
 
-def draw_figures(findings: Findings, ranking: pd.DataFrame) -> Iterator[CaptionedFigure]:
-    """Draw, in the page's order, every figure for which there is something to show."""
-    words = choose_wording(findings)
-    sets = generated_sets(findings).dropna(subset="seconds")
-    incomplete = ~ranking["complete"] & (ranking["cells"] > 0)
-    styles = style_series(list(ranking["series"]), set(ranking.loc[incomplete, "series"]))
-    if np.isfinite(_errors(findings)).any():
-        yield from _error_figures(findings, styles)
-    worst = "infeasible or failed" if ranking["failed"].any() else "infeasible"
-    timed = ranking[np.isfinite(ranking["median_error"] + ranking["mean_seconds"])]
-    if not timed.empty:
-        absent = ", ".join(ranking.loc[np.isinf(ranking["median_error"]), "series"])
-        yield CaptionedFigure(
-            "error-against-time",
-            "Quality against time",
-            f"Each dot is a method's median {words.error} and mean time to generate one set, as in "
-            "the ranking. Lower is better, and further left is faster."
-            + (f" Left out, since their median is {worst}: {absent}." if absent else "")
-            + _POOLED * findings.has_datasets,
-            plot_error_against_time(timed, styles, words.quantity),
-        )
-    if not sets.empty:
-        panels = {
-            f"{dataset}, " * findings.has_datasets + f"dimension = {dimension}": part
-            for dataset, of_dataset in sets.groupby("dataset", sort=False)
-            for dimension, part in of_dataset.groupby("dimension")
-        }
-        yield CaptionedFigure(
-            "generation-time",
-            "Generation time",
-            "Each ring is the mean time to generate one set of a size, not counting the solution "
-            "of the problem. Rings within rings mean that size makes no difference, as under a "
-            "time limit. Failed and skipped sets are left out.",
-            plot_times(panels, styles),
-        )
-    if ranking["median_error"].notna().any():
-        yield from _solution_figures(findings, ranking)
+def encode(figure: Figure | dict[str, bytes]) -> dict[str, bytes]:
+    """Give a figure's files by suffix. SVG takes a third of the time of a PDF with real fonts."""
+    if isinstance(figure, dict):
+        return figure
+    return {"png": render(figure, "png", dpi=150, compression=6), "svg": render(figure, "svg")}
+
+
+def draw_figures(view: View, examples: Mapping[str, Example]) -> Iterator[CaptionedFigure]:
+    """Draw every figure for which there is something to show. `examples` has one per problem."""
+    if not view.shown:
+        return
+    ranking, selected = view.ranking, view.scaled.of_series(view.shown)
+    incomplete = set(ranking.index[~ranking["complete"] & (ranking["cells"] > 0)])
+    styles = [each for each in style_series(view.methods, incomplete) if each.name in view.shown]
+    if np.isfinite(_errors(selected)).any():
+        yield from _comparisons(view, styles)
+        yield from _distributions(view, selected, styles)
+    yield from _times(view, selected, styles)
+    for n, (problem, part) in enumerate(selected.by_problem().items(), start=1):
+        if problem in examples:
+            yield from _solutions(view, part, examples[problem], problem, f"-{n}" * (n > 1))
 
 
 def _errors(findings: Findings) -> "pd.Series[float]":
@@ -80,112 +74,187 @@ def _errors(findings: Findings) -> "pd.Series[float]":
     return findings.measured.set_index("series")[findings.error_column].astype(float)
 
 
-def _error_figures(findings: Findings, styles: Sequence[SeriesStyle]) -> Iterator[CaptionedFigure]:
-    words, errors = choose_wording(findings), _errors(findings)
-    pooled = _POOLED * findings.has_datasets
-    crosses = shapes = ""
-    if infeasible := np.isinf(errors).sum():
-        crosses = (
-            " Infeasible decisions count as the worst: a cross at the end of the axis is a median "
-            "that is infeasible, and a range that reaches them runs off the axis."
-        )
-        shapes = f" The shapes leave them out ({infeasible:,} of {len(errors):,})."
+def _some(panels: Mapping[str, Any], most: int) -> tuple[dict[str, Any], str]:
+    """Give at most `most` evenly spaced panels, and a sentence that owns up to any left out."""
+    titles = [list(panels)[n] for n in spaced(len(panels), most)]
+    note = f" It shows {len(titles)} of {len(panels)} panels." * (len(titles) < len(panels))
+    return {title: panels[title] for title in titles}, note
+
+
+def _comparisons(view: View, styles: Sequence[SeriesStyle]) -> Iterator[CaptionedFigure]:
+    findings, error = view.scaled, choose_wording(view.findings).error
+    measured = [each for each in styles if view.ranking.at[each.name, "cells"]]
+    whole = [SeriesStyle(name, literal(name, 26), "#262626") for name in view.baselines]
+    medians = view.ranking["median_error"]
+    levels = {s.label: medians[s.name] for s in whole[:1] if math.isfinite(medians[s.name])}
+    dashed = " The dashed line is the solve on all rows." * bool(levels)
+    crosses = f" A cross is a median that is {view.worst}." * bool(np.isinf(view.ranking["worst_error"]).any())
+    chosen = view.verdict.choice.series if view.verdict.choice else None
+    first = sorted(measured, key=lambda style: style.name != chosen)[:_MOST_LINES]
+    lines = [each for each in measured if each in first]
+    few = f" It shows {len(lines)} of the {len(view.methods)} methods." * (len(lines) < len(view.methods))
+    by_size = standings_by(findings, "size")
+    yield CaptionedFigure(
+        "error-overview",
+        f"Median {error} against size",
+        f"Lower is better.{dashed}{crosses}{few}",
+        plot_overview(by_size, lines, view.measure, levels),
+    )
+    for rival, pairs in list(view.differences.items())[:1]:
+        if pairs["low"].notna().any():
+            others = [each for each in (*measured, *whole) if each.name != rival]
+            name = f"{error.capitalize()} minus that of {literal(rival, 30, lines=1)}"
+            yield CaptionedFigure(
+                "error-differences",
+                f"Paired differences from {rival}",
+                f"The dot is the mean difference in {error}, over all sizes, and the bar its 95% "
+                f"interval. Right of the line is worse than {rival}. A dot is filled where the "
+                "interval leaves out 0. A row is empty if either has a solution that is "
+                "infeasible or failed.",
+                plot_differences(
+                    pairs.reset_index(), others, f"{name}, {view.measure.split(', ')[1]}"
+                ),
+            )
+    band = " The band runs from the best seed's median to the worst's."
     yield CaptionedFigure(
         "error-by-size",
-        f"{words.error.capitalize()} against size",
-        f"The line is a method's median {words.error} at each size, with the others in grey. The "
-        "band is its spread over seeds, from the best seed's median to the worst's. A method "
-        f"with one seed or none has no band.{crosses}{pooled}",
-        plot_error_by_size(standings_by(findings, "size"), styles, words.quantity),
+        f"Each method's {error} against size",
+        f"The line is a method's median {error}, with the others in grey."
+        f"{band * bool(by_size['seed_low'].notna().any())}{dashed}{crosses}",
+        plot_error_by_size(by_size, measured, view.measure, *levels.values()),
     )
     if findings.has_folds:
-        by_fold = {
-            name * findings.has_datasets: standings_by(part, "fold")
-            for name, part in findings.by_dataset().items()
-        }
+        parts, note = _some(findings.by_dataset(), _MOST_DATASETS)
+        by_fold = {n * findings.has_datasets: standings_by(p, "fold") for n, p in parts.items()}
         yield CaptionedFigure(
             "error-by-fold",
-            f"{words.error.capitalize()} by fold",
-            f"Each line is a method's median {words.error} in each fold, over the rest of the "
-            "grid. Where lines cross, the ranking depends on the span that is judged."
-            + " Each data set has its own scale." * findings.has_datasets
-            + " A cross at the top is a median that is infeasible." * bool(infeasible),
-            plot_error_by_fold(by_fold, styles, words.quantity),
+            f"{error.capitalize()} by fold",
+            f"Each line is a method's median {error} in each fold. Where lines cross, the ranking "
+            f"depends on the span that is judged.{crosses}{few}{note}",
+            plot_error_by_fold(by_fold, [*lines, *whole], view.measure),
         )
+
+
+def _distributions(
+    view: View, findings: Findings, styles: Sequence[SeriesStyle]
+) -> Iterator[CaptionedFigure]:
+    words, errors = choose_wording(findings), _errors(findings)
+    crosses = shapes = ""
+    if infeasible := np.isinf(errors).sum():
+        crosses = " A cross is a median that is infeasible, and a bar that reaches one runs off."
+        shapes = f" The shapes leave out infeasible decisions ({infeasible:,} of {len(errors):,})."
     yield CaptionedFigure(
         "error-violins",
         f"Distribution of the {words.error}",
-        f"All of a method's solutions, over {words.cases}, sizes, variants and seeds. The shape is "
-        f"thick where {words.error}s are common and ends at the worst; the bar holds the middle "
-        f"half, and the dot is the median.{crosses}{shapes}{pooled}",
-        plot_violins(errors, styles, words.quantity),
+        f"All of a method's solutions: as a shape that is thick where {words.error}s are common, "
+        "or as a stroke each where they are few. The dot is the median, and the bar the middle "
+        f"half.{crosses}{shapes}",
+        plot_violins(errors, styles, view.measure),
     )
     yield CaptionedFigure(
         "error-violins-zoomed",
         f"Distribution of the {words.error}, zoomed",
-        "The same, with the axis cut just past the bars of the better half of the methods."
-        f"{crosses}{shapes}{pooled}",
-        plot_violins(errors, styles, words.quantity, zoom=True),
+        "The same, with the axis cut just past the bars of the better half of the methods.",
+        plot_violins(errors, styles, view.measure, zoom=True),
     )
-    for name, key, panels, scale in _splits(findings):
-        if len(panels) > 1:
+    for name, key, all_panels in _splits(findings):
+        if len(all_panels) > 1:
+            panels, note = _some(all_panels, room_for_panels(styles))
+            own = name == "dataset"
             yield CaptionedFigure(
                 f"split-by-{name}",
                 f"{words.error.capitalize()} by {key}",
                 "The dot is the median, and the bar the middle half, of a method's solutions in "
-                "that panel. The bar mixes seeds with the rest of the grid, so it is not the "
-                f"spread over seeds. {scale}{crosses}",
-                plot_split(panels, styles, words.quantity, own_scales=name == "dataset"),
+                f"that panel.{' Each panel has its own scale.' * own}{crosses}{note}",
+                plot_split(panels, styles, view.measure, own_scales=own),
             )
 
 
-def _splits(findings: Findings) -> Iterator[tuple[str, str, dict[str, "pd.Series[float]"], str]]:
-    """Yield each split's name, what it splits by, its panels, and a sentence about their scale.
+def _splits(findings: Findings) -> Iterator[tuple[str, str, _Panels]]:
+    """Yield each split's name, what it splits by, and its panels.
 
     Dimensions are compared only within a data set.
     """
-    same = "All panels have the same scale."
     if findings.has_datasets:
         parts = findings.by_dataset()
-        panels = {name: _errors(part) for name, part in parts.items()}
-        yield "dataset", "data set", panels, "Each panel has its own scale."
-        for n, (name, part) in enumerate(parts.items(), start=1):
+        yield "dataset", "data set", {name: _errors(part) for name, part in parts.items()}
+        for n, (name, part) in enumerate(list(parts.items())[:_MOST_DATASETS], start=1):
             panels = {f"{name}, {at}": each for at, each in _panels(part, "dimension").items()}
-            yield f"dimension-{n}", f"dimension for {name}", panels, same
-        same += _POOLED
+            yield f"dimension-{n}", f"dimension for {name}", panels
     else:
-        yield "dimension", "dimension", _panels(findings, "dimension"), same
-    yield "size", "size", _panels(findings, "size"), same
+        yield "dimension", "dimension", _panels(findings, "dimension")
+    yield "size", "size", _panels(findings, "size")
     for n, column in enumerate(findings.variant_columns, start=1):
-        yield f"variant-{n}", column, _panels(findings, column), same
+        yield f"variant-{n}", column, _panels(findings, column)
 
 
-def _panels(findings: Findings, column: str) -> dict[str, "pd.Series[float]"]:
-    """Give the errors at each value of `column`, by a title such as "size = 10"."""
-    groups = _errors(findings).groupby(findings.measured[column].to_numpy(), dropna=False)
-    return {f"{column} = {at:{'.12g' if isinstance(at, float) else ''}}": e for at, e in groups}
+def _panels(findings: Findings, column: str) -> _Panels:
+    """Give the errors at each value of `column`, or in four ranges of many numbers, by title."""
+    values, errors = findings.measured[column].to_numpy(), _errors(findings)
+    if values.dtype.kind == "f" and len(np.unique(values)) > _MOST_VALUES:
+        ranges = pd.Series(values).groupby(pd.qcut(values, 4, labels=False, duplicates="drop"))
+        return {
+            f"{column} = {number(each.min())} to {number(each.max())}": errors.iloc[each.index]
+            for _, each in ranges
+        }
+    groups = errors.groupby(values, dropna=bool(findings.problems))  # another problem lacks it
+    return {f"no {column}" if pd.isna(at) else setting(column, at): each for at, each in groups}
 
 
-def _solution_figures(findings: Findings, ranking: pd.DataFrame) -> Iterator[CaptionedFigure]:
-    """Draw the problem's own figure of one case, for the best, best seeded and worst series."""
-    words = choose_wording(findings)
-    case_name, case = findings.example_case()
-    results = case.measured
+def _times(
+    view: View, findings: Findings, styles: Sequence[SeriesStyle]
+) -> Iterator[CaptionedFigure]:
+    ranking = view.ranking.loc[view.shown].reset_index()
+    timed = ranking[np.isfinite(ranking["median_error"] + ranking["mean_seconds"])]
+    if not timed.empty:
+        absent = ", ".join(ranking.loc[np.isinf(ranking["median_error"]), "series"])
+        yield CaptionedFigure(
+            "error-against-time",
+            "Quality against time",
+            "Lower is better, and further left is faster."
+            + f" Left out, since their median is {view.worst}: {absent}." * bool(absent),
+            plot_error_against_time(timed, styles, view.measure),
+        )
+    sets = generated_sets(findings).dropna(subset="seconds")
+    if not sets.empty:
+        all_panels = {
+            f"{dataset}, " * findings.has_datasets + f"dimension = {dimension}": part
+            for dataset, of_dataset in sets.groupby("dataset", sort=False)
+            for dimension, part in of_dataset.groupby("dimension")
+        }
+        panels, note = _some(all_panels, room_for_panels(styles, narrowest=4))
+        yield CaptionedFigure(
+            "generation-time",
+            "Time to select",
+            "Each ring is the mean time to select one set of a size. Rings within rings mean that "
+            f"size makes no difference, as under a time limit.{note}",
+            plot_times(panels, styles),
+        )
+
+
+def _solutions(
+    view: View, findings: Findings, example: Example, problem: str, suffix: str
+) -> Iterator[CaptionedFigure]:
+    """Draw a problem's own figure of its example, for the first, first seeded and worst series."""
+    words, case = choose_wording(findings), findings.only(**example.case)
+    results, place = case.measured, example.case_name
     optima = case.optima.head(0) if findings.against_best_found else case.optima
     has_seed = results.groupby("series")["seed"].count() > 0
-    errors = ranking.set_index("series")["median_error"].loc[lambda e: e.index.isin(has_seed.index)]
+    errors = view.ranking["median_error"].loc[lambda each: each.index.isin(has_seed.index)]
     seeded = [name for name in errors.index if has_seed[name]]
-    roles = {errors.index[0]: ("best", "the highest-ranked method")}
+    roles = {errors.index[0]: ("best", "the first method in the ranking")}
     if seeded:
-        roles.setdefault(seeded[0], ("best-seeded", "the highest-ranked method that uses a seed"))
+        roles.setdefault(seeded[0], ("best-seeded", "the first method that uses a seed"))
     roles.setdefault(
         errors.idxmax(), ("worst", f"the method with the largest median {words.error}")
     )
     for series, (name, role) in roles.items():
-        title = f"{case_name[0].upper()}{case_name[1:]}: {series}"
+        title = f"{place[0].upper()}{place[1:]}: {series}"
         solutions = results[results["series"] == series]
         # The metrics of an infeasible decision cover only the rows that suit it.
         feasible = solutions[solutions[findings.error_column] < np.inf]
+        # The problem is given the errors in its own units.
+        feasible = view.findings.results.loc[feasible.index, feasible.columns]
         try:
             drawn = len(feasible) and findings.guarded(
                 _draw, findings.plot, feasible, optima, title
@@ -196,27 +265,21 @@ def _solution_figures(findings: Findings, ranking: pd.DataFrame) -> Iterator[Cap
             return
         if not drawn:
             continue
-        caption = f"Every solution at {case_name} of {role}, on {words.judged_on}. "
+        caption = f"Every solution at {place} of {role}, judged on {words.judged_on}. "
         if left_out := len(solutions) - len(feasible):
             caption += f"Infeasible ones are left out ({left_out:,} of {len(solutions):,}). "
-        yield CaptionedFigure(
-            f"solutions-{name}", f"Solutions of {series}", caption + drawn[0], drawn[1]
-        )
+        heading = f"Solutions of {series}" + f" for {problem}" * bool(problem)
+        yield CaptionedFigure(f"solutions-{name}{suffix}", heading, caption + drawn[0], drawn[1])
 
 
 def _draw(
     plot: Any, results: pd.DataFrame, optima: pd.DataFrame, title: str
-) -> tuple[str, bytes] | None:
-    """Give a problem's figure as its label and image. Encoding can run the user's code too."""
+) -> tuple[str, dict[str, bytes]] | None:
+    """Give a problem's figure as its label and files. Encoding can run the user's code too."""
     if (figure := plot(results, optima, title)) is None:
         return None
     # A user's problem need not know that dollar signs in its title would start mathematics.
     for text in figure.findobj(Text):
         if title in text.get_text():
             text.set_parse_math(False)
-    return str(figure.get_label()), as_image(figure)
-
-
-def as_image(figure: Figure | bytes) -> bytes:
-    """Give a figure of the report as PNG."""
-    return figure if isinstance(figure, bytes) else render(figure, "png", dpi=150, compression=6)
+    return str(figure.get_label()), encode(figure)

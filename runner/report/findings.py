@@ -1,7 +1,7 @@
 """What a report is made from, and the words that it uses for how decisions were judged."""
 
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +11,8 @@ from methods.problem import Sense
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+Plot = Callable[[pd.DataFrame, pd.DataFrame, str], "Figure | None"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,7 +46,7 @@ class Findings:
     """The problem's own metrics among the columns of `results` and `optima`."""
     given_series: frozenset[str] = frozenset()
     """The series that are the user's own sets, each of one size."""
-    plot: Callable[[pd.DataFrame, pd.DataFrame, str], "Figure | None"] = lambda *_: None
+    plot: Plot = lambda *_: None
     """The problem's own figure of some `results` beside their `optima`, under a title.
 
     The figure's label (`Figure.set_label`), if any, joins its caption.
@@ -52,6 +54,10 @@ class Findings:
     guarded: Callable[..., Any] = operator.call
     """Calls a function that runs `plot`, where the user's code can do no harm."""
     sense: Sense = "max"
+    problems: Mapping[str, tuple[Sense, Plot]] = field(default_factory=dict)
+    """With several problems, the `sense` and `plot` of each value of the column `problem`."""
+    decision: Callable[[Mapping[Any, Any]], Mapping[str, float]] = lambda _: {}
+    """Gives the parts of the decision of a row of `results` or `optima`."""
     against_best_found: bool = False
     """Whether to rank by `gap_to_best_found`, since the full problem was not solved."""
     error_tolerance: float | None = None
@@ -109,16 +115,40 @@ class Findings:
         parts = {name: self.only(dataset=name) for name in self.cases["dataset"].unique()}
         return {name: part for name, part in parts.items() if not part.measured.empty}
 
-    def example_case(self) -> tuple[str, "Findings"]:
-        """Give the name and findings of the one case whose decisions the report shows.
+    def of_series(self, names: Collection[str]) -> "Findings":
+        """Give the findings of these series alone."""
+        sets, results = (each[each["series"].isin(names)] for each in (self.sets, self.results))
+        return replace(self, sets=sets, results=results)
 
-        It is the first data set's largest dimension and last fold at which an error was measured.
-        """
-        dataset, part = next(iter(self.by_dataset().items()))
-        dimension, fold = max(zip(part.measured["dimension"], part.measured["fold"], strict=True))
-        place = [f"data set {dataset}"] * self.has_datasets + [f"fold {fold}"] * self.has_folds
-        name = f"dimension {dimension}" + (f" ({', '.join(place)})" if place else "")
-        return name, part.only(dimension=dimension, fold=fold)
+    def by_problem(self) -> dict[str, "Findings"]:
+        """Give the findings of each problem, with its own sense and figure. A lone one is ""."""
+        parts = {}
+        for name, (sense, plot) in self.problems.items():
+            results = rows_where(self.results, {"problem": name})
+            optima = rows_where(self.optima, {"problem": name}).dropna(axis=1, how="all")
+            others = [c for c in (*self.variant_columns, *self.metric_columns) if c in results]
+            others = [c for c in others if results[c].isna().all()]
+            part = replace(
+                self,
+                results=results.drop(columns=others),
+                optima=optima,
+                variant_columns=tuple(c for c in self.variant_columns if c not in others),
+                sense=sense,
+                plot=plot,
+                problems={},
+            )
+            if not part.measured.empty:
+                parts[name] = replace(part, sets=part._without_others_failures())
+        return parts if self.problems else {"": self}
+
+    def _without_others_failures(self) -> pd.DataFrame:
+        """Give `sets`, where one that has every variant of `results` has not failed."""
+        keys = ["series", "dataset", "fold", "dimension", "size", "seed"]
+        solved = self.results.astype({"seed": "Int64"}).value_counts(keys, dropna=False)
+        counts = self.sets[keys].merge(solved.reset_index(), how="left")["count"].to_numpy()
+        variants = len(self.results.drop_duplicates(list(self.variant_columns)))
+        whole = (self.sets["status"] == "failed") & (counts == variants)
+        return self.sets.assign(status=self.sets["status"].mask(whole, "ok"))
 
 
 def rows_where(table: pd.DataFrame, values: Mapping[str, Any]) -> pd.DataFrame:

@@ -1,72 +1,90 @@
-"""The report: one self-contained page, and each of its figures as a file."""
+"""The report: one self-contained page, each of its figures as files, and the ranking as LaTeX."""
 
 import math
 from base64 import b64encode
+from collections.abc import Iterator
+from functools import cache
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from evaluation.figures.text import duration, number, percent, score
-from runner.report import evidence
-from runner.report.details import (
-    compare_given,
-    compare_metrics,
-    count_infeasible,
-    group_failures,
-    list_spans,
-)
-from runner.report.figures import as_image, draw_figures
+from evaluation.figures.text import number
+from runner.report import page_tables
+from runner.report.decisions import Example, find_example
+from runner.report.details import compare_given, group_failures, list_spans
+from runner.report.evidence import error_tolerance
+from runner.report.figures import CaptionedFigure, draw_figures, encode
 from runner.report.findings import Findings, choose_wording
-from runner.report.ranking import best_by_size, leader, standings, standings_by
+from runner.report.latex import as_latex
+from runner.report.ranking import SCALE, mixes_scales
+from runner.report.view import View, make_view
 from runner.store.results import describe_gap
+
+_MOST_PARTS = 12
 
 
 def build_report(findings: Findings) -> dict[str, bytes]:
-    """Give the contents of `report.html` and `figures/*.png` by relative path.
+    """Give the contents of `report.html`, `ranking.tex` and `figures/*` by relative path.
 
-    To add a section, put its template in `templates/`, include it in `report.html`, and pass what
-    it shows from here. To add a figure, yield it from `draw_figures`.
+    To add a section, put it in `templates/report.html`, and pass what it shows from here. To add
+    a figure, yield it from `draw_figures`.
     """
-    ranking = standings(findings)
-    measured = ranking[ranking["cells"] > 0]
-    figures = list(draw_figures(findings, ranking))
-    images = {each.name: as_image(each.figure) for each in figures}
-    page = (
-        _environment()
-        .get_template("report.html")
-        .render(
-            findings=findings,
-            words=choose_wording(findings),
-            best=next(leader(measured).itertuples(), None),
-            best_by_size=best_by_size(findings).to_dict("records"),
-            ranking=ranking.to_dict("records"),
-            figures=figures,
-            images=images,
-            failures=group_failures(findings.sets),
-            infeasibility=count_infeasible(findings).to_dict("records"),
-            by_dataset=standings_by(findings, "dataset").to_dict("records"),
-            spans=list_spans(findings.cases).to_dict("records"),
-            metrics=None if measured.empty else compare_metrics(findings),
-            evidence={name: _evidence(part) for name, part in findings.by_dataset().items()},
-        )
-    )
-    files = {f"figures/{name}.png": image for name, image in images.items()}
-    return {"report.html": page.encode(), **files}
-
-
-def _evidence(findings: Findings) -> dict[str, object]:
-    """Give what the page says of one data set, in that data set's own units."""
-    tolerance = evidence.error_tolerance(findings)
-    sizes = evidence.sufficient_sizes(findings, tolerance)
+    view = make_view(findings)
+    size = view.verdict.choice.size if view.verdict.choice else None
+    found = {name: find_example(part, size) for name, part in view.scaled.by_problem().items()}
+    examples = {name: example for name, example in found.items() if example}
+    figures = [
+        CaptionedFigure(each.name, each.title, each.caption, encode(each.figure))
+        for each in draw_figures(view, examples)
+    ]
+    files = {
+        f"figures/{each.name}.{suffix}": content
+        for each in figures
+        for suffix, content in encode(each.figure).items()
+    }
+    ranking = page_tables.ranking_table(view, view.methods, brief=True)
+    notes = [f"Each figure is the {view.measure}, but for times.", *view.verdict.sentences]
     return {
-        "tolerance": tolerance,
-        "sufficient": sizes.to_dict("records"),
-        "winners": evidence.first_to_suffice(findings, sizes).to_dict("records"),
-        "stability": [evidence.stability(findings, c) for c in ("in_sample", "out_of_sample")],
-        "optimism": evidence.optimism(findings),
-        "given_sets": list(compare_given(findings)),
+        "report.html": _page(view, examples, figures).encode(),
+        "ranking.tex": as_latex(ranking, notes).encode(),
+        **files,
     }
 
 
+def _page(view: View, examples: dict[str, Example], figures: list[CaptionedFigure]) -> str:
+    findings = view.findings
+    parts = list(_parts(view)) if view.verdict.choice else []
+    return (
+        _environment()
+        .get_template("report.html")
+        .render(
+            view=view,
+            findings=findings,
+            verdict=view.verdict,
+            words=choose_wording(findings),
+            tables=page_tables,
+            scale=SCALE,
+            by_share=mixes_scales(findings) or findings.has_folds,
+            figures=figures,
+            examples=examples,
+            parts=parts[:_MOST_PARTS],
+            part_count=len(parts),
+            compare_given=compare_given,
+            failures=group_failures(findings.sets),
+            spans=list_spans(findings.cases).to_dict("records"),
+        )
+    )
+
+
+def _parts(view: View) -> Iterator[tuple[str, Findings, float]]:
+    """Yield the name, findings and tolerance of each data set and problem, which has one unit."""
+    for problem, of_problem in view.findings.by_problem().items():
+        for dataset, part in of_problem.by_dataset().items():
+            names = filter(None, [dataset * view.findings.has_datasets, problem])
+            if part.measured["series"].isin(view.shown).any():
+                yield ", ".join(names), part, error_tolerance(part)
+
+
+@cache
 def _environment() -> Environment:
     environment = Environment(
         loader=PackageLoader("runner.report"),
@@ -75,8 +93,7 @@ def _environment() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(number=number, score=score, percent=percent, duration=duration)
-    environment.filters["gap"] = describe_gap
+    environment.filters.update(number=number, gap=describe_gap)
     environment.filters["base64"] = lambda data: b64encode(data).decode()
     environment.tests["finite"] = math.isfinite
     return environment

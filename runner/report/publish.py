@@ -12,14 +12,14 @@ from evaluation.grid import describe
 from methods.users.code import UserCode
 from runner.files.atomic import write_file
 from runner.plan.cases import describe_spans
-from runner.plan.grid import GAP_COLUMNS
+from runner.plan.grid import CASE_COLUMNS, GAP_COLUMNS, PlannedVariant
 from runner.plan.guard import Guard
 from runner.plan.plan import Plan
-from runner.report.findings import Findings
+from runner.report.findings import Findings, Plot
 from runner.report.ranking import rank_tables
 from runner.report.selections import write_selections
 from runner.report.tables import TABLES, write_tables
-from runner.store.results import Results
+from runner.store.results import Results, SetResult
 
 _FIGURE_PREFIXES = "error-", "generation-time", "split-by-", "solutions-"
 
@@ -34,9 +34,9 @@ def publish(
     sets, scores, cases = write_tables(out, results, run_ids)
     write_selections(out, results)
     optima = [case.keys | row for case in plan.cases for row in results.optimum_rows(case)]
-    guard = Guard(
-        plan.experiment.job_timeout, in_process=in_process or not (variant.code and variant.draws)
-    )
+    users_plot = any(each.code and each.draws for each in plan.variants)
+    guard = Guard(plan.experiment.job_timeout, in_process=in_process or not users_plot)
+    problems = {each.columns.get("problem", ""): each for each in plan.variants}
     findings = Findings(
         name=plan.experiment.name,
         description=plan.experiment.description,
@@ -51,9 +51,13 @@ def publish(
         given_series=frozenset(
             each.name for each in plan.series if each.selector.options.fixed_size
         ),
-        plot=variant.problem.plot if variant.draws else lambda *_: None,
+        plot=_plot(variant),
         guarded=partial(guard.call, "drawing it"),
         sense=variant.sense,
+        problems={
+            name: (each.sense, _plot(each)) for name, each in problems.items() if len(problems) > 1
+        },
+        decision=partial(_decision, results, {each.planned.id: each for each in results.each()}),
         against_best_found=GAP_COLUMNS[0] in scores,
         error_tolerance=plan.experiment.error_tolerance,
         holdout=describe_spans(plan.cases),
@@ -62,10 +66,34 @@ def publish(
         files = build_report(findings)
     for name, content in files.items():
         write_file(out / name, content)
-    for figure in out.glob("figures/*.png"):
+    for figure in (*out.glob("figures/*.png"), *out.glob("figures/*.svg")):
         if figure.name.startswith(_FIGURE_PREFIXES) and f"figures/{figure.name}" not in files:
             figure.unlink()  # of an earlier grid
     return rank_tables(sets, scores, list(variant.columns)), [*TABLES, *files]
+
+
+def _plot(variant: PlannedVariant) -> Plot:
+    return variant.problem.plot if variant.draws else lambda *_: None
+
+
+def _decision(
+    results: Results, sets: Mapping[str, SetResult], row: Mapping[Any, Any]
+) -> Mapping[str, float]:
+    """Give the decision of a row of the results, or of the optima, which have no `set_id`."""
+    if "set_id" in row:
+        records = list(sets[row["set_id"]].evaluations)
+    else:
+        case = next(
+            case
+            for case in results.plan.cases
+            if [case.dataset.name, case.fold, case.dimension] == [row[k] for k in CASE_COLUMNS]
+        )
+        records = [(each, results.optimum(case, each) or {}) for each in results.plan.variants]
+    for variant, record in records:
+        pairs = ((value, row.get(name)) for name, value in variant.columns.items())
+        if all(a == b or (pd.isna(a) and pd.isna(b)) for a, b in pairs):
+            return dict(record.get("decision", {}))
+    return {}
 
 
 def _facts(plan: Plan, versions: dict[str, list[str]]) -> dict[str, str]:

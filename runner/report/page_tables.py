@@ -1,0 +1,173 @@
+"""The tables of the report's page, as text. Each has a row per series, named in its first cell."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from evaluation.figures.text import duration, number, percent
+from runner.plan.grid import CASE_COLUMNS, EVALUATE_TIME, SOLVE_TIMES
+from runner.report import evidence
+from runner.report.decisions import Example
+from runner.report.findings import Findings, choose_wording
+from runner.report.ranking import generated_sets, mixes_scales, standings, standings_by
+from runner.report.view import View
+
+_Cell = Callable[[str], str]
+
+
+@dataclass(frozen=True)
+class Table:
+    """Headings and rows of plain text."""
+
+    head: list[str]
+    rows: list[list[str]]
+
+
+def _table(view: View, names: Iterable[str], columns: Mapping[str, _Cell]) -> Table:
+    """Fill in each column for each series, and leave out the columns that are all dashes."""
+    names = list(names)
+    cells = {title: [cell(name) for name in names] for title, cell in columns.items()}
+    cells = {title: column for title, column in cells.items() if set(column) - {"–"}}
+    labels = [_label(view, name) for name in names]
+    return Table(["Method", *cells], [list(row) for row in zip(labels, *cells.values(), strict=True)])
+
+
+def _label(view: View, name: str) -> str:
+    if name in view.baselines:
+        return f"{name} (reference)"
+    return f"{view.methods.index(name) + 1}. {name}" + " †" * (not view.ranking.at[name, "complete"])
+
+
+def _looked_up(values: "pd.Series[Any]", write: Callable[[float], str]) -> _Cell:
+    return lambda name: write(values.get(name, math.nan))
+
+
+def ranking_table(view: View, names: Iterable[str], *, brief: bool = False) -> Table:
+    """Give the ranking of some methods and the baselines. `brief` makes it fit a printed page."""
+    ranking, error = view.ranking, choose_wording(view.findings).error
+    columns = {f"Median {error}": _looked_up(ranking["median_error"], view.write)}
+    if not brief:
+        if view.unit and not mixes_scales(view.findings):
+            in_units = _looked_up(ranking["in_objective"], lambda value: view.write(value, ""))
+            columns["In the objective's units"] = in_units
+        columns[f"Mean {error}"] = _looked_up(ranking["mean_error"], view.write)
+        columns[f"Worst {error}"] = _looked_up(ranking["worst_error"], view.write)
+    for rival, table in list(view.differences.items())[-1 if brief else 0 :]:
+        texts = {name: _interval(view, *row) for name, *row in table.itertuples()}
+        has_ends = table["low"].notna().any()
+        title = f"Minus {rival}" + " (95% interval)" * bool(has_ends)
+        columns[title] = lambda name, texts=texts: texts.get(name, "–")  # type: ignore[misc]
+    columns["Selecting"] = _looked_up(ranking["mean_seconds"].drop(view.baselines), duration)
+    sets = view.findings.sets
+    for status in ("failed", "dropped"):
+        counts = sets.loc[sets["status"] == status, "series"].value_counts()
+        columns[f"Sets {status}"] = _looked_up(counts, number)
+    return _table(view, [*names, *view.baselines], columns)
+
+
+def _interval(view: View, mean: float, low: float, high: float) -> str:
+    if math.isinf(mean):
+        return view.worst if mean > 0 else f"rival {view.worst}"
+    ends = f" ({view.write(low)} to {view.write(high)})" if math.isfinite(low + high) else ""
+    return view.write(mean) + ends
+
+
+def medians_by(view: View, key: str) -> Table:
+    """Give the median errors at each `size`, or of each `dataset` or `problem`."""
+    if key == "problem":
+        by_problem = view.scaled.by_problem().items()
+        parts = {name: standings(part).set_index("series") for name, part in by_problem}
+    else:
+        table = standings_by(view.scaled, key).set_index("series")
+        parts = {f"Size {at}" if key == "size" else str(at): t for at, t in table.groupby(key)}
+    columns = {}
+    for title, part in parts.items():
+        marks = part["complete"].map({True: "", False: " †"})
+        texts = part["median_error"].map(view.write) + marks
+        columns[title] = _looked_up(texts, lambda text: text if isinstance(text, str) else "–")
+    return _table(view, [*view.shown, *view.baselines], columns)
+
+
+def times_table(view: View, size: int) -> Table:
+    """Give the mean times for one case with all its variants, at `size` and on all rows."""
+    keys = ["series", *CASE_COLUMNS, "size", "seed"]
+    names = [*SOLVE_TIMES, EVALUATE_TIME]
+
+    def means(table: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+        table = table[(table["size"] == size) | table["series"].isin(view.baselines)]
+        times = table.reindex(columns=[*keys, *columns]).astype(dict.fromkeys(columns, float))
+        return times.groupby(keys, dropna=False).sum(min_count=1).groupby("series").mean()
+
+    select = means(generated_sets(view.scaled), ["seconds"])["seconds"]
+    solve, full, evaluate = (times for _, times in means(view.scaled.results, names).items())
+    columns = {
+        "Selecting": select.drop(view.baselines, errors="ignore"),
+        "Solving": solve,
+        "Both": select + solve,
+        "Evaluating": evaluate,
+    }
+    timed = [name for name in (*view.shown, *view.baselines) if name in select]
+    table = _table(view, timed, {k: _looked_up(v, duration) for k, v in columns.items()})
+    if not view.baselines and full.notna().any():
+        cells = [duration(full.max()) if k in ("Solving", "Both") else "–" for k in table.head[1:]]
+        table.rows.append([f"Solving on {choose_wording(view.findings).judged_on}", *cells])
+    return table
+
+
+def example_table(view: View, example: Example, values: pd.DataFrame) -> Table:
+    """Give an example's errors with `values`, which are its metrics or its decisions' parts."""
+    errors = [0.0] * example.has_optimum + list(example.errors)
+    labels = list(values.index[: int(example.has_optimum)])
+    labels += [_label(view, name) for name in example.errors.index]
+    rows = [
+        [label, view.write(error), *map(number, row)]
+        for label, error, row in zip(labels, errors, values.to_numpy(), strict=True)
+    ]
+    error_name = choose_wording(view.findings).error.capitalize()
+    return Table(["Method", error_name, *(str(n).replace("_", " ") for n in values)], rows)
+
+
+def evidence_tables(view: View, part: Findings, tolerance: float) -> dict[str, Table]:
+    """Give the tables of `evidence` for one data set and problem, in its objective's units."""
+    part = part.of_series(view.shown)
+    sizes = evidence.sufficient_sizes(part, tolerance).set_index("series")
+    solutions = part.measured.groupby(["series", "size"]).size().groupby("series").min()
+
+    def reached(size: float) -> str:
+        return "not reached" if math.isnan(size) else f"{size:,.0f}"
+
+    def by_size(table: pd.DataFrame) -> Table:
+        table = table.mask(table.abs() < noise, 0.0)
+        columns = {f"Size {size}": table[size] for size in table}
+        cells = {k: _looked_up(v, lambda x: view.write(x, "")) for k, v in columns.items()}
+        return _table(view, [name for name in view.shown if name in table.index], cells)
+
+    noise = 1e-9 * part.results["in_sample"].abs().max() + 1e-12
+    most = _looked_up(sizes["nine_in_ten"], reached)
+    enough = {
+        "For the median": _looked_up(sizes["median"], reached),
+        "For 9 in 10 solutions": lambda name: most(name) if solutions.get(name, 0) >= 10 else "–",
+    }
+    return {
+        "enough": _table(view, [name for name in view.shown if name in sizes.index], enough),
+        "own": by_size(evidence.stability(part, "in_sample")),
+        "judged": by_size(evidence.stability(part, "out_of_sample")),
+        "optimism": by_size(evidence.optimism(part)),
+    }
+
+
+def infeasible_table(view: View) -> Table:
+    """Give how many decisions of each series that has any are infeasible, and on what share."""
+    findings = view.findings
+    shares = findings.results["infeasible_share"].astype(float).where(findings.infeasible)
+    table = shares.groupby(findings.results["series"]).agg(["size", "count", "mean", "max"])
+    table = table[table["count"] > 0].sort_values("count", ascending=False, kind="stable")
+    columns = {
+        "Infeasible decisions": lambda n: f"{table.at[n, 'count']:,} of {table.at[n, 'size']:,}",
+        "Mean share of rows": _looked_up(table["mean"], percent),
+        "Worst share of rows": _looked_up(table["max"], percent),
+    }
+    return _table(view, table.index, columns)
