@@ -150,22 +150,23 @@ def plot_overview(
     quantity: str,
     references: Mapping[str, float],
 ) -> Figure:
-    """Draw the series' median errors against size in one panel, with a level line per reference.
+    """Draw the series' errors against size in one panel, with a level line per reference.
 
-    `summary` is as for `plot_error_by_size`, and `references` holds errors by their labels.
+    `summary` has a row per `series` and `size` with its `error`, and
+    `references` holds errors by their labels.
     """
     levels = [SeriesStyle(name, name, "0.15") for name in references]
     right = label_width([*styles, *levels]) + 0.6
     height = max(ROW_HEIGHT * (len(styles) + len(levels)), 2.3)
     figure, (axes,) = panels(1, 1, height, left=0.9, right=right, headroom=0.1)
     summary = summary[summary["series"].isin([style.name for style in styles])]
-    errors = np.append(summary["median_error"].to_numpy(float), list(references.values()))
+    errors = np.append(summary["error"].to_numpy(float), list(references.values()))
     scale = _scale(axes, _log_threshold(pd.Series(errors)), _largest_finite([errors]))
     _mark_sizes(axes, np.unique(summary["size"]), closest=0.08)
     top, ends = axes.get_ylim()[1], []
     for place, (style, marker) in enumerate(zip(styles, cycle("osD^vP"))):
         curve = summary[summary["series"] == style.name].sort_values("size")
-        x, y = np.log(curve["size"].to_numpy(float)), curve["median_error"].to_numpy(float)
+        x, y = np.log(curve["size"].to_numpy(float)), curve["error"].to_numpy(float)
         axes.plot(x, y, marker=marker, color=style.colour, ms=5, zorder=3 - place / len(styles))
         axes.plot(x[np.isinf(y)], [top] * np.isinf(y).sum(), "x", color=style.colour, clip_on=False)
         ends.append((style, x[-1], min(y[-1], top)))
@@ -174,7 +175,7 @@ def plot_overview(
         ends.append((style, axes.get_xlim()[1], references[style.name]))
     name_points(axes, ends)
     name_bottom(figure, _SIZE)
-    axes.set_ylabel(literal(f"Median {quantity}", 36) + scale, size=9)
+    axes.set_ylabel(literal(quantity, 36) + scale, size=9)
     return figure
 
 
@@ -203,8 +204,8 @@ def plot_error_by_size(
     """Draw a panel per series: its median error and spread over seeds, before the others in grey.
 
     `summary` has a row per `series` and `size`, with `median_error`, `seed_low` and `seed_high`.
-    An infinite median is a cross at the top, and an infinite spread runs off the axis. A dashed line
-    marks the error `reference`.
+    An infinite median is a cross at the top, and an infinite spread runs off the axis. A dashed
+    line marks the error `reference`.
     """
     summary = summary[summary["series"].isin([style.name for style in styles])]
     curves = [summary[summary["series"] == style.name].sort_values("size") for style in styles]

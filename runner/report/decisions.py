@@ -12,8 +12,8 @@ from runner.plan.grid import CASE_COLUMNS
 from runner.report.findings import Findings, rows_where
 from runner.report.ranking import baseline_series, with_failures
 
-OPTIMUM = "The optimum"
-_MOST_PARTS = 8
+_OPTIMUM = "The optimum"
+_MOST_PARTS = 6
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ def find_example(findings: Findings, size: int | None = None) -> Example | None:
     # The metrics of an infeasible decision cover only the rows that suit it.
     usable = [row if row[error] < math.inf else {} for row in rows.to_dict("records")]
     solutions = [*optima.to_dict("records"), *usable]
-    index = [OPTIMUM] * len(optima) + list(rows["series"])
+    index = [_OPTIMUM] * len(optima) + list(rows["series"])
     metrics = _table(solutions, index, list(findings.metric_columns))
     parts = _table([findings.decision(row) if row else {} for row in solutions], index)
     widest = (parts.max() - parts.min()).sort_values(ascending=False, kind="stable")
@@ -75,7 +75,7 @@ def find_example(findings: Findings, size: int | None = None) -> Example | None:
         size=size,
         variant=", ".join(setting(n, place[n]) for n in telling if not pd.isna(place[n])),
         errors=rows.set_index("series")[error],
-        metrics=metrics,
+        metrics=metrics.rename(columns=lambda name: name.replace("_", " ")),
         parts=parts.loc[:, parts.columns.isin(widest.index[:_MOST_PARTS])],
         part_count=len(parts.columns),
         has_optimum=not optima.empty,
@@ -100,9 +100,7 @@ def _widest(results: pd.DataFrame, keys: list[str], error: str) -> dict[str, Any
     return {name: first[name].iloc[0] for name in keys}
 
 
-def _table(
-    rows: list[Any], index: list[str], names: list[str] | None = None
-) -> pd.DataFrame:
+def _table(rows: list[Any], index: list[str], names: list[str] | None = None) -> pd.DataFrame:
     """Give the columns that have any number, with 0 for what is only rounding."""
     table = pd.DataFrame(rows, index=index, columns=names).astype(float).dropna(axis=1, how="all")
     sizes = table.abs()

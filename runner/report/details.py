@@ -54,7 +54,7 @@ def list_spans(cases: pd.DataFrame) -> pd.DataFrame:
 
 @dataclass(frozen=True)
 class FailureGroup:
-    """Sets that failed, were skipped or dropped, or reached the time limit, all for the same reason."""
+    """Sets that did not end normally, all for the same reason."""
 
     outcome: str
     reason: str

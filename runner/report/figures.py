@@ -53,8 +53,8 @@ def encode(figure: Figure | dict[str, bytes]) -> dict[str, bytes]:
     return {"png": render(figure, "png", dpi=150, compression=6), "svg": render(figure, "svg")}
 
 
-def draw_figures(view: View, examples: Mapping[str, Example]) -> Iterator[CaptionedFigure]:
-    """Draw every figure for which there is something to show. `examples` has one per problem."""
+def draw_figures(view: View) -> Iterator[CaptionedFigure]:
+    """Draw every figure for which there is something to show."""
     if not view.shown:
         return
     ranking, selected = view.ranking, view.scaled.of_series(view.shown)
@@ -65,8 +65,8 @@ def draw_figures(view: View, examples: Mapping[str, Example]) -> Iterator[Captio
         yield from _distributions(view, selected, styles)
     yield from _times(view, selected, styles)
     for n, (problem, part) in enumerate(selected.by_problem().items(), start=1):
-        if problem in examples:
-            yield from _solutions(view, part, examples[problem], problem, f"-{n}" * (n > 1))
+        if example := view.examples.get(problem):
+            yield from _solutions(view, part, example, problem, f"-{n}" * (n > 1))
 
 
 def _errors(findings: Findings) -> "pd.Series[float]":
@@ -88,17 +88,24 @@ def _comparisons(view: View, styles: Sequence[SeriesStyle]) -> Iterator[Captione
     medians = view.ranking["median_error"]
     levels = {s.label: medians[s.name] for s in whole[:1] if math.isfinite(medians[s.name])}
     dashed = " The dashed line is the solve on all rows." * bool(levels)
-    crosses = f" A cross is a median that is {view.worst}." * bool(np.isinf(view.ranking["worst_error"]).any())
+    unusable = bool(np.isinf(view.ranking["worst_error"]).any())
+    crosses = f" A cross is a median that is {view.worst}." * unusable
     chosen = view.verdict.choice.series if view.verdict.choice else None
     first = sorted(measured, key=lambda style: style.name != chosen)[:_MOST_LINES]
     lines = [each for each in measured if each in first]
-    few = f" It shows {len(lines)} of the {len(view.methods)} methods." * (len(lines) < len(view.methods))
+    count = len(view.methods)
+    few = f" It shows {len(lines)} of the {count} methods." * (len(lines) < count)
     by_size = standings_by(findings, "size")
+    # The verdict goes by means, but a single infeasible decision leaves none to draw.
+    means = view.ranking.loc[[each.name for each in (*lines, *whole[:1])], "mean_error"]
+    kind = "mean" if np.isfinite(means).all() else "median"
+    curves = by_size.assign(error=by_size[f"{kind}_error"])
+    level = {each.label: means[each.name] for each in whole[:1]} if kind == "mean" else levels
     yield CaptionedFigure(
         "error-overview",
-        f"Median {error} against size",
-        f"Lower is better.{dashed}{crosses}{few}",
-        plot_overview(by_size, lines, view.measure, levels),
+        f"{kind.capitalize()} {error} against size",
+        f"Lower is better.{dashed}{crosses * (kind == 'median')}{few}",
+        plot_overview(curves, lines, f"{kind.capitalize()} {view.measure}", level),
     )
     for rival, pairs in list(view.differences.items())[:1]:
         if pairs["low"].notna().any():

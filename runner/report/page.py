@@ -9,7 +9,6 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from evaluation.figures.text import number
 from runner.report import page_tables
-from runner.report.decisions import Example, find_example
 from runner.report.details import compare_given, group_failures, list_spans
 from runner.report.evidence import error_tolerance
 from runner.report.figures import CaptionedFigure, draw_figures, encode
@@ -29,12 +28,9 @@ def build_report(findings: Findings) -> dict[str, bytes]:
     a figure, yield it from `draw_figures`.
     """
     view = make_view(findings)
-    size = view.verdict.choice.size if view.verdict.choice else None
-    found = {name: find_example(part, size) for name, part in view.scaled.by_problem().items()}
-    examples = {name: example for name, example in found.items() if example}
     figures = [
         CaptionedFigure(each.name, each.title, each.caption, encode(each.figure))
-        for each in draw_figures(view, examples)
+        for each in draw_figures(view)
     ]
     files = {
         f"figures/{each.name}.{suffix}": content
@@ -42,15 +38,16 @@ def build_report(findings: Findings) -> dict[str, bytes]:
         for suffix, content in encode(each.figure).items()
     }
     ranking = page_tables.ranking_table(view, view.methods, brief=True)
-    notes = [f"Each figure is the {view.measure}, but for times.", *view.verdict.sentences]
+    notes = [f"The measure is the {view.measure}.", *view.verdict.sentences]
     return {
-        "report.html": _page(view, examples, figures).encode(),
+        "report.html": write_page(view, figures).encode(),
         "ranking.tex": as_latex(ranking, notes).encode(),
         **files,
     }
 
 
-def _page(view: View, examples: dict[str, Example], figures: list[CaptionedFigure]) -> str:
+def write_page(view: View, figures: list[CaptionedFigure]) -> str:
+    """Give the page, with the encoded `figures` inside it."""
     findings = view.findings
     parts = list(_parts(view)) if view.verdict.choice else []
     return (
@@ -65,7 +62,6 @@ def _page(view: View, examples: dict[str, Example], figures: list[CaptionedFigur
             scale=SCALE,
             by_share=mixes_scales(findings) or findings.has_folds,
             figures=figures,
-            examples=examples,
             parts=parts[:_MOST_PARTS],
             part_count=len(parts),
             compare_given=compare_given,

@@ -32,13 +32,17 @@ def _table(view: View, names: Iterable[str], columns: Mapping[str, _Cell]) -> Ta
     cells = {title: [cell(name) for name in names] for title, cell in columns.items()}
     cells = {title: column for title, column in cells.items() if set(column) - {"–"}}
     labels = [_label(view, name) for name in names]
-    return Table(["Method", *cells], [list(row) for row in zip(labels, *cells.values(), strict=True)])
+    return Table(
+        ["Method", *cells], [list(row) for row in zip(labels, *cells.values(), strict=True)]
+    )
 
 
 def _label(view: View, name: str) -> str:
     if name in view.baselines:
         return f"{name} (reference)"
-    return f"{view.methods.index(name) + 1}. {name}" + " †" * (not view.ranking.at[name, "complete"])
+    return f"{view.methods.index(name) + 1}. {name}" + " †" * (
+        not view.ranking.at[name, "complete"]
+    )
 
 
 def _looked_up(values: "pd.Series[Any]", write: Callable[[float], str]) -> _Cell:
@@ -127,7 +131,7 @@ def example_table(view: View, example: Example, values: pd.DataFrame) -> Table:
         for label, error, row in zip(labels, errors, values.to_numpy(), strict=True)
     ]
     error_name = choose_wording(view.findings).error.capitalize()
-    return Table(["Method", error_name, *(str(n).replace("_", " ") for n in values)], rows)
+    return Table(["Method", error_name, *map(str, values)], rows)
 
 
 def evidence_tables(view: View, part: Findings, tolerance: float) -> dict[str, Table]:

@@ -10,6 +10,7 @@ from evaluation.figures.layout import MOST_SERIES
 from evaluation.figures.text import score
 from runner.plan.grid import CASE_COLUMNS
 from runner.report.comparisons import errors_by_series, subtract
+from runner.report.decisions import Example, find_example
 from runner.report.findings import Findings
 from runner.report.ranking import baseline_series, mixes_scales, relative_errors, standings
 from runner.report.verdict import Verdict, verdict
@@ -37,6 +38,8 @@ class View:
     baselines: list[str]
     differences: dict[str, pd.DataFrame]
     """By rival, each other `series`' paired `difference` from it in `unit`, `low` and `high`."""
+    examples: dict[str, Example]
+    """For each problem, the decisions at the verdict's size where the methods differ most."""
 
     @property
     def measure(self) -> str:
@@ -84,9 +87,12 @@ def make_view(findings: Findings) -> View:
     wanted = [*named, *methods[-1:], *(n for n in methods if n in findings.given_series), *methods]
     kept = list(dict.fromkeys(wanted))[:MOST_SERIES]
     rivals = [*found.contenders[:1], *(name for name in baselines if name == found.baseline)]
+    scaled = scaled.of_series([*kept, *baselines])
+    size = found.choice.size if found.choice else None
+    examples = {name: find_example(part, size) for name, part in scaled.by_problem().items()}
     return View(
         findings=clean,
-        scaled=scaled.of_series([*kept, *baselines]),
+        scaled=scaled,
         unit="%" * relative,
         of_optimum=of_optimum,
         verdict=found,
@@ -95,6 +101,7 @@ def make_view(findings: Findings) -> View:
         shown=[name for name in methods if name in kept],
         baselines=baselines,
         differences=_differences(findings, rivals, relative=relative),
+        examples={name: example for name, example in examples.items() if example},
     )
 
 

@@ -3,6 +3,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.collections import PolyCollection
 
 from evaluation.figures import render
 from evaluation.figures.errors import (
@@ -13,7 +14,7 @@ from evaluation.figures.errors import (
 )
 from evaluation.figures.layout import style_series
 from evaluation.figures.mean_cvar import plot_mean_cvar
-from evaluation.figures.text import duration, literal, number, thin_out
+from evaluation.figures.text import duration, literal, number, percent, thin_out
 from evaluation.figures.timing import plot_error_against_time
 
 RESULTS = pd.DataFrame(
@@ -55,6 +56,12 @@ def test_violins_mark_each_median_in_its_own_row():
     styles = style_series(["b", "absent", "a"])
     (axes,) = plot_violins(errors(a=[0, 1, 8], b=[2, 2]), styles, "error").axes
     assert axes.collections[-1].get_offsets().tolist() == [[2, 0], [1, 2]]
+
+
+@pytest.mark.parametrize(("count", "shapes"), [(2, 0), (30, 1)])
+def test_only_many_errors_make_a_violin(count, shapes):
+    (axes,) = plot_violins(errors(a=range(count)), style_series(["a"]), "error").axes
+    assert sum(isinstance(each, PolyCollection) for each in axes.collections) == shapes
 
 
 def test_medians_count_infeasible_decisions_as_the_worst():
@@ -140,6 +147,11 @@ def test_crowded_ticks_are_dropped():
 )
 def test_numbers_have_three_digits(value, text):
     assert number(value) == text
+
+
+def test_small_numbers_have_no_exponent_of_e():
+    assert [number(1.234e-5), number(-8.88e-16)] == ["0.0000123", "−8.88×10⁻¹⁶"]
+    assert [percent(share) for share in (0, 1e-8, 0.01234)] == ["0%", "<0.0001%", "1.23%"]
 
 
 def test_durations_choose_their_unit():

@@ -6,7 +6,6 @@ import pytest
 
 from runner.report.evidence import (
     error_tolerance,
-    first_to_suffice,
     optimism,
     stability,
     sufficient_sizes,
@@ -93,12 +92,6 @@ def test_failed_seeds_count_against_the_size_the_stability_and_the_optimism():
 def test_a_size_that_lacks_the_hard_variant_or_fold_is_not_enough(key):
     columns = {"series": ["a", "b", "b"], key: [0, 0, 1], "discretization_error": [0, 0, 9]}
     assert enough(**columns) == [0, 0]
-
-
-def test_methods_share_the_win_and_a_given_set_has_no_part_in_it():
-    series, sizes = ["given", "a", "b", "c"], [5, 10, 10, 20]
-    found = findings(series=series, size=sizes, discretization_error=0)
-    assert list(first_to_suffice(found, sufficient_sizes(found, 1))["series"]) == ["a", "b"]
 
 
 @pytest.mark.parametrize("key", ["w", "fold", "dataset"])

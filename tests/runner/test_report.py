@@ -2,6 +2,7 @@ import re
 import subprocess
 import sys
 from dataclasses import replace
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
@@ -10,11 +11,11 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 from evaluation.figures.mean_cvar import plot_mean_cvar
-from runner.report.details import compare_metrics
 from runner.report.figures import draw_figures
 from runner.report.findings import Findings
-from runner.report.page import build_report
-from runner.report.ranking import best_by_size, rank, standings
+from runner.report.page import build_report, write_page
+from runner.report.ranking import rank, standings
+from runner.report.view import make_view
 
 
 def scored(error, optimum=100.0):
@@ -72,8 +73,12 @@ def without_optima(findings, best_found=100.0):
 
 
 def words(findings):
-    page = build_report(findings)["report.html"].decode()
+    page = write_page(make_view(findings), [])
     return " ".join(re.sub(r"<style>[^<]*|<[^>]*>", "", page).split())
+
+
+def drawn(findings):
+    return {each.name: each for each in draw_figures(make_view(findings))}
 
 
 def titled(results, optima, title):
@@ -102,7 +107,7 @@ def test_series_rank_by_median_not_mean():
     }
 
 
-def test_a_series_with_only_the_easy_cells_wins_only_there():
+def test_a_series_with_only_the_easy_cells_ranks_behind():
     findings = experiment(
         ("broken", 10, None, "failed"),
         ("partial", 10, None, "skipped"),
@@ -112,7 +117,6 @@ def test_a_series_with_only_the_easy_cells_wins_only_there():
     )
     assert list(rank(findings)["series"]) == ["whole", "partial", "broken"]
     assert list(rank(findings)["complete"]) == [True, False, False]
-    assert list(best_by_size(findings)["series"]) == ["whole", "partial"]
     assert "partial †" in words(findings)
 
 
@@ -133,11 +137,10 @@ def test_a_method_that_fails_on_half_of_its_seeds_ranks_behind_a_worse_one():
         ["steady", 7, 0],
         ["flaky", np.inf, 5],
     ]
-    assert list(best_by_size(findings)["series"]) == ["given"]
     text = words(findings)
     assert "5 of 12 sets failed, which counts as the worst" in text
     assert "takes place 1 of 3" in text
-    assert "3 flaky failed 0 to failed (10 seeds) failed failed 1 s 5 5" in text
+    assert "3. flaky failed failed failed failed failed 1 s 5" in text
 
 
 @pytest.mark.parametrize("others", [[], [("b", 10, 0, [5, 5, 5])]])
@@ -159,42 +162,11 @@ def test_a_skipped_set_is_no_failure():
     assert table.loc[0, ["worst_error", "failed"]].tolist() == [2, 0]
 
 
-def test_the_spread_is_over_seeds_not_variants():
-    best = best_by_size(experiment(("a", 10, 0, [0, 2, 50]), ("a", 10, 1, [1, 4, 90])))
-    assert best.loc[0, ["median_error", "seed_low", "seed_high", "seeds"]].tolist() == [3, 2, 4, 2]
-
-
-@pytest.mark.parametrize(("lucky", "close"), [(1, True), (3, False)])
-def test_a_lead_within_the_runner_ups_spread_is_called_so(lucky, close):
-    seeded = [("b", 10, seed, [error]) for seed, error in enumerate([lucky, 4, 5])]
-    findings = experiment(("a", 10, None, [2]), *seeded)
-    text = words(findings)
-    assert best_by_size(findings).loc[0, "within_spread"] == close
-    assert "a is best, with a median error of 2 against 4 for b." in text
-    assert ("That lead is within the spread" in text) == close
-
-
-@pytest.mark.parametrize(
-    ("runs", "answer"),
-    [
-        ([("a", 10, 0, [0])], "a, the only method with results"),
-        ([("a", 10, 0, [2, 2]), ("b", 10, 0, [2, 2])], "a and b tie"),
-        ([("a", 10, 0, [1]), ("b", 20, 0, [2])], "No method has results for the whole grid"),
-        ([("a", 10, 0, [np.nan])], "no true optimum"),
-        ([("a", 10, 0, [1, np.nan]), ("b", 10, 0, [np.inf, np.nan])], "a is best"),
-        ([("a", 10, 0, "failed")], "no set was evaluated"),
-    ],
-)
-def test_degenerate_grids_get_an_honest_answer(runs, answer):
-    assert answer in words(replace(experiment(*runs), variant_columns=(), plot=titled))
-
-
 def test_failures_are_grouped_by_reason():
     findings = experiment(("a", 10, 0, "failed"), ("b", 20, 0, "failed"), ("c", 10, 0, "skipped"))
     text = words(findings)
     assert "Failed: 2 sets. &lt;no room&gt; a; b · dimension 5 · size 10, 20" in text
     assert "Skipped: 1 set." in text
-    assert best_by_size(findings).empty
 
 
 @pytest.mark.parametrize("generated", [True, False])
@@ -206,7 +178,7 @@ def test_generated_data_are_declared(generated):
 def test_the_problem_draws_the_best_the_best_seeded_and_the_worst():
     titles = []
     runs = [("a", 10, None, [1]), ("b", 10, 0, [2]), ("c", 10, 0, [3]), ("d", 10, 0, [4])]
-    build_report(replace(experiment(*runs), plot=lambda _, __, title: titles.append(title)))
+    drawn(replace(experiment(*runs), plot=lambda _, __, title: titles.append(title)))
     assert titles == ["Dimension 5: a", "Dimension 5: b", "Dimension 5: d"]
 
 
@@ -221,24 +193,16 @@ def test_users_text_stays_text_in_a_self_contained_page():
         replace(findings, results=results, variant_columns=(variant,), plot=titled)
     )
     page = files.pop("report.html").decode()
+    latex = files.pop("ranking.tex").decode()
+    assert r"1. \$\textbackslash{}bad\{\$ &" in latex
+    assert r"4. \_x &" in latex
     assert "<script" not in page
     assert "&lt;script&gt;" in page
     assert {"figures/split-by-variant-1.png", "figures/solutions-best.png"} <= set(files)
-    assert all(re.fullmatch(r"figures/[a-z0-9-]+\.png", path) for path in files)
-    assert page.count('src="data:image/png') == page.count("src=") == len(files)
-
-
-def test_the_page_names_the_first_to_meet_the_tolerance_and_owns_up_to_a_default():
-    findings = experiment(("a", 10, 0, [3]), ("a", 20, 0, [1]))
-    text = words(findings)
-    assert (
-        "a meets the tolerance of 1 with the fewest scenarios: in the median from size 20" in text
-    )
-    assert "--error-tolerance changes it" in text
-    strict = words(replace(findings, error_tolerance=0))
-    assert "stay within the tolerance of 0" in strict
-    assert "a not reached not reached" in strict
-    assert "default" not in strict
+    assert all(re.fullmatch(r"figures/[a-z0-9-]+\.(png|svg)", path) for path in files)
+    assert page.count('src="data:image/png') == page.count("src=") == len(files) / 2
+    for path in (path for path in files if path.endswith(".png")):
+        assert ElementTree.fromstring(files[path[:-3] + "svg"]).tag.endswith("svg")
 
 
 def test_gaps_to_the_best_found_on_a_later_span_are_called_so_everywhere():
@@ -252,14 +216,15 @@ def test_gaps_to_the_best_found_on_a_later_span_are_called_so_everywhere():
     )
     text = words(findings)
     assert "The true error is at least this large." in text
-    assert text.index("Chosen on 2020") < text.index("a is best")
+    assert "Chosen on 2020" in text
+    assert "the history that they came from" not in text
     assert "on the later span" in text
     assert "also contains the change between the spans" in text
     assert not re.search(
         r"discretization|optim(um|a)|all the data|(?<!true )(?<!-)error", text, re.I
     )
-    for each in draw_figures(findings, standings(findings)):
-        if isinstance(each.figure, bytes):  # the problem's own
+    for each in drawn(findings).values():
+        if isinstance(each.figure, dict):  # the problem's own
             continue
         labels = " ".join(label.get_text() for label in each.figure.findobj(Text)).lower()
         assert "error" not in labels
@@ -274,11 +239,12 @@ def test_infeasible_decisions_rank_as_the_worst_and_are_counted():
         ("safe", 10, 0, [7, 8, 9]),
     )
     findings.results.loc[4, "infeasible_share"] = 0.05
-    text = words(replace(findings, plot=titled))
+    captions = [each.caption for each in drawn(replace(findings, plot=titled)).values()]
+    text = " ".join([words(findings), *captions])
     assert list(rank(findings)["series"]) == ["safe", "often", "always"]
-    assert "always 3 of 3 25% 25% often 2 of 3 15% 25% safe 0 of 3 – –" in text
+    assert "3. always 3 of 3 25% 25% 2. often 2 of 3 15% 25%" in text
     assert "Left out, since their median is infeasible: often, always." in text
-    assert "The shapes leave them out (5 of 9)." in text
+    assert "The shapes leave out infeasible decisions (5 of 9)." in text
     assert "Infeasible ones are left out (2 of 3)." in text
     assert not re.search(r"\b(inf|nan)\b", text)
 
@@ -287,7 +253,7 @@ def test_infeasible_decisions_rank_as_the_worst_and_are_counted():
 def test_nothing_is_recommended_when_every_decision_is_infeasible(optimum):
     findings = experiment(*[(name, 10, s, [np.inf]) for name in ("a", "given") for s in (0, 1)])
     text = words(replace(findings, results=findings.results.assign(optimum=optimum)))
-    assert "No method can be recommended" in text
+    assert "No winner" in text
     assert not re.search(r"\b(inf|nan)\b", text)
 
 
@@ -295,15 +261,15 @@ def test_the_given_set_is_placed_at_its_size_and_matched_at_the_smallest():
     errors = {"a": {5: 9, 10: 4, 20: 2}, "b": {5: 9, 10: 8, 20: 6}, "given": {20: 4}}
     runs = [(name, size, None, [e]) for name, by in errors.items() for size, e in by.items()]
     assert (
-        "At its size, 20, given has a median error of 4, above the tolerance, and takes place 2 of "
-        "3. The best there is a (2). The smallest size at which a method does at least as well is "
-        "10, with a (4)."
+        "At its size, 20, given has a median error of 4 in the objective's units, above the "
+        "tolerance, and takes place 2 of 3. The smallest size at which a method's median is as low "
+        "is 10, with a (4)."
     ) in words(experiment(*runs))
 
 
 def test_a_given_set_that_beats_every_method_is_told_so():
     text = words(experiment(("a", 10, 0, [3]), ("given", 10, None, [0.5])))
-    assert "place 1 of 2. No method is better there. No method does as well at any size" in text
+    assert "place 1 of 2. No method's median is as low at any size" in text
 
 
 def test_the_ranking_loads_no_plotting_library():
@@ -321,24 +287,6 @@ def with_metric(*runs, **case):
     return replace(findings, results=results, optima=optima, metric_columns=("stock_held",))
 
 
-def test_decisions_are_described_at_the_largest_size_and_the_first_variant():
-    seeded = [("a", 20, seed, [error, 0]) for seed, error in enumerate([2, 4, np.inf])]
-    others = ("a", 10, 0, [9, 9]), ("b", 20, None, [1, 5]), ("c", 20, None, [np.inf, 1])
-    page = words(with_metric(*seeded, *others))
-    assert "At size 20 and dimension 5, with w = 0." in page
-    assert "stock held The optimum 0% 7 b 1% 10 a 4% 30 c infeasible –" in page
-
-
-def test_without_an_optimum_decisions_are_described_against_the_best_found():
-    metrics = compare_metrics(without_optima(with_metric(("a", 10, None, [2])), best_found=-50.0))
-    assert (metrics.names, metrics.optimum, metrics.variant) == (["stock_held"], None, {})
-    assert metrics.rows[0].relative_error == 0.04
-
-
-def test_a_problem_without_metrics_has_no_section_on_them():
-    assert compare_metrics(experiment(("a", 10, None, [1]))) is None
-
-
 @pytest.mark.parametrize("other", [{"fold": 1}, {"dataset": "other"}])
 def test_a_series_that_lacks_a_fold_or_a_data_set_is_incomplete(other):
     both = experiment(("whole", 10, 0, [4]), ("partial", 10, 0, [1]))
@@ -349,38 +297,19 @@ def test_a_series_that_lacks_a_fold_or_a_data_set_is_incomplete(other):
     ]
 
 
-def test_each_data_set_has_its_own_medians_tolerance_and_verdict():
-    small = [("a", 10, 0, [3]), ("b", 10, 0, [0.5]), ("given", 10, None, [2])]
-    large = [("a", 10, 0, [40]), ("b", 10, 0, [900]), ("given", 10, None, [50])]
-    text = words(
-        joined(
-            experiment(*small, dataset="oslo"),
-            experiment(*large, dataset="us", dimension=9, optimum=10_000.0),
-            experiment(("a", 10, 0, "failed"), dataset="empty"),
-        )
-    )
-    assert "pools the data sets, and so mixes their units" in text
-    assert "Method oslousempty given 2 50 – a 3 40 failed † b 0.5 900 –" in text
-    assert "oslo: b meets the tolerance of 1 with" in text
-    assert "us: a meets the tolerance of 100 with" in text
-    assert "oslo: At its size, 10, given has a median error of 2, above the tolerance" in text
-    assert "us: At its size, 10, given has a median error of 50, within the tolerance" in text
-    assert "a · data set empty · dimension 5 · size 10" in text
-
-
 def test_folds_are_listed_once_for_all_dimensions_and_drawn_in_one_figure():
     cases = [experiment(("a", 10, 0, [1]), fold=f, dimension=d) for f in (0, 1) for d in (5, 9)]
     findings = joined(*cases)
     assert (
         "0 5, 9 2000 to 2009 10 2010 to 2011 2 1 5, 9 2000 to 2010 11 2011 to 2012 2 How"
     ) in words(findings)
-    names = [each.name for each in draw_figures(findings, standings(findings))]
+    names = [each.name for each in drawn(findings).values()]
     assert [name for name in names if "fold" in name] == ["error-by-fold"]
 
 
 def test_one_data_set_and_one_fold_go_unmentioned():
     findings = with_metric(("a", 10, 0, [1]), ("given", 10, None, [2]), ("b", 10, 0, "failed"))
-    assert not re.search("fold|data set", words(replace(findings, plot=titled)), re.I)
+    assert not re.search("fold|data set", words(findings).split("Ranking", 1)[1], re.I)
 
 
 def test_dimensions_are_compared_only_within_a_data_set():
@@ -388,7 +317,7 @@ def test_dimensions_are_compared_only_within_a_data_set():
     findings = joined(*[experiment(("a", 10, 0, [1]), dataset=n, dimension=d) for n, d in cases])
     splits = {
         each.name: [axes.get_title("left") for axes in each.figure.axes]
-        for each in draw_figures(findings, standings(findings))
+        for each in drawn(findings).values()
         if each.name.startswith("split")
     }
     assert splits == {
@@ -397,15 +326,126 @@ def test_dimensions_are_compared_only_within_a_data_set():
     }
 
 
-def test_the_metrics_and_the_problems_figure_show_one_named_case():
-    errors = {("us", 0): 1, ("us", 1): 2, ("oslo", 0): 3, ("oslo", 1): 4}
-    cases = [with_metric(("a", 10, 0, [e]), dataset=n, fold=f) for (n, f), e in errors.items()]
-    drawn = []
+def test_the_spread_is_over_seeds_not_variants():
+    table = standings(experiment(("a", 10, 0, [0, 2, 50]), ("a", 10, 1, [1, 4, 90])))
+    assert table.loc[0, ["median_error", "seed_low", "seed_high", "seeds"]].tolist() == [3, 2, 4, 2]
+
+
+@pytest.mark.parametrize(
+    "runs",
+    [
+        [("a", 10, 0, [0])],
+        [("all-rows", 99, None, [0])],
+        [("a", 10, 0, [1]), ("b", 20, 0, [2])],
+        [("a", 10, 0, [np.nan])],
+        [("a", 10, 0, [1, np.nan]), ("b", 10, 0, [np.inf, np.nan])],
+        [("a", 10, 0, "failed")],
+    ],
+)
+def test_degenerate_grids_name_no_winner(runs):
+    findings = replace(experiment(*runs), variant_columns=(), plot=titled)
+    text = words(findings)
+    assert "No winner" in text
+    assert not re.search(r"\b(inf|nan|is best)\b", " ".join([text, *drawn(findings)]))
+
+
+def test_one_seed_gets_no_winner_no_interval_and_a_word_on_the_history():
+    text = words(experiment(("a", 10, 0, [1]), ("b", 10, 0, [50])))
+    assert text.index("No winner") < text.index("the history that they came from") < 300
+    assert not re.search("9 in 10|over seeds|out.of.sample|\\(95% interval\\)", text)
+
+
+def backtest():
+    """Make folds where `a` is 2 behind `all-rows` and `b` is 5 behind, of an optimum of 200."""
+    runs = [
+        [("all-rows", 900 + fold, None, [fold])]
+        + [(n, size, None, [fold + lag]) for n, lag in (("a", 2), ("b", 5)) for size in (10, 20)]
+        for fold in range(9)
+    ]
+    findings = joined(*(experiment(*r, fold=f, optimum=200.0) for f, r in enumerate(runs)))
+    solving = np.where(findings.results["series"] == "all-rows", 30.0, 0.5)
+    results = findings.results.assign(solve_seconds=solving, evaluate_seconds=0.25)
+    sets = findings.sets.assign(seconds=findings.sets["seconds"].where(lambda s: s < 9, 0))
+    return replace(findings, results=results, sets=sets, holdout="On folds.")
+
+
+def test_a_backtest_shows_percentages_intervals_and_times_beside_all_rows():
+    text = words(backtest())
+    assert "a is the best method here" in text
+    assert "2. b 4.5% 9 4.5% 6.5% 1.5% (1.5% to 1.5%) 2.5% (2.5% to 2.5%)" in text
+    assert "1. a 1 s 500 ms 1.5 s 250 ms" in text
+    assert "all-rows (reference) – 30 s 30 s 250 ms" in text
+    assert "Size 90" not in text
+
+
+def test_all_rows_is_a_line_and_no_size():
+    figures = drawn(backtest())
+    (axes,) = figures["error-overview"].figure.axes
+    assert [label.get_text() for label in axes.get_xticklabels()] == ["10", "20"]
+    (dashed,) = (line for line in axes.lines if line.get_linestyle() == "--")
+    assert list(dashed.get_ydata()) == pytest.approx([2, 2])
+    assert len(figures["split-by-size"].figure.axes) == 2
+    dots = figures["error-differences"].figure.axes[0].collections[-1].get_offsets()
+    assert list(dots[:, 0]) == pytest.approx([1.5, -1])
+
+
+def test_errors_near_an_optimum_of_zero_keep_their_units_and_rounding_is_zero():
+    text = words(experiment(("a", 10, 0, [8.88e-16]), ("b", 10, 0, [3]), optimum=1e-4))
+    assert "too near 0 for percentages" in text
+    assert "1. a 0 0 0 – 1 s 2. b 3 3 3 3 1 s" in text
+    assert not re.search(r"\de-\d|×10", text)
+
+
+def test_the_example_is_a_real_decision_in_the_variant_where_methods_differ_most():
+    seeded = [("a", 20, seed, [1, error]) for seed, error in enumerate([2, 9, 30, np.inf])]
+    findings = with_metric(*seeded, ("b", 20, None, [2, 5]), ("b", 10, None, [90, 90]))
+    text = words(replace(findings, decision=lambda row: {"site_1": row.get("seed", 7) or 0}))
+    assert "At size 20 and dimension 5, with w = 1." in text
+    assert "stock held The optimum 0% 8 1. b 5% 51 2. a † 30% 301" in text
+    assert re.search(r"site_1 The optimum 0% 7 .* 2\. a † 30% 2 ", text)
+
+
+def test_data_sets_are_compared_in_percent_and_have_their_own_tolerance():
+    small = [("a", 10, 0, [3]), ("b", 10, 0, [0.5]), ("given", 10, None, [2])]
+    large = [("a", 10, 0, [40]), ("b", 10, 0, [900]), ("given", 10, None, [50])]
+    oslo, us = experiment(*small, dataset="oslo"), experiment(*large, dataset="us", optimum=1e4)
+    text = words(joined(oslo, us))
+    assert "Method oslo us 1. given 2% 0.5% 2. a 3% 0.4% 3. b 0.5% 9%" in text
+    assert "dimension 5 (data set us)" in text
+    assert re.search("oslo: At its size[^.]* above the tolerance.* us: [^.]* within the", text)
+
+
+def test_each_problem_has_its_own_sense_figure_and_failures():
+    findings = experiment(("a", 10, 0, [1, 4]), ("b", 10, 0, [2]))
+    findings.sets.loc[1, "status"] = "failed"
+    results = findings.results.assign(problem=findings.results["w"].map({0: "buy", 1: "sell"}))
+    seen = []
 
     def plot(results, optima, title):
-        drawn.append((list(results["discretization_error"]), len(optima), title))
+        seen.append(set(results["problem"]))
+        return titled(results, optima, title)
 
-    text = words(replace(joined(*cases), plot=plot))
-    assert drawn == [([2], 2, "Dimension 5 (data set us, fold 1): a")]
-    assert "At size 10 and dimension 5 (data set us, fold 1)." in text
-    assert "The optimum 0% 7 a 2% 20" in text
+    problems = {"buy": ("min", lambda *_: None), "sell": ("max", plot)}
+    findings = replace(findings, results=results, variant_columns=("problem",), problems=problems)
+    text = words(findings)
+    assert "Method buy sell 1. a 1% 4% 2. b † 2% failed †" in text
+    assert re.search("for buy.* Size 10 1. a −2 .*for sell.* Size 10 1. a 5 ", text)
+    assert [name for name in drawn(findings) if "solutions" in name] == ["solutions-best-2"]
+    assert seen == [{"sell"}]
+
+
+def test_a_dropped_set_is_listed_and_is_no_failure():
+    text = words(experiment(("a", 10, 0, [2]), ("a", 10, 1, "dropped")))
+    assert "Sets dropped 1. a 2% 2 2% 2% 1 s 1" in text
+    assert "Dropped: 1 set." in text
+    assert "sets failed" not in text
+
+
+def test_every_figure_of_a_large_grid_fits_a_page():
+    runs = [(f"m{n}", 5, None, [n, n]) for n in range(20)]
+    runs += [("m0", size, None, [0, 0]) for size in range(6, 40)]
+    figures = drawn(experiment(*runs))
+    assert max(each.figure.get_figheight() for each in figures.values()) < 11.5
+    assert re.search(r"It shows \d of 35 panels", figures["split-by-size"].caption)
+    labels = [each.get_text() for each in figures["error-violins"].figure.axes[0].get_yticklabels()]
+    assert (len(labels), labels[-1]) == (16, "20. m19 †")
