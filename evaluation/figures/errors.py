@@ -106,7 +106,7 @@ def _largest_finite(samples: Sequence[Array]) -> float:
 
 def _draw_violin(axes: Axes, row: int, errors: Array, colour: str) -> None:
     if len(np.unique(errors)) < _FEWEST_FOR_A_SHAPE:
-        axes.scatter(errors, np.full(len(errors), row), 130, colour, "|", linewidths=1.6)
+        axes.scatter(errors, np.full(len(errors), row), 130, colour, marker="|", linewidths=1.6)
         return
     low, high = errors.min(), min(errors.max(), axes.get_xlim()[1])
     if not high > low:

@@ -145,7 +145,7 @@ def evidence_tables(view: View, part: Findings, tolerance: float) -> dict[str, T
 
     def by_size(table: pd.DataFrame) -> Table:
         table = table.mask(table.abs() < noise, 0.0)
-        columns = {f"Size {size}": table[size] for size in table}
+        columns = {f"Size {size!s}": table[size] for size in table}
         cells = {k: _looked_up(v, lambda x: view.write(x, "")) for k, v in columns.items()}
         return _table(view, [name for name in view.shown if name in table.index], cells)
 
