@@ -109,7 +109,9 @@ def _comparisons(view: View, styles: Sequence[SeriesStyle]) -> Iterator[Captione
     )
     for rival, pairs in list(view.differences.items())[:1]:
         if pairs["low"].notna().any():
-            others = [each for each in (*measured, *whole) if each.name != rival]
+            # The last of very many methods would squeeze the others' intervals into dots.
+            absent = [rival, *view.methods[-1:] * (view.shown != view.methods)]
+            others = [each for each in (*measured, *whole) if each.name not in absent]
             name = f"{error.capitalize()} minus that of {literal(rival, 30, lines=1)}"
             yield CaptionedFigure(
                 "error-differences",

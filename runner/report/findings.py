@@ -125,13 +125,13 @@ class Findings:
         parts = {}
         for name, (sense, plot) in self.problems.items():
             results = rows_where(self.results, {"problem": name})
-            optima = rows_where(self.optima, {"problem": name}).dropna(axis=1, how="all")
+            optima = rows_where(self.optima, {"problem": name})
             others = [c for c in (*self.variant_columns, *self.metric_columns) if c in results]
             others = [c for c in others if results[c].isna().all()]
             part = replace(
                 self,
                 results=results.drop(columns=others),
-                optima=optima,
+                optima=optima.drop(columns=others, errors="ignore"),
                 variant_columns=tuple(c for c in self.variant_columns if c not in others),
                 sense=sense,
                 plot=plot,
