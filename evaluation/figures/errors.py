@@ -247,8 +247,8 @@ def plot_error_by_fold(
     figure, grid = panels(len(summaries), 1, height, left=0.9, right=right, headroom=0.3)
     folds = np.arange(max(summary["fold"].max() for summary in summaries.values()) + 1)
     for axes, (title, summary) in zip(grid, summaries.items(), strict=True):
-        largest = _largest_finite([summary["median_error"].to_numpy(float)])
-        scale = _scale(axes, _log_threshold(summary["median_error"]), largest)
+        drawn = summary.loc[summary["series"].isin([s.name for s in styles]), "median_error"]
+        scale = _scale(axes, _log_threshold(drawn), _largest_finite([drawn.to_numpy(float)]))
         axes.set_ylabel(scale.strip(), size=POINTS, color="0.35")
         axes.set_xlim(-0.5, folds[-1] + 0.5)
         axes.xaxis.set_major_locator(MaxNLocator(12, steps=[1, 2, 5, 10], integer=True))

@@ -198,10 +198,10 @@ def _splits(findings: Findings) -> Iterator[tuple[str, str, _Panels]]:
 
 
 def _panels(findings: Findings, column: str) -> _Panels:
-    """Give the errors at each value of `column`, or in four ranges of many numbers, by title."""
+    """Give the errors at each value of `column`, or in three ranges of many numbers, by title."""
     values, errors = findings.measured[column].to_numpy(), _errors(findings)
     if values.dtype.kind == "f" and len(np.unique(values)) > _MOST_VALUES:
-        ranges = pd.Series(values).groupby(pd.qcut(values, 4, labels=False, duplicates="drop"))
+        ranges = pd.Series(values).groupby(pd.qcut(values, 3, labels=False, duplicates="drop"))
         return {
             f"{column} = {number(each.min())} to {number(each.max())}": errors.iloc[each.index]
             for _, each in ranges

@@ -50,6 +50,8 @@ def write_page(view: View, figures: list[CaptionedFigure]) -> str:
     """Give the page, with the encoded `figures` inside it."""
     findings = view.findings
     parts = list(_parts(view)) if view.verdict.choice else []
+    one_size = findings.of_series(view.methods).measured["size"].nunique() == 1
+    has_intervals = any(each.name == "error-differences" for each in figures)
     return (
         _environment()
         .get_template("report.html")
@@ -62,6 +64,8 @@ def write_page(view: View, figures: list[CaptionedFigure]) -> str:
             scale=SCALE,
             by_share=mixes_scales(findings) or findings.has_folds,
             figures=figures,
+            one_size=one_size,
+            lead="error-differences" if one_size and has_intervals else "error-overview",
             parts=parts[:_MOST_PARTS],
             part_count=len(parts),
             compare_given=compare_given,
