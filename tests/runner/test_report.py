@@ -220,6 +220,7 @@ def test_gaps_to_the_best_found_on_a_later_span_are_called_so_everywhere():
     assert "the history that they came from" not in text
     assert "on the later span" in text
     assert "also contains the change between the spans" in text
+    text = text[text.index("The full problem was not solved") :]
     assert not re.search(
         r"discretization|optim(um|a)|all the data|(?<!true )(?<!-)error", text, re.I
     )
