@@ -106,11 +106,9 @@ def test_a_sweep_is_running_then_stopped_with_a_report_so_far_and_then_done(tmp_
     assert not (out / "store/plan.pickle").exists()
     settings = out / "store/settings.json"
     shutil.copytree(out, tmp_path / "other")
-    settings.write_text(
-        settings.read_text().replace('"parameters.cap": "1"', '"parameters.cap": "2"')
-    )
+    settings.write_text(settings.read_text().replace('"problems.cap": "1"', '"problems.cap": "2"'))
     assert compare_folders(tmp_path / "other", out).settings == [
-        ("settings: parameters.cap", "1", "2")
+        ("settings: problems.cap", "1", "2")
     ]
 
 
