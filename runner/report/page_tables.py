@@ -145,7 +145,7 @@ def evidence_tables(view: View, part: Findings, tolerance: float) -> dict[str, T
 
     def by_size(table: pd.DataFrame) -> Table:
         table = table.mask(table.abs() < noise, 0.0)
-        columns = {f"Size {size!s}": table[size] for size in table}
+        columns = {f"Size {size}": column for size, column in table.items()}
         cells = {k: _looked_up(v, lambda x: view.write(x, "")) for k, v in columns.items()}
         return _table(view, [name for name in view.shown if name in table.index], cells)
 
@@ -169,8 +169,9 @@ def infeasible_table(view: View) -> Table:
     shares = findings.results["infeasible_share"].astype(float).where(findings.infeasible)
     table = shares.groupby(findings.results["series"]).agg(["size", "count", "mean", "max"])
     table = table[table["count"] > 0].sort_values("count", ascending=False, kind="stable")
+    counts, totals = (_looked_up(table[column], number) for column in ("count", "size"))
     columns = {
-        "Infeasible decisions": lambda n: f"{table.at[n, 'count']:,} of {table.at[n, 'size']:,}",
+        "Infeasible decisions": lambda name: f"{counts(name)} of {totals(name)}",
         "Mean share of rows": _looked_up(table["mean"], percent),
         "Worst share of rows": _looked_up(table["max"], percent),
     }
