@@ -201,14 +201,16 @@ def _show_work(plan: "Plan", out: Path) -> None:
 
 
 def _show_summary(summary: "SweepSummary", out: Path, destination: "Destination") -> None:
+    ranking = summary.ranking
+    median = ranking.columns[2].replace("_", " ")  # an error, or a gap to the best found
     rows = [
-        (place, f"{name}{'' if complete else ' (incomplete)'}", sets, failed, *figures)
-        for place, (name, sets, *figures, complete, failed) in enumerate(
-            summary.ranking.itertuples(index=False, name=None), start=1
+        (place, f"{name}{'' if complete else ' (incomplete)'}", sets, failed, *figures, relative)
+        for place, (name, sets, *figures, complete, failed, relative) in enumerate(
+            ranking.iloc[:, :9].itertuples(index=False, name=None), start=1
         )
     ]
-    median = summary.ranking.columns[2].replace("_", " ")  # an error, or a gap to the best found
-    say_table(["#", "method", "sets", "failed", median, "mean", "worst", "seconds a set"], rows)
+    heads = median, "mean", "worst", "seconds a set", "relative median"
+    say_table(["#", "method", "sets", "failed", *heads], rows)
     if math.inf in summary.ranking.to_numpy():
         say(
             "inf: a set failed, or its decision is infeasible on some rows, or breaches a declared "

@@ -5,7 +5,7 @@ import time
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
@@ -17,11 +17,10 @@ from runner.execute.jobs import Workload
 from runner.execute.needs import special_needs
 from runner.execute.stages import Stages
 from runner.files.atomic import protect
-from runner.plan.cases import describe_spans
 from runner.plan.plan import Plan
 from runner.report.publish import publish
-from runner.report.ranking import findings_of
-from runner.report.tables import TABLES, read_tables
+from runner.report.ranking import ranking_table
+from runner.report.tables import TABLES
 from runner.report.verdict import Verdict, verdict
 from runner.store.journal import open_store
 from runner.store.notes import Notes, describe_left
@@ -130,18 +129,12 @@ def run_plan(plan: Plan, options: RunOptions, progress: Progress) -> SweepSummar
         for message in stages.undrawn[:1]:
             message = f"{len(stages.undrawn):,} plots are left out. The first was {message}"
             warnings.warn(message, SelectionWarning, stacklevel=3)
-        ranking, files = publish(out, results, log.run_ids, in_process=options.in_process)
+        findings, files = publish(out, results, log.run_ids, in_process=options.in_process)
+        ranking = ranking_table(findings)
         notes.keep_settings(results.versions())
         page = log.add_summary(ranking, out, files)
         notes.done = not (stages.backlog or any(stages.to_do.values()))
-        return SweepSummary(ranking, stages.failures, page, _verdict(plan, out))
-
-
-def _verdict(plan: Plan, out: Path) -> Verdict:
-    tables = read_tables(out)
-    findings = findings_of(tables["sets"], tables["results"], list(plan.variants[0].columns))
-    tolerance = plan.experiment.error_tolerance
-    return verdict(replace(findings, holdout=describe_spans(plan.cases), error_tolerance=tolerance))
+        return SweepSummary(ranking, stages.failures, page, verdict(findings))
 
 
 class _Watch:

@@ -103,14 +103,15 @@ def _draw_errors(axes: Axes, errors: "pd.Series[float]", kind: str) -> None:
     axes.set(xlim=(0.5 - count / 100, count * 1.01 + 0.5), ylim=(-reach, reach))
     axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     axes.yaxis.set_major_formatter(lambda value, _: f"{number(value)}%")
-    if count <= _PANELS_ACROSS:
+    is_named = count <= _PANELS_ACROSS and max(map(len, errors.index)) <= 54 // count
+    if is_named:
         axes.set_xticks(places, [literal(name, 54 // count) for name in errors.index])
     else:
         ticks = MaxNLocator(12 if count < 100 else 6, integer=True, steps=[1, 2, 5, 10])
         axes.xaxis.set_major_locator(ticks)
         axes.set_xlabel("Column, as numbered below", fontsize=POINTS)
     worst = int(sizes.argmax())
-    where = f", in column {worst + 1}" * (count > _PANELS_ACROSS)
+    where = f", in column {worst + 1}" * (not is_named)
     name_panel(axes, f"Error in the {kind}: up to {signed_percent(errors.iloc[worst])}{where}")
 
 

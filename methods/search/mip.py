@@ -20,6 +20,7 @@ from methods.method import Choice, Deadline
 from methods.probabilities import Limits
 from methods.search.cells import Placement
 from methods.search.highs import pass_program, run_interruptibly
+from methods.search.threads import solver_threads
 
 _HANDOVER = 4.0  # passing a model to HiGHS and back takes up to this many times its building
 # These steps seldom look at the clock, and have little to offer once there is a good start.
@@ -96,6 +97,8 @@ def _load(model: Any, *, warm: bool) -> Any:
     solver.silent()
     pass_program(solver, matrix[[0]].toarray()[0], _limits(variables), matrix[1:], rows, integer)
     solver.setOptionValue("mip_rel_gap", 1e-7)
+    if solver_threads() > 1:
+        solver.setOptionValue("threads", solver_threads())
     if warm:
         for name, value in _WITH_A_START.items():
             solver.setOptionValue(name, value)

@@ -16,7 +16,6 @@ from runner.plan.grid import CASE_COLUMNS, GAP_COLUMNS, PlannedVariant
 from runner.plan.guard import Guard
 from runner.plan.plan import Plan
 from runner.report.findings import Findings, Plot
-from runner.report.ranking import rank_tables
 from runner.report.selections import write_selections
 from runner.report.tables import TABLES, write_tables
 from runner.store.results import Results, SetResult
@@ -26,8 +25,8 @@ _FIGURE_PREFIXES = "error-", "generation-time", "split-by-", "solutions-"
 
 def publish(
     out: Path, results: Results, run_ids: Mapping[str, str], *, in_process: bool
-) -> tuple[pd.DataFrame, list[str]]:
-    """Write everything, and give the ranking and the names of the files, relative to `out`."""
+) -> tuple[Findings, list[str]]:
+    """Write everything, and give what was found and the names of the files, relative to `out`."""
     from runner.report.page import build_report  # imports matplotlib, so only now
 
     plan, variant = results.plan, results.plan.variants[0]
@@ -69,7 +68,7 @@ def publish(
     for figure in (*out.glob("figures/*.png"), *out.glob("figures/*.svg")):
         if figure.name.startswith(_FIGURE_PREFIXES) and f"figures/{figure.name}" not in files:
             figure.unlink()  # of an earlier grid
-    return rank_tables(sets, scores, list(variant.columns)), [*TABLES, *files]
+    return findings, [*TABLES, *files]
 
 
 def _plot(variant: PlannedVariant) -> Plot:

@@ -67,11 +67,6 @@ def ranking_table(findings: Findings) -> pd.DataFrame:
     return table
 
 
-def rank_tables(sets: pd.DataFrame, results: pd.DataFrame, variants: list[str]) -> pd.DataFrame:
-    """Give the columns of `ranking_table` that `rank` has, for a sweep's tables."""
-    return ranking_table(findings_of(sets, results, variants)).drop(columns=_ADDED)
-
-
 def standings(findings: Findings) -> pd.DataFrame:
     """Give `rank`'s table with relative errors, times over all variants, and the spread over seeds.
 

@@ -18,7 +18,7 @@ def write_selections(out: Path, results: Results) -> None:
     sets = {
         folder / f"{result.planned.id}.json": result
         for result in (results.each(distinct=True) if results.plan.has_networks else ())
-        if result.selected and result.planned.case.train.source
+        if result.record.get("indices") and result.planned.case.train.source
     }
     for path, result in sets.items():
         write_file(path, _selection(result).to_json().encode())

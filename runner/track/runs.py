@@ -99,7 +99,9 @@ def set_run(results: Results, result: SetResult) -> Run:
         key=planned.key,
         name=f"{min(each.name for each in sharing)}, {planned.place}",
         params={
-            safe_key(name): plain(value) for name, value in params.items() if value is not None
+            safe_key(name): plain(value)
+            for name, value in params.items()
+            if value is not None or "problem" not in variant.columns  # another problem's parameter
         },
         tags=tags,
         metrics=_set_metrics(result, results.solve_times(result)),
@@ -164,7 +166,9 @@ def _set_metrics(result: SetResult, times: list[Row]) -> dict[str, float]:
     metrics = {name: result.record[name] for name in figures if name in result.record}
     for (variant, score), seconds in zip(result.scores, times, strict=True):
         where = " ".join(
-            f"{name}_{plain(value)}" for name, value in sorted(variant.columns.items())
+            f"{name}_{plain(value)}"
+            for name, value in sorted(variant.columns.items())
+            if value is not None or "problem" not in variant.columns  # another problem's parameter
         )
         for name, value in (score | seconds).items():
             metrics[safe_key(name, where) if where else safe_key(name)] = value
