@@ -104,31 +104,6 @@ def standings_by(findings: Findings, key: str) -> pd.DataFrame:
     return pd.concat(tables or [_compare(scores).assign(**{key: 0})], ignore_index=True)
 
 
-def best_by_size(findings: Findings) -> pd.DataFrame:
-    """Give a row per `size`: the best series there, in the form of `leader`."""
-    table = standings_by(findings, "size")
-    table = table[~table["series"].isin(baseline_series(findings))]
-    leaders = [leader(group) for _, group in table.groupby("size")] or [leader(table)]
-    return pd.concat(leaders, ignore_index=True)
-
-
-def leader(table: pd.DataFrame) -> pd.DataFrame:
-    """Give the first row of some standings, with the next series that has as many cells.
-
-    That is the `runner_up`, with its `runner_up_error`, `runner_up_low` and `runner_up_high`.
-    `within_spread` says that either's median error lies within the other's spread over seeds.
-    """
-    rival = table.shift(-1).where(table["cells"].shift(-1) == table["cells"])
-    return table.assign(
-        runner_up=rival["series"],
-        runner_up_error=rival["median_error"],
-        runner_up_low=rival["seed_low"],
-        runner_up_high=rival["seed_high"],
-        within_spread=(table["median_error"] >= rival["seed_low"])
-        | (table["seed_high"] >= rival["median_error"]),
-    ).head(1)
-
-
 def baseline_series(findings: Findings) -> list[str]:
     """Give the series whose method is `all-rows`."""
     sets = findings.sets

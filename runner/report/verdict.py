@@ -109,8 +109,9 @@ def verdict(findings: Findings) -> Verdict:
         contenders += [n for n in names if n in close]
     seconds = _seconds(findings)
     choices = [_choose(findings, n, errors, baseline, seconds) for n in names]
-    answers = [True, None, False]  # it is not worth it only if that holds for every series
-    choice = min(choices, key=lambda c: (answers.index(c.worth_it), c.series not in contenders))
+    choice = min(choices, key=lambda each: (not each.worth_it, each.series not in contenders))
+    if not choice.worth_it and any(each.worth_it is None for each in choices):
+        choice = replace(choice, worth_it=None)  # it is not worth it only if that holds for all
     units = max(subtract(errors[n], errors[n]).unusable.units for n in names)
     found = replace(
         empty,
@@ -214,6 +215,9 @@ def _worth(found: Verdict, choice: Choice, stated: float | None) -> str:
         ends = " to ".join(_amount(sign * end, stated) for end in (excess.low, excess.high)[::sign])
         interval = "no interval" if math.isnan(excess.low) else f"95% interval: {ends}"
         amount = _amount(abs(excess.mean), stated)
+        if excess.low < 0 < excess.high:
+            best, worst = (_amount(abs(end), stated) for end in (excess.low, excess.high))
+            interval = f"95% interval: from {best} better to {worst} worse"
         loss = f"does {amount} {side} than {_rival(found)} ({interval})"
     elif excess.mean < 0:
         loss = f"is always feasible, which {_rival(found)} is not"

@@ -99,9 +99,7 @@ def set_run(results: Results, result: SetResult) -> Run:
         key=planned.key,
         name=f"{min(each.name for each in sharing)}, {planned.place}",
         params={
-            safe_key(name): plain(value)
-            for name, value in params.items()
-            if value is not None or "problem" not in variant.columns  # another problem's parameter
+            safe_key(name): plain(value) for name, value in params.items() if value is not None
         },
         tags=tags,
         metrics=_set_metrics(result, results.solve_times(result)),
@@ -168,7 +166,7 @@ def _set_metrics(result: SetResult, times: list[Row]) -> dict[str, float]:
         where = " ".join(
             f"{name}_{plain(value)}"
             for name, value in sorted(variant.columns.items())
-            if value is not None or "problem" not in variant.columns  # another problem's parameter
+            if value is not None or "problem" not in variant.columns  # or it is another's
         )
         for name, value in (score | seconds).items():
             metrics[safe_key(name, where) if where else safe_key(name)] = value
