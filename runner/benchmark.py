@@ -63,10 +63,11 @@ def main(
         float, Option(min=1, help="For cost and network: the solver's seconds on all rows.")
     ] = 900,
     seeds: Annotated[int, Option(min=1, help="For network.")] = 3,
+    step_hours: Annotated[int, Option(min=1, help="For a network built on a table.")] = 6,
 ) -> None:
     """Time the selectors and their peers, or test the intervals, and say which targets are met."""
     rows = []
-    for each in _measure(suite, data, count, problem, time_limit, seeds):
+    for each in _measure(suite, data, count, problem, time_limit, seeds, step_hours):
         note(f"{each.what}: {each.result}")
         verdict = {True: "met", False: "MISSED", None: ""}[each.met]
         rows.append((each.what, each.result, each.target, verdict))
@@ -80,6 +81,7 @@ def _measure(
     problem: str | None,
     time_limit: float,
     seeds: int,
+    step_hours: int,
 ) -> Iterator["Measurement"]:
     if suite == Suite.SCALE:
         from experiments.benchmarks.speed import measure_scale
@@ -115,7 +117,7 @@ def _measure(
     if suite == Suite.NETWORK:
         from experiments.benchmarks.network import measure_network
 
-        return measure_network(_network(data), seeds, time_limit)
+        return measure_network(_network(data, step_hours), seeds, time_limit)
     table = read_data([data], ReadOptions()).frame if data else None
     models = FOLDER / "hard_problems.py"
     if suite == Suite.COST:
@@ -129,15 +131,15 @@ def _measure(
     return measure_speed(returns) if suite == Suite.SPEED else measure_transfer(returns)
 
 
-def _network(data: Path | None) -> Any:
+def _network(data: Path | None, step_hours: int) -> Any:
     """Give a network's path as it is, or build one on a table of regions or on generated data."""
     from evaluation.networks.source import is_network
     from experiments.datasets.networks import build_network, generate_network
     from runner.files.reading.table import read_table
 
     if data is None or is_network(data):
-        return data or generate_network()
-    return build_network(read_table(data), step_hours=6)
+        return data or generate_network(step_hours=step_hours)
+    return build_network(read_table(data), step_hours)
 
 
 if __name__ == "__main__":
