@@ -151,8 +151,9 @@ def _failed_sets(findings: Findings) -> pd.DataFrame:
 def relative_errors(findings: Findings) -> pd.DataFrame:
     """Give a row per solution, with its `error`, its `scale` and their ratio `relative_error`.
 
-    `SCALE` says what the scale is. The other columns are `series`, `seed`, `FAILED`, the case,
-    `size`, and the numbers of the `variant` and the `cell`. `all-rows` is repeated at every size.
+    `SCALE` says what the scale is, and `of_optimum` whether it is the optimum's size. The other
+    columns are `series`, `seed`, `FAILED`, the case, `size`, and the numbers of the `variant` and
+    the `cell`. `all-rows` is repeated at every size.
     """
     results = with_failures(findings).dropna(subset=findings.error_column)
     varied = [results[name] for name in findings.variant_columns] or [pd.Series(0, results.index)]
@@ -160,22 +161,25 @@ def relative_errors(findings: Findings) -> pd.DataFrame:
         error=results[findings.error_column].astype(float),
         variant=results.groupby(varied, dropna=False).ngroup(),
     )
-    scores["scale"] = _scales(scores, results[findings.reference_column].astype(float).abs())
+    references = results[findings.reference_column].astype(float).abs()
+    scores = _with_scales(scores, references)
     shares = scores["error"] / scores["scale"]
     scores["relative_error"] = shares.mask(shares < ROUNDING, 0.0)
     scores = _at_every_size(scores, scores["series"].isin(baseline_series(findings)))
     return scores.assign(cell=scores.groupby([*CASE_COLUMNS, "size", "variant"]).ngroup())
 
 
-def _scales(scores: pd.DataFrame, references: "pd.Series[float]") -> "pd.Series[float]":
-    """Give each row's scale. It is 1 where the optimum and all errors are 0."""
+def _with_scales(scores: pd.DataFrame, references: "pd.Series[float]") -> pd.DataFrame:
+    """Add each row's scale. It is 1 where the optimum and all errors are 0."""
     model, errors = ["dataset", "dimension", "variant"], scores["error"]
     real = errors.where(np.isfinite(errors) & (errors > ROUNDING * references + 1e-12))
     table = scores.assign(reference=references, real=real)
     folds = table.groupby([*model, "fold"])["reference"].first()
     parts = folds.groupby(model).mean(), table.groupby(model)["real"].median()
     scales = pd.concat(parts, axis=1).max(axis=1)
-    return table.join(scales.where(scales > 1e-12, 1.0).rename("scale"), on=model)["scale"]
+    scales = scales.where(scales > 1e-12, 1.0)
+    of_optimum = scales == parts[0].reindex(scales.index)
+    return scores.join(pd.DataFrame({"scale": scales, "of_optimum": of_optimum}), on=model)
 
 
 def _at_every_size(scores: pd.DataFrame, whole: "pd.Series[bool]") -> pd.DataFrame:

@@ -10,12 +10,22 @@ from evaluation.statistics.paired import FEWEST_UNITS, Interval
 from runner.plan.grid import CASE_COLUMNS
 from runner.report.comparisons import Errors, comparisons, errors_by_series, subtract, unit_of
 from runner.report.findings import Findings
-from runner.report.ranking import ROUNDING, baseline_series, generated_sets, standings
+from runner.report.ranking import (
+    ROUNDING,
+    baseline_series,
+    generated_sets,
+    relative_errors,
+    standings,
+)
 
 _DEFAULT_TOLERANCE = 0.01
 _MOST_NAMED = 5
 _OPTIMUM = "optimum"
-_PERCENT = "Percentages are of the best objective value, or of the median error if that is larger."
+_PERCENT = "Percentages are of the best objective value."
+_OF_ERRORS = (
+    "Here the best objective value is too small to be the scale, so percentages are of the median "
+    "error, and understate the loss."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,12 +130,13 @@ def verdict(findings: Findings) -> Verdict:
         choice=choice,
         units=units,
     )
+    scale = _PERCENT if relative_errors(findings)["of_optimum"].all() else _OF_ERRORS
     return replace(
         found,
         headline=_headline(found, rivals),
-        worth=_worth(found, choice, findings.error_tolerance),
+        worth=f"{_worth(found, choice, findings.error_tolerance)} {scale}",
         sizing=_sizing(found, choice, findings.error_tolerance),
-        certainty=f"{_certainty(found, rivals)} {_PERCENT}",
+        certainty=_certainty(found, rivals),
     )
 
 

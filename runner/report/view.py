@@ -8,7 +8,6 @@ import pandas as pd
 
 from evaluation.figures.layout import MOST_SERIES
 from evaluation.figures.text import score
-from runner.plan.grid import CASE_COLUMNS
 from runner.report.comparisons import errors_by_series, subtract
 from runner.report.decisions import Example, find_example
 from runner.report.findings import Findings
@@ -67,11 +66,7 @@ def make_view(findings: Findings) -> View:
     column, results = findings.error_column, findings.results
     # With no sets there are no failures or baselines to add, so the rows keep their index.
     scores = relative_errors(replace(findings, sets=findings.sets.head(0)))
-    references = results[findings.reference_column].astype(float).abs()
-    models = scores.assign(reference=references).groupby([*CASE_COLUMNS, "variant"])
-    folds = models[["reference", "scale"]].first()
-    means = folds.groupby(["dataset", "dimension", "variant"]).mean()
-    of_optimum = bool(np.isclose(means["reference"], means["scale"], atol=0).all())
+    of_optimum = bool(scores["of_optimum"].all())
     relative = of_optimum or mixes_scales(findings)
     errors = scores["error"].mask(scores["relative_error"] == 0, 0.0)
     clean = replace(findings, results=results.assign(**{column: errors}))

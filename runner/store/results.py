@@ -164,6 +164,7 @@ class Results:
             (
                 r
                 for s in self.each(distinct=True)
+                if s.status != "dropped"  # no job ran
                 for r in (s.record, *(e for _, e in s.evaluations))
             ),
         )

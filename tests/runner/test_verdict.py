@@ -171,3 +171,8 @@ def test_rounding_names_no_winner_and_nothing_measured_gives_no_choice():
     nothing = found(run("a", [np.nan]), run("b", ["failed"]))
     assert verdict(nothing).choice is None
     assert comparisons(nothing).empty
+
+
+def test_a_loss_beyond_the_optimums_size_is_not_passed_off_as_a_share_of_it():
+    assert "understate" in verdict(found(run("a", [250, 300, 350]))).worth
+    assert "understate" not in verdict(found(run("a", [25, 30, 35]))).worth
