@@ -50,8 +50,8 @@ class Dispatch:
     """A network's full program. Any bus with a load may be out of balance, at a price."""
 
     def __init__(self, network: Any, capacities: Indices, lost_load_cost: float | None) -> None:
-        self.program = program = NetworkProgram.of(network)
         self._capacities, found = capacities, network.model.matrices
+        self.program = program = NetworkProgram.of(network, found)
         self._hours = network.snapshot_weightings["objective"].to_numpy()
         loads = network.c.loads.static.loc[network.c.loads.active_assets]
         demand = network.get_switchable_as_dense("Load", "p_set")[loads.index].to_numpy()

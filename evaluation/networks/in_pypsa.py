@@ -45,7 +45,8 @@ def link_storage(network: Any, snapshots: Any = None) -> None:
     timeline = Timeline.from_meta(network.meta, solved_on)
     if _NAME in model.variables:
         return
-    program, found = NetworkProgram.of(network), model.matrices
+    found = model.matrices
+    program = NetworkProgram.of(network, found)
     linking = link(program, timeline)
     labels, index = found.vlabels, pd.RangeIndex(len(linking.columns[0]), name="linked")
     if len(index):
@@ -78,8 +79,9 @@ def link_storage(network: Any, snapshots: Any = None) -> None:
 def true_levels(network: Any) -> pd.DataFrame:
     """Give a solved network's levels, as (true snapshots, storages)."""
     timeline = Timeline.from_meta(network.meta, network.snapshots)
-    storage, played = NetworkProgram.of(network).storage, timeline.played_by
-    levels = network.model.matrices.sol[storage.levels][:, played]
+    found = network.model.matrices
+    storage, played = NetworkProgram.of(network, found).storage, timeline.played_by
+    levels = found.sol[storage.levels][:, played]
     if storage.names:
         if _NAME not in network.model.variables:
             raise InputError("the network was solved without linking its storage. Call `optimize`.")

@@ -50,10 +50,12 @@ class NetworkProgram:
     storage: Storage
 
     @classmethod
-    def of(cls, network: Any) -> "NetworkProgram":
-        """Read the model that `network.optimize.create_model` has built."""
-        model = network.model
-        found, snapshots = model.matrices, network.snapshots
+    def of(cls, network: Any, found: Any) -> "NetworkProgram":
+        """Read the model that `network.optimize.create_model` has built.
+
+        `found` is its `matrices`, which linopy assembles anew each time that they are asked for.
+        """
+        model, snapshots = network.model, network.snapshots
         names = np.empty(len(found.clabels), dtype=object)
         for name, constraint in model.constraints.items():
             rows = places(found.clabels, constraint.labels.values)

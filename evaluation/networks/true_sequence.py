@@ -70,7 +70,8 @@ class TrueSequence:
             columns = np.flatnonzero(program.column_times < 0)[self._among_timeless]
         else:
             network = self._built(timeline.weightings(self.weightings))
-            program, columns = NetworkProgram.of(network), find_capacities(network)[2]
+            program = NetworkProgram.of(network, network.model.matrices)
+            columns = find_capacities(network)[2]
         linking = link(program, timeline)
         with _expecting_an_optimum(f"these {len(scenarios)} periods"):
             best = Condensed(program, linking).minimise(like and like.basis)

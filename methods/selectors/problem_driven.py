@@ -7,6 +7,8 @@ the set so that it would rank the decisions seen so far as the data do. The best
 import math
 import time
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Annotated
@@ -16,7 +18,7 @@ from pydantic import Field
 
 from methods.arrays import Indices, Matrix, Vector
 from methods.errors import InputError, NoOptimumError, SelectionWarning
-from methods.method import Choice, Count, Method, Options, Request, Round, Seconds
+from methods.method import Choice, Control, Count, Method, Options, Request, Round, Seconds
 from methods.probabilities import project
 from methods.problem import is_chronological
 from methods.search.cells import choose_around
@@ -77,15 +79,11 @@ def choose(request: Request, options: ProblemDrivenOptions) -> Choice:
     workers = (
         control.workers if callable(control.workers) else partial(on_processes, control.workers)
     )
-    try:
+    with _noting_interrupt(control):
         if not control.interrupted:
             with workers(request.problems, request.rows) as run:
                 search = _Search(request, options, run)
                 return search.run(start)
-    except KeyboardInterrupt:
-        if not control.keep_on_interrupt:
-            raise
-        control.interrupted = True
     return search.so_far() if search and search.trials else replace(start, status="time_limit")
 
 
@@ -93,14 +91,21 @@ def _choose_sequence(request: Request, options: ProblemDrivenOptions) -> Choice:
     control, search = request.control, SequenceSearch(request)
     if options.gap is not None:
         raise InputError("no `gap` can be proved for a chronological problem. Leave it out.")
-    try:
+    with _noting_interrupt(control):
         if not control.interrupted:
             return search.run(options.rounds, options.patience)
+    return search.so_far()
+
+
+@contextmanager
+def _noting_interrupt(control: Control) -> Iterator[None]:
+    """End the block at Ctrl-C and note that, if the best set so far is wanted."""
+    try:
+        yield
     except KeyboardInterrupt:
         if not control.keep_on_interrupt:
             raise
         control.interrupted = True
-    return search.so_far()
 
 
 class _Search:
