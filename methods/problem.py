@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+    from methods.conditional.tree import Tree
+
 Decision = Mapping[str, float]
 Sense = Literal["min", "max"]
 
@@ -311,3 +313,47 @@ def check_problem(problem: object) -> None:
 def shortfall(sense: Sense, value: float, best: float) -> float:
     """Give by how much `value` is worse than `best`; negative if it is better."""
     return value - best if sense == "min" else best - value
+
+
+@dataclass(frozen=True)
+class Move:
+    """What a multi-stage problem does at the root of a tree.
+
+    Attributes:
+        state: The state that it hands to the next stage, by name.
+        value: The cost or profit of the root's stage alone.
+        expected: The objective over the whole tree, with the worth of the final states.
+        gap: If the solve stopped early, by what share of `expected` a better plan may exist.
+    """
+
+    state: Decision
+    value: float
+    expected: float
+    gap: float = 0.0
+
+
+class StagedProblem(Protocol):
+    """A problem of many stages, each of which sees its row and the state that the last one left."""
+
+    staged = True
+
+    @property
+    def sense(self) -> Sense:
+        """Whether the objective is minimised or maximised: "min" or "max"."""
+
+    def check(self, rows: Rows) -> None:
+        """Raise `InputError` if `rows` cannot be meant for this problem."""
+
+    def initial_state(self, rows: Rows) -> Decision:
+        """Give the state in which a run begins. `rows` are the history before it."""
+
+    def move(self, tree: "Tree", state: Decision) -> Move:
+        """Solve on `tree` from `state`, and give what is done at its root."""
+
+    def final_value(self, state: Decision) -> float:
+        """Give what ending in `state` adds to the objective."""
+
+
+def is_staged(problem: object) -> bool:
+    """Whether `problem` is a `StagedProblem`, or wraps one."""
+    return getattr(problem, "staged", False) is True

@@ -1,0 +1,1 @@
+"""Scenarios for what follows the latest data: sets, trees and lattices of real rows."""

@@ -1,0 +1,59 @@
+"""A scenario lattice: a few real rows or periods a stage, and the chances of moving on."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from methods.arrays import Indices, Matrix, Vector
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Lattice:
+    """A Markov chain over real rows or periods, as SDDP takes it. Node 0 is the present.
+
+    Attributes:
+        transitions: For each stage after the root, (nodes before, its nodes): the probabilities of
+            moving on. Each row sums to 1.
+        values: (nodes, steps, columns), stage by stage. A plain row is one step.
+        labels, indices, columns, scales, times, step_hours: As for a `Tree`.
+    """
+
+    transitions: list[Matrix] = field(repr=False)
+    values: Matrix = field(repr=False)
+    labels: list[Hashable] = field(repr=False)
+    indices: Indices = field(repr=False)
+    columns: tuple[str, ...]
+    scales: Vector = field(repr=False)
+    times: pd.DatetimeIndex | None = field(default=None, repr=False)
+    step_hours: float = 1.0
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def stages(self) -> Indices:
+        """Each node's stage. The root's is 0."""
+        counts = [1, *(each.shape[1] for each in self.transitions)]
+        return np.repeat(np.arange(len(counts)), counts)
+
+    @property
+    def probabilities(self) -> Vector:
+        """Of passing through each node. Those of a stage sum to 1."""
+        shares = [np.ones(1)]
+        for each in self.transitions:
+            shares.append(shares[-1] @ each)
+        return np.concatenate(shares)
+
+    @property
+    def nodes(self) -> pd.DataFrame:
+        """A row for each node: `node, stage, probability, label`."""
+        return pd.DataFrame(
+            {
+                "node": np.arange(len(self)),
+                "stage": self.stages,
+                "probability": self.probabilities,
+                "label": self.labels,
+            }
+        )
