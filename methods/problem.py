@@ -5,6 +5,7 @@ from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 import numpy as np
@@ -300,11 +301,14 @@ def feasible_weights(weights: Vector, infeasible: NDArray[np.bool_]) -> Vector |
 
 def check_problem(problem: object) -> None:
     """Raise `InputError` unless `problem` has the parts that every problem needs."""
-    for name in ("sense", "solve", "evaluate"):
+    kind, parts = "a problem", ["sense", "solve", "evaluate"]
+    if is_staged(problem):
+        kind, parts = "a multi-stage problem", ["sense", "initial_state", "move"]
+    for name in parts:
         if not hasattr(problem, name):
             raise InputError(
-                f"a problem needs sense, solve and evaluate, but {type(problem).__name__} has no "
-                f"{name}. evaluation.load_problem makes problems from a name or a Pyomo model."
+                f"{kind} needs sense, {parts[1]} and {parts[2]}, but {type(problem).__name__} has "
+                f"no {name}. evaluation.load_problem makes problems from a name or a Pyomo model."
             )
     if (sense := getattr(problem, "sense", None)) not in ("min", "max"):
         raise InputError(f'a problem\'s sense must be "min" or "max", not {sense!r}.')
@@ -335,7 +339,7 @@ class Move:
 class StagedProblem(Protocol):
     """A problem of many stages, each of which sees its row and the state that the last one left."""
 
-    staged = True
+    staged: bool = True
 
     @property
     def sense(self) -> Sense:
@@ -343,6 +347,7 @@ class StagedProblem(Protocol):
 
     def check(self, rows: Rows) -> None:
         """Raise `InputError` if `rows` cannot be meant for this problem."""
+        return
 
     def initial_state(self, rows: Rows) -> Decision:
         """Give the state in which a run begins. `rows` are the history before it."""
@@ -352,8 +357,19 @@ class StagedProblem(Protocol):
 
     def final_value(self, state: Decision) -> float:
         """Give what ending in `state` adds to the objective."""
+        return 0.0
 
 
 def is_staged(problem: object) -> bool:
     """Whether `problem` is a `StagedProblem`, or wraps one."""
     return getattr(problem, "staged", False) is True
+
+
+def state_values(state: Decision, names: Sequence[str]) -> Vector:
+    """Give a state's values in the order of `names`, which must be all that it has."""
+    if not isinstance(state, Mapping) or set(state) != set(names):
+        raise InputError(f"a state must give a number for each of {list(names)}, not {state!r}.")
+    for name, value in state.items():
+        if not isinstance(value, Real) or not math.isfinite(value):
+            raise InputError(f'the state "{name}" must be a finite number, not {value!r}.')
+    return np.array([state[name] for name in names], dtype=float)

@@ -9,14 +9,15 @@ from pydantic import BaseModel
 from evaluation.problems.energy import Energy, EnergyParameters
 from evaluation.problems.network import NetworkParameters, NetworkProblem
 from evaluation.problems.portfolio import RISK_WEIGHTS, Portfolio, PortfolioParameters
-from methods import Problem
+from evaluation.problems.reservoir import Reservoir, ReservoirParameters
 
 
 @dataclass(frozen=True)
 class BuiltIn:
     """A built-in problem's entry in `PROBLEMS`."""
 
-    build: Callable[[Any], Problem]
+    build: Callable[[Any], Any]
+    """Makes a `Problem` or a `StagedProblem` from the parameters."""
     parameters: type[BaseModel]
     variants: Mapping[str, list[Any]]
     """The parameters that vary unless the user says otherwise. They are always table columns."""
@@ -31,6 +32,7 @@ PROBLEMS = {
     "portfolio": BuiltIn(Portfolio, PortfolioParameters, {"risk_weight": RISK_WEIGHTS}),
     "energy": BuiltIn(Energy, EnergyParameters, {}, period="day"),
     NETWORK_PROBLEM: BuiltIn(NetworkProblem, NetworkParameters, {}, period="day"),
+    "reservoir": BuiltIn(Reservoir, ReservoirParameters, {}),
 }
 
 

@@ -15,19 +15,31 @@ from methods.problem import (
     Decision,
     Evaluation,
     FirstStage,
+    Move,
     Outcomes,
     Problem,
     Sense,
     Solution,
+    StagedProblem,
     check_problem,
     is_chronological,
     is_separable,
+    is_staged,
 )
 from methods.rows import Rows, Scenarios
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+    from methods.conditional.tree import Tree
+
+_OF_ANY_PROBLEM = "check", "plot"
+_OF_STAGED_PROBLEMS = "initial_state", "move", "final_value"
+NOT_TWO_STAGE = (
+    "this problem has many stages, so it is solved on a tree, not on a set of scenarios. Judge it "
+    "in a rolling backtest, or call its move(tree, state) on a tree from Analogs."
+)
 
 
 class CheckedProblem(Problem):
@@ -52,6 +64,19 @@ class CheckedProblem(Problem):
     @property
     def chronological(self) -> bool:
         return is_chronological(self.wrapped)
+
+    @property
+    def staged(self) -> bool:
+        return is_staged(self.wrapped)
+
+    def initial_state(self, rows: Rows) -> Decision:
+        return self._call("initial_state", partial(_state, "initial_state"), rows)
+
+    def move(self, tree: "Tree", state: Decision) -> Move:
+        return self._call("move", _move, tree, state)
+
+    def final_value(self, state: Decision) -> float:
+        return self._call("final_value", _final_value, state)
 
     def solve(self, scenarios: Scenarios) -> Solution:
         return self._call("solve", _solution, scenarios)
@@ -91,18 +116,44 @@ class CheckedProblem(Problem):
     def _call(self, name: str, checked: Callable[[Any], Any], *arguments: Any) -> Any:
         """Call a method of the problem, or the protocol's default if it has none."""
         problem = self.wrapped
+        if name not in _OF_ANY_PROBLEM and self.staged != (name in _OF_STAGED_PROBLEMS):
+            raise InputError(NOT_TWO_STAGE if self.staged else f"only a staged problem has {name}.")
+        protocol = StagedProblem if name in _OF_STAGED_PROBLEMS else Problem
         with self._running():
-            method = getattr(problem, name, None) or partial(getattr(Problem, name), problem)
+            method = getattr(problem, name, None) or partial(getattr(protocol, name), problem)
             return checked(method(*arguments))
 
 
 def _solution(solution: Any) -> Solution:
     if not isinstance(solution, Solution) or not isinstance(solution.decision, Mapping):
         raise InputError("solve must return a methods.Solution({name: number}, value).")
-    for name, value in {**solution.decision, "its value": solution.value}.items():
-        if not _is_finite(value):
-            raise InputError(f"solve must give finite numbers, but {name} is {value!r}.")
+    _check_finite("solve", {**solution.decision, "its value": solution.value})
     return solution
+
+
+def _state(method: str, state: Any) -> Decision:
+    if not isinstance(state, Mapping):
+        raise InputError(f"{method} must give the state as {{name: number}}, not {state!r}.")
+    _check_finite(method, state)
+    return {name: float(value) for name, value in state.items()}
+
+
+def _move(move: Any) -> Move:
+    if not isinstance(move, Move):
+        raise InputError("move must return a methods.Move({name: number}, value, expected).")
+    _check_finite("move", {"its value": move.value, "its expected value": move.expected})
+    return Move(_state("move", move.state), float(move.value), float(move.expected), move.gap)
+
+
+def _final_value(value: Any) -> float:
+    _check_finite("final_value", {"its answer": value})
+    return float(value)
+
+
+def _check_finite(method: str, numbers: Mapping[str, Any]) -> None:
+    for name, value in numbers.items():
+        if not _is_finite(value):
+            raise InputError(f"{method} must give finite numbers, but {name} is {value!r}.")
 
 
 def _is_finite(value: Any) -> bool:

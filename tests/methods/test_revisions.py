@@ -9,10 +9,12 @@ import pytest
 from evaluation import load_problem
 from evaluation.networks.source import NetworkSource
 from evaluation.problems import PROBLEMS
+from experiments.datasets.inflows import generate_inflows
 from experiments.datasets.networks import generate_network
 from experiments.datasets.returns import generate_returns
 from experiments.datasets.weather import generate_weather
 from methods import Rows, Scenarios, select
+from methods.conditional.tree import Tree
 from methods.data.history import History
 from methods.registry import METHODS
 from tests.methods import plain
@@ -82,6 +84,7 @@ SELECTIONS = {
 
 # The values are in-sample and out-of-sample; the norms are of the contributions and the features.
 OUTCOMES = {
+    ("reservoir", 1): [{"values": [157.389, 16850.0, 195077.5]}],
     ("portfolio", 1): [
         {
             "decision": [0.0, 0.0, 250.0, 250.0, 250.0, 250.0],
@@ -147,6 +150,12 @@ def outcomes(name):
         (problem,) = load_problem(name)
         solution = problem.solve(Scenarios.among(rows, [2, 5, 9], [0.25, 0.25, 0.5]))
         yield {"values": [solution.value, problem.evaluate(solution.decision, rows).value]}
+        return
+    if name == "reservoir":
+        (problem,), months = load_problem(name), generate_inflows().iloc[:24]
+        tree = Tree.path(months.to_numpy()[:, None], list(months.index), (), months.index)
+        move = problem.move(tree, problem.initial_state(Rows.of(months)))
+        yield {"values": [*move.state.values(), move.value, move.expected]}
         return
     period = PROBLEMS[name].period
     rows = (
