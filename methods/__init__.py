@@ -27,12 +27,18 @@ from methods.rows import Rows, Scenarios
 from methods.selection import Selection
 
 if TYPE_CHECKING:
+    from methods.analogs import Analogs, NextSelection
+    from methods.conditional.lattice import Lattice
+    from methods.conditional.tree import Tree
     from methods.period_selection import PeriodSelection, select_periods
 
 __all__ = [
+    "Analogs",
     "ChronologicalProblem",
     "Evaluation",
     "InputError",
+    "Lattice",
+    "NextSelection",
     "NoOptimumError",
     "NoSelectionError",
     "NotApplicableError",
@@ -46,16 +52,19 @@ __all__ = [
     "SelectionWarning",
     "SeparableProblem",
     "Solution",
+    "Tree",
     "select",
     "select_periods",
 ]
 
 
 def __getattr__(name: str) -> Any:
-    """Import the names for periods on first use: they need pandas, and arrays do not."""
+    """Import the names for periods and analogs on first use, since they need pandas."""
     if name not in __all__:
         raise AttributeError(f"module 'methods' has no attribute {name!r}")
-    return getattr(import_module("methods.period_selection"), name)
+    modules = {"Tree": "conditional.tree", "Lattice": "conditional.lattice"}
+    modules |= dict.fromkeys(("Analogs", "NextSelection"), "analogs")
+    return getattr(import_module(f"methods.{modules.get(name, 'period_selection')}"), name)
 
 
 def __dir__() -> list[str]:

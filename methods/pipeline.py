@@ -144,7 +144,7 @@ class Selector:
         self, rows: Rows, size: int | None, seed: int, problem: Any, control: Control
     ) -> tuple[Selection, Scenarios]:
         """Check that `problem` suits the rows, if the method uses it, and then `run`."""
-        problems = _checked_problems(problem, rows) if self.method.uses_problem else ()
+        problems = checked_problems(problem, rows) if self.method.uses_problem else ()
         return self.run(rows, size, seed, problems, control)
 
     def run(
@@ -157,8 +157,7 @@ class Selector:
     ) -> tuple[Selection, Scenarios]:
         """Choose `size` rows, or so many in each season, whose probabilities sum to its weight."""
         method, options, deadline = self.method, self.options, Deadline(self.time_limit)
-        if not _is_whole(seed) or not 0 <= seed < 2**32:
-            raise InputError(f"`seed` must be a whole number from 0 to 2**32 - 1, not {seed!r}.")
+        check_seed(seed)
         by_tolerance = getattr(options, "tolerance", None) is not None
         if by_tolerance and (size is not None or options.include):
             raise InputError("give either `tolerance` or `size`, not both; `include` needs a size.")
@@ -224,7 +223,13 @@ class Selector:
         return Scenarios.among(rows, indices, probabilities, points, assigned)
 
 
-def _checked_problems(problem: Any, rows: Rows) -> Sequence[Problem]:
+def check_seed(seed: Any) -> None:
+    if not _is_whole(seed) or not 0 <= seed < 2**32:
+        raise InputError(f"`seed` must be a whole number from 0 to 2**32 - 1, not {seed!r}.")
+
+
+def checked_problems(problem: Any, rows: Rows) -> Sequence[Problem]:
+    """Give a problem or its variants, each wrapped in checks and having checked the rows."""
     problems = problem if isinstance(problem, list | tuple) else [problem]
     if problem is None or not problems:
         raise InputError("problem-driven needs a problem. Pass one as `problem`.")

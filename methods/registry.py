@@ -3,6 +3,7 @@
 from methods.errors import unknown
 from methods.method import AnyMethod, Options, option_help
 from methods.selectors import (
+    energy_distance,
     k_means,
     k_medoids,
     moment_matching,
@@ -24,6 +25,7 @@ _ENTRIES: tuple[AnyMethod, ...] = (
     reduction.BACKWARD_REDUCTION,
     k_medoids.SWAP,
     wasserstein_mip.METHOD,
+    energy_distance.METHOD,
     moment_matching.MOMENT_SEARCH,
     moment_matching.MOMENT_MIP,
     problem_driven.METHOD,

@@ -17,7 +17,18 @@ class Lattice:
         transitions: For each stage after the root, (nodes before, its nodes): the probabilities of
             moving on. Each row sums to 1.
         values: (nodes, steps, columns), stage by stage. A plain row is one step.
-        labels, indices, columns, scales, times, step_hours: As for a `Tree`.
+        labels: The real date, or other label, of each node.
+        indices: Those rows' or periods' positions in the history, or -1 for the root.
+        columns: The columns' names.
+        scales: Each column's standard deviation in the history.
+        times: When each stage begins, from the root's on, if the history has a regular clock.
+        step_hours: The length of a step.
+
+    Example:
+        >>> from methods import Analogs
+        >>> history = np.tile([[1.0], [5.0], [9.0]], (20, 1))
+        >>> Analogs(history).lattice(history, nodes=1, horizon=2).values.ravel().tolist()
+        [9.0, 1.0, 5.0]
     """
 
     transitions: list[Matrix] = field(repr=False)

@@ -1,0 +1,92 @@
+"""What analogs are conditioned on, and the part that each column plays."""
+
+import re
+from collections.abc import Sequence
+from fnmatch import fnmatchcase
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, Field
+
+from methods.errors import InputError, unknown
+
+REVISION = 1
+"""Raised whenever results or defaults change, so that stored backtests are not served for them."""
+
+_ROLE = re.compile(r"forecast(ed|s)?|actuals?|observed|day.?ahead", re.IGNORECASE)
+
+
+def _names(value: Any) -> Any:
+    if hasattr(value, "items"):
+        return {str(name): str(other) for name, other in value.items()}
+    listed = value if isinstance(value, list | tuple) or hasattr(value, "tolist") else [value]
+    return tuple(str(name) for name in listed if name is not None)
+
+
+class AnalogOptions(BaseModel, frozen=True, extra="forbid", defer_build=True):
+    """How past rows or periods are likened to the present."""
+
+    weighting: Literal["auto", "forest", "neighbours", "none"] = Field(
+        "auto", description="forest, neighbours, none, or auto for the best on the history."
+    )
+    shift: bool = Field(
+        False, description="Give a forecast plus real past errors, in place of real values."
+    )
+    calendar: bool = Field(True, description="Go by the season, weekday and time of day too.")
+    covariates: Annotated[tuple[str, ...], BeforeValidator(_names)] = Field(
+        (), description="Observed columns that inform, but are no part of a scenario."
+    )
+    forecasts: Annotated[tuple[str, ...] | dict[str, str], BeforeValidator(_names)] = Field(
+        (), description="Columns that are known one row or period ahead, such as forecast_*."
+    )
+
+    def forecast_columns(self, columns: Sequence[str]) -> list[int]:
+        """Give the positions of the columns that are known ahead."""
+        return _matching(tuple(self.forecasts), columns, "forecasts")
+
+    def outcome_columns(self, columns: Sequence[str]) -> list[int]:
+        """Give the positions of the columns that scenarios have."""
+        ahead = self.forecast_columns(columns)
+        observed = _matching(self.covariates, columns, "covariates")
+        for both in set(ahead) & set(observed):
+            raise InputError(f'"{columns[both]}" is among both `covariates` and `forecasts`.')
+        if not (rest := [n for n in range(len(columns)) if n not in {*ahead, *observed}]):
+            raise InputError("`covariates` and `forecasts` leave no column for the scenarios.")
+        return rest
+
+    def pairs(self, columns: Sequence[str]) -> dict[int, int]:
+        """Give, by a scenario's column, the column that forecasts it.
+
+        Unless a dict pairs them, their names must be the same but for words such as "actual".
+        """
+        outcomes = {columns[n]: n for n in self.outcome_columns(columns)}
+        stems = {_stem(name): n for name, n in outcomes.items()}
+        pairs: dict[int, int] = {}
+        for n in self.forecast_columns(columns):
+            target = stems.get(_stem(columns[n]))
+            if isinstance(self.forecasts, dict):
+                if (name := self.forecasts.get(columns[n])) not in outcomes:
+                    raise InputError(f"`forecasts`: {unknown('column', name, outcomes)}")
+                target = outcomes[str(name)]
+            if target is not None and pairs.setdefault(target, n) != n:
+                raise InputError(
+                    f'`forecasts`: both "{columns[pairs[target]]}" and "{columns[n]}" forecast '
+                    f'"{columns[target]}". Rename or drop one.'
+                )
+        return pairs
+
+
+def _stem(name: str) -> str:
+    return re.sub(r"[\W_]+", "", _ROLE.sub("", name)).casefold()
+
+
+def _matching(patterns: tuple[str, ...], columns: Sequence[str], keyword: str) -> list[int]:
+    """Give the columns that some names, wildcards or lists of them with commas stand for."""
+    found: set[int] = set()
+    for given in patterns:
+        for pattern in [given] if given in columns else map(str.strip, given.split(",")):
+            exact = [n for n, name in enumerate(columns) if name == pattern]
+            some = exact or [n for n, name in enumerate(columns) if fnmatchcase(name, pattern)]
+            if not some:
+                raise InputError(f"`{keyword}`: {unknown('column', pattern, columns)}")
+            found.update(some)
+    return sorted(found)
