@@ -18,16 +18,17 @@ from runner.files.reading.options import ReadOptions
 from runner.plan.experiment import SOLVER_SETTINGS, DataSource, Settings
 from runner.plan.grid import CASE_COLUMNS
 from runner.plan.plan import make_plan
-from runner.report.comparisons import comparisons
+from runner.plan.rolling import Rolling
+from runner.report.comparisons import comparisons, energy_comparisons
 from runner.report.ranking import findings_of, ranking_table
-from runner.report.tables import read_tables
+from runner.report.tables import read_steps, read_tables
 from runner.sweep_steps import Progress, RunOptions, run_plan
 from runner.track.destination import Destination
 
 
 @dataclass(frozen=True, eq=False)
 class SweepResults:
-    """The tables of a sweep. All but the last two have the columns `dataset` and `fold`.
+    """The tables of a sweep. Those that compare no series have the columns `dataset` and `fold`.
 
     Attributes:
         folder: The result folder, which also holds report.html.
@@ -39,6 +40,9 @@ class SweepResults:
         ranking: A row per series, best first, with its errors, relative errors and times.
         comparisons: A row per ordered pair of series, with the mean paired difference in error
             and its 95% interval.
+        steps: For a rolling backtest, a row per set, variant and held-out step, with its realised
+            value and its decision. Otherwise None.
+        energy_comparisons: For a rolling backtest, `comparisons` for the energy score.
 
     Example:
         >>> experiment = {"sizes": [5], "methods": ["swap"], "data": {"generated": "returns"}}
@@ -55,6 +59,8 @@ class SweepResults:
     cases: pd.DataFrame = field(repr=False)
     ranking: pd.DataFrame = field(repr=False)
     comparisons: pd.DataFrame = field(repr=False)
+    steps: pd.DataFrame | None = field(default=None, repr=False)
+    energy_comparisons: pd.DataFrame | None = field(default=None, repr=False)
 
 
 @contextmanager
@@ -82,6 +88,7 @@ def run_sweep(
     solve_time_limit: float | None = None,
     methods: Any = None,
     time_limit: float | None = None,
+    rolling: bool | Mapping[str, Any] | None = None,
     tracking_uri: str | None = None,
     address: str | None = None,
     cpus: int | None = None,
@@ -108,6 +115,7 @@ def run_sweep(
         methods: In place of the experiment's: a list of its labels, methods' names and functions,
             or a dict from labels to names, functions or tables of options.
         time_limit: Seconds, for every method that has a limit.
+        rolling: Whether the sweep is a rolling backtest, or a dict of the fields of [rolling].
         tracking_uri: An MLflow server or database. By default it is SQLite in `out`.
         address: The HOST:PORT of a Ray cluster. By default it is RAY_ADDRESS, or else the sweep
             starts a Ray of its own, beside any that this process has.
@@ -134,6 +142,7 @@ def run_sweep(
         (['fast-forward', 'latest'], [30, 60])
     """
     changes = {"problem": problem, "parameters": parameters, "time_limit": time_limit}
+    changes["rolling"] = rolling
     changes |= zip(
         SOLVER_SETTINGS, (solver, solver_options, mip_gap, solve_time_limit), strict=True
     )
@@ -155,6 +164,7 @@ def run_sweep(
 run_sweep.__doc__ = (
     f"{run_sweep.__doc__}\n    Fields of an experiment:\n{option_help(Settings)}"
     f"\n    Fields of a data set:\n{option_help(DataSource, skip=ReadOptions.model_fields)}"
+    f"\n    Fields of [rolling]:\n{option_help(Rolling)}"
 )
 
 
@@ -182,4 +192,6 @@ def load_results(out: str | PathLike[str]) -> SweepResults:
     varied = [name for name in tables["decisions"].columns if name not in own]
     findings = findings_of(tables["sets"], tables["results"], varied)
     ranking, pairs = ranking_table(findings), comparisons(findings)
+    if findings.rolling:
+        tables |= {"steps": read_steps(folder), "energy_comparisons": energy_comparisons(findings)}
     return SweepResults(folder, **tables, ranking=ranking, comparisons=pairs)

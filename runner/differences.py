@@ -108,8 +108,9 @@ def _with_rows(tables: _Tables) -> pd.DataFrame:
     """Give the table of sets, with the `rows` of each: its scenarios' probabilities by label."""
     keys = ["set_id", "dataset", "fold"]
     rows: dict[tuple[Any, ...], dict[Any, float]] = {}
-    for *key, label, share in tables["scenarios"][[*keys, "scenario", "probability"]].to_numpy():
-        rows.setdefault(tuple(key), {})[str(label)] = share
+    lines = tables["scenarios"].reindex(columns=[*keys, "origin", "scenario", "probability"])
+    for *key, origin, label, share in lines.to_numpy():  # only a rolling backtest has origins
+        rows.setdefault(tuple(key), {})[str(origin), str(label)] = share
     chosen = [rows.get(tuple(key), {}) for key in tables["sets"][keys].to_numpy()]
     return tables["sets"].assign(rows=pd.Series(chosen, dtype=object))
 

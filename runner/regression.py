@@ -50,7 +50,7 @@ class SetFacts(BaseModel, frozen=True, ser_json_inf_nan="strings"):
     rows: str | None = None
     """A hash of the chosen rows' positions."""
     figures: dict[str, _Figure] = {}
-    """Both distances, and each variant's error. Less is better."""
+    """Both distances or the energy score, and each variant's error. Less is better."""
     probabilities: list[float] | None = None
     values: dict[str, _Figure] | None = None
     """Each variant's `_VALUES`, where it has them. None in a baseline that keeps only errors."""
@@ -111,7 +111,9 @@ def baseline_of(results: Results) -> Baseline:
 
 def _facts(result: SetResult) -> SetFacts:
     record = result.record
-    figures = {name: record.get(name) for name in ("wasserstein", "moment_distance")}
+    figures = {
+        name: record.get(name) for name in ("wasserstein", "moment_distance", "energy_score")
+    }
     values: dict[str, float] = {}
     for variant, score in result.scores:
         figures[_named("error", variant)] = score["discretization_error"]

@@ -7,9 +7,20 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from runner.cli import flags
 from runner.cli.flags import with_reading_flags
-from runner.cli.terminal import FAILED, note, run_command, say, say_table, stop, stop_on_signals
+from runner.cli.terminal import (
+    BAD_INPUT,
+    FAILED,
+    note,
+    run_command,
+    say,
+    say_table,
+    stop,
+    stop_on_signals,
+)
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from runner.plan.plan import Plan
     from runner.sweep_steps import SweepSummary
     from runner.track.destination import Destination
@@ -21,9 +32,11 @@ EXAMPLES = """
   python -m runner.sweep network --data network.nc
   python -m runner.sweep my_experiment.toml --sizes 10,20 --seeds 5 --dry-run
   python -m runner.sweep --data demand.csv --problem my_model.py:MODEL --folds 5
+  python -m runner.sweep commitment --data hourly.csv --holdout 2019-01-01
 """
 AFTER_STOP = "Finished results are kept: run the same command again to resume."
 _grid, _evidence = flags.heading("The grid"), flags.heading("Evidence")
+_rolling = flags.heading("A rolling backtest")
 _output, _running = flags.output_flag, flags.running_flag
 
 
@@ -85,6 +98,24 @@ def main(
     error_tolerance: Annotated[
         float | None, _evidence(metavar="ERROR", help="What the report counts as good enough.")
     ] = None,
+    rolling: Annotated[
+        bool | None,
+        _rolling(
+            help="Select anew at each held-out step, --horizon steps ahead. Implied by those below."
+        ),
+    ] = None,
+    weighting: Annotated[
+        str | None, _rolling(metavar="auto|forest|neighbours|none", help="How analogs are found.")
+    ] = None,
+    shift: Annotated[
+        bool | None, _rolling(help="Scenarios are a forecast plus real past errors.")
+    ] = None,
+    covariates: Annotated[
+        str | None, _rolling(metavar="A,B", help="Columns that inform, and are in no scenario.")
+    ] = None,
+    forecasts: Annotated[
+        str | None, _rolling(metavar="A,B", help="Columns known a step ahead, as 'forecast_*'.")
+    ] = None,
     out: Annotated[
         Path | None, _output(metavar="FOLDER", help="For the results. [default: results/NAME]")
     ] = None,
@@ -113,12 +144,17 @@ def main(
     """Generate scenario sets over a grid, score each out of sample, and rank the methods."""
     stop_on_signals()
     from runner.cli.progress_bar import showing_progress
-    from runner.plan.cases import describe_spans
     from runner.plan.plan import make_plan
     from runner.sweep_steps import RunOptions, run_plan
     from runner.track.destination import Destination
 
+    lists = flags.given({"covariates": covariates, "forecasts": forecasts})
+    ahead = flags.given({"weighting": weighting, "shift": shift})
+    ahead |= {name: flags.names(text) for name, text in lists.items()}
+    if ahead and rolling is False:
+        stop(f"--{min(ahead)} is for a rolling backtest, so leave --no-rolling out.", BAD_INPUT)
     overrides = {
+        "rolling": ahead or rolling,
         "data": data or None,
         "methods": None if methods is None else flags.names(methods),
         "sizes": flags.whole_numbers("--sizes", sizes),
@@ -159,7 +195,7 @@ def main(
     destination = Destination.of(tracking_uri, out, logged_as)
     options = RunOptions(out, destination, address, cpus, in_process, fail_fast)
     note(plan.about_data("reading"))
-    note(f"Data: {plan.about_data('description')} {describe_spans(plan.cases)}".strip())
+    note(f"Data: {plan.about_data('description')} {plan.spans}".strip())
     if dry_run:
         _show_work(plan, out)
         return
@@ -200,8 +236,36 @@ def _show_work(plan: "Plan", out: Path) -> None:
     say(f"MIP time: up to {budget:,} s ({timedelta(seconds=budget)}) on one CPU.")
 
 
-def _show_summary(summary: "SweepSummary", out: Path, destination: "Destination") -> None:
-    ranking = summary.ranking
+def _show_backtest(ranking: "pd.DataFrame") -> None:
+    columns = {
+        "sets": "sets",
+        "failed": "failed",
+        "realised": "mean_realised",
+        "mean loss": ranking.columns[3],
+        "worst loss": ranking.columns[4],
+        "energy score": "mean_energy_score",
+        "coverage": "mean_coverage",
+        "nominal": "mean_nominal_coverage",
+    }
+    rows = [
+        (
+            n,
+            row["series"] + " (incomplete)" * (not row["complete"]),
+            *(_whole_if_large(row[name]) for name in columns.values()),
+        )
+        for n, row in enumerate(ranking.to_dict("records"), start=1)
+    ]
+    say_table(["#", "method", *columns], rows)
+    best = "perfect foresight" if "mean_error" in ranking else "the best run found"
+    say(f"Figures are means per held-out step. The loss is against {best}.")
+
+
+def _whole_if_large(value: float) -> float:
+    """Keep a cost from being written with an exponent."""
+    return round(value) if 1e3 < abs(value) < 1e12 else value
+
+
+def _show_ranking(ranking: "pd.DataFrame") -> None:
     median = ranking.columns[2].replace("_", " ")  # an error, or a gap to the best found
     rows = [
         (place, f"{name}{'' if complete else ' (incomplete)'}", sets, failed, *figures, relative)
@@ -211,6 +275,10 @@ def _show_summary(summary: "SweepSummary", out: Path, destination: "Destination"
     ]
     heads = median, "mean", "worst", "seconds a set", "relative median"
     say_table(["#", "method", "sets", "failed", *heads], rows)
+
+
+def _show_summary(summary: "SweepSummary", out: Path, destination: "Destination") -> None:
+    (_show_backtest if "mean_realised" in summary.ranking else _show_ranking)(summary.ranking)
     if math.inf in summary.ranking.to_numpy():
         say(
             "inf: a set failed, or its decision is infeasible on some rows, or breaches a declared "

@@ -18,6 +18,7 @@ import pandas as pd
 
 from evaluation import load_problem
 from evaluation.problems import DEFAULT_PROBLEM
+from evaluation.rolling import Grown, Outlook, Run
 from evaluation.scoring import distances, score
 from methods import (
     InputError,
@@ -38,10 +39,12 @@ from runner.plan.grid import PROVEN_GAP
 from runner.plan.guard import killed_after
 from runner.plan.plan import Plan
 from runner.plan.resources import Resources
+from runner.plan.rolling_cases import RollingCase
 from runner.store.journal import Kind, Record
 from runner.store.results import Row, network_versions, versions
 
 _PREPARATION_LIMIT = 900
+_MOST_PARTS = 50_000  # of all the decisions of one walk, for them to be stored
 _workloads: dict[str, "Workload"] = {}
 
 
@@ -59,6 +62,7 @@ class Workload:
     files: Bundle
     """The driver's working folder, and for a cluster the files of the user's code."""
     remote: bool
+    outlooks: list[Outlook | None]
 
     @classmethod
     def of(cls, plan: Plan, *, remote: bool = False) -> "Workload":
@@ -69,8 +73,9 @@ class Workload:
         problems = [variant.problem for variant in plan.variants]
         ids = [each.code_id for each in plan.series], [each.id for each in plan.variants]
         senses = [variant.sense for variant in plan.variants]
+        files, outlooks = Bundle.of(*used), [series.outlook for series in plan.series]
         return cls(
-            plan.cases, selectors, problems, plan.codes, *ids, senses, Bundle.of(*used), remote
+            plan.cases, selectors, problems, plan.codes, *ids, senses, files, remote, outlooks
         )
 
     @cached_property
@@ -165,6 +170,8 @@ class Generate(Job):
                 problem.check(rows)  # builds the model where the user's code in it is watched
             began = time.perf_counter()
             try:
+                if outlook := workload.outlooks[self.selector]:
+                    return self._grown(workload, outlook, problems)
                 chosen, scenarios = selector.run(rows, self.size, self.seed, problems)
             except NotApplicableError as error:
                 return {"status": "skipped", "message": str(error)}
@@ -180,6 +187,14 @@ class Generate(Job):
             "probabilities": chosen.probabilities.tolist(),
         } | ({} if scenarios.assigned is None else {"assignment": scenarios.assigned.tolist()})
 
+    def _grown(self, workload: Workload, outlook: Outlook, problems: list[Problem]) -> Record:
+        """Give the record of a rolling backtest's set, which is a tree for each step."""
+        case, selector = workload.cases[self.case], workload.selectors[self.selector]
+        assert isinstance(case, RollingCase)
+        began = time.perf_counter()
+        grown, figures = case.walk.grow(outlook, self.size, selector, self.seed, problems)
+        return {"status": "ok", "seconds": time.perf_counter() - began, **figures, **vars(grown)}
+
 
 @dataclass(frozen=True, slots=True)
 class Evaluate(Job):
@@ -193,10 +208,18 @@ class Evaluate(Job):
     indices: list[int]
     probabilities: list[float]
     assignment: list[int] | None
+    parents: list[int] | None = None
+    """In a rolling backtest, the set is the `Grown` trees."""
 
     def run(self, workload: Workload) -> Record:
         case, problem = workload.cases[self.case], workload.problem(self.variant, self.case)
-        selector = workload.selectors[self.selector]
+        selector, outlook = workload.selectors[self.selector], workload.outlooks[self.selector]
+        if isinstance(case, RollingCase) and outlook and self.parents:
+            grown, began = (
+                Grown(self.parents, self.indices, self.probabilities),
+                time.perf_counter(),
+            )
+            return _walked(case.walk.run(problem, outlook, grown), began) | {"set_id": self.set_id}
         scenarios = selector.scenarios(
             case.train, self.indices, self.probabilities, self.assignment
         )
@@ -215,13 +238,31 @@ class Optimise(Job):
     variant: int
 
     def run(self, workload: Workload) -> Record:
-        rows, problem = workload.cases[self.case].test, workload.problem(self.variant, self.case)
-        began = time.perf_counter()
-        solution = problem.optimum(rows)
-        seconds = time.perf_counter() - began
-        if solution is None:
+        case, problem = workload.cases[self.case], workload.problem(self.variant, self.case)
+        rows, began = case.test, time.perf_counter()
+        found = (
+            case.walk.foresee(problem) if isinstance(case, RollingCase) else problem.optimum(rows)
+        )
+        if found is None:
             return {"status": "skipped", "message": "the problem offers no optimum"}
-        return _judged(problem, solution, seconds, rows)
+        if isinstance(found, Run):
+            return _walked(found, began)
+        return _judged(problem, found, time.perf_counter() - began, rows)
+
+
+def _walked(run: Run, began: float) -> Record:
+    """Give the record of a walk that `began` then, with its decisions unless they are too many."""
+    rest = time.perf_counter() - began - run.solve_seconds
+    parts = list(dict.fromkeys(name for step in run.steps for name in step.decision))
+    parts = parts if len(parts) * len(run.steps) <= _MOST_PARTS else []
+    table = np.array([[s.value, *(s.decision.get(k, np.nan) for k in parts)] for s in run.steps])
+    steps = {
+        "rows": [step.row for step in run.steps],
+        "parts": list(map(str, parts)),
+        "values": np.where(np.isnan(table), None, table).tolist(),  # type: ignore[call-overload]
+    }
+    times = {"solve_seconds": run.solve_seconds, "evaluate_seconds": rest}
+    return {"status": "ok", **times, **asdict(run.score), "steps": steps}
 
 
 def _judged(problem: Problem, solution: Solution, solve_seconds: float, rows: Rows) -> Record:

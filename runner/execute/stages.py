@@ -141,7 +141,7 @@ class Stages:
         """Count a set that is held back among the work to do, or with -1 no longer."""
         if not self._store["sets"].done(planned.id):
             self.to_do["sets"] += change
-            self.budgets += change * (planned.series.selector.time_limit or 0)
+            self.budgets += change * (planned.series.time_limit or 0)
             self._held[self._selecting(planned)] += change
             self._expect(planned, change)
 
@@ -197,10 +197,7 @@ class Stages:
 
     def _stages(self, planned: PlannedSet) -> Iterator[list[Job]]:
         """Yield the jobs of each stage. A stage is only asked for once those before it are over."""
-        where, limit = (
-            (planned.case.number, planned.series.number),
-            planned.series.selector.time_limit,
-        )
+        where, limit = (planned.case.number, planned.series.number), planned.series.time_limit
         hard_limit = limit * (1 + _GRACE_SHARE) + _GRACE_SECONDS if limit else self._timeout
         used = tuple(planned.variants) if planned.series.selector.method.uses_problem else ()
         asked = *where, planned.size, planned.seed or 0, limit, used
@@ -220,6 +217,7 @@ class Stages:
                 variant,
                 *chosen,
                 record.get("assignment"),
+                record.get("parents"),
                 family=self._solving("evaluations", planned.case.number, variant, planned.size),
             )
             for variant, identity in zip(planned.variants, identities, strict=True)

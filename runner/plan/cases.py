@@ -9,11 +9,11 @@ from itertools import pairwise, product
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from evaluation.grid import describe
 from evaluation.networks.source import is_network
+from evaluation.rolling import with_columns
 from experiments.datasets import GENERATORS
 from experiments.datasets.download import cached_download, checksum
 from methods import InputError, Rows
@@ -117,14 +117,7 @@ class Case:
         return row
 
     def _narrowed(self, rows: Rows) -> Rows:
-        first = slice(self.dimension)
-        values = np.ascontiguousarray(rows.values[..., first])
-        weights, means = rows.weights.copy(), rows.means[first].copy()
-        for array in (values, weights, means):
-            array.flags.writeable = False
-        return replace(
-            rows, values=values, weights=weights, columns=rows.columns[first], means=means
-        )
+        return with_columns(rows, range(self.dimension))
 
 
 def history_of(table: Table, period: str | None, **cutting: Any) -> History:

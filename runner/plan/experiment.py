@@ -48,6 +48,7 @@ from runner.plan.problems import (
     with_parameters,
 )
 from runner.plan.problems import with_solver as with_solver
+from runner.plan.rolling import DEFAULT_SPLIT, POINT_FORECAST, Rolling, rivals_among, rolling_of
 
 ONLY_DATASET = ""
 """The key of an experiment's data set where it has just one, and gave it no name."""
@@ -58,7 +59,7 @@ SOLVER_SETTINGS = "solver", "solver_options", "mip_gap", "solve_time_limit"
 QUICKSTART = "quickstart"
 
 _LONGEST_NAME = 80
-_TABLES = "data", "datasets", "problem", "problems", "methods"
+_TABLES = "data", "datasets", "problem", "problems", "methods", "rolling"
 _SOURCES = {"path", "generated", "url", "frame"}
 
 
@@ -206,6 +207,7 @@ class Experiment(Settings, frozen=True):
     datasets: dict[str, DataSource]
     problems: Tables
     methods: Tables
+    rolling: Rolling | None = None
 
     @property
     def problem(self) -> Any:
@@ -276,6 +278,7 @@ def load_experiment(
     parameters: Mapping[str, Any] | None = None,
     methods: Any = None,
     time_limit: float | None = None,
+    rolling: Any = None,
     **overrides: Any,
 ) -> Experiment:
     """Check an experiment's name, file or dict, with the keywords of `run_sweep` that change it."""
@@ -291,9 +294,11 @@ def load_experiment(
             raise InputError(f"{where}: {unknown('option', name, known)}")
     cutting = {k: overrides.pop(k) for k in list(overrides) if k in DataSource.model_fields}
 
-    datasets = _datasets(
-        fields.pop("data", {}), fields.pop("datasets", {}), data, cutting, folder, where
-    )
+    sources = fields.pop("data", {}), fields.pop("datasets", {}), data
+    backtest = rolling_of(where, fields.pop("rolling", None), rolling)
+    if backtest and "horizon" in cutting and not _has_prices(sources, cutting, folder, where):
+        backtest = rolling_of(where, dict(backtest), {"horizon": cutting.pop("horizon")})
+    datasets = _datasets(*sources, cutting, folder, where)
     has_network = any(source.holds_network for source in datasets.values())
     usual = NETWORK_PROBLEM if has_network else DEFAULT_PROBLEM
     if has_network and problem is None and problems is None and folder == experiments.FOLDER:
@@ -312,14 +317,15 @@ def load_experiment(
     if is_quickstart and (data is not None or not is_own):
         fields["name"] = _own_name(data, chosen)
     chosen = with_parameters(chosen, parameters or {}, solving)
-    tables = _method_tables(fields.pop("methods", {}), methods, time_limit)
+    tables = _method_tables(fields.pop("methods", {}), methods, time_limit, backtest)
     _set_ranges({} if ranges is None else ranges, chosen, tables)
     needed = next(filter(None, (default_period(each[NAMED]) for each in chosen.values())), None)
     for name, source in datasets.items():
         period = source.period or (
             default_period(NETWORK_PROBLEM) if source.holds_network else needed
         )
-        datasets[name] = source.model_copy(update={"period": period})
+        split = DEFAULT_SPLIT if backtest and source.holdout is None and not source.folds else {}
+        datasets[name] = source.model_copy(update={"period": period, **split})
     if "inputs" in overrides:  # a keyword's paths are relative to the working folder
         more = [expand_home(each).absolute() for each in _listed(overrides["inputs"])]
         overrides["inputs"] = _listed(fields.get("inputs", [])) + more
@@ -330,6 +336,14 @@ def load_experiment(
         datasets=datasets,
         problems=chosen,
         methods=tables,
+        rolling=backtest,
+    )
+
+
+def _has_prices(sources: tuple[Any, Any, Any], cutting: dict[str, Any], *place: Any) -> bool:
+    """Whether any data are prices, for which the keyword `horizon` is the span of a return."""
+    return any(
+        each.prices for each in _datasets(*sources, cutting | {"horizon": 1}, *place).values()
     )
 
 
@@ -430,23 +444,32 @@ def _short_title(problem: Any) -> str:
     return getattr(first, "__name__", type(first).__name__)
 
 
-def _method_tables(own: Any, wanted: Any, time_limit: float | None) -> dict[str, dict[str, Any]]:
+def _method_tables(
+    own: Any, wanted: Any, time_limit: float | None, rolling: Rolling | None
+) -> Tables:
     """Give a table for each label. `wanted` picks among the experiment's own, or adds others."""
     tables = _labelled(own)
+    rivals = rivals_among(tables, rolling, {}) if rolling else {}
     if wanted is not None:
-        known, tables, names = tables, {}, [*METHODS, ALL_ROWS.name]
+        known, tables, names = tables, {}, [*METHODS, ALL_ROWS.name, POINT_FORECAST.name]
         for label, table in _labelled(wanted).items():
             method = table["method"]
             is_name = isinstance(method, str) and not isinstance(wanted, Mapping)
             using = {k: t for k, t in known.items() if is_name and t["method"] == method}
-            if is_name and method in known:
-                using = {method: known[method]}
+            if is_name and method in known | rivals:
+                using = {method: (known | rivals)[method]}
             if is_name and not (using or method in names or UserCode.is_meant(method)):
                 offered = dict.fromkeys([*known, *names])
                 raise InputError(f"`methods`: {unknown('label or method', method, offered)}")
             tables |= using or {label: table | {"method": from_here(method)}}
     if not tables:
         raise InputError('the experiment has no methods. Name some, as in methods = ["random"].')
+    if rolling and rolling.rivals:
+        tables |= rivals_among(tables, rolling, _labelled(own))
+    return _with_time_limit(tables, time_limit)
+
+
+def _with_time_limit(tables: Tables, time_limit: float | None) -> Tables:
     if time_limit is not None:
         if not isinstance(time_limit, Real) or not 0 < time_limit < math.inf:
             raise InputError(f"`time_limit` must be above 0 seconds, not {time_limit!r}.")

@@ -12,6 +12,7 @@ import numpy as np
 
 from evaluation.grid import Grid, axes_of, describe
 from evaluation.problems import PROBLEMS, built_in_name, holds_code
+from evaluation.rolling import Outlook
 from evaluation.variants import load_variants
 from methods import InputError, NotApplicableError, Problem
 from methods.errors import unknown
@@ -28,6 +29,7 @@ from runner.plan.given import GIVEN, given_options
 from runner.plan.identity import identify, identify_object
 from runner.plan.problems import NAMED, parameters_in
 from runner.plan.resources import Resources, take_resources
+from runner.plan.rolling import OUTLOOK_KEYS, POINT_FORECAST, outlook_of, without_false_axes
 
 CASE_COLUMNS = "dataset", "fold", "dimension"
 SET_COLUMNS = "set_id", "label", "series", "method", "dimension", "size", "seed"
@@ -63,6 +65,13 @@ class PlannedSeries:
     """What it selects a set for, unless one serves all variants."""
     resources: Resources = field(default_factory=Resources)
     """What each job that selects one of its sets needs."""
+    outlook: Outlook | None = None
+    """How it looks ahead, if the sweep is a rolling backtest."""
+
+    @property
+    def time_limit(self) -> float | None:
+        """The seconds that a set is meant to take at most. A backtest's limit is for each step."""
+        return None if self.outlook else self.selector.time_limit
 
     @property
     def per_variant(self) -> bool:
@@ -82,11 +91,14 @@ class PlannedSeries:
         """Give the id of the method with what its options mean for the rows of `case`."""
         method, options = self.selector.method, self.selector.options
         try:
-            return self.code_id or identify(
+            own = self.code_id or identify(
                 method.name, method.revision, options.deciding(case.train)
             )
         except NotApplicableError as error:  # its job will say so
-            return identify(method.name, str(error))
+            own = identify(method.name, str(error))
+        if not (ahead := self.outlook):
+            return own
+        return identify(own, ahead.options.model_dump_json(), ahead.horizon, ahead.branching)
 
 
 @dataclass(frozen=True)
@@ -132,7 +144,11 @@ def expand(
     `declared` are the checksums of the files that the user says this code depends on.
     """
     tables, folder = experiment.methods, experiment.folder
+    if experiment.rolling:
+        tables = {label: without_false_axes(table) for label, table in tables.items()}
     methods = {label: _method(label, table["method"], folder) for label, table in tables.items()}
+    for label, method in methods.items():
+        _check_fit(label, method, rolling=bool(experiment.rolling))
     grids = {k: Grid.of(tables[k], f"[methods.{k}]", each.options) for k, each in methods.items()}
     seeds = {k: experiment.seed_count if each.seeded else 1 for k, each in methods.items()}
     per_cell = sum(grids[label].count * seeds[label] for label in methods)
@@ -161,8 +177,19 @@ def _check_count(experiment: Experiment, per_cell: int) -> None:
         )
 
 
+def _check_fit(label: str, method: AnyMethod, *, rolling: bool) -> None:
+    """Refuse a method that is only for a rolling backtest, or not for one."""
+    if method is POINT_FORECAST and not rolling:
+        raise InputError(f"[methods.{label}]: point-forecast needs `rolling=True`.")
+    if rolling and (method is GIVEN or method is ALL_ROWS):
+        raise InputError(
+            f"[methods.{label}]: a rolling backtest selects anew at each step, so it cannot take "
+            f"{method.name}. Leave it out with `methods`; the baseline is point-forecast."
+        )
+
+
 def _method(label: str, name: Any, folder: Path) -> AnyMethod:
-    known: dict[str, AnyMethod] = {**METHODS, GIVEN.name: GIVEN, ALL_ROWS.name: ALL_ROWS}
+    known: dict[str, AnyMethod] = METHODS | {m.name: m for m in (GIVEN, ALL_ROWS, POINT_FORECAST)}
     if callable(name) or UserCode.is_meant(name):
         return resolve_method(name, folder)
     if not isinstance(name, str) or name not in known:
@@ -184,10 +211,19 @@ def _series(
     resources = take_resources(settings, where, is_users=bool(method.code))
     several = len(experiment.problems) > 1
     reserved = _NO_OPTION | ({PROBLEM_COLUMN} if several else set())
-    distinct: dict[str, tuple[Selector, Mapping[str, Any]]] = {}
+    distinct: dict[str, tuple[Selector, Mapping[str, Any], Outlook | None]] = {}
     for point in replace(grid, settings=settings).points():
         # A user's function may have an option of this name.
         apart = {} if method.code else _per_variant(point, method, experiment, where)
+        outlook = None
+        if experiment.rolling:
+            own = {name: point.pop(name) for name in OUTLOOK_KEYS if name in point}
+            outlook = outlook_of(own, experiment.rolling, where, is_point=method is POINT_FORECAST)
+            apart |= own
+        if method is POINT_FORECAST and point:
+            raise InputError(
+                f"{where}: point-forecast selects nothing, so it takes no {min(point)}."
+            )
         if method is GIVEN:
             selector = Selector(method, given_options(point, where, experiment.folder, reading))
         elif method is ALL_ROWS:
@@ -198,7 +234,7 @@ def _series(
             raise InputError(f"{where}: a sweep goes by sizes, so it cannot take a tolerance.")
         point = point if method.external else selector.options.model_dump()
         distinct.setdefault(
-            identify_object(sorted((point | apart).items())), (selector, point | apart)
+            identify_object(sorted((point | apart).items())), (selector, point | apart, outlook)
         )
     columns = _columns(
         [
@@ -206,7 +242,7 @@ def _series(
                 f"method_{name}" if name in reserved else name: point[name]
                 for name in axes_of(settings)
             }
-            for _, point in distinct.values()
+            for _, point, _ in distinct.values()
         ]
     )
     # Two files of the same text may still read other files, so where each lies counts too.
@@ -223,14 +259,15 @@ def _series(
             if method.uses_problem
             else None,
             resources,
+            outlook,
         )
-        for n, (options, (selector, point)) in enumerate(distinct.items())
+        for n, (options, (selector, point, outlook)) in enumerate(distinct.items())
     ]
 
 
 def _per_variant(
     point: dict[str, Any], method: AnyMethod, experiment: Experiment, where: str
-) -> dict[str, bool]:
+) -> dict[str, Any]:
     """Take `per_variant` out of a method's settings: it is the sweep's, and not the method's."""
     apart = point.pop("per_variant", experiment.per_variant and method.uses_problem)
     if not isinstance(apart, bool):
@@ -281,7 +318,7 @@ def _variants_of(
             else identify(*each.identity),
             each.problem,
             each.problem.sense,
-            _draws(each.problem),
+            not experiment.rolling and _draws(each.problem),
             getattr(each.problem, "code", None),
             columns,
             resources,

@@ -11,16 +11,18 @@ from typing import Any
 from evaluation.grid import describe
 from evaluation.user_models.user_problem import UserProblem
 from methods import InputError, NotApplicableError, Problem, Rows
-from methods.problem import Sense
+from methods.problem import Sense, is_staged
 from methods.users.bundle import Footprint
 from methods.users.code import UserCode, strings_in
 from methods.users.inputs import checksum
 from runner.plan.all_rows import SolvingAllRows, offers_optimum, without_optimum
-from runner.plan.cases import Case, Dataset, blamed_on, plan_cases
+from runner.plan.cases import Case, Dataset, blamed_on, describe_spans, plan_cases
 from runner.plan.experiment import Experiment, load_experiment
 from runner.plan.grid import PROBLEM_COLUMN, PlannedSeries, PlannedVariant, expand, runs_users_code
 from runner.plan.guard import Guard
 from runner.plan.identity import identify
+from runner.plan.rolling import check_kind
+from runner.plan.rolling_cases import check_staged, describe_walks, rolling_cases
 
 
 @dataclass(frozen=True, slots=True)
@@ -77,6 +79,11 @@ class Plan:
     @cached_property
     def datasets(self) -> list[Dataset]:
         return list(dict.fromkeys(case.dataset for case in self.cases))
+
+    @property
+    def spans(self) -> str:
+        """Sentences on the rows that judge the sets, or none if they are those selected from."""
+        return (describe_walks if self.experiment.rolling else describe_spans)(self.cases)
 
     @property
     def has_networks(self) -> bool:
@@ -148,6 +155,9 @@ def make_plan(experiment: Any, /, *, in_process: bool = False, **overrides: Any)
     with closing(Guard(asked.job_timeout, in_process=unguarded)) as guard:
         cases = plan_cases(asked.datasets)
         series, variants, used = guard.call("loading your code", _load, light, declared)
+        rolling, staged = bool(asked.rolling), False
+        if rolling:
+            cases = rolling_cases(cases, series, max(asked.sizes))
         # A given set is of no use without the others at its size.
         fixed = filter(None, (each.selector.options.fixed_size for each in series))
         asked = asked.model_copy(update={"sizes": sorted({*asked.sizes, *fixed})})
@@ -157,8 +167,13 @@ def make_plan(experiment: Any, /, *, in_process: bool = False, **overrides: Any)
             problems = [variant.problem for variant in variants if variant.label == label]
             where = f"[problems.{label}]" * bool(label), case.title * (len(cases) > 1)
             with blamed_on(", ".join(filter(None, where))):
-                found = guard.call("checking your problem", _check_problems, problems, case.train)
+                asking = _check_problems, problems, case.train, rolling
+                found = guard.call("checking your problem", *asking)
             senses[label], used = senses[label] | found[0], used | found[1]
+            staged = staged or found[2]
+        if staged:
+            check_staged(asked, series)
+            cases = [replace(case, staged=True) for case in cases]  # type: ignore[call-arg]
         offering = []
         if any(each.is_all_rows for each in series):
             problems = [variant.problem for variant in variants]
@@ -214,6 +229,7 @@ def _sets(
     has_code = {variant.label for variant in variants if variant.code}
     for each, case in product(series, cases):
         method, fixed_size = each.selector.method, each.selector.options.fixed_size
+        fixed_size = each.outlook.fixed_size if each.outlook else fixed_size
         method_id = each.id_in(case)
         seeds = asked.seed_values if method.seeded else [None]
         sizes = [fixed_size] if fixed_size else asked.sizes
@@ -232,12 +248,16 @@ def _sets(
             yield PlannedSet(identity, key, each, case, size, seed, own)
 
 
-def _check_problems(problems: list[Problem], rows: Rows) -> tuple[set[Sense], Footprint]:
-    """Let each problem check the rows. Give the senses that they have then, and what they used."""
+def _check_problems(
+    problems: list[Problem], rows: Rows, rolling: bool
+) -> tuple[set[Sense], Footprint, bool]:
+    """Let each problem check the rows. Give their senses, what they used, and if any is staged."""
     for problem in problems:
+        check_kind(problem, rolling)
         problem.check(rows)
     watched = [problem.code.inputs for problem in problems if isinstance(problem, UserProblem)]
-    return {problem.sense for problem in problems}, Footprint.of(watched)
+    senses = {problem.sense for problem in problems}
+    return senses, Footprint.of(watched), any(map(is_staged, problems))
 
 
 def _check_methods(cases: list[Case], size: int, series: list[PlannedSeries]) -> None:

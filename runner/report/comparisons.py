@@ -121,6 +121,15 @@ def comparisons(findings: Findings) -> pd.DataFrame:
     return table.sort_values(["series", "against"], ignore_index=True)
 
 
+def energy_comparisons(findings: Findings) -> pd.DataFrame:
+    """Give `comparisons` for the energy scores of a rolling backtest, in place of the errors."""
+    scored = findings.sets.dropna(subset="energy_score").assign(status="ok")
+    results = scored.assign(discretization_error=scored["energy_score"], optimum=0.0)
+    table = comparisons(Findings(sets=scored, results=results, variant_columns=()))
+    table = table.replace({"measure": {"objective": "energy score"}})
+    return table.drop(columns="unusable_difference")
+
+
 def unit_of(findings: Findings) -> str:
     """Name the independent unit: "seed", "fold", "data set" or "fold of a data set"."""
     datasets, folds = (findings.sets[key].nunique() > 1 for key in ("dataset", "fold"))

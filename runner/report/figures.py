@@ -21,6 +21,7 @@ from evaluation.figures.errors import (
     plot_violins,
 )
 from evaluation.figures.layout import SeriesStyle, room_for_panels, style_series
+from evaluation.figures.ranks import plot_ranks
 from evaluation.figures.text import literal, number, spaced
 from evaluation.figures.timing import plot_error_against_time, plot_times
 from methods import SelectionWarning
@@ -28,6 +29,7 @@ from runner.report.decisions import Example, setting
 from runner.report.findings import Findings, choose_wording
 from runner.report.ranking import generated_sets, standings_by
 from runner.report.view import View
+from runner.store.walks import RANKS
 
 _MOST_LINES = 7
 _MOST_DATASETS = 3
@@ -64,6 +66,8 @@ def draw_figures(view: View) -> Iterator[CaptionedFigure]:
         yield from _comparisons(view, styles)
         yield from _distributions(view, selected, styles)
     yield from _times(view, selected, styles)
+    if selected.rolling:
+        yield from _ranks(selected, styles)
     for n, (problem, part) in enumerate(selected.by_problem().items(), start=1):
         if example := view.examples.get(problem):
             yield from _solutions(view, part, example, problem, f"-{n}" * (n > 1))
@@ -87,7 +91,8 @@ def _comparisons(view: View, styles: Sequence[SeriesStyle]) -> Iterator[Captione
     whole = [SeriesStyle(name, literal(name, 26), "#262626") for name in view.baselines]
     medians = view.ranking["median_error"]
     levels = {s.label: medians[s.name] for s in whole[:1] if math.isfinite(medians[s.name])}
-    dashed = " The dashed line is the solve on all rows." * bool(levels)
+    rival = view.baselines[0] if findings.rolling and levels else "the solve on all rows"
+    dashed = f" The dashed line is {rival}." * bool(levels)
     unusable = bool(np.isinf(view.ranking["worst_error"]).any())
     crosses = f" A cross is a median that is {view.worst}." * unusable
     chosen = view.verdict.choice.series if view.verdict.choice else None
@@ -149,13 +154,14 @@ def _distributions(
 ) -> Iterator[CaptionedFigure]:
     words, errors = choose_wording(findings), _errors(findings)
     crosses = shapes = ""
+    plural = words.error + ("es" if words.error.endswith("s") else "s")
     if infeasible := np.isinf(errors).sum():
         crosses = " A cross is a median that is infeasible, and a bar that reaches one runs off."
         shapes = f" The shapes leave out infeasible decisions ({infeasible:,} of {len(errors):,})."
     yield CaptionedFigure(
         "error-violins",
         f"Distribution of the {words.error}",
-        f"All of a method's solutions: as a shape that is thick where {words.error}s are common, "
+        f"All of a method's solutions: as a shape that is thick where {plural} are common, "
         "or as a stroke each where they are few. The dot is the median, and the bar the middle "
         f"half.{crosses}{shapes}",
         plot_violins(errors, styles, view.measure),
@@ -238,6 +244,20 @@ def _times(
             "Each ring is the mean time to select one set of a size. Rings within rings mean that "
             f"size makes no difference, as under a time limit.{note}",
             plot_times(panels, styles),
+        )
+
+
+def _ranks(findings: Findings, styles: Sequence[SeriesStyle]) -> Iterator[CaptionedFigure]:
+    sets = findings.sets
+    shares = sets[list(RANKS)].astype(float).groupby(sets["series"]).mean().dropna()
+    if not shares.empty:
+        yield CaptionedFigure(
+            "ranks",
+            "Calibration",
+            "Where each real value of the next step fell among the scenarios. Bars at the dashed "
+            "line are well calibrated. A U means that the scenarios are too close together, a hump "
+            "that they are too far apart, and a slope that they are biased.",
+            plot_ranks(shares, [each for each in styles if each.name in shares.index]),
         )
 
 

@@ -66,6 +66,11 @@ class Findings:
     """A sentence about the spans; empty if sets are judged on the rows that they came from."""
 
     @property
+    def rolling(self) -> bool:
+        """Whether the sweep is a rolling backtest, whose `optimum` is perfect foresight."""
+        return {"nominal_coverage", "conditioned"} <= set(self.sets)
+
+    @property
     def infeasible(self) -> "pd.Series[bool]":
         """Which rows of `results` hold a decision that is infeasible, or breaches a limit."""
         return self.results.reindex(columns=["infeasible_share"])["infeasible_share"] > 0
@@ -177,10 +182,14 @@ class Wording:
 def choose_wording(findings: Findings) -> Wording:
     keys = ["data set"] * findings.has_datasets + ["fold"] * findings.has_folds + ["dimension"]
     gaps = findings.against_best_found
+    quantity, error = "discretization error", "error"
+    judged_on = "the later span" if findings.holdout else "all the data"
+    if findings.rolling:
+        quantity, error, judged_on = "loss against perfect foresight", "loss", "the held-out steps"
     return Wording(
-        quantity="gap to the best decision found" if gaps else "discretization error",
-        error="gap" if gaps else "error",
-        judged_on="the later span" if findings.holdout else "all the data",
+        quantity="gap to the best decision found" if gaps else quantity,
+        error="gap" if gaps else error,
+        judged_on=judged_on,
         case=", ".join(keys),
         cases=", ".join(f"{key}s" for key in keys),
     )

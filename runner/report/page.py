@@ -9,12 +9,13 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from evaluation.figures.text import number
 from runner.report import page_tables
+from runner.report.backtest import realised_tables
 from runner.report.details import compare_given, group_failures, list_spans
 from runner.report.evidence import error_tolerance
 from runner.report.figures import CaptionedFigure, draw_figures, encode
 from runner.report.findings import Findings, choose_wording
 from runner.report.latex import as_latex
-from runner.report.ranking import SCALE, mixes_scales
+from runner.report.ranking import SCALE, mixes_scales, sizeless_series
 from runner.report.view import View, make_view
 from runner.store.results import describe_gap
 
@@ -49,8 +50,10 @@ def build_report(findings: Findings) -> dict[str, bytes]:
 def write_page(view: View, figures: list[CaptionedFigure]) -> str:
     """Give the page, with the encoded `figures` inside it."""
     findings = view.findings
-    parts = list(_parts(view)) if view.verdict.choice else []
-    one_size = findings.of_series(view.methods).measured["size"].nunique() == 1
+    parts = list(_parts(view)) if view.verdict.choice and not findings.rolling else []
+    sized = [name for name in view.methods if name not in sizeless_series(findings)]
+    one_size = findings.of_series(sized).measured["size"].nunique() <= 1
+    shifted = findings.sets.reindex(columns=["series", "kind"]).query("kind == 'shifted'")
     has_intervals = any(each.name == "error-differences" for each in figures)
     return (
         _environment()
@@ -68,6 +71,8 @@ def write_page(view: View, figures: list[CaptionedFigure]) -> str:
             lead="error-differences" if one_size and has_intervals else "error-overview",
             parts=parts[:_MOST_PARTS],
             part_count=len(parts),
+            realised=list(realised_tables(view)) if findings.rolling else [],
+            shifted=list(shifted["series"].unique()),
             compare_given=compare_given,
             failures=group_failures(findings.sets),
             spans=list_spans(findings.cases).to_dict("records"),

@@ -12,7 +12,13 @@ from runner.plan.grid import CASE_COLUMNS, EVALUATE_TIME, SOLVE_TIMES
 from runner.report import evidence
 from runner.report.decisions import Example
 from runner.report.findings import Findings, choose_wording
-from runner.report.ranking import generated_sets, mixes_scales, standings, standings_by
+from runner.report.ranking import (
+    generated_sets,
+    mixes_scales,
+    sizeless_series,
+    standings,
+    standings_by,
+)
 from runner.report.view import View
 
 _Cell = Callable[[str], str]
@@ -26,7 +32,7 @@ class Table:
     rows: list[list[str]]
 
 
-def _table(view: View, names: Iterable[str], columns: Mapping[str, _Cell]) -> Table:
+def series_table(view: View, names: Iterable[str], columns: Mapping[str, _Cell]) -> Table:
     """Fill in each column for each series, and leave out the columns that are all dashes."""
     names = list(names)
     cells = {title: [cell(name) for name in names] for title, cell in columns.items()}
@@ -45,31 +51,32 @@ def _label(view: View, name: str) -> str:
     )
 
 
-def _looked_up(values: "pd.Series[Any]", write: Callable[[float], str]) -> _Cell:
+def looked_up(values: "pd.Series[Any]", write: Callable[[float], str]) -> _Cell:
     return lambda name: write(values.get(name, math.nan))
 
 
 def ranking_table(view: View, names: Iterable[str], *, brief: bool = False) -> Table:
     """Give the ranking of some methods and the baselines. `brief` makes it fit a printed page."""
     ranking, error = view.ranking, choose_wording(view.findings).error
-    columns = {f"Median {error}": _looked_up(ranking["median_error"], view.write)}
-    if not brief:
+    first = "mean" if view.findings.rolling else "median"
+    columns = {f"{first.capitalize()} {error}": looked_up(ranking[f"{first}_error"], view.write)}
+    if not brief and not view.findings.rolling:
         if view.unit and not mixes_scales(view.findings):
-            in_units = _looked_up(ranking["in_objective"], lambda value: view.write(value, ""))
+            in_units = looked_up(ranking["in_objective"], lambda value: view.write(value, ""))
             columns["In the objective's units"] = in_units
-        columns[f"Mean {error}"] = _looked_up(ranking["mean_error"], view.write)
-        columns[f"Worst {error}"] = _looked_up(ranking["worst_error"], view.write)
+        columns[f"Mean {error}"] = looked_up(ranking["mean_error"], view.write)
+        columns[f"Worst {error}"] = looked_up(ranking["worst_error"], view.write)
     for rival, table in list(view.differences.items())[-1 if brief else 0 :]:
         texts = {name: _interval(view, *row) for name, *row in table.itertuples()}
         has_ends = table["low"].notna().any()
         title = f"Minus {rival}" + " (95% interval)" * bool(has_ends)
         columns[title] = lambda name, texts=texts: texts.get(name, "–")  # type: ignore[misc]
-    columns["Selecting"] = _looked_up(ranking["mean_seconds"].drop(view.baselines), duration)
+    columns["Selecting"] = looked_up(ranking["mean_seconds"].drop(view.baselines), duration)
     sets = view.findings.sets
     for status in ("failed", "dropped"):
         counts = sets.loc[sets["status"] == status, "series"].value_counts()
-        columns[f"Sets {status}"] = _looked_up(counts, number)
-    return _table(view, [*names, *view.baselines], columns)
+        columns[f"Sets {status}"] = looked_up(counts, number)
+    return series_table(view, [*names, *view.baselines], columns)
 
 
 def _interval(view: View, mean: float, low: float, high: float) -> str:
@@ -91,8 +98,8 @@ def medians_by(view: View, key: str) -> Table:
     for title, part in parts.items():
         marks = part["complete"].map({True: "", False: " †"})
         texts = part["median_error"].map(view.write) + marks
-        columns[title] = _looked_up(texts, lambda text: text if isinstance(text, str) else "–")
-    return _table(view, [*view.shown, *view.baselines], columns)
+        columns[title] = looked_up(texts, lambda text: text if isinstance(text, str) else "–")
+    return series_table(view, [*view.shown, *view.baselines], columns)
 
 
 def times_table(view: View, size: int) -> Table:
@@ -101,7 +108,9 @@ def times_table(view: View, size: int) -> Table:
     names = [*SOLVE_TIMES, EVALUATE_TIME]
 
     def means(table: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
-        table = table[(table["size"] == size) | table["series"].isin(view.baselines)]
+        table = table[
+            (table["size"] == size) | table["series"].isin(sizeless_series(view.findings))
+        ]
         times = table.reindex(columns=[*keys, *columns]).astype(dict.fromkeys(columns, float))
         return times.groupby(keys, dropna=False).sum(min_count=1).groupby("series").mean()
 
@@ -114,8 +123,8 @@ def times_table(view: View, size: int) -> Table:
         "Evaluating": evaluate,
     }
     timed = [name for name in (*view.shown, *view.baselines) if name in select]
-    table = _table(view, timed, {k: _looked_up(v, duration) for k, v in columns.items()})
-    if not view.baselines and full.notna().any():
+    table = series_table(view, timed, {k: looked_up(v, duration) for k, v in columns.items()})
+    if not view.baselines and not view.findings.rolling and full.notna().any():
         cells = [duration(full.max()) if k in ("Solving", "Both") else "–" for k in table.head[1:]]
         table.rows.append([f"Solving on {choose_wording(view.findings).judged_on}", *cells])
     return table
@@ -146,17 +155,17 @@ def evidence_tables(view: View, part: Findings, tolerance: float) -> dict[str, T
     def by_size(table: pd.DataFrame) -> Table:
         table = table.mask(table.abs() < noise, 0.0)
         columns = {f"Size {size}": column for size, column in table.items()}
-        cells = {k: _looked_up(v, lambda x: view.write(x, "")) for k, v in columns.items()}
-        return _table(view, [name for name in view.shown if name in table.index], cells)
+        cells = {k: looked_up(v, lambda x: view.write(x, "")) for k, v in columns.items()}
+        return series_table(view, [name for name in view.shown if name in table.index], cells)
 
     noise = 1e-9 * part.results["in_sample"].abs().max() + 1e-12
-    most = _looked_up(sizes["nine_in_ten"], reached)
+    most = looked_up(sizes["nine_in_ten"], reached)
     enough = {
-        "For the median": _looked_up(sizes["median"], reached),
+        "For the median": looked_up(sizes["median"], reached),
         "For 9 in 10 solutions": lambda name: most(name) if solutions.get(name, 0) >= 10 else "–",
     }
     return {
-        "enough": _table(view, [name for name in view.shown if name in sizes.index], enough),
+        "enough": series_table(view, [name for name in view.shown if name in sizes.index], enough),
         "own": by_size(evidence.stability(part, "in_sample")),
         "judged": by_size(evidence.stability(part, "out_of_sample")),
         "optimism": by_size(evidence.optimism(part)),
@@ -169,10 +178,10 @@ def infeasible_table(view: View) -> Table:
     shares = findings.results["infeasible_share"].astype(float).where(findings.infeasible)
     table = shares.groupby(findings.results["series"]).agg(["size", "count", "mean", "max"])
     table = table[table["count"] > 0].sort_values("count", ascending=False, kind="stable")
-    counts, totals = (_looked_up(table[column], number) for column in ("count", "size"))
+    counts, totals = (looked_up(table[column], number) for column in ("count", "size"))
     columns = {
         "Infeasible decisions": lambda name: f"{counts(name)} of {totals(name)}",
-        "Mean share of rows": _looked_up(table["mean"], percent),
-        "Worst share of rows": _looked_up(table["max"], percent),
+        "Mean share of rows": looked_up(table["mean"], percent),
+        "Worst share of rows": looked_up(table["max"], percent),
     }
-    return _table(view, table.index, columns)
+    return series_table(view, table.index, columns)

@@ -11,16 +11,15 @@ import pandas as pd
 from evaluation.grid import describe
 from methods.users.code import UserCode
 from runner.files.atomic import write_file
-from runner.plan.cases import describe_spans
 from runner.plan.grid import CASE_COLUMNS, GAP_COLUMNS, PlannedVariant
 from runner.plan.guard import Guard
 from runner.plan.plan import Plan
 from runner.report.findings import Findings, Plot
 from runner.report.selections import write_selections
-from runner.report.tables import TABLES, write_tables
+from runner.report.tables import ROLLING_TABLES, TABLES, write_tables
 from runner.store.results import Results, SetResult
 
-_FIGURE_PREFIXES = "error-", "generation-time", "split-by-", "solutions-"
+_FIGURE_PREFIXES = "error-", "generation-time", "split-by-", "solutions-", "ranks"
 
 
 def publish(
@@ -59,7 +58,7 @@ def publish(
         decision=partial(_decision, results, {each.planned.id: each for each in results.each()}),
         against_best_found=GAP_COLUMNS[0] in scores,
         error_tolerance=plan.experiment.error_tolerance,
-        holdout=describe_spans(plan.cases),
+        holdout=plan.spans,
     )
     with closing(guard):
         files = build_report(findings)
@@ -68,7 +67,7 @@ def publish(
     for figure in (*out.glob("figures/*.png"), *out.glob("figures/*.svg")):
         if figure.name.startswith(_FIGURE_PREFIXES) and f"figures/{figure.name}" not in files:
             figure.unlink()  # of an earlier grid
-    return findings, [*TABLES, *files]
+    return findings, [*TABLES, *ROLLING_TABLES * findings.rolling, *files]
 
 
 def _plot(variant: PlannedVariant) -> Plot:
@@ -112,6 +111,7 @@ def _facts(plan: Plan, versions: dict[str, list[str]]) -> dict[str, str]:
         "Data hash": plan.about_data("sha256"),
         "Problem": f"{problem}, with {parameters}" if parameters else problem,
         "Grid": describe(grid | {"seeds": experiment.seeds}),
+        **({"Looking ahead": describe(dict(experiment.rolling))} if experiment.rolling else {}),
         "Methods": "; ".join(methods),
         "Versions": ", ".join(f"{name} {' and '.join(each)}" for name, each in versions.items()),
     }

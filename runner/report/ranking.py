@@ -4,7 +4,8 @@ A *cell* is one data set, fold, dimension, size and variant. Series are compared
 every cell weighs the same however many seeds reached it, and a series that lacks a cell which
 another has is *incomplete*, and ranks behind those that have more. An infeasible decision has an
 infinite error, and so has each solution that a failed set lacks. A skipped or dropped set is no
-failure. `all-rows` has one set in a case, which stands at every size of the others.
+failure. `all-rows` has one set in a case, which stands at every size of the others. So do a
+rolling backtest's point forecast and its trees of a given branching.
 """
 
 import numpy as np
@@ -13,6 +14,7 @@ from numpy.typing import NDArray
 
 from runner.plan.grid import CASE_COLUMNS, EVALUATE_TIME, GAP_COLUMNS, SOLVE_TIMES
 from runner.report.findings import Findings
+from runner.store.walks import SCORES
 
 FAILED = "_failed"  # no name that a problem would give to a parameter or metric
 ROUNDING = 1e-9  # a relative error below this is none
@@ -45,7 +47,8 @@ _ADDED = ["median_relative_error", "mean_relative_error", *(f"mean_{name}" for n
 def rank(findings: Findings) -> pd.DataFrame:
     """Give a row per series, best first: complete before incomplete, then by median error.
 
-    Across data sets, folds or problems, that is the median relative error.
+    Across data sets, folds or problems, that is the median relative error. A rolling backtest
+    goes by the mean, since its folds' costs add up.
     The columns are `series, sets, median_error, mean_error, worst_error, mean_seconds, complete,
     failed`. `sets` counts those that worked, and `failed` those that could not be generated or
     evaluated. A series with no measured error comes last.
@@ -62,9 +65,20 @@ def findings_of(sets: pd.DataFrame, results: pd.DataFrame, variants: list[str]) 
 def ranking_table(findings: Findings) -> pd.DataFrame:
     """Give `rank` with relative errors and solves' times. Columns of gaps are named so."""
     table = standings(findings)[[*_RANKING, *_ADDED]]
+    if findings.rolling:
+        table = table.join(backtest_means(findings), on="series")
     if findings.against_best_found:
         return table.rename(columns=lambda name: name.replace("error", GAP_COLUMNS[1]))
     return table
+
+
+def backtest_means(findings: Findings) -> pd.DataFrame:
+    """Give by series its mean realised value, which is infinite if any is lacking, and `SCORES`."""
+    results, sets = with_failures(findings), findings.sets
+    values = results["out_of_sample"].astype(float).fillna(np.inf)
+    means = sets[list(SCORES)].astype(float).groupby(sets["series"]).mean()
+    means.insert(0, "realised", values.groupby(results["series"]).mean())
+    return means.add_prefix("mean_")
 
 
 def standings(findings: Findings) -> pd.DataFrame:
@@ -87,7 +101,7 @@ def standings(findings: Findings) -> pd.DataFrame:
     table[counts] = table[counts].fillna(0).astype(int)
     table["complete"] = table["complete"].eq(True)
     pooled = mixes_scales(findings) or findings.sets["fold"].nunique() > 1
-    return _best_first(table.reset_index(), relative=pooled)
+    return _best_first(table.reset_index(), relative=pooled, by_mean=findings.rolling)
 
 
 def standings_by(findings: Findings, key: str) -> pd.DataFrame:
@@ -105,9 +119,24 @@ def standings_by(findings: Findings, key: str) -> pd.DataFrame:
 
 
 def baseline_series(findings: Findings) -> list[str]:
-    """Give the series whose method is `all-rows`."""
+    """Give the series whose method is `all-rows`, or in a rolling backtest `point-forecast`."""
+    sets, method = findings.sets, "point-forecast" if findings.rolling else "all-rows"
+    return list(sets.loc[sets.get("method", sets["series"]) == method, "series"].unique())
+
+
+def sizeless_series(findings: Findings) -> list[str]:
+    """Give the series that stand at every size: the baselines, and trees of a given branching."""
     sets = findings.sets
-    return list(sets.loc[sets.get("method", sets["series"]) == "all-rows", "series"].unique())
+    trees = sets.loc[sets["branching"].notna(), "series"].unique() if findings.rolling else []
+    return [*baseline_series(findings), *trees]
+
+
+def unconditioned_series(findings: Findings) -> list[str]:
+    """Give the series of a rolling backtest whose scenarios take no notice of the present."""
+    if not findings.rolling:
+        return []
+    sets = findings.sets[~findings.sets["conditioned"].astype(bool)]
+    return [name for name in sets["series"].unique() if name not in baseline_series(findings)]
 
 
 def mixes_scales(findings: Findings) -> bool:
@@ -165,7 +194,10 @@ def relative_errors(findings: Findings) -> pd.DataFrame:
     scores = _with_scales(scores, references)
     shares = scores["error"] / scores["scale"]
     scores["relative_error"] = shares.mask(shares < ROUNDING, 0.0)
-    scores = _at_every_size(scores, scores["series"].isin(baseline_series(findings)))
+    whole = scores["series"].isin(sizeless_series(findings))
+    if findings.rolling and whole.all():
+        scores["size"] = scores["size"].max()
+    scores = _at_every_size(scores, whole)
     return scores.assign(cell=scores.groupby([*CASE_COLUMNS, "size", "variant"]).ngroup())
 
 
@@ -227,7 +259,7 @@ def _median(values: NDArray[np.float64], weights: NDArray[np.float64]) -> float:
     return float(values[order][middle].mean())
 
 
-def _best_first(table: pd.DataFrame, *, relative: bool) -> pd.DataFrame:
-    median = "median_relative_error" if relative else "median_error"
+def _best_first(table: pd.DataFrame, *, relative: bool, by_mean: bool = False) -> pd.DataFrame:
+    median = ("mean" if by_mean else "median") + ("_relative_error" if relative else "_error")
     keys = ["cells", median, "infeasible", "finite_mean", "series"]
     return table.sort_values(keys, ascending=[key != "cells" for key in keys], ignore_index=True)

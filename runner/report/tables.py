@@ -12,6 +12,7 @@ from methods import InputError
 from methods.problem import shortfall
 from runner.files.atomic import replacing, write_file
 from runner.files.csv_tables import frame_csv, read_csv, write_csv
+from runner.plan.cases import Case
 from runner.plan.grid import (
     CASE_COLUMNS,
     EVALUATE_TIME,
@@ -26,12 +27,16 @@ from runner.plan.grid import (
     PlannedVariant,
 )
 from runner.plan.plan import PlannedSet
-from runner.report.comparisons import comparisons
+from runner.report.comparisons import comparisons, energy_comparisons
 from runner.report.ranking import findings_of
+from runner.store.journal import Record
 from runner.store.results import Results, Row, gap
+from runner.store.walks import SCENARIO_COLUMNS, first_stages, forecast_figures, outlook_columns
 
 _RELEASED = "sets.csv", "scenarios.csv", "results.csv", "decisions.csv"
 TABLES = *_RELEASED, "cases.csv", "comparisons.csv"
+ROLLING_TABLES = "steps.csv", "energy-comparisons.csv"
+"""Those that only a rolling backtest has."""
 
 _PLACE = "dataset", "fold"  # these come last, so that no column of the first format has moved
 _ENDS = "train_first", "train_last", "test_first", "test_last"
@@ -52,6 +57,7 @@ def write_tables(
         head = _head(result.planned)
         figures = {name: result.record.get(name) for name in (*SET_FIGURES, PROVEN_GAP)}
         figures |= {FOR_VARIANT: result.planned.for_variant or None} if apart else {}
+        figures |= outlook_columns(result) | forecast_figures(result)
         outcome = {"status": result.status, "message": result.message}
         sets.append(head | outcome | figures | {"run_id": run_ids.get(result.planned.key)})
         scores += [head | row for row in result.score_rows]
@@ -75,10 +81,14 @@ def write_tables(
     )
     for name, table in zip(("sets", "results", "cases"), tables, strict=True):
         write_file(out / f"{name}.csv", frame_csv(table))
-    pairs = comparisons(findings_of(tables[0], tables[1], list(varied)))
-    write_file(out / "comparisons.csv", frame_csv(pairs))
+    findings = findings_of(tables[0], tables[1], list(varied))
+    write_file(out / "comparisons.csv", frame_csv(comparisons(findings)))
     with replacing(out / "scenarios.csv") as file:
-        write_csv(file, ["set_id", "scenario", "probability", *_PLACE], _scenarios(results))
+        own = SCENARIO_COLUMNS if plan.experiment.rolling else SCENARIO_COLUMNS[:2]
+        write_csv(file, ["set_id", *own, *_PLACE], _scenarios(results))
+    if findings.rolling:
+        write_file(out / "energy-comparisons.csv", frame_csv(energy_comparisons(findings)))
+        _write_steps(out / "steps.csv", results)
     with replacing(out / "decisions.csv") as file:
         header = ["set_id", "dimension", *varied, "name", "value", *_PLACE]
         write_csv(file, header, _decisions(results))
@@ -110,6 +120,11 @@ def read_tables(out: Path) -> dict[str, pd.DataFrame]:
     return tables
 
 
+def read_steps(out: Path) -> pd.DataFrame:
+    """Give the table of a rolling backtest's steps."""
+    return read_csv(out / "steps.csv", ("set_id", "dataset"))
+
+
 def _head(planned: PlannedSet) -> Row:
     series = planned.series
     names = planned.id, series.label, series.name, series.selector.method.name
@@ -130,6 +145,10 @@ def _as_floats(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
 def _scenarios(results: Results) -> Iterator[tuple[Any, ...]]:
     for result in results.each(distinct=True):
         case, record = result.planned.case, result.record
+        if result.planned.series.outlook:
+            for line in first_stages(result):
+                yield result.planned.id, *line, case.dataset.name, case.fold
+            continue
         for row, share in zip(
             record.get("indices", ()), record.get("probabilities", ()), strict=True
         ):
@@ -137,9 +156,34 @@ def _scenarios(results: Results) -> Iterator[tuple[Any, ...]]:
 
 
 def _decisions(results: Results) -> Iterator[tuple[Any, ...]]:
-    """Yield the parts of each decision: first those that were made on all rows.
+    """Yield the parts of each decision."""
+    for head, case, record in _solves(results):
+        for name, value in record.get("decision", {}).items():
+            yield *head, name, value, case.dataset.name, case.fold
 
-    Their set is "optimum", or "stopped-early" if the solve left a gap.
+
+def _write_steps(path: Path, results: Results) -> None:
+    """Write each step's realised value, and its decision with a column for each part."""
+    solves = [
+        (head, case, each["steps"]) for head, case, each in _solves(results) if "steps" in each
+    ]
+    parts = list(dict.fromkeys(name for *_, steps in solves for name in steps["parts"]))
+
+    def lines() -> Iterator[tuple[Any, ...]]:
+        for head, case, steps in solves:
+            for row, (value, *own) in zip(steps["rows"], steps["values"], strict=True):
+                decision = map(dict(zip(steps["parts"], own, strict=True)).get, parts)
+                yield *head, case.dataset.name, case.fold, case.dataset.names[row], value, *decision
+
+    own = ["set_id", "dimension", *results.plan.variants[0].columns, *_PLACE, "step", "realised"]
+    with replacing(path) as file:
+        write_csv(file, [*own, *(f"decision.{name}" for name in parts)], lines())
+
+
+def _solves(results: Results) -> Iterator[tuple[tuple[Any, ...], Case, Record]]:
+    """Yield each solve's set, dimension and variant, its case and its record.
+
+    Those on all rows come first. Their set is "optimum", or "stopped-early" if they left a gap.
     """
     optima = (
         ("stopped-early" if record.get("gap") else "optimum", case, variant, record)
@@ -153,9 +197,7 @@ def _decisions(results: Results) -> Iterator[tuple[Any, ...]]:
         for variant, evaluation in result.evaluations
     )
     for owner, case, variant, record in chain(optima, solutions):
-        head = owner, case.dimension, *variant.columns.values()
-        for name, value in record.get("decision", {}).items():
-            yield *head, name, value, case.dataset.name, case.fold
+        yield (owner, case.dimension, *variant.columns.values()), case, record
 
 
 def _add_gaps(scores: list[Row], variants: list[PlannedVariant], found: list[float]) -> None:

@@ -12,16 +12,25 @@ from runner.report.comparisons import Errors, comparisons, errors_by_series, sub
 from runner.report.findings import Findings
 from runner.report.ranking import (
     ROUNDING,
+    backtest_means,
     baseline_series,
     generated_sets,
+    mixes_scales,
     relative_errors,
+    sizeless_series,
     standings,
+    unconditioned_series,
 )
 
 _DEFAULT_TOLERANCE = 0.01
 _MOST_NAMED = 5
 _OPTIMUM = "optimum"
 _PERCENT = "Percentages are of the best objective value."
+_OF_FORESIGHT = "Percentages are of the value with perfect foresight."
+_ROLLING = (
+    "This is a rolling backtest on held-out rows: at each step, the scenarios came from the past "
+    "alone, and only the first decision was carried out."
+)
 _OF_ERRORS = (
     "Here the best objective value is too small to be the scale, so percentages are of the median "
     "error, and understate the loss."
@@ -58,7 +67,7 @@ class Verdict:
     choice: Choice | None
     """The series and size that make the best case for selecting; None if nothing was measured."""
     baseline: str | None
-    """The series of `all-rows`, or else "optimum", or None if the sweep has neither."""
+    """The series of `all-rows` or `point-forecast`, or else "optimum", or else None."""
     held_out: bool
     units: int
     unit: str
@@ -102,6 +111,8 @@ def verdict(findings: Findings) -> Verdict:
         else "Sets are judged on the history that they came from, not on held-out rows, so the "
         "errors say how well a set stands for that history and not how it does on new data.",
     )
+    if findings.rolling:
+        empty = replace(empty, judged=_ROLLING)
     if not names:
         return empty
     pairs = comparisons(findings)
@@ -131,12 +142,17 @@ def verdict(findings: Findings) -> Verdict:
         units=units,
     )
     scale = _PERCENT if relative_errors(findings)["of_optimum"].all() else _OF_ERRORS
+    found = replace(found, headline=_headline(found, rivals), certainty=_certainty(found, rivals))
+    if findings.rolling:
+        scale = _OF_FORESIGHT if scale == _PERCENT and optimum else scale
+        worth = _worth_looking_ahead(findings, found, errors)
+        if mixes_scales(findings):
+            return replace(found, worth=f"{worth} {scale}")
+        return replace(found, worth=worth, certainty=_certainty(found, rivals, in_units=True))
     return replace(
         found,
-        headline=_headline(found, rivals),
         worth=f"{_worth(found, choice, findings.error_tolerance)} {scale}",
         sizing=_sizing(found, choice, findings.error_tolerance),
-        certainty=_certainty(found, rivals),
     )
 
 
@@ -167,7 +183,7 @@ def _choose(
     within = {size: each.mean <= tolerance + ROUNDING for size, each in excess.items()}
     enough = [size for size in found if all(within[n] for n in found if n >= size)]
     nearest = min(found, key=lambda n: (found[n].unusable.mean, found[n].relative.mean))
-    size = min(enough, default=nearest)
+    size = nearest if findings.rolling else min(enough, default=nearest)
     mine = seconds[(seconds["series"] == name) & (seconds["size"] == size)]
     theirs = mine[_OPTIMUM]
     if baseline:
@@ -181,7 +197,10 @@ def _choose(
         low = high = excess[size].mean
     worse = low > tolerance + ROUNDING or (-found[size]).unusable.high < -ROUNDING
     worth_it = None
-    if baseline or not findings.against_best_found:
+    if findings.rolling:  # scenarios never save time over a point forecast
+        if baseline and (found[size].better or (-found[size]).better):
+            worth_it = found[size].better
+    elif baseline or not findings.against_best_found:
         if found[size].better or (spent < full and high <= tolerance + ROUNDING):
             worth_it = True
         elif (spent >= full and not excess[size].mean < -ROUNDING) or (fair and worse):
@@ -220,26 +239,64 @@ def _worth(found: Verdict, choice: Choice, stated: float | None) -> str:
         False: "Selecting is not worth it here.",
         None: "The evidence cannot tell whether selecting is worth it here.",
     }[choice.worth_it]
-    excess, subject = choice.excess, f"{choice.series} at size {choice.size}"
-    if math.isfinite(excess.mean):
-        side, sign = ("better", -1) if excess.mean < -ROUNDING else ("worse", 1)
-        ends = " to ".join(_amount(sign * end, stated) for end in (excess.low, excess.high)[::sign])
-        interval = "no interval" if math.isnan(excess.low) else f"95% interval: {ends}"
-        amount = _amount(abs(excess.mean), stated)
-        if excess.low < 0 < excess.high:
-            best, worst = (_amount(abs(end), stated) for end in (excess.low, excess.high))
-            interval = f"95% interval: from {best} better to {worst} worse"
-        loss = f"does {amount} {side} than {_rival(found)} ({interval})"
-    elif excess.mean < 0:
-        loss = f"is always feasible, which {_rival(found)} is not"
-    else:
-        loss = "has infeasible or failed solutions"
-    text = f"{answer} {subject} {loss}."
+    loss = _against(choice.excess, _rival(found), stated)
+    text = f"{answer} {choice.series} at size {choice.size} {loss}."
     if math.isfinite(choice.seconds + choice.baseline_seconds):
         spent, full = _digits(choice.seconds), _digits(choice.baseline_seconds)
         text += f" Selecting and solving take {spent} s, against {full} s for {_rival(found)}."
     if found.held_out and found.baseline == _OPTIMUM:
         text += " Add the method all-rows for a rival without hindsight."
+    return text
+
+
+def _against(excess: Interval, rival: str, stated: float | None) -> str:
+    """Say how a series does beside a rival, given its error minus the rival's."""
+    if excess.mean == -math.inf:
+        return f"is always feasible, which {rival} is not"
+    if not math.isfinite(excess.mean):
+        return "has infeasible or failed solutions"
+    side, sign = ("better", -1) if excess.mean < -ROUNDING else ("worse", 1)
+    ends = " to ".join(_amount(sign * end, stated) for end in (excess.low, excess.high)[::sign])
+    interval = "no interval" if math.isnan(excess.low) else f"95% interval: {ends}"
+    if excess.low < 0 < excess.high:
+        best, worst = (_amount(abs(end), stated) for end in (excess.low, excess.high))
+        interval = f"95% interval: from {best} better to {worst} worse"
+    return f"does {_amount(abs(excess.mean), stated)} {side} than {rival} ({interval})"
+
+
+def _worth_looking_ahead(findings: Findings, found: Verdict, errors: dict[str, Errors]) -> str:
+    """Say how a rolling backtest's choice does beside the point forecast and no conditioning."""
+    choice, relative = found.choice, mixes_scales(findings)
+    assert choice
+    name, size, sizeless = choice.series, choice.size, sizeless_series(findings)
+    subject = name if name in sizeless else f"{name} at size {size}"
+    if found.baseline not in errors:
+        return "Whether scenarios are worth it is not known, since no point forecast has a result."
+    answer = {
+        True: "Scenarios are worth it here.",
+        False: "Scenarios are not worth it here.",
+        None: "The evidence cannot tell whether scenarios beat a point forecast here.",
+    }[choice.worth_it]
+
+    def beside(rival: str) -> str:
+        # Perfect foresight may cost so little that a share of it would be hundreds of percent.
+        excess = subtract(errors[name].at(size), errors[rival].at(size)).overall(relative=relative)
+        return _against(excess, rival, None if relative else 0.0)
+
+    text = f"{answer} {subject} {beside(found.baseline)}."
+    for plain in [n for n in unconditioned_series(findings) if n != name and n in errors][:1]:
+        if math.isfinite(choice.error) and size in errors[plain].reached:
+            text += f" It {beside(plain)}."
+    sets, results = (
+        each[(each["size"] == size) | each["series"].isin(sizeless)]
+        for each in (findings.sets, findings.results)
+    )
+    means = backtest_means(replace(findings, sets=sets, results=results))["mean_realised"]
+    own, rival, best = means[name], means[found.baseline], results["optimum"].mean()
+    if math.isfinite(own + rival) and not relative:
+        text += f" Its realised value is {_digits(own, 4)} a step, against {_digits(rival, 4)} for "
+        text += found.baseline
+        text += "." if math.isnan(best) else f" and {_digits(best, 4)} with perfect foresight."
     return text
 
 
@@ -252,7 +309,7 @@ def _sizing(found: Verdict, choice: Choice, stated: float | None) -> str:
     return f"At no size tried does {choice.series} stay {within}. {best}"
 
 
-def _certainty(found: Verdict, rivals: pd.DataFrame) -> str:
+def _certainty(found: Verdict, rivals: pd.DataFrame, *, in_units: bool = False) -> str:
     plural = "folds of data sets" if " of " in found.unit else f"{found.unit}s"
     if found.units < FEWEST_UNITS:
         count = "one span and at most one seed" if found.units == 1 and found.unit == "seed" else ""
@@ -269,7 +326,10 @@ def _certainty(found: Verdict, rivals: pd.DataFrame) -> str:
     finite = rivals.dropna(subset="relative_low")
     if found.winner and not finite.empty:
         near = finite.sort_values("relative_difference").iloc[-1]
-        lead, low, high = (_amount(-near[f"relative_{n}"]) for n in ("difference", "high", "low"))
+        lead, low, high = (
+            _digits(-near[n]) if in_units else _amount(-near[f"relative_{n}"])
+            for n in ("difference", "high", "low")
+        )
         text += f" {found.winner} leads {near['against']} by {lead} ({low} to {high})."
     return text
 
@@ -292,6 +352,6 @@ def _amount(value: float, stated: float | None = None) -> str:
     return f"{_digits(round(100 * value, 4))}%" if stated is None else _digits(value)
 
 
-def _digits(value: float) -> str:
-    """Write three significant digits without an exponent."""
-    return f"{float(f'{round(value, 9):.3g}') + 0:,.9f}".rstrip("0").rstrip(".")
+def _digits(value: float, count: int = 3) -> str:
+    """Write so many significant digits without an exponent."""
+    return f"{float(f'{round(value, 9):.{count}g}') + 0:,.9f}".rstrip("0").rstrip(".")

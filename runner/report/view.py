@@ -10,8 +10,14 @@ from evaluation.figures.layout import MOST_SERIES
 from evaluation.figures.text import score
 from runner.report.comparisons import errors_by_series, subtract
 from runner.report.decisions import Example, find_example
-from runner.report.findings import Findings
-from runner.report.ranking import baseline_series, mixes_scales, relative_errors, standings
+from runner.report.findings import Findings, choose_wording
+from runner.report.ranking import (
+    baseline_series,
+    mixes_scales,
+    relative_errors,
+    standings,
+    unconditioned_series,
+)
 from runner.report.verdict import Verdict, verdict
 
 
@@ -44,10 +50,11 @@ class View:
     def measure(self) -> str:
         """The error's name and unit, for an axis."""
         gaps = self.findings.against_best_found
-        name = "gap to the best decision found" if gaps else "error"
+        name = "gap to the best decision found" if gaps else choose_wording(self.findings).error
+        best = "perfect foresight" if self.findings.rolling else "the optimum"
         if not self.unit:
             return f"{name}, in the objective's units"
-        return f"{name}, % of the optimum" if self.of_optimum and not gaps else f"{name}, %"
+        return f"{name}, % of {best}" if self.of_optimum and not gaps else f"{name}, %"
 
     @property
     def worst(self) -> str:
@@ -67,7 +74,8 @@ def make_view(findings: Findings) -> View:
     # With no sets there are no failures or baselines to add, so the rows keep their index.
     scores = relative_errors(replace(findings, sets=findings.sets.head(0)))
     of_optimum = bool(scores["of_optimum"].all())
-    relative = of_optimum or mixes_scales(findings)
+    # Perfect foresight may cost so little that losses would be hundreds of percent.
+    relative = (of_optimum and not findings.rolling) or mixes_scales(findings)
     errors = scores["error"].mask(scores["relative_error"] == 0, 0.0)
     clean = replace(findings, results=results.assign(**{column: errors}))
     in_unit = 100 * scores["relative_error"] if relative else errors
@@ -82,9 +90,11 @@ def make_view(findings: Findings) -> View:
     wanted = [*named, *methods[-1:], *(n for n in methods if n in findings.given_series), *methods]
     kept = list(dict.fromkeys(wanted))[:MOST_SERIES]
     rivals = [*found.contenders[:1], *(name for name in baselines if name == found.baseline)]
+    rivals[1:1] = [name for name in unconditioned_series(findings)[:1] if name in methods]
     scaled = scaled.of_series([*kept, *baselines])
     size = found.choice.size if found.choice else None
-    examples = {name: find_example(part, size) for name, part in scaled.by_problem().items()}
+    parts = {} if findings.rolling else scaled.by_problem()  # a backtest has no one decision
+    examples = {name: find_example(part, size) for name, part in parts.items()}
     return View(
         findings=clean,
         scaled=scaled,
@@ -104,7 +114,7 @@ def _differences(
     findings: Findings, rivals: list[str], *, relative: bool
 ) -> dict[str, pd.DataFrame]:
     errors, tables = errors_by_series(findings), {}
-    for rival in rivals:
+    for rival in (name for name in rivals if name in errors):
         rows = {}
         for name in (name for name in errors if name != rival):
             difference = subtract(errors[name], errors[rival])

@@ -72,7 +72,8 @@ class Results:
 
     def evaluation_ids(self, planned: PlannedSet, record: Record) -> list[str]:
         """Give an id for each variant. They cover the set's rows, which a time limit can change."""
-        parts = (record[key] for key in ("indices", "probabilities", "assignment") if key in record)
+        keys = "indices", "probabilities", "assignment", "parents"
+        parts = (record[key] for key in keys if key in record)
         case, selection = planned.case, identify(planned.id, *parts)
         return [
             identify(selection, each.id, case.whole_ids if each.code else case.test_id)

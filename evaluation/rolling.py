@@ -1,0 +1,349 @@
+"""A rolling backtest: at each held-out row, look ahead from the past alone, decide, and move on.
+
+An *origin* is the last row that has been seen when a tree is grown. A two-stage problem decides
+there for the row that follows. A multi-stage problem decides for the origin itself.
+"""
+
+import math
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from evaluation.risk import Tail
+from evaluation.scoring import Score, score_evaluated
+from methods import (
+    Analogs,
+    Evaluation,
+    InputError,
+    NoSelectionError,
+    Problem,
+    Rows,
+    Scenarios,
+    Solution,
+    Tree,
+)
+from methods.arrays import Vector
+from methods.conditional.options import AnalogOptions
+from methods.pipeline import Selector
+from methods.problem import Decision, RiskLevel, is_staged
+
+REVISION = 1
+"""Raised whenever results change, so that stored ones are not served for them."""
+
+RANK_BINS = 10
+CENTRAL = 0.8
+"""The share of outcomes that the central interval is meant to cover."""
+
+UNCONDITIONED: dict[str, Any] = {
+    "weighting": "none",
+    "calendar": False,
+    "shift": False,
+    "covariates": (),
+    "forecasts": (),
+}
+_ONE = np.ones(1)
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """How a series looks ahead."""
+
+    options: AnalogOptions
+    horizon: int
+    branching: tuple[int, ...] = ()
+    """The children of a node at the first stages. Without any, a set is a fan."""
+    is_point: bool = False
+    """Whether it is the point forecast, which selects nothing."""
+
+    @property
+    def fixed_size(self) -> int | None:
+        """Its number of leaves, unless it is a fan of any size."""
+        return math.prod(self.branching) if self.branching or self.is_point else None
+
+    def stages(self, size: int) -> list[int]:
+        """Give the children of a node at every stage. `size` is that of a fan."""
+        first = self.branching or (self.fixed_size or size,)
+        return [*first, *[1] * (self.horizon - len(first))]
+
+    @property
+    def is_conditioned(self) -> bool:
+        """Whether the present has any say in its scenarios."""
+        return self.options.weighting != "none" or self.options.calendar or self.options.shift
+
+
+@dataclass(frozen=True)
+class Grown:
+    """The trees of a walk without their values, as lists that run on from tree to tree."""
+
+    parents: list[int]
+    """Each tree begins with a -1."""
+    indices: list[int]
+    probabilities: list[float]
+    """Of the leaves alone."""
+
+    @classmethod
+    def of(cls, trees: Sequence[Tree]) -> "Grown":
+        parts = ((t.parents, t.indices, t.probabilities[_leaves(t.parents)]) for t in trees)
+        return cls(*(np.concatenate(each).tolist() for each in zip(*parts, strict=True)))
+
+    def __iter__(self) -> Iterator[tuple[Any, Any, Vector]]:
+        """Yield each tree's parents, indices and probabilities."""
+        starts, used = np.flatnonzero(np.array(self.parents) < 0).tolist(), 0
+        for start, stop in pairwise([*starts, len(self.parents)]):
+            parents, shares = np.array(self.parents[start:stop]), np.zeros(stop - start)
+            leaves = _leaves(parents)
+            shares[leaves] = self.probabilities[used : (used := used + leaves.sum())]
+            for node in range(len(parents) - 1, 0, -1):
+                shares[parents[node]] += shares[node]
+            yield parents, np.array(self.indices[start:stop]), shares
+
+
+def _leaves(parents: Any) -> Any:
+    return np.bincount(parents[1:], minlength=len(parents)) == 0
+
+
+@dataclass(frozen=True)
+class Step:
+    """One decision that was carried out."""
+
+    row: int
+    """The position of the row that it was for."""
+    decision: Decision
+    """For a multi-stage problem, the state that it left."""
+    value: float
+    """What it cost or gained. NaN if it could not be carried out."""
+
+
+@dataclass(frozen=True)
+class Run:
+    """A problem's decisions along a walk. The score's values are means per step."""
+
+    score: Score
+    steps: list[Step]
+    solve_seconds: float
+
+
+@dataclass(frozen=True, eq=False)
+class Walk:
+    """One fold of a rolling backtest."""
+
+    train: Rows
+    """What is learnt from, with all columns."""
+    rows: Rows
+    """The history from its beginning, with all columns. Only a step's own past is read of it."""
+    held_out: range
+    outcomes: tuple[int, ...]
+    """The columns that scenarios have."""
+    informing: tuple[int, ...]
+    """The covariates and forecasts of any series."""
+    staged: bool = False
+    """Whether a multi-stage problem takes part, which needs a tree at every held-out row."""
+
+    @cached_property
+    def foreseen(self) -> list[int]:
+        """The held-out rows that directly follow another, and so can be forecast."""
+        own = AnalogOptions(**UNCONDITIONED)
+        analogs, rows = _learnt(self, own.model_dump_json())
+        return [row for row in self.held_out if analogs.follows(rows, row - 1)]
+
+    @cached_property
+    def origins(self) -> list[int]:
+        """The rows at which a tree is grown."""
+        return sorted(
+            {row - 1 for row in self.foreseen}.union(self.held_out if self.staged else ())
+        )
+
+    def grow(
+        self,
+        outlook: Outlook,
+        size: int,
+        selector: Selector,
+        seed: int,
+        problems: Sequence[Problem],
+    ) -> tuple[Grown, dict[str, Any]]:
+        """Give a tree for each origin, and how well their first stages foresaw what came."""
+        branching, trees = outlook.stages(size), []
+        for origin in self.origins:
+            with self._at(origin):
+                analogs, present = self._present(outlook, origin)
+                # With one seed, every step would draw the same positions.
+                own_seed = int(np.random.default_rng([seed, origin]).integers(2**32))
+                trees.append(
+                    analogs.mean_path(present, outlook.horizon)
+                    if outlook.is_point
+                    else analogs.grow(present, branching, selector, own_seed, problems)
+                )
+        at = dict(zip(self.origins, trees, strict=True))
+        pairs = [(at[row - 1], self._seen.by_step[row]) for row in self.foreseen]
+        return Grown.of(trees), forecast_scores(pairs)
+
+    def run(self, problem: Any, outlook: Outlook, grown: Grown) -> Run:
+        """Carry out a problem's first decision on each of the trees that `grow` gave."""
+        stored = dict(zip(self.origins, grown, strict=True))
+
+        def tree_at(origin: int) -> Tree:
+            analogs, present = self._present(outlook, origin)
+            if outlook.is_point:  # a mean is none of the history's rows
+                return analogs.mean_path(present, outlook.horizon)
+            return analogs.replay(present, *stored[origin])
+
+        if is_staged(problem):
+            return self._run_staged(problem, tree_at)
+        run = self._run_two_stage(
+            problem, lambda row: problem.solve(self._first_stage(tree_at(row - 1), row))
+        )
+        assert run
+        return run
+
+    def foresee(self, problem: Any) -> Run | None:
+        """Give the run with perfect foresight, or None if the problem offers no optimum."""
+        if not is_staged(problem):
+            return self._run_two_stage(problem, lambda row: problem.optimum(self._row(row)))
+        count, began = len(self.held_out), time.perf_counter()
+        rows = self._seen.take(np.array(self.held_out), np.full(count, 1 / count))
+        path = Tree.path(rows.by_step, rows.labels, rows.columns, rows.times, rows.step_hours)
+        move = problem.move(path, problem.initial_state(self._history))
+        value = move.expected / count
+        return Run(Score({}, value, value, 0.0, {}, move.gap), [], time.perf_counter() - began)
+
+    def _run_staged(self, problem: Any, tree_at: Any) -> Run:
+        state, steps, gap, seconds = problem.initial_state(self._history), [], 0.0, 0.0
+        expected = []
+        for row in self.held_out:
+            with self._at(row):
+                tree, began = tree_at(row), time.perf_counter()
+                move = problem.move(tree, state)
+            seconds += time.perf_counter() - began
+            state, gap = move.state, max(gap, move.gap)
+            steps.append(Step(row, state, move.value))
+            expected.append(move.expected / (tree.stages[-1] + 1))
+        value = (sum(step.value for step in steps) + problem.final_value(state)) / len(steps)
+        return Run(Score({}, float(np.mean(expected)), value, 0.0, {}, gap), steps, seconds)
+
+    def _run_two_stage(self, problem: Problem, decide: Any) -> Run | None:
+        solutions, evaluations, steps, seconds = [], [], [], 0.0
+        for row in self.foreseen:
+            with self._at(row):
+                began = time.perf_counter()
+                if (solution := decide(row)) is None:
+                    return None
+                seconds += time.perf_counter() - began
+                found = problem.evaluate(solution.decision, self._row(row))
+            failed = found.infeasible is not None and found.infeasible[0]
+            solutions.append(solution)
+            evaluations.append(found)
+            steps.append(Step(row, solution.decision, np.nan if failed else float(found.value)))
+        rows = self._seen.take(np.array(self.foreseen), np.full(len(steps), 1 / len(steps)))
+        hoped = float(np.mean([each.value for each in solutions]))
+        whole = Solution({}, hoped, max(each.gap for each in solutions))
+        pooled = _pooled(evaluations, np.array([step.value for step in steps]))
+        return Run(score_evaluated(whole, pooled, rows), steps, seconds)
+
+    def _present(self, outlook: Outlook, origin: int) -> tuple[Analogs, Any]:
+        analogs, rows = _learnt(self, outlook.options.model_dump_json())
+        return analogs, analogs.present(rows, origin)
+
+    @cached_property
+    def _history(self) -> Rows:
+        return with_columns(self.train, self.outcomes)
+
+    @cached_property
+    def _seen(self) -> Rows:
+        return replace(with_columns(self.rows, self.outcomes), means=self._history.means)
+
+    def _row(self, row: int) -> Rows:
+        return self._seen.take(np.array([row]), _ONE)
+
+    def _first_stage(self, tree: Tree, row: int) -> Scenarios:
+        """Give a tree's first stage as scenarios for `row`, whose time they all have."""
+        nodes = np.flatnonzero(tree.parents == 0)
+        like = self._seen.take(np.full(len(nodes), row), tree.probabilities[nodes])
+        labels = like.labels if tree.kind == "mean" else [tree.labels[node] for node in nodes]
+        values = tree.values[nodes].reshape(like.values.shape)
+        return Scenarios.whole(replace(like, values=values, labels=labels))
+
+    @contextmanager
+    def _at(self, row: int) -> Iterator[None]:
+        """Name the step in the message of an error within."""
+        try:
+            yield
+        except (InputError, NoSelectionError) as error:
+            raise type(error)(f"at {self.rows.labels[row]}: {error}") from error.__cause__
+
+
+@lru_cache(maxsize=16)
+def _learnt(walk: Walk, options: str) -> tuple[Analogs, Rows]:
+    """Give the analogs for some options in JSON, and the rows with the columns that they read."""
+    own = AnalogOptions.model_validate_json(options)
+    unread = set(walk.informing) & set(own.outcome_columns(walk.rows.columns))
+    kept = sorted({*walk.outcomes, *walk.informing} - unread)
+    return Analogs.of(with_columns(walk.train, kept), own), with_columns(walk.rows, kept)
+
+
+def with_columns(rows: Rows, positions: Sequence[int]) -> Rows:
+    """Give some columns of `rows`, in arrays that cannot be written to."""
+    kept = list(positions)
+    values = np.ascontiguousarray(rows.values[..., kept])
+    weights, means = rows.weights.copy(), rows.means[kept]
+    for array in (values, weights, means):
+        array.flags.writeable = False
+    columns = tuple(rows.columns[each] for each in kept)
+    return replace(rows, values=values, weights=weights, columns=columns, means=means)
+
+
+def _pooled(evaluations: list[Evaluation], values: Vector) -> Evaluation:
+    """Give the steps' evaluations as one. A limit on risk holds for all the steps together."""
+    if (infeasible := np.isnan(values)).any():
+        return Evaluation(np.nan, values, infeasible)
+    names = [name for name in evaluations[0].metrics if all(name in e.metrics for e in evaluations)]
+    metrics = {name: float(np.mean([e.metrics[name] for e in evaluations])) for name in names}
+    risks = [_pooled_risk(each) for each in zip(*(e.risks for e in evaluations), strict=True)]
+    gap = max(each.gap for each in evaluations)
+    return Evaluation(float(values.mean()), values, infeasible, metrics, risks=risks, gap=gap)
+
+
+def _pooled_risk(steps: Sequence[RiskLevel]) -> RiskLevel:
+    levels = np.array([each.level for each in steps])
+    severities = np.concatenate([each.severities for each in steps])
+    tail = Tail.of(-severities, np.full(len(steps), 1 / len(steps)), steps[0].tail)
+    if np.allclose(levels, severities):  # one row's CVaR is its own loss
+        return replace(steps[0], level=-tail.cvar, edge=-tail.cvar, severities=severities)
+    edge = -tail.value_at_risk
+    return replace(steps[0], level=float(levels.mean()), edge=edge, severities=severities)
+
+
+def forecast_scores(pairs: Sequence[tuple[Tree, Any]]) -> dict[str, Any]:
+    """Give the mean energy score and the calibration of trees' first stages, given what came.
+
+    Among S scenarios, an outcome falls into one of S + 1 gaps, which are equally likely if it is
+    drawn as they were. It is spread evenly over its gap, so that the histogram is then flat for any
+    S. No interval can be meant to cover more than the S - 1 inner gaps.
+    """
+    from methods.conditional.scores import energy_score, ranks  # loads SciPy
+
+    energies, covered, nominal, bins = [], [], [], []
+    edges = np.linspace(0, 1, RANK_BINS + 1)
+    for tree, actual in pairs:
+        first = tree.parents == 0
+        values, shares, count = tree.values[first], tree.probabilities[first], int(first.sum())
+        energies.append(energy_score(values, shares, actual, tree.scales))
+        found = ranks(values, shares, actual)
+        starts = count * found[~np.isnan(found)][:, None]
+        meant = min(CENTRAL, (count - 1) / (count + 1))
+        cuts = np.append(edges, [(1 - meant) / 2, (1 + meant) / 2])
+        below = (cuts * (count + 1) - starts).clip(0, 1)
+        bins.append(np.diff(below[:, :-2]))
+        covered.append(below[:, -1] - below[:, -2])
+        nominal.append(np.full(len(starts), meant))
+    scores: dict[str, Any] = {"energy_score": float(np.mean(energies))}
+    if (meant_all := np.concatenate(nominal)).any():
+        scores["coverage"] = float(np.concatenate(covered).mean())
+        scores["nominal_coverage"] = float(meant_all.mean())
+        scores["ranks"] = np.concatenate(bins).mean(axis=0).tolist()
+    return scores

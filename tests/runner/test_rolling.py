@@ -1,0 +1,255 @@
+"""Rolling backtests, on small generated data."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from evaluation.rolling import Grown, forecast_scores
+from methods import Evaluation, InputError, Problem, Solution, Tree
+from methods.problem import Move, RiskLevel, StagedProblem
+from runner.plan.plan import make_plan
+from runner.report.ranking import findings_of
+from runner.report.verdict import verdict
+from tests.runner.commands import computed
+
+FIRST = 108  # the first held-out row
+
+
+class Guess(Problem):
+    """Guess the next value. The cost is the squared error."""
+
+    sense = "min"
+
+    def check(self, rows):
+        if rows.columns != ("x",):
+            raise InputError(f"it got {rows.columns}")
+
+    def solve(self, scenarios):
+        decision = {"guess": scenarios.weights @ scenarios.values[:, 0]}
+        return Solution(decision, self.evaluate(decision, scenarios).value)
+
+    def evaluate(self, decision, rows):
+        costs = (rows.values[:, 0] - decision["guess"]) ** 2
+        return Evaluation(float(rows.weights @ costs), costs)
+
+
+class Follow(StagedProblem):
+    """Pay this row's distance from the last guess, and guess the next. A guess is worth itself."""
+
+    sense = "min"
+
+    def check(self, rows):
+        pass
+
+    def initial_state(self, rows):
+        return {"guess": 0.0}
+
+    def move(self, tree, state):
+        values, first = tree.values[:, 0, 0], tree.parents == 0
+        cost = abs(values[0] - state["guess"])
+        return Move({"guess": tree.probabilities[first] @ values[first]}, cost, cost)
+
+    def final_value(self, state):
+        return -state["guess"]
+
+
+def generated():
+    noise, values = np.random.default_rng(0).normal(size=(120, 2)), np.zeros(120)
+    for row in range(1, 120):
+        values[row] = 0.9 * values[row - 1] + noise[row, 0]
+    columns = {"x": values, "forecast_x": values + 0.3 * noise[:, 1], "other": noise[:, 1]}
+    return pd.DataFrame(columns, pd.date_range("2020-01-01", periods=120))
+
+
+def experiment(data, problem=Guess, methods=None, **rolling):
+    ahead = {"weighting": "neighbours", "forecasts": "forecast_x", "covariates": "other"}
+    return {
+        "sizes": [3],
+        "data": {"frame": data, "holdout": str(generated().index[FIRST].date())},
+        "problem": problem,
+        "methods": methods or {"fan": "energy-distance"},
+        "rolling": ahead | rolling,
+    }
+
+
+@pytest.mark.parametrize("shift", [False, True])
+@pytest.mark.parametrize(("problem", "known"), [(Guess, 5), (Follow, 6)])
+def test_no_later_row_changes_an_earlier_decision(problem, known, shift):
+    """Row FIRST + 5 is the last that is left alone, but for the forecast of the one after it."""
+
+    def decisions(data):
+        asked = experiment(data, problem, shift=shift, horizon=2, rivals=False)
+        plan = make_plan(asked, in_process=True)
+        walk, (series,) = plan.cases[0].walk, plan.series
+        grown, _ = walk.grow(series.outlook, 3, series.selector, 0, [])
+        run = walk.run(plan.variants[0].problem, series.outlook, grown)
+        return [step.decision["guess"] for step in run.steps]
+
+    data = generated()
+    later, earlier = data.copy(), data.copy()
+    later.iloc[FIRST + 6 :, [0, 2]] = 50 - 7 * data.iloc[FIRST + 6 :, [0, 2]]
+    later.iloc[FIRST + 7 :, 1] = -20
+    earlier.iloc[FIRST + 5, 0] -= 3
+    earlier.iloc[FIRST + 6, 1] -= 3
+    # A two-stage decision is for the row after the last that it has seen.
+    last = 11 - known
+    before, after = decisions(data), decisions(later)
+    assert after[: last + 1] == before[: last + 1]
+    assert after[last + 1] != before[last + 1]
+    assert decisions(earlier)[last] != before[last]
+
+
+@pytest.fixture(scope="module")
+def guessed(tmp_path_factory):
+    methods = {
+        "fan": {"method": "energy-distance", "shift": [False, True]},
+        "tree": {"method": "random", "branching": [2, 2]},
+    }
+    out = tmp_path_factory.mktemp("guessed")
+    return computed(experiment(generated(), methods=methods), out, folds=3)
+
+
+def test_realised_values_and_energy_scores_follow_from_the_written_scenarios(guessed):
+    data, checked = generated()["x"], 0
+    for own in guessed.sets.query("kind == 'real'").itertuples():
+        costs, scores = [], []
+        scale = data.iloc[: FIRST + 4 * own.fold].std(ddof=0)
+        for origin, lines in guessed.scenarios.query("set_id == @own.set_id").groupby("origin"):
+            assert lines["scenario"].max() < str(data.index[FIRST + 4 * own.fold])
+            values, shares = data[lines["scenario"]].to_numpy(), lines["probability"].to_numpy()
+            came = data.shift(-1)[origin]
+            costs.append((shares @ values - came) ** 2)
+            spread = shares @ abs(values - values[:, None]) @ shares
+            scores.append((shares @ abs(values - came) - spread / 2) / scale)
+        result = guessed.results.query("set_id == @own.set_id").iloc[0]
+        assert list(guessed.steps.query("set_id == @own.set_id")["realised"]) == pytest.approx(
+            costs
+        )
+        assert result["out_of_sample"] == pytest.approx(np.mean(costs))
+        assert (result["optimum"], len(costs)) == (0, 4)
+        assert own.energy_score == pytest.approx(np.mean(scores))
+        checked += 1
+    assert checked == 9
+
+
+def test_rivals_are_added_and_all_series_are_paired_over_the_folds(guessed):
+    kinds = guessed.scenarios.merge(guessed.sets[["set_id", "series"]]).groupby("series")["kind"]
+    assert kinds.agg(set).to_dict() == {
+        "fan (shift=False)": {"real"},
+        "fan (shift=True)": {"shifted"},
+        "tree": {"real"},
+        "unconditioned": {"real"},
+        "point-forecast": {"mean"},
+    }
+    assert guessed.sets.query("series == 'tree'")["size"].tolist() == [4] * 3
+    assert guessed.ranking["complete"].all()
+    for pairs in (guessed.comparisons, guessed.energy_comparisons):
+        assert (len(pairs), set(pairs["units"]), pairs["low"].isna().sum()) == (20, {3}, 0)
+    scores = guessed.sets.groupby("series")["energy_score"].mean()
+    pair = guessed.energy_comparisons.set_index(["series", "against"]).loc["tree", "unconditioned"]
+    assert pair["difference"] == pytest.approx(scores["tree"] - scores["unconditioned"])
+    said = " ".join(verdict(findings_of(guessed.sets, guessed.results, [])).sentences)
+    assert "than point-forecast" in said
+    assert "0 with perfect foresight" in said
+    assert "all rows" not in said
+
+
+def test_the_plain_point_forecast_is_the_mean_of_the_rows_that_follow_another(tmp_path):
+    asked = experiment(generated(), methods=["point-forecast"], weighting="none", calendar=False)
+    steps = computed(asked | {"optimum": False}, tmp_path, rolling={"rivals": False}).steps
+    assert list(steps["decision.guess"]) == pytest.approx([generated()["x"][1:FIRST].mean()] * 12)
+
+
+def test_a_state_is_carried_over_a_gap_and_its_final_value_counts(tmp_path):
+    data = generated().drop(generated().index[FIRST + 4])
+    asked = experiment(data, Follow, horizon=1, rivals=False)
+    assert "A gap comes before 1 held-out row, first before 2020-04-23" in (
+        make_plan(asked, in_process=True).spans
+    )
+    done = computed(asked, tmp_path)
+    guesses = np.append(0, done.steps["decision.guess"])
+    costs = abs(data["x"].to_numpy()[FIRST:] - guesses[:-1])
+    assert done.results["out_of_sample"][0] == pytest.approx((costs.sum() - guesses[-1]) / 11)
+    assert done.cases["rows_after_gaps"].tolist() == [1]
+
+
+class Cover(Guess):
+    """Infeasible on values above `most`, and allowed to lie above 0 on the share `limit`."""
+
+    def __init__(self, most=np.inf, limit=1.0):
+        self.most, self.limit = most, limit
+
+    def evaluate(self, decision, rows):
+        values = rows.values[:, 0]
+        level = float(rows.weights @ (values > 0))
+        risk = RiskLevel("above", level, self.limit, self.limit, values, values.max())
+        return replace(
+            super().evaluate(decision, rows), infeasible=values > self.most, risks=[risk]
+        )
+
+
+@pytest.mark.parametrize(
+    ("parameters", "share"), [({"most": 5}, 1 / 12), ({"limit": 0.2}, 3 / 12), ({"limit": 0.3}, 0)]
+)
+def test_infeasible_steps_count_and_a_chance_limit_holds_over_all_steps(
+    parameters, share, tmp_path
+):
+    data = generated()
+    data.iloc[FIRST:, 0] = [-1, 1, -1, 9, -1, 1, *[-1] * 6]
+    asked = experiment(data, Cover, rivals=False, weighting="none")
+    result = computed(asked, tmp_path, parameters=parameters).results.iloc[0]
+    assert result["infeasible_share"] == pytest.approx(share)
+    assert np.isnan(result["out_of_sample"]) == bool(share)
+
+
+def fan(values):
+    count = len(values)
+    path = Tree.path(np.append(0, values).reshape(-1, 1, 1), list(range(count + 1)), ("x",))
+    shares = np.append(1, np.full(count, 1 / count))
+    return replace(path, parents=np.array([-1, *[0] * count]), probabilities=shares)
+
+
+@pytest.mark.parametrize(("size", "nominal"), [(2, 1 / 3), (6, 5 / 7), (12, 0.8)])
+def test_an_outcome_of_each_rank_is_perfectly_calibrated(size, nominal):
+    tree = fan(np.arange(size) + 0.5)
+    scores = forecast_scores([(tree, np.array([[gap]])) for gap in range(size + 1)])
+    assert scores["ranks"] == pytest.approx([0.1] * 10)
+    assert (scores["coverage"], scores["nominal_coverage"]) == pytest.approx((nominal, nominal))
+    assert forecast_scores([(tree, np.array([[99]]))])["coverage"] == pytest.approx(0)
+
+
+def test_stored_trees_come_back_with_their_probabilities():
+    parents, shares = np.array([-1, 0, 0, 1, 1, 2]), np.array([1, 0.6, 0.4, 0.5, 0.1, 0.4])
+    trees = [replace(fan(np.zeros(5)), parents=parents, probabilities=shares), fan(np.zeros(2))]
+    for tree, (parents, _, shares) in zip(trees, Grown.of(trees), strict=True):
+        assert parents.tolist() == tree.parents.tolist()
+        assert shares == pytest.approx(tree.probabilities)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"problem": Follow, "rolling": False}, "is judged in a rolling backtest"),
+        ({"problem": Follow}, "needs a `horizon`"),
+        ({"problem": Follow, "methods": ["problem-driven"]}, "selects for two-stage"),
+        ({"methods": ["all-rows"]}, "cannot take all-rows"),
+        ({"methods": ["point-forecast"], "rolling": False}, "needs `rolling=True`"),
+        ({"methods": {"swap": {"branching": "2,2", "horizon": 1}}}, "has 2 stages"),
+        ({"methods": {"swap": {"branching": "2x2"}}}, "as in"),
+        ({"methods": {"swap": {"branching": "99,99,99"}}}, "over the limit"),
+        ({"rolling": {"horizn": 2}}, "horizon"),
+        ({"rolling": {"forecasts": "forcast_x"}}, 'Did you mean "forecast_x"'),
+    ],
+)
+def test_a_backtest_that_cannot_run_is_refused(changes, message):
+    with pytest.raises(InputError, match=message):
+        make_plan(experiment(generated()), in_process=True, **changes)
+
+
+def test_without_a_split_the_last_rows_are_held_out_and_the_plan_says_so():
+    plan = make_plan(experiment(generated()), in_process=True, holdout=None, horizon=4)
+    assert plan.series[0].outlook.horizon == 4
+    assert "36 held-out rows" in plan.spans
+    assert "in 5 folds (by default, the last 30%)" in plan.spans
