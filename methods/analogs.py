@@ -70,9 +70,6 @@ class Analogs:
         start_hour: The hour at which periods begin.
         **options: These are listed below.
 
-    Attributes:
-        notes: What was left out of the history, and which weighting did best on it.
-
     Raises:
         InputError: An option is wrong, or there is too little history.
 
@@ -111,12 +108,13 @@ class Analogs:
         cut = History.of(frame, period, utc=utc, start_hour=start_hour)
         self._grower = Grower(Past(cut.rows, checked, slots), seed)
         self._recent = Recent(self._past, frame.index[-1:], utc)
-        rule = self._grower.weighting(1, forecast=bool(self._past.ahead)).rule
-        self.notes = [
-            *notes,
-            *cut.notes,
-            f"For one {self._past.unit} ahead, the weights are by {rule}.",
-        ]
+        self._left_out = notes + cut.notes
+        self._grower.weighting(1, forecast=bool(self._past.ahead))
+
+    @property
+    def notes(self) -> list[str]:
+        """What was left out of the history, and the weighting of each horizon asked for so far."""
+        return self._left_out + self._grower.describe()
 
     @property
     def _past(self) -> Past:

@@ -43,6 +43,15 @@ class Grower:
             self._weightings[horizon, forecast] = learned
         return self._weightings[horizon, forecast]
 
+    def describe(self) -> list[str]:
+        """Say which rule weights each horizon that has been learned."""
+        return [
+            f"For {horizon} {self.past.unit}{'s' * (horizon > 1)} ahead"
+            + ", beyond the forecasts" * bool(self.past.ahead and not forecast)
+            + f", the analogs are weighted {each.rule}."
+            for (horizon, forecast), each in self._weightings.items()
+        ]
+
     def _shift(self, *, forecast: bool) -> Shift | None:
         if self.past.options.shift and forecast not in self._shifts:
             self._shifts[forecast] = Shift(self.past, forecast=forecast)

@@ -129,7 +129,7 @@ class Recent:
         if first > end - steps:
             raise InputError(f"`recent` has {end - first} rows, and a period has {steps}.")
         start = max(end - LAGS * steps, first)
-        for back, column in np.argwhere(np.isnan(flat[start:end][::-1]))[:1]:
+        for back, column in np.argwhere(np.isnan(flat[start:end][::-1]))[:1].tolist():
             where = f"{back} step{'s' * (back > 1)} before {label}" if back else f"at {label}"
             raise InputError(
                 f'the latest rows have a gap: "{past.rows.columns[column]}" has no value {where}. '

@@ -3,7 +3,8 @@
 A ridge regression forecasts the horizon from the features. Neighbours are the starts whose forecast
 was nearest to the present's, so features count as far as they foretell. The forest weights the
 starts that share a leaf with the present (Bertsimas and Kallus 2020). The rule taken is that of
-least energy score on the last part of the history, when it has learned from the rest.
+least energy score on the last part of the history, when it has learned from the rest, unless it
+is within a standard error of equal weights.
 """
 
 from collections.abc import Iterator
@@ -42,11 +43,11 @@ class Rule:
 
     def __str__(self) -> str:
         return {
-            "all": "the same weight for all",
-            "season": "the same weight within 30 days of the season",
-            "neighbours": f"the {self.size} nearest neighbours",
-            "errors": f"the {self.size} nearest neighbours by the expected error",
-            "forest": f"a forest with leaves of at least {self.size}",
+            "all": "alike",
+            "season": "alike within 30 days of the season",
+            "neighbours": f"as the {self.size} nearest neighbours",
+            "errors": f"as the {self.size} nearest neighbours by the expected error",
+            "forest": f"by a forest with leaves of at least {self.size}",
         }[self.kind]
 
 
@@ -89,9 +90,10 @@ class Weighting:
             judged = judged[
                 np.linspace(0, len(judged) - 1, min(len(judged), _MOST_JUDGED), dtype=int)
             ]
-            self.rule = min(
-                rules, key=lambda rule: trial.score(rule, known[judged], targets[judged])
-            )
+            scores = [trial.scores(rule, known[judged], targets[judged]) for rule in rules]
+            best = int(np.argmin(np.mean(scores, axis=1)))
+            if rules[0].kind != "all" or _is_clear(scores[0] - scores[best], judged, horizon):
+                self.rule = rules[best]
         self._learner = _Learner(known, values, targets, seed)
         self._learner.weights(self.rule, known[:1], np.ones(len(starts), dtype=bool), 1)
 
@@ -133,6 +135,13 @@ def _rules(past: Past, count: int, *, errors: bool) -> list[Rule]:
     return offered.get(past.options.weighting) or [*plain[::-1], *neighbours, *forests]
 
 
+def _is_clear(gains: Vector, starts: Indices, horizon: int) -> bool:
+    """Whether the mean gain exceeds its standard error. Paths that overlap count as one."""
+    _, blocks = np.unique((starts - starts[0]) // horizon, return_inverse=True)
+    means = np.bincount(blocks, gains) / np.bincount(blocks)
+    return len(means) > 2 and means.mean() > means.std(ddof=1) / np.sqrt(len(means))
+
+
 def _seasons(past: Past, times: Any, count: int) -> Vector:
     return year_shares(times) if past.yearly else np.zeros(count)
 
@@ -164,13 +173,14 @@ class _Learner:
         self._known, self._values, self._targets, self._seed = known, values, targets, seed
         self._forests: dict[int, tuple[Any, Indices, Any]] = {}
 
-    def score(self, rule: Rule, moments: _Moments, actual: Matrix) -> float:
-        """Give the mean energy score of a rule, at moments that it has not learned from."""
-        allowed, total = np.ones(len(self._targets), dtype=bool), 0.0
-        for weights, came in zip(self.weights(rule, moments, allowed, 2), actual, strict=True):
+    def scores(self, rule: Rule, moments: _Moments, actual: Matrix) -> Vector:
+        """Give the energy scores of a rule, at moments that it has not learned from."""
+        allowed, scores = np.ones(len(self._targets), dtype=bool), np.zeros(len(actual))
+        for n, weights in enumerate(self.weights(rule, moments, allowed, 2)):
             some, shares = thinned(weights, _SAMPLE)
-            total += energy_score(self._targets[some], shares, came, np.ones(1)) if len(some) else 0
-        return total / len(actual)
+            if len(some):
+                scores[n] = energy_score(self._targets[some], shares, actual[n], np.ones(1))
+        return scores
 
     def weights(self, rule: Rule, moments: _Moments, allowed: Any, least: int) -> Matrix:
         """Give the weights as (moments, starts), as `Weighting.weights` describes them."""
@@ -215,8 +225,9 @@ class _Learner:
         if leaf not in self._forests:
             known = self._for_forest(self._known.features)
             drawn = np.linspace(0, len(known) - 1, min(len(known), _MOST_DRAWN), dtype=int)
+            tried = max(known.shape[1] // 3, min(known.shape[1], 8))
             forest = ExtraTreesRegressor(
-                _TREES, min_samples_leaf=leaf, max_features=0.3, random_state=self._seed
+                _TREES, min_samples_leaf=leaf, max_features=tried, random_state=self._seed
             ).fit(known[drawn], self._targets[drawn].squeeze())
             offsets = np.cumsum([0, *(tree.tree_.node_count for tree in forest.estimators_)])
             members = _leaves(forest, offsets, known)
