@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from evaluation.user_models.limits import ChanceLimit, CVaRLimit
 from evaluation.user_models.scenario_model import ScenarioModel
+from evaluation.user_models.stage_model import StageModel, State
 from evaluation.user_models.two_stage import TwoStage
 from evaluation.variants import load_problem
 
@@ -20,6 +21,8 @@ __all__ = [
     "CVaRLimit",
     "ChanceLimit",
     "ScenarioModel",
+    "StageModel",
+    "State",
     "TwoStage",
     "link_storage",
     "load_problem",

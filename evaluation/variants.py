@@ -42,8 +42,8 @@ def load_problem(problem: Any, /, **parameters: Any) -> list[Problem]:
     """Make the variants of a problem, as `select` and `run_sweep` take them.
 
     Args:
-        problem: A built-in problem's name, "FILE.py:NAME", a `ScenarioModel`, a `TwoStage`, or a
-            class or function that makes a problem.
+        problem: A built-in problem's name, "FILE.py:NAME", a `ScenarioModel`, a `TwoStage`, a
+            `StageModel`, or a class or function that makes a problem.
         **parameters: The problem's parameters. A list makes a variant of each of its values.
 
     Returns:

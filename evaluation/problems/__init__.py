@@ -6,6 +6,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
+from evaluation.problems.commitment import Commitment, CommitmentParameters
 from evaluation.problems.energy import Energy, EnergyParameters
 from evaluation.problems.network import NetworkParameters, NetworkProblem
 from evaluation.problems.portfolio import RISK_WEIGHTS, Portfolio, PortfolioParameters
@@ -32,6 +33,7 @@ PROBLEMS = {
     "portfolio": BuiltIn(Portfolio, PortfolioParameters, {"risk_weight": RISK_WEIGHTS}),
     "energy": BuiltIn(Energy, EnergyParameters, {}, period="day"),
     NETWORK_PROBLEM: BuiltIn(NetworkProblem, NetworkParameters, {}, period="day"),
+    "commitment": BuiltIn(Commitment, CommitmentParameters, {}, period="day"),
     "reservoir": BuiltIn(Reservoir, ReservoirParameters, {}),
 }
 

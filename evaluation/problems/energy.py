@@ -4,32 +4,26 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
-from pydantic import BaseModel, Field
+from pydantic import Field
 
-from methods import Evaluation, InputError, Outcomes, Rows, SeparableProblem, Solution
+from evaluation.problems.power_columns import RENEWABLES, PowerColumns
+from methods import Evaluation, Outcomes, Rows, SeparableProblem, Solution
 from methods.arrays import Matrix, Vector
-from methods.errors import unknown
 from methods.problem import Decision, FirstStage, Sense
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-RENEWABLES = "solar", "wind_onshore", "wind_offshore"
 TECHNOLOGIES = *RENEWABLES, "ccgt", "ocgt", "battery"
 
-_Factors = Annotated[str, Field(description="The column of its capacity factors; empty for none.")]
 _CapacityCost = Annotated[float, Field(gt=0, description="In kEUR per MW and year.")]
 _EnergyCost = Annotated[float, Field(ge=0, description="In EUR per MWh.")]
 
 
-class EnergyParameters(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
+class EnergyParameters(PowerColumns, frozen=True):
     """The costs are illustrative."""
 
-    load: str = Field("load", description="The column of the load.")
-    solar: _Factors = "solar"
-    wind_onshore: _Factors = "wind_onshore"
-    wind_offshore: _Factors = "wind_offshore"
     solar_cost: _CapacityCost = 45
     wind_onshore_cost: _CapacityCost = 110
     wind_offshore_cost: _CapacityCost = 190
@@ -52,24 +46,7 @@ class Energy(SeparableProblem):
         return "min"
 
     def check(self, rows: Rows) -> None:
-        if not rows.has_periods:
-            raise InputError('the energy problem needs periods, such as `period="day"`.')
-        for role in ("load", *RENEWABLES):
-            name = getattr(self.parameters, role)
-            if name not in rows.columns and (name or role == "load"):
-                without = "" if role == "load" else f', or do without by `{role}=""`'
-                raise InputError(
-                    f"{unknown('column', name, rows.columns)} Name yours with "
-                    f'`{role}="COLUMN"`{without}.'
-                )
-            values = self._column(rows, name)
-            if role != "load" and not -1e-6 <= values.min() <= values.max() <= 1.01:
-                raise InputError(
-                    f'column "{name}" runs from {values.min():g} to {values.max():g}, but the '
-                    "energy problem needs capacity factors from 0 to 1."
-                )
-        if not rows.means[rows.columns.index(self.parameters.load)] > 0:
-            raise InputError(f'column "{self.parameters.load}" must have a positive mean.')
+        self.parameters.check_columns(rows, "energy")
 
     def solve(self, scenarios: Rows) -> Solution:
         """Solve by decomposition, even on a few periods: one LP over years does not finish."""
@@ -111,15 +88,10 @@ class Energy(SeparableProblem):
         from evaluation.problems.dispatch import dispatch
 
         given = self.parameters
-        load = self._column(rows, given.load) / rows.means[rows.columns.index(given.load)]
-        factors = np.stack([self._column(rows, getattr(given, name)) for name in RENEWABLES], -1)
+        load, factors = given.relative_load(rows), given.capacity_factors(rows)
         residual = load - np.einsum("ntr,r->nt", factors, capacities[:3])
         prices = given.ccgt_running_cost, given.ocgt_running_cost, given.lost_load_cost
         run = dispatch(residual, capacities[3:], prices, rows.step_hours)
         slopes = np.hstack([-np.einsum("nt,ntr->nr", run.prices, factors), run.slopes])
         days = residual.shape[1] * rows.step_hours / 24
         return run.costs / days, slopes / days, run.lost
-
-    @staticmethod
-    def _column(rows: Rows, name: str) -> Matrix:
-        return rows.values[..., rows.columns.index(name)] if name else 0 * rows.values[..., 0]

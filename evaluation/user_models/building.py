@@ -10,6 +10,7 @@ import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
 
 from evaluation.user_models.scenario_model import ScenarioModel
+from evaluation.user_models.stage_model import StageModel, member_name
 from evaluation.user_models.two_stage import TwoStage
 from methods import InputError, Rows
 from methods.errors import unknown
@@ -44,6 +45,8 @@ class Built:
     outcomes: list[Any]
     sign: int
     """1 if the outcomes are maximised, and −1 if they are minimised."""
+    titles: tuple[str, ...] = ()
+    """What `first` are called, if not by their own names."""
 
 
 def build_model(declared: Declared, parameters: Mapping[str, Any], scenarios: Rows) -> Built:
@@ -56,11 +59,15 @@ def arguments_for(declared: Declared, scenarios: Rows) -> tuple[Any, ...]:
     if not isinstance(declared, ScenarioModel):
         return scenarios.frame(range(len(scenarios))), scenarios.weights.copy()
     values, columns, label = scenarios.values[0], list(scenarios.columns), scenarios.labels[0]
-    if not scenarios.has_periods:
-        return (pd.Series(values, columns, name=label, copy=True),)
-    period = pd.DataFrame(values, columns=columns, copy=True)
-    period.attrs["label"] = label
-    return (period,)
+    row: pd.Series | pd.DataFrame
+    if scenarios.has_periods:
+        row = pd.DataFrame(values, columns=columns, copy=True)
+        row.attrs["label"] = label
+    else:
+        row = pd.Series(values, columns, name=label, copy=True)
+    if isinstance(declared, StageModel) and scenarios.times is not None:
+        row.attrs["time"] = scenarios.times[0]
+    return (row,)
 
 
 def build_from(
@@ -100,13 +107,45 @@ def members_of(part: Any) -> list[Any]:
 def _one_scenario(declared: ScenarioModel, model: Any) -> Built:
     objectives = list(model.component_data_objects(pyo.Objective, active=True))
     if len(objectives) != 1:
+        whose = "stage's own" if isinstance(declared, StageModel) else "scenario's whole"
         raise InputError(
-            f"the model must have one active objective, the scenario's whole profit or cost, but "
-            f"has {len(objectives)}."
+            f"the model must have one active objective, the {whose} profit or cost, but has "
+            f"{len(objectives)}."
         )
+    sign = -1 if objectives[0].is_minimizing() else 1
+    if isinstance(declared, StageModel):
+        incoming, outgoing = _states(declared, model)
+        ends = [*incoming.values(), *(outgoing[name] for name in incoming)]
+        return Built(model, ends, objectives, sign, 2 * tuple(incoming))
     names = declared.first_stage
     first = _root_variables(model) if names is None else _variables(model, names)
-    return Built(model, first, objectives, -1 if objectives[0].is_minimizing() else 1)
+    return Built(model, first, objectives, sign)
+
+
+def _states(declared: StageModel, model: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Give the incoming and the outgoing variable of each member of the states."""
+    incoming: dict[str, Any] = {}
+    outgoing: dict[str, Any] = {}
+    for name, state in declared.states.items():
+        parts = [find_part(model, each, pyo.Var) for each in (state.incoming, state.outgoing)]
+        before, after = (dict(p.items(STEADY)) if p.is_indexed() else {None: p} for p in parts)
+        if before.keys() != after.keys() or not before:
+            raise InputError(
+                f'{state.incoming} and {state.outgoing} hold the state "{name}", so they must have '
+                "the same index, and not an empty one."
+            )
+        incoming |= {member_name(name, index): each for index, each in before.items()}
+        outgoing |= {member_name(name, index): each for index, each in after.items()}
+    holders: dict[int, str] = {}
+    for name, each in incoming.items():
+        if each.fixed:
+            raise InputError(
+                f'{each.name} is fixed, but must be free to take the incoming state "{name}". '
+                "Give its first value as the State's `initial`."
+            )
+        if (other := holders.setdefault(id(each), name)) != name:
+            raise InputError(f'{each.name} is the incoming variable of "{other}" and of "{name}".')
+    return incoming, outgoing
 
 
 def _root_variables(model: Any) -> list[Any]:

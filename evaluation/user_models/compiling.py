@@ -57,7 +57,7 @@ def program_of(parts: "Parts", names: Callable[[], Names]) -> Program:
         np.where(constant, false, upper - constants),
     )
     return Program(
-        tuple(each.name for each in parts.first),
+        parts.titles or tuple(each.name for each in parts.first),
         *parts.domains,
         matrix,
         rows,
@@ -83,7 +83,7 @@ class Parts:
     ) -> None:
         self.model = model = built.model
         self.first, self.outcomes, self.sign = built.first, built.outcomes, built.sign
-        self.columns = _Columns(self.first)
+        self.titles, self.columns = built.titles, _Columns(self.first)
         self.constraints = list(model.component_data_objects(pyo.Constraint, True, STEADY))
         self.bodies: list[_Linear] = []
         self.sides: list[_Sides] = []
@@ -91,6 +91,9 @@ class Parts:
             terms, sides = remember(id(each), partial(_read_constraint, each))
             self.bodies.append(self.columns.numbered(terms))
             self.sides.append(sides)
+        for place, each in enumerate(self.first if self.titles else ()):
+            if (column := self.columns.number(each)) != place:  # it both comes in and goes out
+                self.add_row(each, ([place, column], [1.0, -1.0], 0.0), (0, 0))
         self.values: list[_Linear] = []
         self.squares: list[tuple[int, int, int, float]] = []
         for number, each in enumerate(self.outcomes):

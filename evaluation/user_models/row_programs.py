@@ -40,12 +40,17 @@ class RowPrograms:
     """
 
     def __init__(
-        self, declared: Declared, parameters: Mapping[str, Any], limits: tuple[Limit, ...]
+        self,
+        declared: Declared,
+        parameters: Mapping[str, Any],
+        limits: tuple[Limit, ...],
+        season: str = "",
     ) -> None:
+        """`season` keeps apart the programs that a `StageModel` has at different times."""
         self._declared, self._parameters, self._limits = declared, parameters, limits
         self._compiler = RowCompiler(declared, parameters)
         self._kept = _kept.setdefault(declared, _Kept())
-        self._programs = self._kept.programs.setdefault(f"{limits}{_key(parameters)}", {})
+        self._programs = self._kept.programs.setdefault(f"{limits}{season}{_key(parameters)}", {})
 
     @property
     def first(self) -> Program | None:

@@ -45,7 +45,7 @@ class ScenarioModel:
     ) -> None:
         if not callable(build):
             raise InputError(
-                f"ScenarioModel takes a function that builds a row's model, not a "
+                f"{type(self).__name__} takes a function that builds a row's model, not a "
                 f"{type(build).__name__}."
             )
         names = (first_stage,) if isinstance(first_stage, str) else first_stage

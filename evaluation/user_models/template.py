@@ -72,25 +72,39 @@ class _Blank(NumericValue):  # type: ignore[misc]
         return 0
 
 
-class _BlankLabel:
+class StandIn:
+    """Takes the place of a value, any use of which calls `_refuse`."""
+
+    def _refuse(self) -> NoReturn:
+        raise NotImplementedError
+
+    def _used(self, *arguments: Any) -> NoReturn:
+        self._refuse()
+
+    __bool__ = __eq__ = __lt__ = __gt__ = __le__ = __ge__ = __int__ = __index__ = _used
+    __add__ = __radd__ = __sub__ = __rsub__ = _used
+    __str__ = __repr__ = __format__ = __getattr__ = _used
+    __class__ = property(_used)
+
+    def __hash__(self) -> int:
+        self._refuse()
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
+
+
+class _BlankLabel(StandIn):
     """A row's label, any use of which counts as looking at the row."""
 
     def __init__(self, sheet: _Sheet) -> None:
         self._sheet = sheet
 
-    def _refuse(self, *arguments: Any) -> NoReturn:
+    def _refuse(self) -> NoReturn:
         self._sheet.refuse()
-
-    __bool__ = __eq__ = __lt__ = __gt__ = __le__ = __ge__ = __int__ = __index__ = _refuse
-    __str__ = __repr__ = __getattr__ = _refuse
-    __class__ = property(_refuse)
 
     def __hash__(self) -> int:
         self._sheet.reads += 1
         return 0
-
-    def __deepcopy__(self, memo: Any) -> Self:
-        return self
 
 
 class _Template:

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 from evaluation.user_models.scenario_model import ScenarioModel
+from evaluation.user_models.stage_model import StageModel
 from evaluation.user_models.two_stage import TwoStage
 from methods import InputError, Problem
 from methods.problem import check_problem
@@ -29,8 +30,12 @@ def declared_parameters(model: Any) -> dict[str, Any]:
     return defaults_of(model) if _is_factory(model) else {}
 
 
-def instantiate(model: Any, parameters: Mapping[str, Any]) -> Problem:
+def instantiate(model: Any, parameters: Mapping[str, Any]) -> Any:
     """Make one variant of a Pyomo model, or of a class or function that makes problems."""
+    if isinstance(model, StageModel):
+        from evaluation.user_models.staged_problem import StagedPyomoProblem  # loads Pyomo
+
+        return StagedPyomoProblem(model, parameters)
     if isinstance(model, TwoStage | ScenarioModel):
         from evaluation.user_models.pyomo_problem import PyomoProblem  # loads Pyomo
 

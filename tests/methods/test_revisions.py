@@ -89,6 +89,14 @@ SELECTIONS = {
 
 # The values are in-sample and out-of-sample; the norms are of the contributions and the features.
 OUTCOMES = {
+    ("commitment", 1): [
+        {
+            "decision": [6.0, 13.0, 0.0, 6.0, 13.0, 0.0],
+            "values": [8777457, 10193955],
+            "metrics": [185.3959, 2465.042],
+            "norms": [129338421, 0],
+        }
+    ],
     ("reservoir", 1): [{"values": [157.389, 16850.0, 195077.5]}],
     ("portfolio", 1): [
         {
@@ -175,12 +183,12 @@ def outcomes(name):
         solution = problem.solve(scenarios)
         evaluation = problem.evaluate(solution.decision, others)
         yield {
-            "decision": list(solution.decision.values()),
+            "decision": list(solution.decision.values())[:6],
             "values": [solution.value, evaluation.value],
             "metrics": list(evaluation.metrics.values()),
             "norms": [
                 np.linalg.norm(evaluation.contributions),
-                np.linalg.norm(evaluation.features),
+                0 if evaluation.features is None else np.linalg.norm(evaluation.features),
             ],
         }
 

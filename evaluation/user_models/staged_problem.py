@@ -1,0 +1,169 @@
+"""One variant of a user's `StageModel`, as a `StagedProblem`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from evaluation.solvers.backends import check_solver
+from evaluation.solvers.linear_program import (
+    InfeasibleError,
+    OutOfTimeError,
+    UnboundedError,
+    relative_gap,
+)
+from evaluation.solvers.tree_program import over_tree
+from evaluation.solvers.two_stage_program import Program
+from evaluation.user_models.settings import split_parameters
+from evaluation.user_models.stage_model import StageModel, member_name
+from evaluation.user_models.stage_programs import StagePrograms
+from methods import InputError, Rows
+from methods.arrays import Vector
+from methods.conditional.tree import Tree
+from methods.errors import NoOptimumError
+from methods.problem import Decision, Move, Sense, StagedProblem, state_values
+
+_TRIAL_ROWS = 5
+_TIE_BREAK = 1e-6  # of a state's worth
+_TOLERANCE = 1e-6
+
+
+class StagedPyomoProblem(StagedProblem):
+    """A `StageModel` with one value for each of its parameters."""
+
+    def __init__(self, declared: StageModel, parameters: Mapping[str, Any]) -> None:
+        self.declared, self.parameters = declared, parameters
+        self._own, risk, self._choice = split_parameters(declared.build, 1, parameters)
+        if risk.risk_weight:
+            raise InputError(
+                "a StageModel optimises the expected sum over the stages, so it takes no "
+                "`risk_weight`. Put a penalty on bad outcomes in the stage's objective."
+            )
+        check_solver(self._choice)
+        self._programs = StagePrograms(declared, self._own)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return StagedPyomoProblem, (self.declared, self.parameters)
+
+    @property
+    def sense(self) -> Sense:
+        """It is "min" until a row has been built, as `check`, `initial_state` and `move` do."""
+        return "max" if (first := self._programs.first) and first.sign > 0 else "min"
+
+    def check(self, rows: Rows) -> None:
+        """Build a few rows, so that the model's mistakes show before a sweep starts."""
+        some = np.unique(np.linspace(0, len(rows) - 1, _TRIAL_ROWS).astype(np.int64))
+        trial = rows.take(some, np.ones(len(some)))
+        self._programs.of(Tree.path(trial.by_step, trial.labels, trial.columns, trial.times))
+        self._amounts("initial")
+        self._amounts("worth")
+
+    def initial_state(self, rows: Rows) -> Decision:
+        self.check(rows)
+        return dict(zip(self._members, self._amounts("initial").tolist(), strict=True))
+
+    def final_value(self, state: Decision) -> float:
+        worth = float(self._amounts("worth") @ state_values(state, self._members))
+        return worth if self.sense == "max" else -worth
+
+    def move(self, tree: Tree, state: Decision) -> Move:
+        """Solve on `tree`. Of equally good moves, take the one whose state is worth the most."""
+        programs = self._programs.of(tree)
+        root, members = programs[0], self._members
+        start, worth = self._admitted(root, state), root.sign * self._amounts("worth")
+        ends = tree.probabilities * ~np.isin(np.arange(len(tree)), tree.parents)
+        ends[0] += _TIE_BREAK
+        program = over_tree(programs, tree.parents, start, np.outer(ends, worth))
+        try:
+            values, expected, slack = program.solve(np.append(tree.probabilities, 1), self._choice)
+        except InfeasibleError:
+            raise NoOptimumError(self._why_infeasible(tree, programs, start)) from None
+        except UnboundedError:
+            raise NoOptimumError(
+                "the model has no optimum on this tree: Unbounded. Bound its variables."
+            ) from None
+        except OutOfTimeError:
+            raise NoOptimumError(
+                f"the solver stopped at its limit before it had found a solution on these "
+                f"{len(tree)} nodes. Raise `solve_time_limit`, or any limit in `solver_options`."
+            ) from None
+        left = values[len(members) : 2 * len(members)]
+        own = root.outcomes @ values + root.constants
+        own += root.squares.at(values, 1) if root.squares else 0
+        expected -= _TIE_BREAK * float(worth @ left)
+        handed = dict(zip(members, left.tolist(), strict=True))
+        return Move(handed, float(own[0]), expected, relative_gap(slack, expected))
+
+    @property
+    def _members(self) -> tuple[str, ...]:
+        if (first := self._programs.first) is None:
+            raise InputError("the states are not known until initial_state or move is called.")
+        return first.first_stage[: len(first.first_stage) // 2]
+
+    def _amounts(self, field: str) -> Vector:
+        """Give the "initial" value or the "worth" of each member of the states."""
+        amounts: dict[str, Any] = {}
+        for name, state in self.declared.states.items():
+            given = getattr(state, field)
+            given = given(dict(self._own)) if callable(given) else given
+            if hasattr(given, "items"):
+                amounts |= {member_name(name, index): each for index, each in given.items()}
+            else:
+                own = [each for each in self._members if each.startswith(f"{name}[")]
+                amounts |= dict.fromkeys([name] if name in self._members else own, given)
+        try:
+            return state_values(amounts, self._members)
+        except InputError as error:
+            raise InputError(f"{field}: {error}") from None
+
+    def _admitted(self, root: Program, state: Decision) -> Vector:
+        """Give the state's values, which the incoming variables must be able to take."""
+        given = state_values(state, self._members)
+        lower, upper = (side[: len(given)] for side in root.columns)
+        whole = root.integer[: len(given)]
+        start = np.where(whole, given.round(), given).clip(lower, upper)
+        if (moved := abs(start - given) > _TOLERANCE * (1 + abs(given) * ~whole)).any():
+            n = int(moved.argmax())
+            raise NoOptimumError(
+                f'the state "{self._members[n]}" is {given[n]:g}, but its incoming variable '
+                f"{root.names().columns[n]} takes {'whole ' * int(whole[n])}numbers from "
+                f"{lower[n]:g} to {upper[n]:g}. Leave that variable without bounds."
+            )
+        return start
+
+    def _why_infeasible(self, tree: Tree, programs: Sequence[Program], start: Vector) -> str:
+        state = ", ".join(f"{n} = {x:g}" for n, x in zip(self._members, start, strict=True))
+        for program, node in {each: n for n, each in enumerate(programs)}.items():
+            if not self._is_feasible(program):
+                return f"{_stage(tree, node)} is infeasible, whatever state it begins in."
+        count, unrewarded = len(start), np.zeros((len(tree), len(start)))
+        if not self._is_feasible(over_tree(programs[:1], tree.parents[:1], start, unrewarded[:1])):
+            return f"{_stage(tree, 0)} is infeasible from {state}."
+        freed = []
+        for each in programs:
+            lower, upper = (side.copy() for side in each.columns)
+            lower[:count], upper[:count] = -np.inf, np.inf
+            freed.append(replace(each, columns=(lower, upper)))
+        if self._is_feasible(over_tree(freed, tree.parents, start, unrewarded)):
+            return (
+                "the bounds of the incoming variables shut out every state that the stage before "
+                "can leave. Leave those variables without bounds."
+            )
+        return (
+            f"from {state}, no plan that begins with {_stage(tree, 0)} is feasible on every branch "
+            "of the tree. Let each stage buy its way out of any state, at a penalty."
+        )
+
+    def _is_feasible(self, program: Program) -> bool:
+        try:
+            program.solve(np.zeros(len(program.constants)), self._choice)
+        except ArithmeticError as error:
+            return not isinstance(error, InfeasibleError)
+        return True
+
+
+def _stage(tree: Tree, node: int) -> str:
+    stage, label = tree.stages[node], tree.labels[node]
+    when = f"stage {stage}" if tree.times is None else f"the stage at {tree.times[stage]}"
+    return when if label is None else f"{when} (row {label})"
