@@ -18,7 +18,7 @@ from methods.conditional.lattice import Lattice
 from methods.conditional.options import AnalogOptions
 from methods.conditional.past import Past
 from methods.conditional.present import MEMORY, Present
-from methods.conditional.recent import Recent, as_frame
+from methods.conditional.recent import Recent, as_frame, refuse_repeated_times
 from methods.conditional.tree import Kind, Tree
 from methods.data.history import History
 from methods.errors import InputError, SelectionWarning, validated
@@ -97,11 +97,12 @@ class Analogs:
         check_seed(seed)
         frame, slots, notes = as_frame(history), None, []
         if period is None:
+            refuse_repeated_times(frame.index)
             whole = np.isfinite(numbers_of(frame)).all(axis=1)
             if not whole.any():
                 raise InputError("every row of the history has a missing value.")
             if not whole.all():
-                notes = [f"{(~whole).sum():,} rows with missing values were left out."]
+                notes = [f"Rows with missing values were left out: {(~whole).sum():,}."]
                 every = Rows.of(pd.DataFrame({"whole": whole}, frame.index))
                 slots = Clock.of(every).slots(seconds_of(every.times), len(every))[whole]
             frame = frame.iloc[np.flatnonzero(whole)]

@@ -33,6 +33,15 @@ def as_frame(data: Any) -> pd.DataFrame:
     return frame
 
 
+def refuse_repeated_times(index: Any) -> None:
+    """Refuse a table in which more times are repeated than the clock changes could explain."""
+    if (repeats := index.duplicated()).mean() > 0.01 and _has_times(index[:1]):
+        raise InputError(
+            f"{repeats.sum():,} rows repeat a time, such as {index[repeats][0]}, so it is not "
+            "known which follows which. Give each series a column, and each time one row."
+        )
+
+
 def _has_times(index: Any) -> bool:
     return times_of(index) is not None
 
@@ -119,7 +128,7 @@ class Recent:
         if np.diff(self._step.slots(both, 2))[0] % past.values.shape[1]:
             raise InputError(
                 f"the latest rows end at {pd.Timestamp(last[0])}, within a period. Leave out its "
-                "steps, or let periods begin after them with `start_hour`."
+                "steps. Days can begin at another hour with `start_hour`."
             )
         return began.astype("M8[M]").astype("M8[s]") if past.clock.months else began
 

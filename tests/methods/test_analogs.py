@@ -203,6 +203,7 @@ def test_bad_recent_rows_are_refused(days, recent, message):
     ("call", "message"),
     [
         (lambda _: Analogs(HOURS[:240], "day"), "too little history: it has 9 stretches"),
+        (lambda _: Analogs(pd.concat([SERIES] * 2)), "1,500 rows repeat a time"),
         (lambda _: Analogs(HOURS, "day", covariates="lod"), 'Did you mean "load"'),
         (lambda _: Analogs(HOURS, "day", forecasts="*"), "leave no column"),
         (lambda days: days.select(HOURS, 200), "199 earlier stretches, and 200 are asked for"),
