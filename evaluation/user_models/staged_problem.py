@@ -1,5 +1,6 @@
 """One variant of a user's `StageModel`, as a `StagedProblem`."""
 
+import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -104,9 +105,11 @@ class StagedPyomoProblem(StagedProblem):
     def _amounts(self, field: str) -> Vector:
         """Give the "initial" value or the "worth" of each member of the states."""
         amounts: dict[str, Any] = {}
+        named = inspect.signature(self.declared.build).parameters.values()
+        defaults = {each.name: each.default for each in named if each.default is not each.empty}
         for name, state in self.declared.states.items():
             given = getattr(state, field)
-            given = given(dict(self._own)) if callable(given) else given
+            given = given(defaults | self._own) if callable(given) else given
             if hasattr(given, "items"):
                 amounts |= {member_name(name, index): each for index, each in given.items()}
             else:

@@ -100,6 +100,11 @@ def test_the_example_makes_the_moves_of_the_built_in_reservoir():
     assert own.final_value(state) == pytest.approx(-100 * state["stored"])
 
 
+def test_a_states_function_sees_the_defaults_of_build():
+    (own,) = load_problem(f"{ROOT}/examples/reservoir.py:MODEL")
+    assert own.initial_state(Rows.of(INFLOWS)) == {"stored": 284.9 / 2}
+
+
 def trade(m, demand, month):
     """Fill a block with a stage in which whole crates of two goods are ordered, and sold later."""
     m.before, m.after = pyo.Var(["a", "b"]), pyo.Var(["a", "b"], bounds=(0, 9))
