@@ -68,3 +68,16 @@ class Lattice:
                 "label": self.labels,
             }
         )
+
+    def to_json(self) -> str:
+        """Give the lattice as JSON text, with the version of its format."""
+        from methods.conditional.saving import lattice_json
+
+        return lattice_json(self)
+
+    @staticmethod
+    def from_json(text: str | bytes) -> "Lattice":
+        """Give the lattice whose `to_json` wrote `text`, or say why it is no sound lattice."""
+        from methods.conditional.saving import read_lattice
+
+        return read_lattice(text)

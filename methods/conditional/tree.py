@@ -107,3 +107,33 @@ class Tree:
                 "conditional": self.conditional,
             }
         )
+
+    def nested_distance(self, other: "Tree") -> float:
+        """Give the nested distance of order 1 (Pflug and Pichler) to a tree of the same horizon.
+
+        Two paths are as far apart as the sum, over the stages after the root, of the Euclidean
+        distances of their nodes, with each column divided by this tree's `scales`. It is quick if
+        either tree is a fan. Otherwise each pair of branching nodes takes a transport problem.
+
+        Example:
+            >>> dry = Tree.path(np.array([[[4.0]], [[1.0]]]), ["May", "June"], ("inflow",))
+            >>> wet = Tree.path(np.array([[[4.0]], [[6.0]]]), ["May", "June"], ("inflow",))
+            >>> dry.nested_distance(wet)
+            5.0
+        """
+        from methods.conditional.nested_distance import nested_distance
+
+        return nested_distance(self, other)
+
+    def to_json(self) -> str:
+        """Give the tree as JSON text, with the version of its format."""
+        from methods.conditional.saving import tree_json
+
+        return tree_json(self)
+
+    @staticmethod
+    def from_json(text: str | bytes) -> "Tree":
+        """Give the tree whose `to_json` wrote `text`, or say why it is no sound tree."""
+        from methods.conditional.saving import read_tree
+
+        return read_tree(text)

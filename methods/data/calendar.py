@@ -72,6 +72,16 @@ def step_times(starts: Any, steps: int, step_hours: float) -> pd.DatetimeIndex:
     )
 
 
+def time_texts(times: Any) -> list[str]:
+    """Write times in ISO form, as short as all of them allow."""
+    texts = [time.isoformat(" ") for time in times]
+    if all(text.endswith(" 00:00:00") for text in texts):
+        return [text[:10] for text in texts]
+    if all(text[16:19] == ":00" and "." not in text for text in texts):
+        return [text[:16] + text[19:] for text in texts]
+    return texts
+
+
 def hours(length: pd.Timedelta) -> float:
     return length.total_seconds() / 3600
 

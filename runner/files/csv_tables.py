@@ -14,6 +14,7 @@ from packaging.version import Version
 
 from methods import Rows
 from methods.arrays import Matrix
+from methods.data.calendar import time_texts as time_texts
 from methods.data.months import CalendarRows, period_steps
 from methods.errors import SelectionWarning
 
@@ -84,16 +85,6 @@ def with_text_labels(rows: Rows) -> Rows:
     if not isinstance(rows.labels[0], pd.Timestamp):
         return rows
     return replace(rows, labels=time_texts(rows.labels))
-
-
-def time_texts(times: Any) -> list[str]:
-    """Write times in ISO form, as short as all of them allow."""
-    texts = [time.isoformat(" ") for time in times]
-    if all(text.endswith(" 00:00:00") for text in texts):
-        return [text[:10] for text in texts]
-    if all(text[16:19] == ":00" and "." not in text for text in texts):
-        return [text[:16] + text[19:] for text in texts]
-    return texts
 
 
 def side_by_side(own: Mapping[str, Iterable[Any]], names: Sequence[str], values: Matrix) -> bytes:
