@@ -34,6 +34,8 @@ class Suite(StrEnum):
     SPREADING = "spreading"
     NETWORK = "network"
     COVERAGE = "coverage"
+    NEXT = "next"
+    TREES = "trees"
 
 
 def main(
@@ -45,12 +47,15 @@ def main(
             "decades: forty years of hours. reading: large files, against pandas. "
             "cost: problem-driven, against solving on all rows. spreading: it on two cores. "
             "network: twelve days of a PyPSA network, against its full solve and tsam. "
-            "coverage: how often the 95% intervals hold the truth, by simulation."
+            "coverage: how often the 95% intervals hold the truth, by simulation. "
+            "next: ten scenarios for each day of the last year. trees: against scentree."
         ),
     ] = Suite.SPEED,
     data: Annotated[
         Path | None,
-        Option(help="For speed, transfer, energy, cost and network. [default: generated data]"),
+        Option(
+            help="For speed, transfer, energy, cost, network, next and trees. [default: generated]"
+        ),
     ] = None,
     count: Annotated[
         int | None,
@@ -105,8 +110,10 @@ def _measure(
     from experiments import FOLDER
     from experiments.benchmarks.cost import measure_cost, measure_spreading
     from experiments.benchmarks.energy import measure_energy
+    from experiments.benchmarks.next import measure_next
     from experiments.benchmarks.speed import measure_speed
     from experiments.benchmarks.transfer import measure_transfer
+    from experiments.benchmarks.trees import measure_trees
     from experiments.datasets.demand import generate_orders
     from experiments.datasets.returns import generate_returns
     from experiments.datasets.weather import generate_weather
@@ -127,6 +134,9 @@ def _measure(
         return measure_spreading(f"{models}:UNITS", generate_weather())
     if suite == Suite.ENERGY:
         return measure_energy(generate_weather() if table is None else table)
+    if suite in (Suite.NEXT, Suite.TREES):
+        hours = generate_weather(5 * 365) if table is None else table
+        return measure_next(hours) if suite == Suite.NEXT else measure_trees(hours)
     returns = Rows.of(generate_returns(1247, 25) if table is None else table).values
     return measure_speed(returns) if suite == Suite.SPEED else measure_transfer(returns)
 

@@ -16,10 +16,13 @@ EXAMPLES = """
   python -m runner.select hourly.csv --period day --size 10 --include max:load --plot fit.png
   python -m runner.select hourly.csv --period week --size 3 --format empire --investment-periods 8
   python -m runner.select network.nc --size 12 --problem pypsa --out reduced.nc
+  python -m runner.select hourly.csv --period day --next --size 10 --plot fan.png
+  python -m runner.select inflows.csv --tree 4,3,2 --horizon 12 --out tree.csv
   python -m runner.select download.xlsx --preview
 """
 _choice, _periods, _output = flags.heading("What to choose"), flags.period_flag, flags.output_flag
 _running, _gap = flags.running_flag, flags.heading("The optimality gap")
+_next = flags.heading("What comes next")
 
 
 @with_reading_flags
@@ -38,7 +41,8 @@ def main(
         str | None,
         _choice(
             metavar="NAME",
-            help="Or FILE.py:NAME. [default: fast-forward; with --problem, problem-driven]",
+            help="Or FILE.py:NAME. [default: fast-forward; for what comes next, energy-distance; "
+            "with --problem, problem-driven]",
         ),
     ] = None,
     probabilities: Annotated[
@@ -54,6 +58,36 @@ def main(
     ] = None,
     option: Annotated[
         list[str] | None, _choice(metavar="NAME=VALUE", help="Of the method. Repeatable.")
+    ] = None,
+    next_: Annotated[
+        bool,
+        _next(
+            "--next",
+            help="Choose for the --horizon rows or periods after the file's last. [default: 1]",
+        ),
+    ] = False,
+    tree: Annotated[
+        str | None, _next(metavar="N,N,…", help="Or a tree, with so many children in each stage.")
+    ] = None,
+    lattice: Annotated[
+        str | None, _next(metavar="N,N,…", help="Or a lattice, with so many nodes in each stage.")
+    ] = None,
+    shift: Annotated[
+        bool | None, _next("--shift", help="A forecast plus real past errors, not real values.")
+    ] = None,
+    forecasts: Annotated[
+        list[str] | None,
+        _next(metavar="COLUMNS", help="Known one stage ahead, such as 'forecast_*'. Repeatable."),
+    ] = None,
+    covariates: Annotated[
+        list[str] | None,
+        _next(metavar="COLUMNS", help="They inform, but are in no scenario. Repeatable."),
+    ] = None,
+    weighting: Annotated[
+        str | None, _next(metavar="HOW", help="forest, neighbours or none. [default: auto]")
+    ] = None,
+    calendar: Annotated[
+        bool | None, _next(help="Go by season, weekday and time of day too. [default: do]")
     ] = None,
     problem: flags.Problem = None,
     parameter: flags.Parameters = None,
@@ -104,7 +138,8 @@ def main(
         _output(
             "--format",
             metavar="NAME",
-            help="csv, pypsa, pypsa-scenarios, empire, times, times-dd, calliope or genx.",
+            help="csv, pypsa, pypsa-scenarios, empire, times, times-dd, calliope or genx. "
+            "For what comes next, csv or msp.",
         ),
     ] = "csv",
     investment_periods: Annotated[int | None, _output(metavar="N", help="For empire.")] = None,
@@ -114,9 +149,14 @@ def main(
         Path | None, _output(metavar="FILE", help="Which scenario stands for each period.")
     ] = None,
     plot: Annotated[
-        Path | None, _output(metavar="FILE", help="The periods' fit, as .png, .svg or .pdf.")
+        Path | None,
+        _output(
+            metavar="FILE", help="The periods' fit, the fan or the tree, as .png, .svg or .pdf."
+        ),
     ] = None,
-    save: Annotated[Path | None, _output(metavar="FILE", help="The periods, as JSON.")] = None,
+    save: Annotated[
+        Path | None, _output(metavar="FILE", help="The periods, tree or lattice, as JSON.")
+    ] = None,
     preview: Annotated[bool, _output("--preview", help="Only write the table as read.")] = False,
     cpus: Annotated[
         int | None,
@@ -130,8 +170,9 @@ def main(
 ) -> None:
     """Choose rows or periods of the data as scenarios, and write them with their probabilities."""
     from methods.errors import validated
-    from runner.cli.flags import assignments, given
+    from runner.cli.flags import assignments, given, whole_numbers
     from runner.cli.select_files import SelectFlags, select_from_files
+    from runner.cli.select_next import NextFlags, select_next
     from runner.files.reading.options import ReadOptions
 
     named = {
@@ -149,6 +190,21 @@ def main(
         "leap_days": leap_days,
         "start_hour": start_hour,
     }
+    conditioning = {
+        "shift": shift,
+        "forecasts": forecasts or None,
+        "covariates": covariates or None,
+        "weighting": weighting,
+        "calendar": calendar,
+    }
+    wanted = NextFlags(
+        next=next_,
+        tree=whole_numbers("--tree", tree),
+        lattice=whole_numbers("--lattice", lattice),
+        # One flag has two meanings: the stages ahead, or else the rows that a return spans.
+        horizon=reading.pop("horizon", None) if next_ or tree or lattice else None,
+        conditioning=given(conditioning),
+    )
     order = SelectFlags(
         files=files,
         reading=validated(ReadOptions, reading, "the reading flags"),
@@ -179,7 +235,11 @@ def main(
         save=save,
         preview=preview,
     )
-    select_from_files(order)
+    if wanted.asked:
+        select_next(order, wanted)
+    else:
+        wanted.check_unused()
+        select_from_files(order)
 
 
 if __name__ == "__main__":

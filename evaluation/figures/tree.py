@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import NDArray
 
 from evaluation.figures.layout import POINTS, WIDTH
 from evaluation.figures.text import literal, number, percent
@@ -86,7 +87,7 @@ def _draw_edges(axes: Axes, graph: Tree | Lattice, middles: Vector) -> str:
 
 
 def _name_nodes(
-    axes: Axes, graph: Tree | Lattice, middles: Vector, is_light: Vector, letters: int
+    axes: Axes, graph: Tree | Lattice, middles: Vector, is_light: NDArray[np.bool_], letters: int
 ) -> None:
     labels, stages, shares = label_texts(graph), graph.stages, graph.probabilities
     for node in np.flatnonzero(shares >= _LINE) if letters >= 10 else ():

@@ -70,8 +70,10 @@ def tree_json(tree: Tree) -> str:
 
 def lattice_json(lattice: Lattice) -> str:
     transitions = [each.tolist() for each in lattice.transitions]
-    fields = _fields_to_save(lattice) | {"transitions": transitions}
-    return _SavedLattice(**fields, type="lattice", kind="real").model_dump_json()
+    fields = _fields_to_save(lattice)
+    return _SavedLattice(
+        **fields, type="lattice", kind="real", transitions=transitions
+    ).model_dump_json()
 
 
 def _fields_to_save(graph: Tree | Lattice) -> dict[str, Any]:

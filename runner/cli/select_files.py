@@ -128,12 +128,12 @@ class SelectFlags:
         self._check_choice()
         self._check_gap()
         self._check_export()
-        self._check_paths()
+        self.check_paths()
         if self.has_network:
             self._check_network()
 
     def _check_network(self) -> None:
-        _refuse({"segments": self.segments is not None}, "cannot go with a network")
+        refuse({"segments": self.segments is not None}, "cannot go with a network")
         out, others = self.network_out, (self.assignment, self.plot, self.save)
         for folder, paths in (self.files[0], (self.out, *others)), (out, others):
             for path in filter(None, paths):
@@ -145,7 +145,7 @@ class SelectFlags:
             return
         asked = {"preview": self.preview, "per_variant": self.per_variant}
         asked[f"format {self.layout}"] = self.layout != "csv"
-        _refuse(asked, f"writes a table, but --out {out} would hold a network")
+        refuse(asked, f"writes a table, but --out {out} would hold a network")
         if out.is_dir() and (out.suffix.lower() == ".nc" or any(out.iterdir())):
             raise InputError(
                 f"--out {out} is a folder in use. Give a new or empty one, or a file that ends "
@@ -155,45 +155,50 @@ class SelectFlags:
     def _check_choice(self) -> None:
         if UserCode.is_meant(self.method_name) or not find_method(self.method_name).uses_problem:
             asked = {name: getattr(self, name) for name in ("per_variant", "cpus", "address")}
-            _refuse(asked, "needs --problem, and the method problem-driven")
-        for name in () if self.problem else self.solving:
-            raise InputError(f"`{name}` needs --problem.")
-        if self.parameters and not self.problem:
-            raise InputError("--parameter needs --problem; see also --option.")
+            refuse(asked, "needs --problem, and the method problem-driven")
+        self.check_problem()
         if self.apply:
             names = "size", "method", "problem", "period"
             choosing = {name: getattr(self, name) for name in names} | self._shaping | self.options
-            _refuse(choosing, "cannot change the selection that --apply gives")
+            refuse(choosing, "cannot change the selection that --apply gives")
         elif self.size is None and "tolerance" not in self.options and not self.preview:
             raise InputError(
                 "say how many scenarios to choose, as in --size 20, or look at the data first "
                 "with --preview."
             )
 
+    def check_problem(self) -> None:
+        for name in () if self.problem else self.solving:
+            raise InputError(f"`{name}` needs --problem.")
+        if self.parameters and not self.problem:
+            raise InputError("--parameter needs --problem; see also --option.")
+
     def _check_gap(self) -> None:
         if not self.gap_interval:
-            _refuse(self.batching, "needs --gap-interval")
+            refuse(self.batching, "needs --gap-interval")
             return
         asked = {name: getattr(self, name) for name in ("segments", "apply", "preview")}
-        _refuse(asked, "cannot go with --gap-interval")
+        refuse(asked, "cannot go with --gap-interval")
         if not self.problem:
             raise InputError("--gap-interval needs --problem.")
 
     def _check_export(self) -> None:
+        if self.layout == "msp":
+            raise InputError("--format msp needs --lattice, --tree or --next.")
         if self.layout not in FORMATS:
             raise unknown("format", self.layout, FORMATS)
         if not self.has_periods:
             asked = {name: getattr(self, name) for name in ("assignment", "plot", "save")}
             asked |= self._shaping
-            _refuse(asked | {"format": self.layout != "csv"}, "needs --period")
+            refuse(asked | {"format": self.layout != "csv"}, "needs --period")
         if self.per_variant:
             asked = {name: getattr(self, name) for name in ("assignment", "plot", "save")}
             asked[f"format {self.layout}"] = self.layout != "csv"
-            _refuse(asked, "holds one set, so it cannot go with --per-variant")
+            refuse(asked, "holds one set, so it cannot go with --per-variant")
         _check_lines(self.layout, self.period in ("month", "year"), self.segments is not None)
         FORMATS[self.layout].check(self.export_settings, self.reading)
 
-    def _check_paths(self) -> None:
+    def check_paths(self) -> None:
         code = [Path(each.rpartition(":")[0]) for each in (self.problem, self.method) if each]
         inputs = [*self.files, self.apply, *code, *self.inputs]
         outputs = self.out, self.assignment, self.plot, self.save
@@ -201,7 +206,10 @@ class SelectFlags:
         if self.plot and self.plot.suffix.lower() not in (".png", ".svg", ".pdf"):
             raise InputError(f"--plot {self.plot} must end in .png, .svg or .pdf.")
         out_kind = "dd" if self.layout == "times-dd" else "csv"
-        for path, kind in (self.out, out_kind), (self.assignment, "csv"):
+        out = None if self.layout == "msp" else self.out
+        if self.out and not out and self.out.suffix.lower() in {".csv", *_NOT_CSV} - {".json"}:
+            raise InputError(f"{self.out} would hold JSON. Give a name that ends in .lattice.json.")
+        for path, kind in (out, out_kind), (self.assignment, "csv"):
             if path and path != self.network_out and path.suffix.lower() in _NOT_CSV:
                 other = ", or for the network in .nc" * (self.has_network and path == self.out)
                 raise InputError(
@@ -209,7 +217,8 @@ class SelectFlags:
                 )
 
 
-def _refuse(flags: dict[str, Any], reason: str) -> None:
+def refuse(flags: dict[str, Any], reason: str) -> None:
+    """Raise an error for the first of `flags` that was given."""
     for name, value in flags.items():
         if value:
             raise InputError(f"--{name.replace('_', '-')} {reason}.")
