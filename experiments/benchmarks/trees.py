@@ -45,7 +45,7 @@ def measure_trees(table: pd.DataFrame) -> Iterator[Measurement]:
     seconds, large = timed(partial(analogs.tree, table, _LARGE))
     what = f"{len(large):,} nodes with default settings, after {learning:.2g} s of learning"
     yield at_most(what, seconds, 10, " s")
-    paths = analogs.paths(table, len(_LARGE))
+    paths = plain.paths(table, len(_LARGE))
     seconds, _ = timed(partial(large.nested_distance, paths))
     yield at_most(f"its nested distance from {len(paths.paths):,} paths", seconds, 10, " s")
 

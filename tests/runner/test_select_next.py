@@ -19,7 +19,7 @@ WEATHER = generate_weather(60)
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("next")
     WEATHER.to_csv(folder / "hours.csv")
-    WEATHER.drop(WEATHER.index[-3]).to_csv(folder / "gap.csv")
+    WEATHER.assign(solar=WEATHER["solar"][:-1]).to_csv(folder / "gap.csv")
     WEATHER["load"].reset_index(drop=True)[:80].to_csv(folder / "rows.csv", index=False)
     return folder
 
