@@ -26,6 +26,7 @@ from tests.runner.commands import (
     finish,
     free_port,
     run,
+    runs,
     start,
     table,
     wait_for,
@@ -92,6 +93,27 @@ def test_a_users_model_travels_to_the_workers(cluster, tmp_path):
     where = "--address", cluster.address, "--out", tmp_path
     run("sweep", example, *flags, *where, variables=cluster.token)
     assert (table(tmp_path, "results")["discretization_error"] > 0).sum() == 2
+
+
+def test_a_rolling_backtest_runs_on_the_workers_and_is_logged(cluster, tmp_path, monkeypatch):
+    monkeypatch.setenv(*next(iter(cluster.token.items())))
+    (path := tmp_path / "small.toml").write_text(
+        'sizes = [3]\nmethods = ["random", "point-forecast"]\nproblem = "reservoir"\n'
+        'data = { generated = "inflows", holdout = 0.01 }\nrolling = { rivals = false }'
+    )
+    flags = "--horizon", 3, "--weighting", "none", "--address", cluster.address, "--out", tmp_path
+    printed = call("sweep", path, *flags).stdout
+    assert "with perfect foresight" in printed
+    rows = table(tmp_path, "sets").merge(table(tmp_path, "results"), on=["set_id", "series"])
+    assert list(rows["series"]) == ["random", "point-forecast"]
+    logged = {each.info.run_id: each.data for each in runs(tmp_path, "tags.kind = 'set'")}
+    for row in rows.itertuples():
+        data = logged[row.run_id]
+        assert (data.params["horizon"], data.params["kind"]) == ("3", row.kind)
+        assert data.metrics["energy_score"] == row.energy_score
+        assert data.metrics["out_of_sample"] == row.out_of_sample >= row.optimum - 1e-6
+    assert "Rank of" in (tmp_path / "figures" / "ranks.svg").read_text()
+    assert "Perfect foresight" in (tmp_path / "report.html").read_text()
 
 
 def test_files_travel_to_workers_that_cannot_reach_them(cluster, tmp_path):
