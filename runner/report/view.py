@@ -74,8 +74,7 @@ def make_view(findings: Findings) -> View:
     # With no sets there are no failures or baselines to add, so the rows keep their index.
     scores = relative_errors(replace(findings, sets=findings.sets.head(0)))
     of_optimum = bool(scores["of_optimum"].all())
-    # Perfect foresight may cost so little that losses would be hundreds of percent.
-    relative = (of_optimum and not findings.rolling) or mixes_scales(findings)
+    relative = of_optimum or mixes_scales(findings)
     errors = scores["error"].mask(scores["relative_error"] == 0, 0.0)
     clean = replace(findings, results=results.assign(**{column: errors}))
     in_unit = 100 * scores["relative_error"] if relative else errors
