@@ -85,7 +85,7 @@ class Case:
         if not self.spans:
             return self.train
         later = self.dataset.history.span(self.spans[1])
-        return self._narrowed(replace(later, means=self.train.means))
+        return replace(self._narrowed(later), means=self.train.means)
 
     @cached_property
     def train_id(self) -> str:

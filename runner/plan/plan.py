@@ -266,7 +266,8 @@ def _check_methods(cases: list[Case], size: int, series: list[PlannedSeries]) ->
     for case in cases:
         with blamed_on(case.title if len(cases) > 1 else ""):
             for each in series:
-                each.selector.check(case.train, size)
+                if not each.outlook:  # analogs scale the columns, and differ from step to step
+                    each.selector.check(case.train, size)
                 try:
                     each.selector.options.deciding(case.train)
                 except NotApplicableError as error:

@@ -67,7 +67,7 @@ def experiment(data, problem=Guess, methods=None, **rolling):
     ahead = {"weighting": "neighbours", "forecasts": "forecast_x", "covariates": "other"}
     return {
         "sizes": [3],
-        "data": {"frame": data, "holdout": str(generated().index[FIRST].date())},
+        "data": {"frame": data.iloc[:, ::-1], "holdout": str(generated().index[FIRST].date())},
         "problem": problem,
         "methods": methods or {"fan": "energy-distance"},
         "rolling": ahead | rolling,
