@@ -18,7 +18,7 @@ from methods.conditional.lattice import Lattice
 from methods.conditional.options import AnalogOptions
 from methods.conditional.past import Past
 from methods.conditional.present import MEMORY, Present
-from methods.conditional.recent import Recent, as_frame, refuse_repeated_times
+from methods.conditional.recent import Recent, as_frame, observed_part, refuse_repeated_times
 from methods.conditional.tree import Kind, Tree
 from methods.data.history import History
 from methods.errors import InputError, SelectionWarning, validated
@@ -95,7 +95,7 @@ class Analogs:
     ) -> None:
         checked = validated(AnalogOptions, options | {"shift": shift}, "Analogs")
         check_seed(seed)
-        frame, slots, notes = as_frame(history), None, []
+        frame, slots, notes = observed_part(as_frame(history), checked), None, []
         if period is None:
             refuse_repeated_times(frame.index)
             whole = np.isfinite(numbers_of(frame)).all(axis=1)

@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 
 from methods.arrays import Indices, Matrix
 from methods.conditional.clock import Clock, seconds_of
+from methods.conditional.options import AnalogOptions
 from methods.conditional.past import Past, block_means
 from methods.conditional.present import LAGS, MEMORY, Present
 from methods.conditional.tree import Tree
@@ -31,6 +32,15 @@ def as_frame(data: Any) -> pd.DataFrame:
     if len(frame) and not frame.index.is_monotonic_increasing and _has_times(frame.index[:1]):
         frame = frame.sort_index(kind="stable")
     return frame
+
+
+def observed_part(frame: pd.DataFrame, options: AnalogOptions) -> pd.DataFrame:
+    """Give a table without the rows at its end that have only forecasts."""
+    if not options.forecasts:
+        return frame
+    outcomes = options.outcome_columns(list(map(str, frame.columns)))
+    seen = np.flatnonzero(frame.iloc[:, outcomes].notna().any(axis=1))
+    return frame.iloc[: seen[-1] + 1] if len(seen) else frame
 
 
 def refuse_repeated_times(index: Any) -> None:

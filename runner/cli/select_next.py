@@ -75,8 +75,6 @@ def select_next(flags: SelectFlags, wanted: NextFlags) -> None:
             choosing["problem"] = [each.problem for each in variants]
         settings = flags.cutting | wanted.conditioning
         analogs = Analogs(frame, flags.period_length, seed=flags.seed, **settings)
-        for each in analogs.notes:
-            note(each)
         graph = _grow(analogs, frame, flags.size, wanted, method, choosing)
         files = _files(flags, wanted, graph, analogs, frame)
     write_files(files)
@@ -143,6 +141,8 @@ def _grow(
         chosen = analogs.select(frame, size, method, horizon=horizon, **choosing)
         graph, what = chosen.tree, f"{size} scenario{'s' * (size > 1)}"
         ending = " The time limit ended the search." * (chosen.status != "ok")
+    for each in analogs.notes:
+        note(each)
     stages, unit = graph.stages[-1], "period" if graph.values.shape[1] > 1 else "row"
     span = f"{stages} {unit}s" if stages > 1 else unit
     note(f"Chose {what} for the {span} after {label_texts(graph)[0]}, by {method}.{ending}")
