@@ -11,14 +11,13 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from evaluation.risk import Tail
 from evaluation.scoring import Score, score_evaluated
 from methods import (
-    Analogs,
     Evaluation,
     InputError,
     NoSelectionError,
@@ -30,8 +29,12 @@ from methods import (
 )
 from methods.arrays import Vector
 from methods.conditional.options import AnalogOptions
+from methods.conditional.past import Past
 from methods.pipeline import Selector
 from methods.problem import Decision, RiskLevel, is_staged
+
+if TYPE_CHECKING:
+    from methods.conditional.growing import Grower
 
 REVISION = 1
 """Raised whenever results change, so that stored ones are not served for them."""
@@ -149,8 +152,8 @@ class Walk:
     def foreseen(self) -> list[int]:
         """The held-out rows that directly follow another, and so can be forecast."""
         own = AnalogOptions(**UNCONDITIONED)
-        analogs, rows = _learnt(self, own.model_dump_json())
-        return [row for row in self.held_out if analogs.follows(rows, row - 1)]
+        grower, rows = _learnt(self, own.model_dump_json())
+        return [row for row in self.held_out if grower.past.follows(rows, row - 1)]
 
     @cached_property
     def origins(self) -> list[int]:
@@ -171,13 +174,15 @@ class Walk:
         branching, trees = outlook.stages(size), []
         for origin in self.origins:
             with self._at(origin):
-                analogs, present = self._present(outlook, origin)
+                grower, present = self._present(outlook, origin)
                 # With one seed, every step would draw the same positions.
                 own_seed = int(np.random.default_rng([seed, origin]).integers(2**32))
                 trees.append(
-                    analogs.mean_path(present, outlook.horizon)
+                    grower.mean_path(present, outlook.horizon)
                     if outlook.is_point
-                    else analogs.grow(present, branching, selector, own_seed, problems)
+                    else grower.grow(
+                        present, branching, grower.chooser(selector, own_seed, problems)
+                    )[0]
                 )
         at = dict(zip(self.origins, trees, strict=True))
         pairs = [(at[row - 1], self._seen.by_step[row]) for row in self.foreseen]
@@ -188,10 +193,10 @@ class Walk:
         stored = dict(zip(self.origins, grown, strict=True))
 
         def tree_at(origin: int) -> Tree:
-            analogs, present = self._present(outlook, origin)
+            grower, present = self._present(outlook, origin)
             if outlook.is_point:  # a mean is none of the history's rows
-                return analogs.mean_path(present, outlook.horizon)
-            return analogs.replay(present, *stored[origin])
+                return grower.mean_path(present, outlook.horizon)
+            return grower.replay(present, *stored[origin])
 
         if is_staged(problem):
             return self._run_staged(problem, tree_at)
@@ -245,9 +250,9 @@ class Walk:
         pooled = _pooled(evaluations, np.array([step.value for step in steps]))
         return Run(score_evaluated(whole, pooled, rows), steps, seconds)
 
-    def _present(self, outlook: Outlook, origin: int) -> tuple[Analogs, Any]:
-        analogs, rows = _learnt(self, outlook.options.model_dump_json())
-        return analogs, analogs.present(rows, origin)
+    def _present(self, outlook: Outlook, origin: int) -> tuple["Grower", Any]:
+        grower, rows = _learnt(self, outlook.options.model_dump_json())
+        return grower, grower.past.present(rows, origin)
 
     @cached_property
     def _history(self) -> Rows:
@@ -278,12 +283,14 @@ class Walk:
 
 
 @lru_cache(maxsize=16)
-def _learnt(walk: Walk, options: str) -> tuple[Analogs, Rows]:
+def _learnt(walk: Walk, options: str) -> tuple["Grower", Rows]:
     """Give the analogs for some options in JSON, and the rows with the columns that they read."""
+    from methods.conditional.growing import Grower  # loads scikit-learn
+
     own = AnalogOptions.model_validate_json(options)
     unread = set(walk.informing) & set(own.outcome_columns(walk.rows.columns))
     kept = sorted({*walk.outcomes, *walk.informing} - unread)
-    return Analogs.of(with_columns(walk.train, kept), own), with_columns(walk.rows, kept)
+    return Grower(Past(with_columns(walk.train, kept), own), seed=0), with_columns(walk.rows, kept)
 
 
 def with_columns(rows: Rows, positions: Sequence[int]) -> Rows:

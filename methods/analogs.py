@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import accumulate
 from numbers import Integral
 from operator import mul
@@ -17,7 +17,7 @@ from methods.conditional.growing import Choose, Grower
 from methods.conditional.lattice import Lattice
 from methods.conditional.options import AnalogOptions
 from methods.conditional.past import Past
-from methods.conditional.present import MEMORY, Present
+from methods.conditional.present import Present
 from methods.conditional.recent import Recent, as_frame, observed_part, refuse_repeated_times
 from methods.conditional.tree import Kind, Tree
 from methods.data.history import History
@@ -259,54 +259,6 @@ class Analogs:
             sizes if name == "nodes" else list(accumulate(sizes, mul)), self._past.values[0].size
         )
         return sizes
-
-    # A sweep has its rows cut already, and walks through them.
-
-    @classmethod
-    def of(cls, rows: Rows, options: AnalogOptions, seed: int = 0) -> "Analogs":
-        """Give the analogs of cut rows."""
-        analogs = cls.__new__(cls)
-        analogs._grower = Grower(Past(rows, options), seed)
-        return analogs
-
-    def follows(self, rows: Rows, at: int) -> bool:
-        """Whether the very next row comes after row `at`."""
-        times = None if rows.times is None else seconds_of(rows.times[at : at + 2])
-        return at + 1 < len(rows) and np.diff(self._past.clock.slots(times, 2))[0] == 1
-
-    def present(self, rows: Rows, at: int) -> Present:
-        """Give what is known once row `at` has been seen."""
-        past, first = self._past, max(at + 1 - MEMORY, 0)
-        times = None if rows.times is None else seconds_of(rows.times[first : at + 1])
-        values, slots = rows.by_step[first : at + 1], past.clock.slots(times, at + 1 - first)
-        ahead = None
-        if past.ahead and self.follows(rows, at):
-            ahead = np.full_like(values[-1:], np.nan)
-            ahead[0][:, past.ahead] = rows.by_step[at + 1][:, past.ahead]
-        present = Present.within(values, times, slots, np.array([at - first]))
-        return replace(present, ahead=ahead, label=rows.labels[at])
-
-    def grow(
-        self,
-        present: Present,
-        branching: Sequence[int],
-        selector: Selector,
-        seed: int,
-        problems: Sequence[Problem] = (),
-    ) -> Tree:
-        """Give the tree for a present, with no warning."""
-        with warnings.catch_warnings(action="ignore", category=SelectionWarning):
-            return self._grower.grow(
-                present, branching, self._grower.chooser(selector, seed, problems)
-            )[0]
-
-    def mean_path(self, present: Present, horizon: int) -> Tree:
-        """Give the point forecast."""
-        return self._grower.mean_path(present, horizon)
-
-    def replay(self, present: Present, parents: Any, indices: Any, probabilities: Any) -> Tree:
-        """Give a stored tree with its values."""
-        return self._grower.replay(present, *map(np.asarray, (parents, indices, probabilities)))
 
 
 Analogs.__doc__ = f"{Analogs.__doc__}\n    Options:\n{option_help(AnalogOptions)}"

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ from methods.selection import Selection
 _AT_ROOT, _AT_NODE = 2000, 150  # the most analogs that are chosen among, unless the size needs more
 
 Choose = Callable[[Rows, int], Selection]
+_Weighted = tuple[Indices, Vector]
 
 
 @dataclass(eq=False)
@@ -71,22 +73,34 @@ class Grower:
     def grow(
         self, present: Present, branching: Sequence[int], choose: Choose
     ) -> tuple[Tree, Selection]:
-        """Give the tree, and the last selection that was made for it."""
+        """Give the tree, and the last selection that was made for it.
+
+        Nodes with like analogs would all pick the same few paths for the stages that do not branch,
+        and lose the rare ones. So a node also inherits the paths that it was selected to stand for,
+        which count for the share of its remaining stages that do not branch.
+        """
         horizon, until = len(branching), present.times
         parents, indices, shares = [np.array([-1])], [np.array([-1])], [np.ones(1)]
         stages, now = [present.last], present
+        inherited: list[_Weighted] = []
         for stage, size in enumerate(branching):
-            own = np.repeat(np.arange(len(now)), size)
+            own, rest = np.repeat(np.arange(len(now)), size), list(branching[stage:])
             if stage and size == 1:
                 starts, conditional = indices[-1] + 1, np.ones(len(now))
             else:
                 most = max(_AT_NODE if stage else _AT_ROOT, 4 * size)
                 weighted = self._analogs(now, horizon, until, size, most)
-                picks = []
-                for analogs, rows in self._as_rows(now, weighted, horizon - stage):
+                if inherited and 1 in rest:
+                    weighted = map(partial(_mixed, rest.count(1) / len(rest)), weighted, inherited)
+                picks, inherited = [], []
+                for analogs, rows in self._as_rows(now, weighted, len(rest)):
                     chosen = choose(rows, size)
                     picks.append((analogs[chosen.indices], chosen.probabilities))
+                    if min(rest[1:], default=0) == 1 < max(rest[1:]):
+                        cells = self._moved(rows, chosen).T
+                        inherited += [(analogs[cell > 0], cell[cell > 0]) for cell in cells]
                 starts, conditional = map(np.concatenate, zip(*picks, strict=True))
+            inherited = [(paths + 1, weights) for paths, weights in inherited]
             parents.append(own + sum(map(len, stages[:-1])))
             indices.append(starts)
             shares.append(shares[-1][own] * conditional)
@@ -96,6 +110,7 @@ class Grower:
 
     def replay(self, present: Present, parents: Indices, indices: Indices, shares: Vector) -> Tree:
         """Give the tree of this shape, with the values that `grow` gives it."""
+        assert self.past.options.shift or indices[1:].min() >= 0, "a mean is no row of the history"
         stages, now, first = [present.last], present, 0
         while (done := first + len(now)) < len(parents):
             nodes = done + np.flatnonzero(parents[done:] < done)
@@ -143,14 +158,7 @@ class Grower:
                 past.values[starts][..., past.outcomes], reached @ weights[:, starts], starts
             )
             chosen = choose(rows, size)
-            points = (rows.by_step / past.scales[past.outcomes]).reshape(len(rows), -1)
-            costs = Costs(points, 1).of(chosen.indices)
-            plan = plan_for(costs, rows.weights, chosen.indices, chosen.probabilities)
-            moved = np.zeros((len(rows), size))
-            np.add.at(moved, (plan.rows, plan.cells), plan.amounts)
-            moved[np.arange(len(rows)), costs.argmin(axis=0)] += (
-                1e-300  # for a weight lost to rounding
-            )
+            moved = self._moved(rows, chosen)
             transitions.append(weights[:, starts] @ (moved / moved.sum(axis=1, keepdims=True)))
             indices.append(starts[chosen.indices])
             reached, times = reached @ transitions[-1], past.clock.after(now.times)
@@ -160,9 +168,19 @@ class Grower:
         values = np.concatenate([present.last, past.values[nodes[1:]]])
         return Lattice(transitions=transitions, **self._nodes(present, nodes, values, len(sizes)))
 
+    def _moved(self, rows: Rows, chosen: Selection) -> Matrix:
+        """Give the weight that the cheapest transport takes from each row to each scenario."""
+        points = (rows.by_step / self.past.scales[self.past.outcomes]).reshape(len(rows), -1)
+        costs = Costs(points, 1).of(chosen.indices)
+        plan = plan_for(costs, rows.weights, chosen.indices, chosen.probabilities)
+        moved = np.zeros(costs.shape[::-1])
+        moved[np.arange(len(rows)), costs.argmin(axis=0)] = 1e-300  # a weight may round to nothing
+        moved[plan.rows, plan.cells] = plan.amounts
+        return moved
+
     def _analogs(
         self, now: Present, horizon: int, until: Any, size: int, most: int
-    ) -> Iterator[tuple[Indices, Vector]]:
+    ) -> Iterator[_Weighted]:
         """Yield each moment's analogs and their weights. None reaches past the time `until`."""
         past, weighting = self.past, self.weighting(horizon, forecast=now.ahead is not None)
         starts = weighting.starts
@@ -181,7 +199,7 @@ class Grower:
             yield starts[some], shares
 
     def _as_rows(
-        self, now: Present, weighted: Iterator[tuple[Indices, Vector]], length: int
+        self, now: Present, weighted: Iterator[_Weighted], length: int
     ) -> Iterator[tuple[Indices, Rows]]:
         """Yield each moment's analogs, and what follows them over `length` to select from."""
         past, shift = self.past, self._shift(forecast=now.ahead is not None)
@@ -242,3 +260,10 @@ class Grower:
             "times": times,
             "step_hours": past.rows.step_hours,
         }
+
+
+def _mixed(share: float, first: _Weighted, second: _Weighted) -> _Weighted:
+    """Give the rows of both, of which the second have this share of the weight."""
+    rows, places = np.unique(np.append(first[0], second[0]), return_inverse=True)
+    weights = np.append((1 - share) * first[1], share * second[1] / second[1].sum())
+    return rows, np.bincount(places, weights).astype(float)

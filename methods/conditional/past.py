@@ -77,6 +77,22 @@ class Past:
             )
         return starts
 
+    def follows(self, rows: Rows, at: int) -> bool:
+        """Whether the very next row comes after row `at` of `rows`, which are cut like the past."""
+        times = None if rows.times is None else seconds_of(rows.times[at : at + 2])
+        return at + 1 < len(rows) and np.diff(self.clock.slots(times, 2))[0] == 1
+
+    def present(self, rows: Rows, at: int) -> Present:
+        """Give what is known once row `at` has been seen: no later value but the next forecasts."""
+        first, ahead = max(at + 1 - MEMORY, 0), None
+        times = None if rows.times is None else seconds_of(rows.times[first : at + 1])
+        values, slots = rows.by_step[first : at + 1], self.clock.slots(times, at + 1 - first)
+        if self.ahead and self.follows(rows, at):
+            ahead = np.full_like(values[-1:], np.nan)
+            ahead[0][:, self.ahead] = rows.by_step[at + 1][:, self.ahead]
+        present = Present.within(values, times, slots, np.array([at - first]))
+        return replace(present, ahead=ahead, label=rows.labels[at])
+
     def before(self, starts: Indices, *, forecast: bool) -> Present:
         """Give what was known before these starts, if `forecast` with the forecasts for them."""
         present = Present.within(self.values, self.times, self.slots, starts - 1)

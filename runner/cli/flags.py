@@ -27,7 +27,10 @@ Experiment = Annotated[
 ]
 Problem = Annotated[
     str | None,
-    problem_flag(metavar="NAME", help="portfolio, energy, pypsa, or yours as FILE.py:NAME."),
+    problem_flag(
+        metavar="NAME",
+        help="portfolio, energy, pypsa, commitment, reservoir, or yours as FILE.py:NAME.",
+    ),
 ]
 Parameters = Annotated[
     list[str] | None,

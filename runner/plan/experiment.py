@@ -110,7 +110,7 @@ class DataSource(ReadOptions, frozen=True):
         description="The file or network, or several files to join or stack by time.",
     )
     generated: str | None = Field(
-        None, description="Generated data: returns, demand, weather or network."
+        None, description="Generated data: returns, demand, weather, inflows or network."
     )
     url: Annotated[str, Field(pattern="^https?://")] | None = Field(
         None, description="A file to download once. It needs its sha256."

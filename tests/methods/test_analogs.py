@@ -137,6 +137,14 @@ def test_children_depend_on_their_parent(series):
     assert slope == pytest.approx(PERSISTENCE, abs=0.25)
 
 
+def test_leaves_that_go_on_unbranched_keep_the_spread_of_the_history():
+    history = wandering(600)[:, None]
+    tree = Analogs(history, weighting="none").tree(history, [4, 3, 2], horizon=12)
+    sums, shares = tree.values[tree.paths].sum(axis=(1, 2, 3)), tree.probabilities[-24:]
+    spread = np.convolve(history[:, 0], np.ones(12), "valid").std()
+    assert np.sqrt(np.cov(sums, aweights=shares, ddof=0)) == pytest.approx(spread, rel=0.2)
+
+
 def test_a_lattice_has_real_nodes_and_keeps_the_persistence(series):
     lattice = series.lattice(ending_at(0), [6, 9], horizon=3)
     assert np.bincount(lattice.stages).tolist() == [1, 6, 9, 9]
