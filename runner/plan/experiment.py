@@ -325,7 +325,9 @@ def load_experiment(
             default_period(NETWORK_PROBLEM) if source.holds_network else needed
         )
         split = DEFAULT_SPLIT if backtest and source.holdout is None and not source.folds else {}
-        datasets[name] = source.model_copy(update={"period": period, **split})
+        gaps = backtest and source.path and not (period or source.incomplete)
+        reading = {"incomplete": "drop"} if gaps else {}  # a backtest knows its way around gaps
+        datasets[name] = source.model_copy(update={"period": period, **split, **reading})
     if "inputs" in overrides:  # a keyword's paths are relative to the working folder
         more = [expand_home(each).absolute() for each in _listed(overrides["inputs"])]
         overrides["inputs"] = _listed(fields.get("inputs", [])) + more
