@@ -6,9 +6,8 @@ import numpy as np
 
 from methods.arrays import Indices, Matrix, Vector, kernel
 from methods.distances.costs import Costs
+from methods.distances.flows import cheapest_flows
 from methods.probabilities import Limits
-
-_NO_ITERATION_LIMIT = 2**31 - 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +41,8 @@ def plan_for(costs: Matrix, weights: Vector, chosen: Indices, probabilities: Vec
     plan = assign_to_nearest(costs, weights, chosen)
     if np.allclose(plan.probabilities, probabilities, rtol=1e-12, atol=0):
         return plan
-    return Transport.priced(costs, *_flows(costs, weights, probabilities))
+    wanted = probabilities * (weights.sum() / probabilities.sum())
+    return Transport.priced(costs, *cheapest_flows(costs, weights, wanted, wanted))
 
 
 def assign_to_nearest(costs: Matrix, weights: Vector, chosen: Indices | None = None) -> Transport:
@@ -64,30 +64,8 @@ def transport(
     plan = assign_to_nearest(costs, weights, chosen)
     if limits.admit(plan.probabilities):
         return plan
-    size, count = costs.shape
-    least, greatest = limits.between(size)
-    if limits.equal:
-        return Transport.priced(costs, *_flows(costs, weights, np.full(size, least)))
-
-    # Each scenario is split into a part that must be filled and a part that may be. One more row
-    # fills what is left over, and is priced out of the parts that must be filled.
-    leftover = np.repeat([2 * costs.max() + 1e-300, 0.0], size)
-    rows, parts, amounts = _flows(
-        np.column_stack([np.vstack([costs, costs]), leftover]),
-        np.append(weights, size * greatest - 1),
-        np.repeat([least, greatest - least], size),
-    )
-    real = rows < count
-    return Transport.priced(costs, rows[real], parts[real] % size, amounts[real])
-
-
-def _flows(costs: Matrix, supply: Vector, demand: Vector) -> tuple[Indices, Indices, Vector]:
-    import ot
-
-    scaled = np.ascontiguousarray(costs.T) / (costs.max() or 1.0)
-    flows = ot.emd(supply, demand, scaled, numItermax=_NO_ITERATION_LIMIT, center_dual=False)
-    rows, cells = np.divmod(np.flatnonzero(flows > 1e-12 * supply[:, None]), len(demand))
-    return rows, cells, flows[rows, cells]
+    least, greatest = (np.full(len(costs), end) for end in limits.between(len(costs)))
+    return Transport.priced(costs, *cheapest_flows(costs, weights, least, greatest))
 
 
 @kernel

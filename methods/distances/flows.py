@@ -1,0 +1,217 @@
+"""Exact transport from many rows to few scenarios, by successive shortest paths.
+
+Each scenario has a price, and a row lies where its cost less the price is least. Scenarios that
+hold too much then pass weight to those that lack some, along the cheapest chain of single rows. The
+prices change so that every row stays where it is best off. A chain is found on the graph of the
+scenarios alone, and the prices start from those of a quarter of the rows, so few rows ever move.
+The time is near linear in the rows, which that of a general network simplex is not.
+
+One more node, the *hub*, takes from each scenario its final probability, within the limits.
+"""
+
+import numpy as np
+
+from methods.arrays import Indices, Matrix, Vector, ordered_kernel
+
+_COARSER, _FEWEST = 4, 6  # the stride of the rows that give the first prices; rows a scenario
+_SETTLED, _NOTHING = 1e-14, 1e-15
+
+
+def cheapest_flows(
+    costs: Matrix, weights: Vector, least: Vector, greatest: Vector
+) -> tuple[Indices, Indices, Vector]:
+    """Give the rows, scenarios and amounts of the cheapest flows that keep the scenarios' limits.
+
+    `costs` is (scenarios, rows), and the limits must allow the sum of the weights.
+    """
+    rows, cells, amounts, _ = _solved(costs, weights, least, greatest)
+    kept = np.flatnonzero(amounts > 1e-12 * weights[rows])
+    kept = kept[np.argsort(rows[kept], kind="stable")]
+    return rows[kept], cells[kept], amounts[kept]
+
+
+def _solved(
+    costs: Matrix, weights: Vector, least: Vector, greatest: Vector
+) -> tuple[Indices, Indices, Vector, Vector]:
+    """Give the flows, and the prices that prove them cheapest."""
+    (size, count), some = costs.shape, weights[::_COARSER]
+    prices = np.zeros(size + 1)
+    if len(some) >= _FEWEST * size and some.any():
+        prices = _solved(
+            costs[:, ::_COARSER], some * (weights.sum() / some.sum()), least, greatest
+        )[3]
+    costs, cells = np.ascontiguousarray(costs), np.zeros(count, dtype=np.int64)
+    _place(costs, prices, cells)
+    rows = np.flatnonzero(weights)
+    loads = np.bincount(cells, weights, size)
+    taken = np.select(
+        [prices[:-1] > 0, prices[:-1] < 0], [least, greatest], loads.clip(least, greatest)
+    )
+    excess = np.append(loads - taken, taken.sum() - loads.sum())
+    room = np.array([greatest - taken, taken - least])
+
+    # Each scenario's rows lie in a line of `members`, which is lengthened if it runs full.
+    rows = rows[np.argsort(cells[rows], kind="stable")]
+    cells, amounts, done = cells[rows], weights[rows], False
+    while not done:
+        counts = np.bincount(cells, minlength=size)
+        held = np.arange(2 * counts.max() + 2) < counts[:, None]
+        members, shares = np.zeros(held.shape, dtype=np.int64), np.zeros(held.shape)
+        members[held], shares[held] = rows, amounts
+        done = _balance(costs, members, shares, counts, prices, excess, room)
+        held = np.arange(held.shape[1]) < counts[:, None]
+        rows, cells, amounts = members[held], np.repeat(np.arange(size), counts), shares[held]
+    return rows, cells, amounts, prices - prices[-1]
+
+
+@ordered_kernel
+def _place(costs: Matrix, prices: Vector, cells: Indices) -> None:
+    """Store the scenario in which each row is best off."""
+    least = np.full(len(cells), np.inf)
+    for cell in range(len(costs)):
+        own, price = costs[cell], prices[cell]
+        for row in range(len(cells)):
+            cells[row] = cell if own[row] - price < least[row] else cells[row]
+            least[row] = min(least[row], own[row] - price)
+
+
+@ordered_kernel
+def _balance(
+    costs: Matrix,
+    members: Indices,
+    shares: Matrix,
+    counts: Indices,
+    prices: Vector,
+    excess: Vector,
+    room: Matrix,
+) -> bool:
+    """Move weight until no node has an `excess`. Give False if a line of `members` is full first.
+
+    `room` has what more the hub may take from each scenario, and what it may give back.
+    `steps[a, b]` is the least cost of moving weight from a to b, and `movers[a, b]` the place in
+    a's line of the row that has it.
+    """
+    hub = len(costs)
+    steps, movers = np.full((hub + 1, hub + 1), np.inf), np.zeros((hub, hub), dtype=np.int64)
+    for a in range(hub):
+        _open_hub(steps, room, a)
+        for b in range(hub):
+            steps[a, b], movers[a, b] = _cheapest(costs, members[a], counts[a], a, b, -np.inf)
+    before = np.zeros(hub + 1, dtype=np.int64)
+    while True:
+        source = lacking = 0
+        for node in range(hub + 1):
+            source = node if excess[node] > excess[source] else source
+            lacking = node if excess[node] < excess[lacking] else lacking
+        if excess[source] <= _SETTLED or excess[lacking] >= -_SETTLED:
+            return True
+        b = target = _search(steps, prices, excess, source, before)
+        if target < 0:  # the weights' sum misses that of the limits by rounding
+            excess[source] = 0.0
+            continue
+        amount = min(excess[source], -excess[target])
+        while b != source:
+            a = before[b]
+            if b < hub and counts[b] == members.shape[1]:
+                return False
+            amount = min(
+                amount,
+                room[0, a] if b == hub else room[1, b] if a == hub else shares[a, movers[a, b]],
+            )
+            b = a
+        excess[source] -= amount
+        excess[target] += amount
+        b = target
+        while b != source:  # from the end, so that each mover is still in its place
+            a = before[b]
+            if hub in (a, b):
+                cell, change = (a, amount) if b == hub else (b, -amount)
+                room[0, cell] -= change
+                room[1, cell] += change
+                _open_hub(steps, room, cell)
+            else:
+                _move(costs, members, shares, counts, steps, movers, a, b, amount)
+            b = a
+
+
+@ordered_kernel
+def _open_hub(steps: Matrix, room: Matrix, cell: int) -> None:
+    steps[cell, -1] = 0.0 if room[0, cell] > 0 else np.inf
+    steps[-1, cell] = 0.0 if room[1, cell] > 0 else np.inf
+
+
+@ordered_kernel
+def _cheapest(
+    costs: Matrix, line: Indices, count: int, a: int, b: int, floor: float
+) -> tuple[float, int]:
+    """Give the least cost of moving one of a's rows to b, and its place. None is below `floor`."""
+    least, place = np.inf, 0
+    for k in range(count):
+        cost = costs[b, line[k]] - costs[a, line[k]]
+        if cost < least:
+            least, place = cost, k
+            if least <= floor:
+                break
+    return least, place
+
+
+@ordered_kernel
+def _search(steps: Matrix, prices: Vector, excess: Vector, source: int, before: Indices) -> int:
+    """Give the nearest node that lacks weight, or -1. Store the way, and update the prices."""
+    nodes = len(prices)
+    far, waiting = np.full(nodes, np.inf), np.full(nodes, True)
+    node, far[source] = source, 0.0
+    while excess[node] >= -_SETTLED:
+        waiting[node], nearest, start = False, -1, far[node] + prices[node]
+        for other in range(nodes):
+            if waiting[other]:
+                way = start + steps[node, other] - prices[other]
+                if way < far[other]:
+                    far[other], before[other] = way, node
+                if nearest < 0 or far[other] < far[nearest]:
+                    nearest = other
+        if nearest < 0 or far[nearest] == np.inf:
+            return -1
+        node = nearest
+    for other in range(nodes):
+        if not waiting[other]:
+            prices[other] += far[other] - far[node]
+    return node
+
+
+@ordered_kernel
+def _move(
+    costs: Matrix,
+    members: Indices,
+    shares: Matrix,
+    counts: Indices,
+    steps: Matrix,
+    movers: Indices,
+    a: int,
+    b: int,
+    amount: float,
+) -> None:
+    """Move an amount of the cheapest row from a to b, and keep `steps` and `movers` true."""
+    left, place = movers[a, b], 0
+    row = members[a, left]
+    while place < counts[b] and members[b, place] != row:
+        place += 1
+    if place == counts[b]:
+        members[b, place], shares[b, place] = row, 0.0
+        counts[b] += 1
+        for c in range(len(costs)):
+            cost = costs[c, row] - costs[b, row]
+            if cost < steps[b, c]:
+                steps[b, c], movers[b, c] = cost, place
+    if shares[a, left] - amount > _NOTHING:
+        shares[b, place] += amount
+        shares[a, left] -= amount
+        return
+    shares[b, place] += shares[a, left]
+    last = counts[a] = counts[a] - 1
+    members[a, left], shares[a, left] = members[a, last], shares[a, last]
+    for c in range(len(costs)):
+        if movers[a, c] == left:
+            steps[a, c], movers[a, c] = _cheapest(costs, members[a], last, a, c, steps[a, c])
+        elif movers[a, c] == last:
+            movers[a, c] = left
