@@ -30,7 +30,7 @@ class Costs:
     def __init__(self, points: Matrix, order: float, *, hold: bool = False) -> None:
         """Lay out the points. With `hold`, also compute all costs, if the memory budget allows."""
         self.order = float(order)
-        self.count, width = points.shape
+        self.count, self.width = _, width = points.shape
         # A power of two rescales without rounding.
         self._unit = 2.0 ** math.frexp(float(np.ptp(points, axis=0).max()))[1]
         self.columns = np.zeros((-(-width // _UNROLLED) * _UNROLLED, self.count))
@@ -53,7 +53,7 @@ class Costs:
         """The cost between each point and every row. `sources` is laid out like `columns.T`."""
         sources = np.ascontiguousarray(sources)
         out = np.empty((len(sources), self.count))
-        _share_out(
+        share_out(
             lambda part: fill_costs(sources[part], self.columns, self.order, out[part]),
             len(sources),
             work=out.size * len(self.columns),
@@ -63,7 +63,7 @@ class Costs:
     def _all_pairs(self) -> Matrix:
         """The matrix of all costs. It is symmetric, so only the lower triangle is computed."""
         sources, out = self.columns.T.copy(), np.empty((self.count, self.count))
-        _share_out(
+        share_out(
             lambda part: _fill(sources[part], self.columns, self.order, out[part], part.start),
             self.count,
             work=out.size * len(self.columns) // 2,
@@ -82,7 +82,7 @@ class Costs:
             yield some, self.of(some), np.arange(len(some))
 
 
-def _share_out(task: Callable[[slice], None], count: int, work: int) -> None:
+def share_out(task: Callable[[slice], None], count: int, work: int) -> None:
     """Run `task` on slices of `range(count)`, in as many threads as the work repays."""
     threads = min(numba.config.NUMBA_NUM_THREADS, count, work // _WORK_PER_THREAD)
     if threads <= 1:

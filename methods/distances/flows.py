@@ -94,19 +94,16 @@ def _balance(
     hub = len(costs)
     steps, movers = np.full((hub + 1, hub + 1), np.inf), np.zeros((hub, hub), dtype=np.int64)
     for a in range(hub):
-        _open_hub(steps, room, a)
+        _pass_hub(steps, room, a, 0.0)
         for b in range(hub):
             steps[a, b], movers[a, b] = _cheapest(costs, members[a], counts[a], a, b, -np.inf)
     before = np.zeros(hub + 1, dtype=np.int64)
     while True:
-        source = lacking = 0
-        for node in range(hub + 1):
-            source = node if excess[node] > excess[source] else source
-            lacking = node if excess[node] < excess[lacking] else lacking
-        if excess[source] <= _SETTLED or excess[lacking] >= -_SETTLED:
+        source = excess.argmax()
+        if excess[source] <= _SETTLED:
             return True
         b = target = _search(steps, prices, excess, source, before)
-        if target < 0:  # the weights' sum misses that of the limits by rounding
+        if target < 0:  # so this excess is only rounding
             excess[source] = 0.0
             continue
         amount = min(excess[source], -excess[target])
@@ -123,19 +120,18 @@ def _balance(
         excess[target] += amount
         b = target
         while b != source:  # from the end, so that each mover is still in its place
-            a = before[b]
-            if hub in (a, b):
-                cell, change = (a, amount) if b == hub else (b, -amount)
-                room[0, cell] -= change
-                room[1, cell] += change
-                _open_hub(steps, room, cell)
+            if hub in (before[b], b):
+                _pass_hub(steps, room, min(before[b], b), amount if b == hub else -amount)
             else:
-                _move(costs, members, shares, counts, steps, movers, a, b, amount)
-            b = a
+                _move(costs, members, shares, counts, steps, movers, before[b], b, amount)
+            b = before[b]
 
 
 @ordered_kernel
-def _open_hub(steps: Matrix, room: Matrix, cell: int) -> None:
+def _pass_hub(steps: Matrix, room: Matrix, cell: int, amount: float) -> None:
+    """Let the hub take an amount from a scenario, and open the ways that still have room."""
+    room[0, cell] -= amount
+    room[1, cell] += amount
     steps[cell, -1] = 0.0 if room[0, cell] > 0 else np.inf
     steps[-1, cell] = 0.0 if room[1, cell] > 0 else np.inf
 

@@ -2,17 +2,17 @@
 
 from collections.abc import Iterator
 from itertools import islice
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from methods.arrays import TIE, Indices, Vector, kernel
+from methods.arrays import TIE, Indices, Vector
 from methods.distances.costs import Costs
-from methods.distances.floors import Floors
+from methods.distances.floors import HeldFloors, StreamedFloors, floors_of, gains, totals
 
 _FIRST_BATCH = 16
-_MARGIN = 1 + 1e-9  # for the rounding of sums over floors
+_LARGEST_BATCH = 1024  # rows that are priced between two chances to stop
+
+_Floors = HeldFloors | StreamedFloors | None
 
 
 def greedy_picks(costs: Costs, weights: Vector) -> Iterator[tuple[int, float]]:
@@ -22,17 +22,17 @@ def greedy_picks(costs: Costs, weights: Vector) -> Iterator[tuple[int, float]]:
     rows whose bound could still win are priced again (Minoux 1978). Where the costs are not held,
     their floors rule out most of those too.
     """
-    floors = Floors.if_useful(costs)
+    floors = floors_of(costs)
     pick = _most_central(costs, floors, weights)
     nearest = np.full(costs.count, np.inf)
-    gains = np.full(costs.count, np.inf)
+    bounds = np.full(costs.count, np.inf)
     for remaining in range(costs.count - 1, -1, -1):
         np.minimum(nearest, costs.of(np.array([pick]))[0], out=nearest)
-        gains[pick] = -np.inf
+        bounds[pick] = -np.inf
         cost = float((weights * nearest).sum())
         yield pick, cost
         if remaining:
-            pick = _best_addition(costs, floors, weights, nearest, gains, TIE * cost)
+            pick = _best_addition(costs, floors, weights, nearest, bounds, TIE * cost)
 
 
 def greedy_selection(costs: Costs, weights: Vector, size: int) -> Indices:
@@ -40,65 +40,38 @@ def greedy_selection(costs: Costs, weights: Vector, size: int) -> Indices:
     return np.array([pick for pick, _ in islice(greedy_picks(costs, weights), size)])
 
 
-def _most_central(costs: Costs, floors: Floors | None, weights: Vector) -> int:
-    candidates, totals = np.arange(costs.count), np.full(costs.count, np.inf)
+def _most_central(costs: Costs, floors: _Floors, weights: Vector) -> int:
+    candidates, exact = np.arange(costs.count), np.full(costs.count, np.inf)
     if floors:
-        least = floors.unit * _totals(floors.levels, candidates, weights)
+        least = np.concatenate([floors.totals(some, weights) for some in _in_batches(candidates)])
         attained = (costs.of(np.array([least.argmin()])) * weights).sum()
-        candidates = candidates[least <= attained * _MARGIN]
+        candidates = candidates[least <= attained * (1 + 2 * TIE)]
     for some, block, at in costs.blocks(candidates):
-        totals[some] = _totals(block, at, weights)
-    return int(np.argmax(totals <= totals.min() * (1 + TIE)))
+        exact[some] = totals(block, at, weights)
+    return int(np.argmax(exact <= exact.min() * (1 + TIE)))
+
+
+def _in_batches(rows: Indices) -> list[Indices]:
+    return np.array_split(rows, -(-len(rows) // _LARGEST_BATCH))
 
 
 def _best_addition(
-    costs: Costs, floors: Floors | None, weights: Vector, nearest: Vector, gains: Vector, tie: float
+    costs: Costs, floors: _Floors, weights: Vector, nearest: Vector, bounds: Vector, tie: float
 ) -> int:
-    """The row that gains most. `gains` are refreshed from the top until no stale one can win."""
+    """The row that gains most. `bounds` are refreshed from the top until no stale one can win."""
     best = 0.0
 
     def contenders(rows: Indices, step: int) -> Iterator[Indices]:
-        queue, done = rows[np.argsort(-gains[rows])], 0
-        while done < len(queue) and gains[queue[done]] >= best - tie:
+        queue, done = rows[np.argsort(-bounds[rows])], 0
+        while done < len(queue) and bounds[queue[done]] >= best - tie:
             yield queue[done : done + step]
-            done, step = done + step, step + (step + 1) // 2
+            done, step = done + step, min(step + (step + 1) // 2, _LARGEST_BATCH)
 
-    for stale in contenders(np.flatnonzero(gains >= 0), _FIRST_BATCH):
+    for stale in contenders(np.flatnonzero(bounds >= 0), _FIRST_BATCH):
         if floors:
-            _refresh(floors.levels, stale, stale, weights, nearest / floors.unit, gains)
-            gains[stale] *= floors.unit * _MARGIN
+            bounds[stale] = floors.gains(stale, weights, nearest)
         for batch in contenders(stale, 1) if floors else [stale]:
             for some, block, at in costs.blocks(batch):
-                best = max(best, _refresh(block, at, some, weights, nearest, gains))
-    return int(np.argmax(gains >= best - tie))
-
-
-@kernel
-def _totals(block: NDArray[Any], at: Indices, weights: Vector) -> Vector:
-    totals = np.empty(len(at))
-    for k in range(len(at)):
-        costs, total = block[at[k]], 0.0
-        for row in range(len(weights)):
-            total += weights[row] * costs[row]
-        totals[k] = total
-    return totals
-
-
-@kernel
-def _refresh(
-    block: NDArray[Any],
-    at: Indices,
-    candidates: Indices,
-    weights: Vector,
-    nearest: Vector,
-    gains: Vector,
-) -> float:
-    """Store in `gains` what adding each candidate would save, and return the largest saving."""
-    best = 0.0
-    for k in range(len(at)):
-        costs, gain = block[at[k]], 0.0
-        for row in range(len(weights)):
-            gain += weights[row] * max(nearest[row] - costs[row], 0.0)
-        gains[candidates[k]] = gain
-        best = max(best, gain)
-    return best
+                bounds[some] = found = gains(block, at, weights, nearest)
+                best = max(best, found.max())
+    return int(np.argmax(bounds >= best - tie))

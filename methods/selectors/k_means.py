@@ -1,8 +1,6 @@
 """`k-means`: from each cluster, the member nearest its mean."""
 
 import warnings
-from functools import cache
-from typing import Any
 
 import numpy as np
 
@@ -18,6 +16,7 @@ from methods.search.cells import (
     constrain,
     costs_to_means,
 )
+from methods.search.threads import one_blas_thread
 from methods.selectors.options import Starts
 
 
@@ -50,7 +49,7 @@ def _clusters(request: Request, costs: Costs, starts: int) -> Transport:
 
     model = KMeans(request.size, n_init=starts, random_state=request.rng.integers(2**32))
     # Threads would change the order of the sums, and with it the clusters of tied rows.
-    with _thread_pools().limit(limits=1), warnings.catch_warnings():
+    with one_blas_thread(), warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # twins; see _fill_empty
         points = costs.columns[: request.points.shape[1]].T
         cells = model.fit_predict(points, sample_weight=request.weights).astype(np.int64)
@@ -58,13 +57,6 @@ def _clusters(request: Request, costs: Costs, starts: int) -> Transport:
     rows = np.arange(len(cells))
     flows = rows, cells, request.weights
     return Transport.priced(costs_to_means(costs, *flows), *flows)
-
-
-@cache
-def _thread_pools() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
 
 
 def _fill_empty(cells: Indices, size: int) -> None:
