@@ -63,7 +63,7 @@ class HeldFloors:
 
 @dataclass(frozen=True, eq=False)
 class StreamedFloors:
-    """The same bounds from tiles that stay in cache. A source times a target is a square's floor."""
+    """The same bounds from tiles that stay in cache. Source times target is a square's floor."""
 
     sources: _Singles
     """(rows, columns + 2)"""
@@ -85,21 +85,22 @@ class StreamedFloors:
         return cls(sources, targets, costs.order)
 
     def totals(self, rows: Indices, weights: Vector) -> Vector:
-        return self._sums(rows, weights, None) * (1 - _TILE * _ROUNDING) - _UNDERFLOW
+        sums = -self._savings(rows, weights, np.zeros(len(weights)), -np.inf)
+        return sums * (1 - _TILE * _ROUNDING) - _UNDERFLOW
 
     def gains(self, rows: Indices, weights: Vector, nearest: Vector) -> Vector:
-        raised = self._tiled(nearest * (1 + 16 * _ROUNDING) + _UNDERFLOW)
-        return self._sums(rows, weights, raised) * (1 + _TILE * _ROUNDING) + _UNDERFLOW
+        sums = self._savings(rows, weights, nearest * (1 + 16 * _ROUNDING), 0.0)
+        return sums * (1 + _TILE * _ROUNDING) + _UNDERFLOW
 
-    def _sums(self, rows: Indices, weights: Vector, nearest: _Singles | None) -> Vector:
-        sources, sums, tiled = self.sources[rows], np.zeros(len(rows)), self._tiled(weights)
-        ceilings = tiled[:0] if nearest is None else nearest
-
-        def add_up(part: slice) -> None:
-            _add_sums(sources[part], self.targets, self.order, tiled, ceilings, sums[part])
-
+    def _savings(self, rows: Indices, weights: Vector, nearest: Vector, least: float) -> Vector:
+        sources, sums = self.sources[rows], np.zeros(len(rows))
+        others = self.targets, self.order, self._tiled(weights), self._tiled(nearest), least
         with one_blas_thread():
-            share_out(add_up, len(rows), work=len(rows) * self.targets.size // 4)
+            share_out(
+                lambda part: _add_savings(sources[part], *others, sums[part]),
+                len(rows),
+                work=len(rows) * self.targets.size,
+            )
         return sums
 
     def _tiled(self, values: Vector) -> _Singles:
@@ -133,32 +134,34 @@ def gains(block: NDArray[Any], at: Indices, weights: Vector, nearest: Vector) ->
 
 
 @kernel
-def _add_sums(
+def _add_savings(
     sources: _Singles,
     targets: _Singles,
     order: float,
     weights: _Singles,
     nearest: _Singles,
+    least: float,
     sums: Vector,
 ) -> None:
-    """Add each source's `gains` on the floors to `sums`, or its `totals` if `nearest` is empty."""
-    zero, scratch = np.float32(0), np.empty((_SOURCES, _TILE), np.float32)
+    """Add to `sums` each source's weighted sum of `nearest` less its floors, or else of `least`."""
+    zero, lowest = np.float32(0), np.float32(least)
+    scratch = np.empty((_SOURCES, _TILE), np.float32)
     for first in range(0, len(sources), _SOURCES):
         some = sources[first : first + _SOURCES]
         for tile in range(len(targets)):
-            squares, shares = np.dot(some, targets[tile], scratch[: len(some)]), weights[tile]
+            squares = np.dot(some, targets[tile], scratch[: len(some)])
             for i in range(len(some)):
-                costs, total = squares[i], zero
-                for j in range(_TILE):
-                    costs[j] = max(costs[j], zero)
-                raise_squares(costs, order)
-                if len(nearest):
-                    ceilings = nearest[tile]
+                total = zero
+                if order == 1:  # the usual case, in one loop
                     for j in range(_TILE):
-                        total += shares[j] * max(ceilings[j] - costs[j], zero)
+                        cost = np.sqrt(max(squares[i, j], zero))
+                        total += weights[tile, j] * max(nearest[tile, j] - cost, lowest)
                 else:
                     for j in range(_TILE):
-                        total += shares[j] * costs[j]
+                        squares[i, j] = max(squares[i, j], zero)
+                    raise_squares(squares[i], order)
+                    for j in range(_TILE):
+                        total += weights[tile, j] * max(nearest[tile, j] - squares[i, j], lowest)
                 sums[first + i] += total
 
 

@@ -99,7 +99,7 @@ def _balance(
             steps[a, b], movers[a, b] = _cheapest(costs, members[a], counts[a], a, b, -np.inf)
     before = np.zeros(hub + 1, dtype=np.int64)
     while True:
-        source = excess.argmax()
+        source = int(excess.argmax())
         if excess[source] <= _SETTLED:
             return True
         b = target = _search(steps, prices, excess, source, before)

@@ -23,6 +23,6 @@ def one_blas_thread() -> AbstractContextManager[Any]:
 
 @lru_cache(maxsize=1)
 def _thread_pools(modules: int) -> Any:
-    """Find the loaded libraries, which is slow. Only an import, which adds `modules`, loads more."""
+    """Find the loaded libraries. That is slow, so it is done again only for new `modules`."""
     import_module("scipy.linalg")  # whose BLAS the kernels call
     return import_module("threadpoolctl").ThreadpoolController()

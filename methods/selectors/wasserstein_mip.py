@@ -46,4 +46,6 @@ def _obstacle(rows: int, columns: int, options: WassersteinMipOptions) -> str | 
     )
 
 
-METHOD = Method("wasserstein-mip", choose, WassersteinMipOptions, seeded=False, obstacle=_obstacle)
+METHOD = Method(
+    "wasserstein-mip", choose, WassersteinMipOptions, seeded=False, revision=2, obstacle=_obstacle
+)

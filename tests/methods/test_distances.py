@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 from scipy.stats import wasserstein_distance as wasserstein_on_a_line
 
 from methods.distances.costs import Costs
-from methods.distances.floors import Floors
+from methods.distances.floors import StreamedFloors, floors_of
 from methods.distances.moments import MomentOptions, Moments
 from methods.distances.sample_moments import SampleMoments
 from methods.distances.wasserstein import transport, wasserstein_distance
@@ -45,6 +45,28 @@ def test_transport_within_limits_is_the_optimum_of_the_lp(mode, seed):
     assert costs.distance(plan.cost) == pytest.approx(best)
 
 
+@pytest.mark.parametrize("mode", ["bounded", "equal"])
+@settings(max_examples=10)
+@given(seed=SEEDS, size=st.integers(1, 6), on_grid=st.booleans())
+def test_transport_from_many_rows_with_ties_and_tiny_weights(mode, seed, size, on_grid):
+    rng = np.random.default_rng(seed)
+    points = rng.integers(0, 3, (160, 2)) * 1.0 if on_grid else rng.normal(size=(160, 2))
+    weights = rng.dirichlet(np.full(160, rng.choice([0.1, 1e9])))
+    costs, chosen = Costs(points, 1), np.arange(size)
+    plan = transport(costs.of(chosen), weights, Limits.of(mode, 10))
+    np.testing.assert_allclose(np.bincount(plan.rows, plan.amounts, 160), weights, atol=1e-12)
+    assert Limits.of(mode, 10 + 1e-9).admit(plan.probabilities.round(13))
+    best = plain.transport_cost(points, weights, chosen, *plain.limits(mode, size))
+    assert costs.distance(plan.cost) == pytest.approx(best, abs=1e-5)
+
+
+def test_transport_ends_where_rounding_leaves_the_weights_short_of_the_probabilities():
+    points = np.linspace(0, 1, 100_000)[:, None]
+    costs = Costs(points, 1)
+    plan = transport(costs.of(np.array([0, 1])), np.full(100_000, 1e-5), Limits.of("equal", 1))
+    assert costs.distance(plan.cost) == pytest.approx(0.5, abs=1e-4)
+
+
 @pytest.mark.parametrize("raw", [False, True])
 @pytest.mark.parametrize("mode", ["free", "bounded"])
 @given(seed=SEEDS)
@@ -78,6 +100,17 @@ def test_floors_lie_just_below_the_costs(seed, order, width):
     costs = Costs(plain.awkward(600, width, seed), order)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("methods.distances.floors._TILE", 70)
-        floors, exact = Floors.if_useful(costs), costs.of(np.arange(600))
+        floors, exact = floors_of(costs), costs.of(np.arange(600))
     below = exact - floors.unit * floors.levels
     assert 0 <= below.min() <= below.max() <= 0.01 * exact.max() + floors.unit
+
+
+@settings(max_examples=10)
+@given(SEEDS, st.sampled_from([1, 1.5, 8]), st.sampled_from([1, 3, 60]))
+def test_streamed_floors_bound_the_totals_and_the_gains(seed, order, width):
+    costs, rows = Costs(plain.awkward(600, width, seed), order), np.arange(600)
+    floors, exact, weights = StreamedFloors.of(costs), costs.of(rows), plain.sample(600, 1)[1]
+    below = exact @ weights - floors.totals(rows, weights)
+    above = floors.gains(rows, weights, exact[0]) - (exact[0] - exact).clip(min=0) @ weights
+    for slack in (below, above):
+        assert 0 <= slack.min() <= slack.max() <= 0.01 * exact.max() + 1e-20
