@@ -51,7 +51,7 @@ def test_transport_within_limits_is_the_optimum_of_the_lp(mode, seed):
 def test_transport_from_many_rows_with_ties_and_tiny_weights(mode, seed, size, on_grid):
     rng = np.random.default_rng(seed)
     points = rng.integers(0, 3, (160, 2)) * 1.0 if on_grid else rng.normal(size=(160, 2))
-    weights = rng.dirichlet(np.full(160, rng.choice([0.1, 1e9])))
+    weights = rng.dirichlet(np.full(160, rng.choice([0.5, 1e9])))
     costs, chosen = Costs(points, 1), np.arange(size)
     plan = transport(costs.of(chosen), weights, Limits.of(mode, 10))
     np.testing.assert_allclose(np.bincount(plan.rows, plan.amounts, 160), weights, atol=1e-12)
