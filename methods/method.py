@@ -67,6 +67,9 @@ class Options(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False, defer
     keep_means: Annotated[float, Field(gt=0, lt=1)] | None = Field(
         None, description="Keep every column's mean within this share, such as 0.01."
     )
+    approximate: bool = Field(
+        False, description="On very many rows, choose among a sample of them, which is quick."
+    )
 
     def deciding(self, rows: Rows) -> dict[str, Any]:
         """Give what these options decide on `rows`, for the id of a stored set.
@@ -108,6 +111,13 @@ class Deadline:
         return self.left == 0
 
 
+Tell = Callable[[str], None]
+
+
+def silent(state: str) -> None:
+    """Tell no one of the progress."""
+
+
 @dataclass(frozen=True)
 class Round:
     """How far a search has come."""
@@ -128,7 +138,7 @@ class Round:
 class Control:
     """How a long search is run and watched. None of it changes a finished search's result."""
 
-    progress: Callable[[Round], object] | None = None
+    progress: Callable[[Round | str], object] | None = None
     workers: int | Spreader = 1
     """How many processes share the rows of an evaluation, or what provides them."""
     keep_on_interrupt: bool = False
@@ -160,6 +170,13 @@ class Request:
     forced: Indices
     """Rows that must be chosen. Only methods that use the problem ever see any."""
     control: Control = field(default_factory=Control)
+    is_long: bool = False
+    """Whether the choice takes long enough for `tell` to be heard."""
+
+    def tell(self, state: str) -> None:
+        """Say how far a long choice has come, if anyone has asked for its progress."""
+        if self.is_long and self.control.progress:
+            self.control.progress(state)
 
     def among(self, members: Indices, size: int) -> "Request":
         """Give the request to choose `size` of these ascending rows."""
@@ -188,6 +205,7 @@ class Choice:
     gap: float | None = None
     played_by: Indices | None = None
     """For each of the points, the chosen one that stands for it, if the method chose that too."""
+    approximate: bool = False
 
     @classmethod
     def equally_likely(cls, indices: Indices) -> "Choice":
@@ -216,6 +234,8 @@ class Method(Generic[_Options]):
     """Whether the columns' units make no difference."""
     obstacle: Callable[[int, int, _Options], str | None] = lambda rows, columns, options: None
     """Why the method cannot apply to so many rows and columns, and what to use instead."""
+    passes: Callable[[int, _Options], float] = lambda size, options: 0
+    """Its time on many rows, as a multiple of that for the costs between all pairs of them."""
 
     @property
     def timed(self) -> bool:

@@ -13,6 +13,7 @@ import numpy as np
 from methods.arrays import Indices
 from methods.data.included import forced_rows
 from methods.data.matching import matched_points, points_to_match
+from methods.effort import is_long
 from methods.errors import InputError, NotApplicableError, SelectionWarning, validated
 from methods.fit import column_errors, warn_of_errors
 from methods.method import AnyMethod, Choice, Control, Deadline, Options, Request
@@ -20,6 +21,7 @@ from methods.probabilities import Limits, Mode
 from methods.problem import Problem, is_chronological
 from methods.registry import DEFAULT_METHOD, find_method, methods_help
 from methods.rows import Rows, Scenarios
+from methods.search.approximating import choose_approximately, sample_size
 from methods.search.cells import choose_around
 from methods.selection import Selection
 from methods.selectors.own_function import function_method, function_options
@@ -56,7 +58,7 @@ def select(
         time_limit: Seconds for the whole call; methods that need no limit ignore it.
         problem: A problem or its variants, for "problem-driven"; other methods ignore it.
         workers: For "problem-driven": how many processes share the rows of each evaluation.
-        progress: For "problem-driven": a function such as `print`, called after each round.
+        progress: A function such as `print`, which a long search tells how far it has come.
         **options: The method's options, which are listed below.
 
     Returns:
@@ -126,6 +128,12 @@ class Selector:
                 "probabilities for the decision that they lead to. Leave it out, or use another "
                 "`method`."
             )
+        if checked.approximate and (
+            method.uses_problem or getattr(checked, "tolerance", None) is not None
+        ):
+            raise InputError(
+                f"{where}: `approximate` needs a `size`, and a method that goes by the data alone."
+            )
         if checked.keep_means and getattr(checked, "tolerance", None) is not None:
             raise InputError(f"{where}: `keep_means` needs a `size`, not a `tolerance`.")
         return cls(method, checked)
@@ -138,7 +146,8 @@ class Selector:
     def check(self, rows: Rows, size: int) -> None:
         """Raise, and warn, as selecting so many of `rows` would before it begins."""
         _checked_size(size, rows)
-        points_to_match(rows, self.options, scale_free=self.method.scale_free)
+        points, _ = points_to_match(rows, self.options, scale_free=self.method.scale_free)
+        is_long(self.method, self.options, *points.shape, size)
 
     def select(
         self, rows: Rows, size: int | None, seed: int, problem: Any, control: Control
@@ -273,10 +282,18 @@ def _choose(method: AnyMethod, options: Options, request: Request, *, by_toleran
     if obstacle := method.obstacle(count, width, options):
         raise NotApplicableError(f"{method.name}: {obstacle}")
 
+    request = replace(request, is_long=is_long(method, options, count, width, request.size))
+
     def choose(part: Request) -> Choice:
         all_rows = part.size == len(part.weights) and not by_tolerance and not method.external
         if all_rows and part.limits.admit(part.weights):
             return Choice(np.arange(part.size), part.weights)
+        if options.approximate:
+            order = getattr(options, "order", None)
+            sample = sample_size(part.size, method.passes(part.size, options))
+            return choose_approximately(
+                part, lambda some: method.choose(some, options), sample, order
+            )
         return method.choose(part, options)
 
     # A method that asks the problem must see the forced rows, which weigh on every decision.
@@ -306,6 +323,7 @@ def _selection(
         "ok" if all(choice.status == "ok" for choice in choices) else "time_limit",
         None if others else first.bound,
         None if others else first.gap,
+        approximate=any(choice.approximate for choice in choices),
     )
 
 

@@ -27,6 +27,7 @@ class Selection:
             set's decision is from the optimum on all the rows, as a share of its value.
         errors: For periods, and with `keep_means`: a DataFrame with a line for each column, whose
             `mean` and `peak` are the selection's less the data's, as shares. -0.1 is 10% too low.
+        approximate: Whether the option of that name made the method choose among a sample.
 
     Example:
         >>> from methods import select
@@ -43,6 +44,7 @@ class Selection:
     bound: float | None = None
     gap: float | None = None
     errors: "pd.DataFrame | None" = field(default=None, repr=False)
+    approximate: bool = field(default=False, kw_only=True)
 
     @property
     def effective_size(self) -> float:

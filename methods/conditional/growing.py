@@ -14,13 +14,14 @@ from methods.conditional.past import Past
 from methods.conditional.present import Present
 from methods.conditional.shift import Shift
 from methods.conditional.tree import Tree
-from methods.conditional.weighting import Weighting, thinned
+from methods.conditional.weighting import Weighting
 from methods.distances.costs import Costs
 from methods.distances.wasserstein import plan_for
 from methods.errors import InputError
 from methods.pipeline import Selector
 from methods.problem import Problem
 from methods.rows import Rows
+from methods.search.draws import thinned
 from methods.selection import Selection
 
 _AT_ROOT, _AT_NODE = 2000, 150  # the most analogs that are chosen among, unless the size needs more

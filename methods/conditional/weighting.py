@@ -24,6 +24,7 @@ from methods.conditional.past import Past
 from methods.conditional.present import Present
 from methods.conditional.scores import energy_score
 from methods.conditional.shift import Shift, ridge
+from methods.search.draws import thinned
 
 _NEIGHBOURS = 15, 30, 60, 120, 250, 500
 _LEAVES = 5, 15
@@ -109,18 +110,6 @@ class Weighting:
             yield from self._learner.weights(
                 self.rule, moments[first : first + step], allowed, least
             )
-
-
-def thinned(weights: Vector, most: int) -> tuple[Indices, Vector]:
-    """Give the positions and weights of at most `most` rows, by systematic sampling if need be."""
-    some = np.flatnonzero(weights)
-    if len(some) <= most:
-        return some, weights[some]
-    # Points in equal strata could fall in step with the weekdays; the golden ratio scatters them.
-    points = (np.arange(most) + (np.arange(most) * 0.6180339887 + 0.5) % 1) / most
-    drawn = np.searchsorted(weights[some].cumsum()[:-1], points)
-    kept, counts = np.unique(drawn, return_counts=True)
-    return some[kept], counts / most
 
 
 def _rules(past: Past, count: int, *, errors: bool) -> list[Rule]:

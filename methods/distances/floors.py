@@ -19,6 +19,7 @@ from methods.method import MEMORY_BUDGET
 from methods.search.threads import one_blas_thread
 
 _TILE, _TILES_HELD, _SOURCES = 512, 6, 128
+_NARROW = 48  # columns, at which a product costs little more than looking a floor up
 _LEVELS = 65_000
 _ROUNDING = 2.0**-23  # twice the most that one operation is off by, relatively
 _UNDERFLOW = 1e-30
@@ -36,7 +37,7 @@ def floors_of(costs: Costs) -> "HeldFloors | StreamedFloors | None":
     unit = largest / _LEVELS
     if not _UNDERFLOW < unit < 1 / _UNDERFLOW:
         return None
-    if 2 * costs.count**2 > MEMORY_BUDGET:
+    if 2 * costs.count**2 > MEMORY_BUDGET / (4 if costs.width <= _NARROW else 1):
         return StreamedFloors.of(costs)
     levels = np.empty((costs.count, costs.count), np.uint16)
     for (rows, sources, own), (others, targets, theirs) in _pairs_of_tiles(costs):

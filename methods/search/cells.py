@@ -201,4 +201,5 @@ def choose_around(request: Request, choose: Callable[[Request], Choice]) -> Choi
     others = np.setdiff1d(np.arange(len(weights)), forced)
     choice = choose(request.among(others, request.size - len(forced)))
     probabilities = np.append(choice.probabilities * weights[others].sum(), weights[forced])
-    return Choice(np.append(others[choice.indices], forced), probabilities, choice.status)
+    indices = np.append(others[choice.indices], forced)
+    return Choice(indices, probabilities, choice.status, approximate=choice.approximate)

@@ -25,6 +25,18 @@ def draw_batches(request: Request, count: int) -> Iterator[Indices]:
         yield draw_subsets(request, min(step, count - start))
 
 
+def thinned(weights: Vector, most: int) -> tuple[Indices, Vector]:
+    """Give the positions and weights of at most `most` rows, by systematic sampling if need be."""
+    some = np.flatnonzero(weights)
+    if len(some) <= most:
+        return some, weights[some]
+    # Points in equal strata could fall in step with the weekdays; the golden ratio scatters them.
+    points = (np.arange(most) + (np.arange(most) * 0.6180339887 + 0.5) % 1) / most
+    drawn = np.searchsorted(weights[some].cumsum()[:-1], points)
+    kept, counts = np.unique(drawn, return_counts=True)
+    return some[kept], counts / most
+
+
 @kernel
 def _draw(weights: Vector, uniforms: Matrix) -> Indices:
     """A subset for each row of `uniforms`, drawn by walking down a tree of partial sums."""

@@ -18,12 +18,10 @@ _GAIN = 1e-9  # of the mean distance: a smaller one is rounding
 def choose(request: Request, options: Options) -> Choice:
     """Pick greedily, then exchange rows and fit the probabilities in turn until neither gains."""
     costs, size = Costs(request.points, 1, hold=True), request.size
-    means = np.concatenate(
-        [
-            np.einsum("kn,n->k", block, request.weights)[at]
-            for _, block, at in costs.blocks(np.arange(costs.count))
-        ]
-    )
+    means = np.empty(costs.count)
+    for some, block, at in costs.blocks(np.arange(costs.count)):
+        request.tell(f"{some[0]:,} of {costs.count:,} rows compared")
+        means[some] = np.einsum("kn,n->k", block, request.weights)[at]
     noise, limits = _GAIN * means.max(), request.limits.positive().between(size)
     chosen, distances = _greedy(costs, means, size, noise)
     probabilities = np.full(size, 1 / size)
@@ -34,7 +32,7 @@ def choose(request: Request, options: Options) -> Choice:
     return Choice(chosen, probabilities)
 
 
-METHOD = Method("energy-distance", choose, Options, seeded=False)
+METHOD = Method("energy-distance", choose, Options, seeded=False, passes=lambda *_: 1)
 
 
 def _greedy(costs: Costs, means: Vector, size: int, noise: float) -> tuple[Indices, Matrix]:

@@ -4,6 +4,8 @@
 exchanges rows, starting from `fast-forward`, from random sets and from the best so far.
 """
 
+from itertools import count
+
 import numpy as np
 from pydantic import Field, NonNegativeInt
 
@@ -26,15 +28,19 @@ class HeuristicOptions(WassersteinOptions, frozen=True):
 
 def choose_by_alternating(request: Request, options: HeuristicOptions) -> Choice:
     costs = Costs(request.points, options.order)
-    settled = (
-        settle(costs, request.weights, start, FREE).chosen
-        for start in draw_subsets(request, options.starts)
-    )
+    settled = []
+    for start in draw_subsets(request, options.starts):
+        request.tell(f"start {len(settled) + 1} of {options.starts}")
+        settled.append(settle(costs, request.weights, start, FREE).chosen)
     return with_probabilities(request, costs, settled, refit=options.refit)
 
 
 WASSERSTEIN_HEURISTIC = Method(
-    "wasserstein-heuristic", choose_by_alternating, HeuristicOptions, seeded=True
+    "wasserstein-heuristic",
+    choose_by_alternating,
+    HeuristicOptions,
+    seeded=True,
+    passes=lambda size, options: 7 * options.starts / size * (options.order != 2),
 )
 
 
@@ -54,12 +60,15 @@ def choose_by_swapping(request: Request, options: SwapOptions) -> Choice:
 
 def local_optima(request: Request, costs: Costs, options: SwapOptions) -> list[Indices]:
     """The distinct selections at which the exchange searches of `swap` end."""
-    greedy = greedy_selection(costs, request.weights, request.size)
+    greedy = greedy_selection(costs, request.weights, request.size, request.tell)
     if request.size == 1:
         return [greedy]
     ends: dict[tuple[int, ...], float] = {}
 
+    numbers = count(1)
+
     def search(start: Indices, candidates: Indices) -> None:
+        request.tell(f"search {next(numbers)} of {options.starts + options.shakes}")
         chosen, cost = descend(costs, request.weights, start, candidates, request.deadline)
         ends[tuple(sorted(chosen.tolist()))] = cost
 
@@ -72,11 +81,17 @@ def local_optima(request: Request, costs: Costs, options: SwapOptions) -> list[I
     return [np.array(chosen) for chosen in ends]
 
 
-def _shaken(chosen: Indices, count: int, rng: np.random.Generator) -> Indices:
-    others = np.setdiff1d(np.arange(count), chosen, assume_unique=True)
+def _shaken(chosen: Indices, rows: int, rng: np.random.Generator) -> Indices:
+    others = np.setdiff1d(np.arange(rows), chosen, assume_unique=True)
     replaced = min(max(round(_SHAKEN * len(chosen)), 2), len(others))
     newcomers = rng.choice(others, replaced, replace=False)
     return np.concatenate([rng.permutation(chosen)[replaced:], newcomers])
 
 
-SWAP = Method("swap", choose_by_swapping, SwapOptions, seeded=True)
+SWAP = Method(
+    "swap",
+    choose_by_swapping,
+    SwapOptions,
+    seeded=True,
+    passes=lambda _, options: 8 * (options.starts + options.shakes),
+)

@@ -16,11 +16,12 @@ from methods.arrays import TIE, Indices, Matrix, Vector, kernel
 from methods.distances.costs import Costs, fill_costs
 from methods.distances.wasserstein import wasserstein_distance
 from methods.errors import InputError
-from methods.method import Choice, Method, Request
+from methods.method import Choice, Method, Request, Tell
 from methods.search.cells import WassersteinOptions, with_probabilities
 from methods.search.greedy import greedy_picks
 
 _MANY_NUMBERS = 100_000  # from which bounding all costs is faster than computing them
+_STRIDE = 512  # rows that are compared or removed between two chances to stop
 _BATCH = 32  # rows that look for neighbours together
 
 
@@ -74,37 +75,66 @@ def _cut_ranking(
 
 
 def choose_forward(request: Request, options: ReductionOptions) -> Choice:
-    # Refitting to limited probabilities needs exact costs; the picks alone need few.
-    hold = request.points.size < _MANY_NUMBERS or options.probabilities != "free"
-    costs = Costs(request.points, options.order, hold=hold)
-    return _cut_ranking(request, options, costs, greedy_picks(costs, request.weights))
+    costs = Costs(request.points, options.order, hold=request.points.size < _MANY_NUMBERS)
+    return _cut_ranking(request, options, costs, greedy_picks(costs, request.weights, request.tell))
 
 
-FAST_FORWARD = Method("fast-forward", choose_forward, ReductionOptions, seeded=False)
+FAST_FORWARD = Method(
+    "fast-forward", choose_forward, ReductionOptions, seeded=False, passes=lambda *_: 1
+)
 
 
 def choose_backward(request: Request, options: ReductionOptions) -> Choice:
     costs = Costs(request.points, options.order)
     keep = request.size if options.tolerance is None else 1
-    ranking, totals = _reduce(costs.columns, costs.order, request.weights, keep)
+    ranking, totals = _reduce(costs, request.weights, keep, request.tell)
     return _cut_ranking(
         request, options, costs, zip(ranking.tolist(), totals.tolist(), strict=True)
     )
 
 
-@kernel
-def _reduce(columns: Matrix, order: float, weights: Vector, keep: int) -> tuple[Indices, Vector]:
+def _reduce(costs: Costs, weights: Vector, keep: int, tell: Tell) -> tuple[Indices, Vector]:
     """A ranking of the rows by backward reduction, and the cost of its first k, for k ≥ `keep`.
 
     The `keep` survivors come first, then the other rows from the last removed to the first.
     """
-    count = len(weights)
-    points, survivors = columns.T.copy(), columns.copy()
-    ranking, totals = np.arange(count), np.zeros(count)
-    neighbours, costs = np.zeros((2, count), dtype=np.int64), np.zeros((2, count))
-    upset, losses = np.arange(count), np.empty(count)
-    for left in range(count, keep, -1):
-        _find_neighbours(points, survivors, ranking[:left], order, upset, neighbours, costs)
+    count, ranking, totals = costs.count, np.arange(costs.count), np.zeros(costs.count)
+    layout = costs.columns.T.copy(), costs.columns.copy()
+    nearest = np.zeros((2, count), dtype=np.int64), np.zeros((2, count))
+    for first in range(0, count, _STRIDE):
+        tell(f"{first:,} of {count:,} rows compared")
+        _find_neighbours(*layout, ranking, costs.order, ranking[first : first + _STRIDE], *nearest)
+    for left in range(count, keep, -_STRIDE):
+        tell(f"{left:,} rows left")
+        _remove(
+            *layout,
+            *nearest,
+            costs.order,
+            weights,
+            ranking,
+            totals,
+            left,
+            max(left - _STRIDE, keep),
+        )
+    return ranking, totals
+
+
+@kernel
+def _remove(
+    points: Matrix,
+    survivors: Matrix,
+    neighbours: Indices,
+    costs: Matrix,
+    order: float,
+    weights: Vector,
+    ranking: Indices,
+    totals: Vector,
+    start: int,
+    stop: int,
+) -> None:
+    """Remove the least useful row, from `start` survivors down to `stop`."""
+    count, losses = len(weights), np.empty(len(weights))
+    for left in range(start, stop, -1):
         losses[:] = 0.0
         for row in range(count):
             losses[neighbours[0, row]] += weights[row] * (costs[1, row] - costs[0, row])
@@ -115,7 +145,7 @@ def _reduce(columns: Matrix, order: float, weights: Vector, keep: int) -> tuple[
         for column in survivors:
             column[slot] = column[last]
         upset = np.flatnonzero((neighbours[0] == removed) | (neighbours[1] == removed))
-    return ranking, totals
+        _find_neighbours(points, survivors, ranking[:last], order, upset, neighbours, costs)
 
 
 @kernel
@@ -157,4 +187,6 @@ def _find_neighbours(
             costs[0, row], costs[1, row] = first ** (order / 2), second ** (order / 2)
 
 
-BACKWARD_REDUCTION = Method("backward-reduction", choose_backward, ReductionOptions, seeded=False)
+BACKWARD_REDUCTION = Method(
+    "backward-reduction", choose_backward, ReductionOptions, seeded=False, passes=lambda *_: 3
+)

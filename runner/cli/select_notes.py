@@ -33,6 +33,7 @@ def tell_choice(chosen: Selection, scenarios: Scenarios, *, interrupted: bool) -
     among = f"periods of {most}{len(scenarios.durations)} steps" if rows.has_periods else "rows"
     ending = "" if chosen.status == "ok" or interrupted else " The time limit ended the search."
     ending += "" if chosen.bound is None else f" No distance is below {chosen.bound:.6g}."
+    ending += " This is approximate: it compared a sample of them." * chosen.approximate
     if chosen.gap is not None:
         ending += f" The proven gap to the optimum is at most {100 * chosen.gap:.3g}%."
     note(f"Chose {len(scenarios)} of {len(rows):,} {among} by {chosen.method}.{ending}")

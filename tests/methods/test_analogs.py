@@ -13,7 +13,7 @@ from scipy.signal import lfilter
 
 from methods import Analogs, InputError, SelectionWarning, select
 from methods.conditional.scores import energy_score, ranks
-from methods.conditional.weighting import thinned
+from methods.search.draws import thinned
 from tests.methods import plain
 
 PERSISTENCE = 0.9
