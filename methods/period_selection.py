@@ -160,9 +160,9 @@ class PeriodSelection(Selection):
             "probabilities": self.probabilities.tolist(),
         }
         # A reader of format 1 would pass over the later fields, and so write the wrong steps.
-        if self.calendar or self.segments:
-            return _Saved(**own, format=2).model_dump_json(indent=1)
-        return _Saved(**own, format=1).model_dump_json(indent=1, exclude={"calendar", "segments"})
+        later = set() if self.calendar or self.segments else {"calendar", "segments"}
+        unsaid = later if self.approximate else later | {"approximate"}
+        return _Saved(**own, format=1 if later else 2).model_dump_json(indent=1, exclude=unsaid)
 
     @classmethod
     def from_json(cls, text: str | bytes) -> Self:
@@ -213,6 +213,7 @@ class _Saved(BaseModel):
     probabilities: list[PositiveFloat]
     seasons: list[str] | None
     season_months: dict[str, tuple[int, ...]]
+    approximate: bool = False
     notes: list[str]
     assignment: dict[NaiveDatetime, NaiveDatetime]
     calendar: Calendar | None = None

@@ -147,7 +147,7 @@ class Selector:
         """Raise, and warn, as selecting so many of `rows` would before it begins."""
         _checked_size(size, rows)
         points, _ = points_to_match(rows, self.options, scale_free=self.method.scale_free)
-        is_long(self.method, self.options, *points.shape, size)
+        is_long(self.method, self.options, len(points), points.shape[1], size)
 
     def select(
         self, rows: Rows, size: int | None, seed: int, problem: Any, control: Control

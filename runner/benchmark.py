@@ -36,6 +36,7 @@ class Suite(StrEnum):
     COVERAGE = "coverage"
     NEXT = "next"
     TREES = "trees"
+    RELEASE = "release"
 
 
 def main(
@@ -48,7 +49,8 @@ def main(
             "cost: problem-driven, against solving on all rows. spreading: it on two cores. "
             "network: twelve days of a PyPSA network, against its full solve and tsam. "
             "coverage: how often the 95% intervals hold the truth, by simulation. "
-            "next: ten scenarios for each day of the last year. trees: against scentree."
+            "next: ten scenarios for each day of the last year. trees: against scentree. "
+            "release: speed against the first release; with --data, paper-fast too."
         ),
     ] = Suite.SPEED,
     data: Annotated[
@@ -88,19 +90,8 @@ def _measure(
     seeds: int,
     step_hours: int,
 ) -> Iterator["Measurement"]:
-    if suite == Suite.SCALE:
-        from experiments.benchmarks.speed import measure_scale
-
-        return measure_scale(count or 50_000)
-    if suite in (Suite.READING, Suite.DECADES):
-        from runner.cli.benchmarks import measure_decades, measure_reading
-
-        return measure_reading() if suite == Suite.READING else measure_decades()
-    if suite == Suite.SWEEP:
-        from runner.cli.benchmarks import measure_throughput
-
-        return measure_throughput(count or 20_000)
-
+    if on_all_cores := _on_all_cores(suite, data, count):
+        return on_all_cores
     os.environ.update({f"{name}_NUM_THREADS": "1" for name in _THREAD_VARIABLES})  # before NumPy
     if suite == Suite.COVERAGE:
         from experiments.benchmarks.coverage import measure_gap_coverage
@@ -139,6 +130,29 @@ def _measure(
         return measure_next(hours) if suite == Suite.NEXT else measure_trees(hours)
     returns = Rows.of(generate_returns(1247, 25) if table is None else table).values
     return measure_speed(returns) if suite == Suite.SPEED else measure_transfer(returns)
+
+
+def _on_all_cores(
+    suite: Suite, data: Path | None, count: int | None
+) -> Iterator["Measurement"] | None:
+    """Give the measurements of a suite that uses all cores, or None if it uses one thread."""
+    if suite == Suite.SCALE:
+        from experiments.benchmarks.speed import measure_scale
+
+        return measure_scale(count or 50_000)
+    if suite in (Suite.READING, Suite.DECADES):
+        from runner.cli.benchmarks import measure_decades, measure_reading
+
+        return measure_reading() if suite == Suite.READING else measure_decades()
+    if suite == Suite.RELEASE:
+        from runner.cli.against_release import measure_release
+
+        return measure_release("ce72bc1", data)
+    if suite == Suite.SWEEP:
+        from runner.cli.benchmarks import measure_throughput
+
+        return measure_throughput(count or 20_000)
+    return None
 
 
 def _network(data: Path | None, step_hours: int) -> Any:

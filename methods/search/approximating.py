@@ -43,7 +43,7 @@ def choose_approximately(
             pairs = zip(chosen, groups, strict=True)
             chosen = np.array([_centre(points, weights, order, *pair) for pair in pairs])
             cells = _cells(points, chosen)
-        probabilities = np.bincount(cells, weights)
+        probabilities = np.bincount(cells, weights).astype(float)
     # A bound that was proved on the sample says nothing of all the rows.
     return Choice(chosen, probabilities, choice.status, approximate=True)
 

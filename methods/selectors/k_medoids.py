@@ -28,7 +28,7 @@ class HeuristicOptions(WassersteinOptions, frozen=True):
 
 def choose_by_alternating(request: Request, options: HeuristicOptions) -> Choice:
     costs = Costs(request.points, options.order)
-    settled = []
+    settled: list[Indices] = []
     for start in draw_subsets(request, options.starts):
         request.tell(f"start {len(settled) + 1} of {options.starts}")
         settled.append(settle(costs, request.weights, start, FREE).chosen)

@@ -178,6 +178,7 @@ class Generate(Job):
             seconds = time.perf_counter() - began
         return {
             "status": chosen.status,
+            **({"message": "approximate: chosen among a sample"} if chosen.approximate else {}),
             "seconds": seconds,
             **distances(scenarios),
             "bound": chosen.bound,
