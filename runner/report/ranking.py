@@ -193,6 +193,7 @@ def relative_errors(findings: Findings) -> pd.DataFrame:
     references = results[findings.reference_column].astype(float).abs()
     scores = _with_scales(scores, references)
     shares = scores["error"] / scores["scale"]
+    scores["error"] = scores["error"].mask(shares.abs() < ROUNDING, 0.0)
     scores["relative_error"] = shares.mask(shares < ROUNDING, 0.0)
     whole = scores["series"].isin(sizeless_series(findings))
     if findings.rolling and whole.all():

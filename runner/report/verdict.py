@@ -255,6 +255,8 @@ def _against(excess: Interval, rival: str, stated: float | None) -> str:
         return f"is always feasible, which {rival} is not"
     if not math.isfinite(excess.mean):
         return "has infeasible or failed solutions"
+    if not any(abs(each) > ROUNDING for each in (excess.mean, excess.low, excess.high)):
+        return f"does just as well as {rival}"
     side, sign = ("better", -1) if excess.mean < -ROUNDING else ("worse", 1)
     ends = " to ".join(_amount(sign * end, stated) for end in (excess.low, excess.high)[::sign])
     interval = "no interval" if math.isnan(excess.low) else f"95% interval: {ends}"

@@ -92,6 +92,13 @@ def test_an_unusable_solution_is_never_left_out_in_a_methods_favour(bad):
     assert verdict(found(run("a", [bad] * 5), run("b", [5] * 5))).contenders == ("b",)
 
 
+def test_results_that_differ_only_by_rounding_are_called_equal():
+    whole = [run("all-rows", [0.0], fold=n, size=100) for n in range(3)]
+    findings = found(*whole, run("a", [9e-13, 0, 4e-13]), holdout="Later rows.")
+    assert (standings(findings)["worst_error"] == 0).all()
+    assert "a at size 10 does just as well as solving on all rows." in verdict(findings).worth
+
+
 def test_all_rows_meets_every_size_and_makes_nobody_incomplete():
     whole = [run("all-rows", [2], fold=n, size=100 + n, solve_seconds=30.0) for n in range(3)]
     sizes = run("a", [8] * 3, size=5), run("a", [2.4, 2.5, 2.6]), run("a", [2] * 3, size=20)
