@@ -303,6 +303,7 @@ def load_experiment(
     usual = NETWORK_PROBLEM if has_network else DEFAULT_PROBLEM
     if has_network and problem is None and problems is None and folder == experiments.FOLDER:
         problem = usual  # a shipped experiment's problem is not one that the user named
+    fields |= _network_grid() if has_network and is_quickstart else {}
     own = problem_tables(fields, usual, where)
     chosen = chosen_problems(own, problem, problems)
     is_own = problems is None and (
@@ -340,6 +341,12 @@ def load_experiment(
         methods=tables,
         rolling=backtest,
     )
+
+
+def _network_grid() -> dict[str, Any]:
+    """Give the grid of the experiment `network`. The quickstart's own would take hours on one."""
+    fields = _read_toml(find_experiment("network"))
+    return {name: fields[name] for name in ("sizes", "seeds", "methods")}
 
 
 def _has_prices(sources: tuple[Any, Any, Any], cutting: dict[str, Any], *place: Any) -> bool:

@@ -114,6 +114,13 @@ def test_a_network_brings_its_problem_unless_the_user_names_one(file):
         assert (asked.problem, asked.datasets[""].period) == (right, "day")
 
 
+def test_the_quickstart_on_a_network_has_the_small_grid_of_the_experiment_network(file):
+    quick, own = (load_experiment(name, data=file) for name in ("quickstart", "network"))
+    assert (quick.sizes, quick.seeds, quick.methods) == (own.sizes, own.seeds, own.methods)
+    assert quick.name == file.stem
+    assert load_experiment("quickstart", data=file, sizes=[3]).sizes == [3]
+
+
 def test_ids_follow_a_static_cost(network):
     dearer = pickle.loads(pickle.dumps(network))
     dearer.generators.loc["R1 wind", "capital_cost"] *= 2
