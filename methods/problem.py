@@ -98,10 +98,10 @@ class Evaluation:
     """
 
     value: float
-    contributions: Vector
+    contributions: Vector = field(repr=False)
     infeasible: NDArray[np.bool_] | None = None
     metrics: Mapping[str, float] = field(default_factory=dict)
-    features: Matrix | None = None
+    features: Matrix | None = field(default=None, repr=False)
     risks: Sequence[RiskLevel] = ()
     gap: float = 0.0
 
