@@ -24,7 +24,10 @@ def main(
         int, flags.output_flag(min=0, metavar="N", help="List so many changed sets and results.")
     ] = 10,
 ) -> None:
-    """Compare two result folders: their settings, their sets, and their results in pairs."""
+    """Compare two result folders.
+
+    It lists what differs in their settings, their sets, and their results in pairs.
+    """
     from runner.differences import compare_folders
     from runner.store.journal import has_writer
     from runner.store.notes import read_progress

@@ -40,7 +40,10 @@ def main(
         bool, flags.running_flag("--in-process", help="Run the jobs here, without Ray.")
     ] = False,
 ) -> None:
-    """Run an experiment afresh, print what moved since its baseline, and exit 1 on a regression."""
+    """Check an experiment against its baseline.
+
+    It runs the experiment afresh, prints what moved, and exits with 1 on a regression.
+    """
     stop_on_signals()
     from runner.cli.progress_bar import showing_progress
     from runner.plan.experiment import find_experiment

@@ -10,15 +10,17 @@ from runner.cli.flags import with_reading_flags
 from runner.cli.terminal import run_command
 
 EXAMPLES = """
-  python -m runner.select returns.csv --size 20
-  python -m runner.select prices.csv --prices --size 20 --problem portfolio --parameter cap=0.15
-  python -m runner.select returns.csv --size 20 --problem portfolio --gap-interval
-  python -m runner.select hourly.csv --period day --size 10 --include max:load --plot fit.png
-  python -m runner.select hourly.csv --period week --size 3 --format empire --investment-periods 8
-  python -m runner.select network.nc --size 12 --problem pypsa --out reduced.nc
-  python -m runner.select hourly.csv --period day --next --size 10 --plot fan.png
-  python -m runner.select inflows.csv --tree 4,3,2 --horizon 12 --out tree.csv
   python -m runner.select download.xlsx --preview
+  python -m runner.select prices.csv --prices --size 20 --problem portfolio
+  python -m runner.select demand.csv --size 10 --problem my_model.py:MODEL
+  python -m runner.select hourly.csv --period day --size 10 --plot fit.png
+  python -m runner.select hourly.csv --period day --next --size 10 --plot fan.png
+  python -m runner.select network.nc --size 12 --problem pypsa --out reduced.nc
+  python -m runner.select inflows.csv --tree 4,3,2 --horizon 12 --out tree.csv
+"""
+MAIN_FLAGS = """
+--size --method --next --problem --parameter --period --out --format --plot --preview
+--columns --prices
 """
 _choice, _periods, _output = flags.heading("What to choose"), flags.period_flag, flags.output_flag
 _running, _gap = flags.running_flag, flags.heading("The optimality gap")
@@ -35,14 +37,18 @@ def main(
         int | None, _choice(metavar="S", help="How many scenarios; with seasons, in each.")
     ] = None,
     tolerance: Annotated[
-        float | None, _choice(metavar="SHARE", help="In place of --size: of one row's distance.")
+        float | None,
+        _choice(
+            metavar="SHARE",
+            help="In place of --size: the distance to reach, as a share of the best single row's.",
+        ),
     ] = None,
     method: Annotated[
         str | None,
         _choice(
             metavar="NAME",
-            help="Or FILE.py:NAME. [default: fast-forward; for what comes next, energy-distance; "
-            "with --problem, problem-driven]",
+            help="Such as swap, k-means, moment-search, or yours as FILE.py:NAME. [default: "
+            "fast-forward; with --next, energy-distance; with --problem, problem-driven]",
         ),
     ] = None,
     probabilities: Annotated[
@@ -60,17 +66,21 @@ def main(
         list[str] | None, _choice(metavar="NAME=VALUE", help="Of the method. Repeatable.")
     ] = None,
     next_: Annotated[
-        bool,
-        _next(
-            "--next",
-            help="Choose for the --horizon rows or periods after the file's last. [default: 1]",
-        ),
+        bool, _next("--next", help="Choose for what follows the last row, such as tomorrow.")
     ] = False,
     tree: Annotated[
         str | None, _next(metavar="N,N,…", help="Or a tree, with so many children in each stage.")
     ] = None,
     lattice: Annotated[
         str | None, _next(metavar="N,N,…", help="Or a lattice, with so many nodes in each stage.")
+    ] = None,
+    horizon: Annotated[
+        int | None,
+        _next(
+            metavar="N",
+            help="How many stages, of one row or period, to look ahead. Without --next, --tree or "
+            "--lattice: how many rows a return of --prices spans.",
+        ),
     ] = None,
     shift: Annotated[
         bool | None, _next("--shift", help="A forecast plus real past errors, not real values.")
@@ -98,7 +108,7 @@ def main(
     per_variant: flags.PerVariant = None,
     inputs: flags.Inputs = None,
     gap_interval: Annotated[
-        bool, _gap("--gap-interval", help="Print a 95% interval on it, from solves on batches.")
+        bool, _gap("--gap-interval", help="Print a 95% interval on the decision's gap.")
     ] = False,
     batches: Annotated[
         int | None, _gap(min=5, metavar="N", help="How many solves share the rows. [default: 10]")
@@ -130,7 +140,7 @@ def main(
         Path | None,
         _output(
             metavar="FILE",
-            help="For a reduced network, FILE.nc or a folder. [default: standard output]",
+            help="A CSV file; for a network, FILE.nc or a folder. [default: standard output]",
         ),
     ] = None,
     layout: Annotated[
@@ -168,7 +178,10 @@ def main(
     *,
     reading: dict[str, Any],
 ) -> None:
-    """Choose rows or periods of the data as scenarios, and write them with their probabilities."""
+    """Choose rows or periods of a file as scenarios.
+
+    They are written with their probabilities. With --problem, they are chosen for its decision.
+    """
     from methods.errors import validated
     from runner.cli.flags import assignments, given, whole_numbers
     from runner.cli.select_files import SelectFlags, select_from_files
@@ -201,10 +214,11 @@ def main(
         next=next_,
         tree=whole_numbers("--tree", tree),
         lattice=whole_numbers("--lattice", lattice),
-        # One flag has two meanings: the stages ahead, or else the rows that a return spans.
-        horizon=reading.pop("horizon", None) if next_ or tree or lattice else None,
+        horizon=horizon,
         conditioning=given(conditioning),
     )
+    if not wanted.asked:
+        reading |= given({"horizon": horizon})
     order = SelectFlags(
         files=files,
         reading=validated(ReadOptions, reading, "the reading flags"),

@@ -20,7 +20,10 @@ def main(
         bool, flags.output_flag(help="Write an unfinished sweep's report into FOLDER/so-far.")
     ] = True,
 ) -> None:
-    """Say whether a sweep is running, stopped or done, and write its report so far."""
+    """Say how far a sweep has come.
+
+    It is running, stopped or done. If it is not done, its report so far is written.
+    """
     stop_on_signals()
     from runner.so_far import status_of
     from runner.store.notes import describe_left

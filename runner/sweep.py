@@ -27,12 +27,16 @@ if TYPE_CHECKING:
 
 EXAMPLES = """
   python -m runner.sweep
-  python -m runner.sweep paper-fast --data prices.csv --prices --out results/mine
+  python -m runner.sweep backtest --data prices.csv --prices --folds 5
+  python -m runner.sweep --data demand.csv --problem my_model.py:MODEL --dry-run
+  python -m runner.sweep --data network.nc --sizes 6,12
   python -m runner.sweep energy --data hourly.csv
-  python -m runner.sweep network --data network.nc
-  python -m runner.sweep my_experiment.toml --sizes 10,20 --seeds 5 --dry-run
-  python -m runner.sweep --data demand.csv --problem my_model.py:MODEL --folds 5
   python -m runner.sweep commitment --data hourly.csv --holdout 2019-01-01
+  python -m runner.sweep my_experiment.toml --sizes 10,20 --seeds 5
+"""
+MAIN_FLAGS = """
+--data --methods --sizes --seeds --problem --parameter --period --folds --out --dry-run
+--columns --prices
 """
 AFTER_STOP = "Finished results are kept: run the same command again to resume."
 _grid, _evidence = flags.heading("The grid"), flags.heading("Evidence")
@@ -45,9 +49,12 @@ def main(
     experiment: flags.Experiment = "quickstart",
     data: Annotated[
         list[Path] | None,
-        _grid(metavar="FILE", help="Your own, or a network. Repeat it to join files."),
+        _grid(metavar="FILE", help="Your table, or a PyPSA network. Repeat it to join files."),
     ] = None,
-    methods: Annotated[str | None, _grid(metavar="A,B", help="Labels or method names.")] = None,
+    methods: Annotated[
+        str | None,
+        _grid(metavar="A,B", help="Such as random,fast-forward,problem-driven,all-rows."),
+    ] = None,
     sizes: Annotated[
         str | None, _grid(metavar="10,20", help="Numbers of scenarios, or FROM:TO:STEP.")
     ] = None,
@@ -99,10 +106,7 @@ def main(
         float | None, _evidence(metavar="ERROR", help="What the report counts as good enough.")
     ] = None,
     rolling: Annotated[
-        bool | None,
-        _rolling(
-            help="Select anew at each held-out step, --horizon steps ahead. Implied by those below."
-        ),
+        bool | None, _rolling(help="Select anew at each held-out step. The next four imply it.")
     ] = None,
     weighting: Annotated[
         str | None, _rolling(metavar="auto|forest|neighbours|none", help="How analogs are found.")
@@ -115,6 +119,14 @@ def main(
     ] = None,
     forecasts: Annotated[
         str | None, _rolling(metavar="A,B", help="Columns known a step ahead, as 'forecast_*'.")
+    ] = None,
+    horizon: Annotated[
+        int | None,
+        _rolling(
+            metavar="N",
+            help="How many stages, of one row or period, to look ahead. With --prices: how many "
+            "rows a return spans.",
+        ),
     ] = None,
     out: Annotated[
         Path | None, _output(metavar="FOLDER", help="For the results. [default: results/NAME]")
@@ -141,7 +153,11 @@ def main(
     *,
     reading: dict[str, Any],
 ) -> None:
-    """Generate scenario sets over a grid, score each out of sample, and rank the methods."""
+    """Find out which method and size your model needs.
+
+    It makes a set for each method, size and seed, judges the decision that each set gives, and
+    ranks the methods. An experiment says what to try, and the flags change it.
+    """
     stop_on_signals()
     from runner.cli.progress_bar import showing_progress
     from runner.plan.plan import make_plan
@@ -155,6 +171,7 @@ def main(
         stop(f"--{min(ahead)} is for a rolling backtest, so leave --no-rolling out.", BAD_INPUT)
     overrides = {
         "rolling": ahead or rolling,
+        "horizon": horizon,
         "data": data or None,
         "methods": None if methods is None else flags.names(methods),
         "sizes": flags.whole_numbers("--sizes", sizes),

@@ -11,6 +11,7 @@ from typing import Annotated, Any, Literal, get_args, get_origin
 from pydantic.fields import FieldInfo
 from typer import Argument, Option
 
+from experiments import shipped
 from runner.files.reading.options import ReadOptions
 
 
@@ -23,7 +24,8 @@ problem_flag, period_flag = heading("The problem"), heading("Periods")
 output_flag, running_flag = heading("Output"), heading("Running")
 
 Experiment = Annotated[
-    str, Argument(metavar="NAME|FILE.toml", help="A shipped experiment, or your own.")
+    str,
+    Argument(metavar="NAME|FILE.toml", help=f"Your own, or one of: {', '.join(shipped())}."),
 ]
 Problem = Annotated[
     str | None,
@@ -38,7 +40,7 @@ Parameters = Annotated[
 ]
 Inputs = Annotated[
     list[Path] | None,
-    problem_flag("--input", metavar="FILE", help="One more that your code depends on."),
+    problem_flag("--input", metavar="FILE", help="A further file that your code depends on."),
 ]
 Solver = Annotated[
     str | None, problem_flag(metavar="NAME", help="Any that Pyomo drives. [default: HiGHS]")
@@ -81,8 +83,12 @@ TrackingUri = Annotated[
 
 
 def with_reading_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """Give `command` a flag per reading option. It gets those given as the dict `reading`."""
-    fields = ReadOptions.model_fields
+    """Give `command` a flag for each reading option that it does not declare itself.
+
+    It gets those that were given as the dict `reading`.
+    """
+    own = signature(command, eval_str=True)
+    fields = {k: field for k, field in ReadOptions.model_fields.items() if k not in own.parameters}
 
     @wraps(command)
     def with_flags(*positional: Any, **arguments: Any) -> None:
@@ -90,7 +96,6 @@ def with_reading_flags(command: Callable[..., None]) -> Callable[..., None]:
         given = {name: value for name, value in flags.items() if value not in (None, [])}
         command(*positional, **arguments, reading=given)
 
-    own = signature(command, eval_str=True)
     parameters = [each for each in own.parameters.values() if each.name != "reading"]
     parameters += [_flag(name, field) for name, field in fields.items()]
     with_flags.__signature__ = own.replace(parameters=parameters)  # type: ignore[attr-defined]

@@ -37,10 +37,14 @@ from runner.plan.experiment import find_files, with_solver
 _NOT_CSV = ".xlsx", ".xls", ".parquet", ".json", ".gz", ".zip", ".nc", ".h5"
 _STORAGE_NOTE = (
     "PyPSA carries storage from one chosen period to the next, which is wrong. To link storage "
-    "through the year, give the network itself to this command or to evaluation.reduce_network: "
-    "see docs/networks.md."
+    "through the year, give the network itself to this command, as in: network.nc --size 12 "
+    "--problem pypsa --out reduced.nc"
 )
 _NETWORK_NOTE = "For the reduced network, with its storage linked, pass --out reduced.nc."
+_BY_DISTANCE_NOTE = (
+    "These periods were chosen without solving the network, so they may lack the few that decide "
+    "its capacities. --problem pypsa chooses for the capacities, and says what they truly cost."
+)
 _SOLVING_NOTE = (
     "Solve the reduced network with network.optimize(extra_functionality=link_storage), after: "
     "from evaluation import link_storage. PyPSA alone gets its storage wrong."
@@ -303,6 +307,8 @@ def _select(
     _hint_at_periods(history.rows)
     groups = [[each] for each in variants] if flags.per_variant else [variants]
     files = [_select_for(flags, table, history, each, control) for each in groups]
+    if table.network and not variants:
+        note(_BY_DISTANCE_NOTE)
     if not flags.per_variant:
         return files[0]
     sets = [(v.columns, each[flags.out]) for v, each in zip(variants, files, strict=True)]

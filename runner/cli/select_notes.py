@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Mapping
 
 import pandas as pd
 
@@ -23,7 +24,8 @@ from methods.registry import METHODS
 from runner.cli.terminal import note
 from runner.store.results import describe_gap
 
-_LISTED = 5
+_LISTED, _PARTS = 5, 8
+_NOTHING = 1e-9  # what a solver leaves of 0
 
 
 def tell_choice(chosen: Selection, scenarios: Scenarios, *, interrupted: bool) -> None:
@@ -58,14 +60,15 @@ def tell_objective(variant: Variant, scenarios: Scenarios) -> Evaluation:
     solution = problem.solve(scenarios)
     evaluation = problem.evaluate(solution.decision, rows)
     scored = score_evaluated(solution, evaluation, rows)
-    outside = f"{evaluation.value:.6g} on all the data"
+    outside = f"{_figure(evaluation.value)} on all the data"
     if evaluation.infeasible is not None and rows.weights[evaluation.infeasible].any():
         outside = f"but infeasible on {100 * scored.infeasible_share:.3g}% of the data"
     elif any(each.breach for each in evaluation.risks):
         outside += ", where it breaches a declared limit"
     where = _where(variant)
     early = f" A solve stopped early, with a gap of {describe_gap(scored.gap)}." * (scored.gap > 0)
-    note(f"Objective{where}: {scored.in_sample:.6g} on the scenarios, {outside}.{early}")
+    note(f"Objective{where}: {_figure(scored.in_sample)} on the scenarios, {outside}.{early}")
+    note(f"Decision{where}: {describe_decision(solution.decision)}.")
     for risk in evaluation.risks:
         verdict = "which breaches" if risk.breach else "within"
         note(
@@ -73,6 +76,20 @@ def tell_objective(variant: Variant, scenarios: Scenarios) -> Evaluation:
             f"{verdict} its limit of {risk.limit:.6g}."
         )
     return evaluation
+
+
+def describe_decision(decision: Mapping[str, float]) -> str:
+    """Name the first parts of a decision that are not 0, and count the others."""
+    least = _NOTHING * min(max(map(abs, decision.values()), default=0), 1)
+    parts = [f"{name} = {_figure(x)}" for name, x in decision.items() if abs(x) > least]
+    hidden, zeros = len(parts[_PARTS:]), len(decision) - len(parts)
+    text = "; ".join(parts[:_PARTS]) + f"; and {hidden:,} more" * bool(hidden)
+    return text + ". The rest is 0" * bool(zeros) if parts else "all of it is 0"
+
+
+def _figure(value: float) -> str:
+    """Write six digits, but a cost of millions in full and not with an exponent."""
+    return f"{value:,.0f}" if 1e5 <= abs(value) < 1e15 else f"{value:.6g}"
 
 
 def tell_gap(variant: Variant, rows: Rows, evaluation: Evaluation, settings: GapSettings) -> None:

@@ -8,6 +8,7 @@ import re
 import shlex
 import signal
 import sys
+import textwrap
 import time
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
@@ -15,13 +16,22 @@ from contextlib import contextmanager, redirect_stdout, suppress
 from functools import wraps
 from importlib import import_module
 from types import FrameType
-from typing import Any, NoReturn, TextIO
+from typing import Annotated, Any, NoReturn, TextIO
 
 import typer
 from typer.core import TyperCommand
 
 PROGRAM = "scenario-select"
 FAILED, BAD_INPUT = 1, 2
+
+_SETTINGS: dict[str, Any] = {"max_content_width": 100, "help_option_names": ["-h", "--help"]}
+_ALL_HELP = "--help-all"
+_RANGE = re.compile(r"\s*\[x>=\d+\]")  # as Typer writes the least that a flag takes
+_FIRST_STEPS = f"""\b
+To begin:
+  {PROGRAM} select returns.csv --size 20
+  {PROGRAM} sweep  # a demonstration on generated data
+  {PROGRAM} select --help"""
 
 _FIRST_NOTE_SECONDS = 3
 _SIGNALS = signal.SIGINT, signal.SIGTERM
@@ -158,10 +168,10 @@ def run_command(*names: str) -> None:
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
         no_args_is_help=len(names) > 1,
-        help="Select scenarios for a stochastic program, and find the method and size it needs."
-        if len(names) > 1
-        else None,
+        context_settings=_SETTINGS,
     )
+    if len(names) > 1:
+        app.callback(epilog=_FIRST_STEPS)(_program)
     for name in names:
         module = import_module(f"runner.{name}")
         examples = module.EXAMPLES.strip("\n")
@@ -170,13 +180,29 @@ def run_command(*names: str) -> None:
         app.command(
             name,
             cls=_Command,
-            context_settings={"max_content_width": 100},
+            context_settings=_SETTINGS | {"obj": getattr(module, "MAIN_FLAGS", "").split()},
             epilog=f"\b\nExamples:\n{examples}",
         )(_without_tracebacks(module.main, getattr(module, "AFTER_STOP", "")))
     if sys.stderr:  # so that a crash in a model's native code says where it was
         faulthandler.enable(all_threads=False)
     warnings.showwarning = _show_warning
     app(prog_name=PROGRAM if len(names) > 1 else f"python -m runner.{names[0]}")
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        say(f"{PROGRAM} {version(PROGRAM)}")
+        raise typer.Exit
+
+
+def _program(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Select scenarios for a stochastic program, and find the method and size it needs."""
 
 
 def _without_tracebacks(command: Callable[..., None], after_stop: str) -> Callable[..., None]:
@@ -205,22 +231,52 @@ def _without_tracebacks(command: Callable[..., None], after_stop: str) -> Callab
 
 
 class _Command(TyperCommand):
+    """A command whose --help explains the flags in `ctx.obj`, if any, and only names the others."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        if _ALL_HELP in args:
+            ctx.obj, args = [], ["--help"]
+        return super().parse_args(ctx, args)
+
     def invoke(self, ctx: Any) -> Any:
         _flags.update(flag for each in self.params for flag in each.opts)
         return super().invoke(ctx)
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
         """List the flags under their headings, which Typer does only when it draws boxes."""
-        sections: dict[str, list[tuple[str, str]]] = {}
+        explained: dict[str, list[tuple[str, str]]] = {}
+        named: dict[str, list[str]] = {}
         for parameter in self.params:
-            if record := parameter.get_help_record(ctx):
-                kind = parameter.param_type_name.capitalize() + "s"
-                title = getattr(parameter, "rich_help_panel", None) or kind
-                name = record[0].partition(" <")[0]  # without its Python type
-                sections.setdefault(title, []).append((name, record[1]))
-        for title, records in sections.items():
+            if not (record := parameter.get_help_record(ctx)):
+                continue
+            kind, flag = parameter.param_type_name.capitalize() + "s", parameter.opts[0]
+            title = getattr(parameter, "rich_help_panel", None) or kind
+            if ctx.obj and kind == "Options" and flag not in ctx.obj:
+                named.setdefault(title, []).append(flag)
+                continue
+            name = record[0].partition(" <")[0]  # without its Python type
+            text = _RANGE.sub("", record[1])
+            title = "Main options" if ctx.obj and kind == "Options" else title
+            explained.setdefault(title, []).append((name, text))
+        for title, records in explained.items():
             with formatter.section(title):
                 formatter.write_dl(records)
+        if named:
+            with formatter.section(f"More options, which {_ALL_HELP} explains"):
+                for title, flags in named.items():
+                    _write_names(formatter, title, flags)
+
+
+def _write_names(formatter: Any, title: str, flags: list[str]) -> None:
+    """Write flags after their heading. Typer's own wrapping would break them at their hyphens."""
+    lines = textwrap.wrap(
+        " ".join(flags),
+        formatter.width,
+        initial_indent=f"  {title:<20}",
+        subsequent_indent=" " * 22,
+        break_on_hyphens=False,
+    )
+    formatter.write("\n".join([*lines, ""]))
 
 
 def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
