@@ -16,12 +16,11 @@ from methods.method import option_help
 from methods.users.inputs import expand_home
 from runner.files.reading.options import ReadOptions
 from runner.plan.experiment import SOLVER_SETTINGS, DataSource, Settings
-from runner.plan.grid import CASE_COLUMNS
 from runner.plan.plan import make_plan
 from runner.plan.rolling import Rolling
 from runner.report.comparisons import comparisons, energy_comparisons
 from runner.report.ranking import findings_of, ranking_table
-from runner.report.tables import read_steps, read_tables
+from runner.report.tables import read_steps, read_tables, variant_columns
 from runner.sweep_steps import Progress, RunOptions, run_plan
 from runner.track.destination import Destination
 
@@ -188,9 +187,7 @@ def load_results(out: str | PathLike[str]) -> SweepResults:
     """
     folder = expand_home(out)
     tables = read_tables(folder)
-    own = {"set_id", "name", "value", *CASE_COLUMNS}
-    varied = [name for name in tables["decisions"].columns if name not in own]
-    findings = findings_of(tables["sets"], tables["results"], varied)
+    findings = findings_of(tables["sets"], tables["results"], variant_columns(tables))
     ranking, pairs = ranking_table(findings), comparisons(findings)
     if findings.rolling:
         tables |= {"steps": read_steps(folder), "energy_comparisons": energy_comparisons(findings)}

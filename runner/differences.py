@@ -14,7 +14,7 @@ import pandas as pd
 from evaluation.grid import plain
 from evaluation.statistics.paired import paired_interval
 from runner.plan.grid import CASE_COLUMNS, FOR_VARIANT, GAP_COLUMNS
-from runner.report.tables import read_tables
+from runner.report.tables import read_tables, variant_columns
 from runner.store.notes import read_settings
 
 _PLACE = ["series", *CASE_COLUMNS, "size", "seed"]
@@ -62,7 +62,7 @@ def compare_folders(first: Path, second: Path) -> Differences:
     ]
     if all(each["sets"]["dataset"].nunique() == 1 for each in (a, b)):  # whatever they are called
         b = {name: each.assign(dataset=a["sets"]["dataset"][0]) for name, each in b.items()}
-    varied, other = _variant_columns(a), _variant_columns(b)
+    varied, other = variant_columns(a), variant_columns(b)
     rows = a["results"], b["results"]
     if set(varied) != set(other):
         notes.append(
@@ -84,7 +84,7 @@ def _facts(tables: _Tables, known: dict[str, dict[str, str]]) -> dict[str, str]:
     """Give what a folder was made from: what it records, and what its tables show."""
     facts = {f"{topic}: {k}": value for topic, each in known.items() for k, value in each.items()}
     axes = {name: tables["sets"][name] for name in _PLACE}
-    axes |= {name: tables["results"][name] for name in _variant_columns(tables)}
+    axes |= {name: tables["results"][name] for name in variant_columns(tables)}
     return facts | {
         f"grid: {name}": ", ".join(sorted(map(_text, values.dropna().unique()), key=_natural))
         for name, values in axes.items()
@@ -97,11 +97,6 @@ def _natural(text: str) -> tuple[int, str]:
 
 def _text(value: Any) -> str:
     return "" if pd.isna(value) else plain(value)
-
-
-def _variant_columns(tables: _Tables) -> list[str]:
-    own = {"set_id", "name", "value", *CASE_COLUMNS}
-    return [name for name in tables["decisions"].columns if name not in own]
 
 
 def _with_rows(tables: _Tables) -> pd.DataFrame:

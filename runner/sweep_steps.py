@@ -19,9 +19,8 @@ from runner.execute.stages import Stages
 from runner.files.atomic import protect
 from runner.plan.plan import Plan
 from runner.report.publish import publish
-from runner.report.ranking import ranking_table
 from runner.report.tables import ROLLING_TABLES, TABLES
-from runner.report.verdict import Verdict, verdict
+from runner.report.verdict import Verdict
 from runner.store.journal import open_store
 from runner.store.notes import Notes, describe_left
 from runner.store.results import Results
@@ -130,12 +129,11 @@ def run_plan(plan: Plan, options: RunOptions, progress: Progress) -> SweepSummar
         for message in stages.undrawn[:1]:
             message = f"{len(stages.undrawn):,} plots are left out. The first was {message}"
             warnings.warn(message, SelectionWarning, stacklevel=3)
-        findings, files = publish(out, results, log.run_ids, in_process=options.in_process)
-        ranking = ranking_table(findings)
-        notes.keep_settings(results.versions())
-        page = log.add_summary(ranking, out, files)
+        found = publish(out, results, log.run_ids, in_process=options.in_process)
+        notes.keep_settings(found.versions)
+        page = log.add_summary(found.ranking, out, found.files)
         notes.done = not (stages.backlog or any(stages.to_do.values()))
-        return SweepSummary(ranking, stages.failures, page, verdict(findings))
+        return SweepSummary(found.ranking, stages.failures, page, found.verdict)
 
 
 class _Watch:

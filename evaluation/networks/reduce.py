@@ -52,14 +52,8 @@ class ReducedNetwork:
         problem: NetworkProblem | None = None,
     ) -> "ReducedNetwork":
         """Give the network of a set that was selected from a network's `history`."""
-        timeline, periods = Timeline.of(scenarios), as_periods(history, chosen, scenarios)
-        network, starts = network_of(history.rows, timeline), timeline.starts(history.rows)
-        labels = pd.DatetimeIndex(periods.labels).as_unit("s")
-        assignment = pd.Series(labels[timeline.scenarios], starts.as_unit("s"), name="scenario")
-        assignment = assignment[~starts.duplicated()]
-        periods = replace(
-            periods, assignment=assignment, indices=assignment.index.get_indexer(labels)
-        )
+        periods = selection_of(history, chosen, scenarios)
+        network = network_of(history.rows, Timeline.of(scenarios))
         return cls(network, periods, problem or NetworkProblem(NetworkParameters()), history.rows)
 
     def optimize(self, **keywords: Any) -> tuple[str, str]:
@@ -92,6 +86,15 @@ class ReducedNetwork:
     def _need_solution(self) -> None:
         if not self.network.is_solved:
             raise InputError("the reduced network has no solution yet. Call `optimize` first.")
+
+
+def selection_of(history: History, chosen: Selection, scenarios: Scenarios) -> PeriodSelection:
+    """Give a network's set with an assignment that covers the partial periods at its ends too."""
+    timeline, periods = Timeline.of(scenarios), as_periods(history, chosen, scenarios)
+    starts, labels = timeline.starts(history.rows), pd.DatetimeIndex(periods.labels).as_unit("s")
+    assignment = pd.Series(labels[timeline.scenarios], starts.as_unit("s"), name="scenario")
+    assignment = assignment[~starts.duplicated()]
+    return replace(periods, assignment=assignment, indices=assignment.index.get_indexer(labels))
 
 
 def network_of(rows: Rows, timeline: Timeline) -> Any:

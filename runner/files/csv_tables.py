@@ -6,6 +6,7 @@ import re
 import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -18,6 +19,7 @@ from methods.data.calendar import time_texts as time_texts
 from methods.data.months import CalendarRows, period_steps
 from methods.errors import SelectionWarning
 
+_PLAIN = frozenset({float, int})
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 # From pandas 3.1 on, floats are read exactly anyway, and asking for that is deprecated.
 _EXACTLY: dict[str, Any] = (
@@ -30,7 +32,8 @@ def write_csv(file: BinaryIO, header: Sequence[str], rows: Iterable[Sequence[Any
     text = io.TextIOWrapper(file, encoding="utf-8", errors="backslashreplace", newline="")
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(map(_cell, header))
-    writer.writerows([_cell(value) for value in row] for row in rows)
+    # A table may have millions of cells, and most are plain numbers.
+    writer.writerows([x if type(x) in _PLAIN and x == x else _cell(x) for x in row] for row in rows)
     text.detach()
 
 
@@ -75,9 +78,14 @@ def _unquoted(value: Any) -> Any:
 
 def _cell(value: Any) -> Any:
     if isinstance(value, str):
-        is_formula = _FORMULA.match(value) and not _NUMBER.fullmatch(value)
-        return f"'{value}" if is_formula else value
+        return _as_text(value)
     return "" if value is None or value is pd.NA or value != value else value
+
+
+@lru_cache(maxsize=4096)
+def _as_text(text: str) -> str:
+    """Put an apostrophe before a text that a spreadsheet would run as a formula."""
+    return f"'{text}" if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else text
 
 
 def with_text_labels(rows: Rows) -> Rows:

@@ -1,7 +1,6 @@
 """What only a rolling backtest reports: realised values, energy scores and calibration."""
 
 import math
-from collections.abc import Iterator
 
 import pandas as pd
 
@@ -12,13 +11,12 @@ from runner.report.page_tables import Table, looked_up, series_table
 from runner.report.ranking import backtest_means, unconditioned_series
 from runner.report.view import View
 
+_ENDS = ["difference", "low", "high"]
 
-def realised_tables(view: View) -> Iterator[tuple[str, Table]]:
-    """Yield for each data set and problem its name, and a table of its series' means."""
-    for problem, of_problem in view.findings.by_problem().items():
-        for dataset, part in of_problem.by_dataset().items():
-            names = filter(None, [dataset * view.findings.has_datasets, problem])
-            yield ", ".join(names), _realised(view, part)
+
+def realised_tables(view: View) -> list[tuple[str, Table]]:
+    """Give for each data set and problem its name, and a table of its series' means."""
+    return [(name, _realised(view, part)) for name, part in view.findings.by_unit()]
 
 
 def _realised(view: View, part: Findings) -> Table:
@@ -40,9 +38,6 @@ def _realised(view: View, part: Findings) -> Table:
         best = _value(view, part.optima["optimum"].mean())
         table.rows.append(["Perfect foresight", best, *["–"] * (len(table.head) - 2)])
     return table
-
-
-_ENDS = ["difference", "low", "high"]
 
 
 def _value(view: View, value: float) -> str:

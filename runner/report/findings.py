@@ -1,7 +1,7 @@
 """What a report is made from, and the words that it uses for how decisions were judged."""
 
 import operator
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -145,6 +145,12 @@ class Findings:
             if not part.measured.empty:
                 parts[name] = replace(part, sets=part._without_others_failures())
         return parts if self.problems else {"": self}
+
+    def by_unit(self) -> Iterator[tuple[str, "Findings"]]:
+        """Yield the name and findings of each data set and problem, whose values share a unit."""
+        for problem, of_problem in self.by_problem().items():
+            for dataset, part in of_problem.by_dataset().items():
+                yield ", ".join(filter(None, [dataset * self.has_datasets, problem])), part
 
     def _without_others_failures(self) -> pd.DataFrame:
         """Give `sets`, where one that has every variant of `results` has not failed."""

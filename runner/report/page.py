@@ -16,19 +16,18 @@ from runner.report.figures import CaptionedFigure, draw_figures, encode
 from runner.report.findings import Findings, choose_wording
 from runner.report.latex import as_latex
 from runner.report.ranking import SCALE, mixes_scales, sizeless_series
-from runner.report.view import View, make_view
+from runner.report.view import View
 from runner.store.results import describe_gap
 
 _MOST_PARTS = 12
 
 
-def build_report(findings: Findings) -> dict[str, bytes]:
+def build_report(view: View) -> dict[str, bytes]:
     """Give the contents of `report.html`, `ranking.tex` and `figures/*` by relative path.
 
     To add a section, put it in `templates/report.html`, and pass what it shows from here. To add
     a figure, yield it from `draw_figures`.
     """
-    view = make_view(findings)
     figures = [
         CaptionedFigure(each.name, each.title, each.caption, encode(each.figure))
         for each in draw_figures(view)
@@ -71,7 +70,7 @@ def write_page(view: View, figures: list[CaptionedFigure]) -> str:
             lead="error-differences" if one_size and has_intervals else "error-overview",
             parts=parts[:_MOST_PARTS],
             part_count=len(parts),
-            realised=list(realised_tables(view)) if findings.rolling else [],
+            realised=realised_tables(view) if findings.rolling else [],
             shifted=list(shifted["series"].unique()),
             compare_given=compare_given,
             failures=group_failures(findings.sets),
@@ -82,11 +81,9 @@ def write_page(view: View, figures: list[CaptionedFigure]) -> str:
 
 def _parts(view: View) -> Iterator[tuple[str, Findings, float]]:
     """Yield the name, findings and tolerance of each data set and problem, which has one unit."""
-    for problem, of_problem in view.findings.by_problem().items():
-        for dataset, part in of_problem.by_dataset().items():
-            names = filter(None, [dataset * view.findings.has_datasets, problem])
-            if part.measured["series"].isin(view.shown).any():
-                yield ", ".join(names), part, error_tolerance(part)
+    for name, part in view.findings.by_unit():
+        if part.measured["series"].isin(view.shown).any():
+            yield name, part, error_tolerance(part)
 
 
 @cache

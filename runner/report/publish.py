@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import closing
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,20 +16,36 @@ from runner.plan.grid import CASE_COLUMNS, GAP_COLUMNS, PlannedVariant
 from runner.plan.guard import Guard
 from runner.plan.plan import Plan
 from runner.report.findings import Findings, Plot
+from runner.report.ranking import ranking_table
 from runner.report.selections import write_selections
 from runner.report.tables import ROLLING_TABLES, TABLES, write_tables
-from runner.store.results import Results, SetResult
+from runner.report.verdict import Verdict
+from runner.store.results import Results
 
 _FIGURE_PREFIXES = "error-", "generation-time", "split-by-", "solutions-", "ranks"
 
 
+@dataclass(frozen=True)
+class Published:
+    """What `publish` found and wrote."""
+
+    ranking: pd.DataFrame
+    verdict: Verdict
+    versions: dict[str, list[str]]
+    """By package, those that made the records."""
+    files: list[str]
+    """Their names within the folder."""
+
+
 def publish(
     out: Path, results: Results, run_ids: Mapping[str, str], *, in_process: bool
-) -> tuple[Findings, list[str]]:
-    """Write everything, and give what was found and the names of the files, relative to `out`."""
-    from runner.report.page import build_report  # imports matplotlib, so only now
+) -> Published:
+    """Write the tables, the saved selections, the figures and the report."""
+    # These import matplotlib, so only now.
+    from runner.report.page import build_report
+    from runner.report.view import make_view
 
-    plan, variant = results.plan, results.plan.variants[0]
+    plan, variant, versions = results.plan, results.plan.variants[0], results.versions()
     sets, scores, cases = write_tables(out, results, run_ids)
     write_selections(out, results)
     optima = [case.keys | row for case in plan.cases for row in results.optimum_rows(case)]
@@ -38,7 +55,7 @@ def publish(
     findings = Findings(
         name=plan.experiment.name,
         description=plan.experiment.description,
-        facts=_facts(plan, results.versions()),
+        facts=_facts(plan, versions),
         generated_data=any(each.source.generated for each in plan.datasets),
         sets=sets,
         results=scores,
@@ -55,38 +72,38 @@ def publish(
         problems={
             name: (each.sense, _plot(each)) for name, each in problems.items() if len(problems) > 1
         },
-        decision=partial(_decision, results, {each.planned.id: each for each in results.each()}),
+        decision=partial(_decision, results),
         against_best_found=GAP_COLUMNS[0] in scores,
         error_tolerance=plan.experiment.error_tolerance,
         holdout=plan.spans,
     )
+    view = make_view(findings)
     with closing(guard):
-        files = build_report(findings)
+        files = build_report(view)
     for name, content in files.items():
         write_file(out / name, content)
     for figure in (*out.glob("figures/*.png"), *out.glob("figures/*.svg")):
         if figure.name.startswith(_FIGURE_PREFIXES) and f"figures/{figure.name}" not in files:
             figure.unlink()  # of an earlier grid
-    return findings, [*TABLES, *ROLLING_TABLES * findings.rolling, *files]
+    names = [*TABLES, *ROLLING_TABLES * findings.rolling, *files]
+    return Published(ranking_table(findings), view.verdict, versions, names)
 
 
 def _plot(variant: PlannedVariant) -> Plot:
     return variant.problem.plot if variant.draws else lambda *_: None
 
 
-def _decision(
-    results: Results, sets: Mapping[str, SetResult], row: Mapping[Any, Any]
-) -> Mapping[str, float]:
+def _decision(results: Results, row: Mapping[Any, Any]) -> Mapping[str, float]:
     """Give the decision of a row of the results, or of the optima, which have no `set_id`."""
+    plan = results.plan
+    case = next(each for each in plan.cases if each.keys == {k: row[k] for k in CASE_COLUMNS})
     if "set_id" in row:
-        records = list(sets[row["set_id"]].evaluations)
+        sets = (each for each in plan.sets if each.case is case and each.id == row["set_id"])
+        records = [
+            pair for each in filter(None, map(results.of, sets)) for pair in each.evaluations
+        ]
     else:
-        case = next(
-            case
-            for case in results.plan.cases
-            if [case.dataset.name, case.fold, case.dimension] == [row[k] for k in CASE_COLUMNS]
-        )
-        records = [(each, results.optimum(case, each) or {}) for each in results.plan.variants]
+        records = [(each, results.optimum(case, each) or {}) for each in plan.variants]
     for variant, record in records:
         pairs = ((value, row.get(name)) for name, value in variant.columns.items())
         if all(a == b or (pd.isna(a) and pd.isna(b)) for a, b in pairs):

@@ -38,22 +38,10 @@ _SUMMARY = {
     "mean_relative_error": float,
 }
 _SET_KEYS = ["series", *CASE_COLUMNS, "size", "seed"]
-_RANKING = ["series", "sets", "median_error", "mean_error", "worst_error", "mean_seconds"]
-_RANKING += ["complete", "failed"]
 _TIMES = SOLVE_TIMES[0], EVALUATE_TIME
-_ADDED = ["median_relative_error", "mean_relative_error", *(f"mean_{name}" for name in _TIMES)]
-
-
-def rank(findings: Findings) -> pd.DataFrame:
-    """Give a row per series, best first: complete before incomplete, then by median error.
-
-    Across data sets, folds or problems, that is the median relative error. A rolling backtest
-    goes by the mean, since its folds' costs add up.
-    The columns are `series, sets, median_error, mean_error, worst_error, mean_seconds, complete,
-    failed`. `sets` counts those that worked, and `failed` those that could not be generated or
-    evaluated. A series with no measured error comes last.
-    """
-    return standings(findings)[_RANKING]
+_RANKING = ["series", "sets", "median_error", "mean_error", "worst_error", "mean_seconds"]
+_RANKING += ["complete", "failed", "median_relative_error", "mean_relative_error"]
+_RANKING += [f"mean_{name}" for name in _TIMES]
 
 
 def findings_of(sets: pd.DataFrame, results: pd.DataFrame, variants: list[str]) -> Findings:
@@ -63,8 +51,8 @@ def findings_of(sets: pd.DataFrame, results: pd.DataFrame, variants: list[str]) 
 
 
 def ranking_table(findings: Findings) -> pd.DataFrame:
-    """Give `rank` with relative errors and solves' times. Columns of gaps are named so."""
-    table = standings(findings)[[*_RANKING, *_ADDED]]
+    """Give the columns of `standings` that users get. Those of gaps are named so."""
+    table = standings(findings)[_RANKING]
     if findings.rolling:
         table = table.join(backtest_means(findings), on="series")
     if findings.against_best_found:
@@ -82,7 +70,12 @@ def backtest_means(findings: Findings) -> pd.DataFrame:
 
 
 def standings(findings: Findings) -> pd.DataFrame:
-    """Give `rank`'s table with relative errors, times over all variants, and the spread over seeds.
+    """Give a row per series, best first: complete before incomplete, then by median error.
+
+    Across data sets, folds or problems, that is the median relative error. A rolling backtest
+    goes by the mean, since its folds' costs add up. A series with no measured error comes last.
+    `sets` counts those that worked, and `failed` those that could not be generated or evaluated.
+    Times are for all variants together.
 
     Each seed that reached all of its series' cells has a median error over them. `seed_low` and
     `seed_high` are the least and greatest of these `seeds` medians, and NaN for fewer than two.

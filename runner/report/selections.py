@@ -27,7 +27,7 @@ def write_selections(out: Path, results: Results) -> None:
 
 
 def _selection(result: SetResult) -> PeriodSelection:
-    from evaluation.networks.reduce import ReducedNetwork
+    from evaluation.networks.reduce import selection_of  # loads SciPy and HiGHS
 
     case, selector, record = result.planned.case, result.planned.series.selector, result.record
     indices, probabilities = np.array(record["indices"]), np.array(record["probabilities"])
@@ -42,4 +42,4 @@ def _selection(result: SetResult) -> PeriodSelection:
     )
     notes = [OF_A_SPAN] if case.spans else []
     history = replace(case.dataset.history, rows=case.train, others=None, notes=notes)
-    return ReducedNetwork.of(history, chosen, scenarios).selection
+    return selection_of(history, chosen, scenarios)

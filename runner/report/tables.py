@@ -30,7 +30,7 @@ from runner.plan.plan import PlannedSet
 from runner.report.comparisons import comparisons, energy_comparisons
 from runner.report.ranking import findings_of
 from runner.store.journal import Record
-from runner.store.results import Results, Row, gap
+from runner.store.results import Results, Row, SetResult, gap
 from runner.store.walks import SCENARIO_COLUMNS, first_stages, forecast_figures, outlook_columns
 
 _RELEASED = "sets.csv", "scenarios.csv", "results.csv", "decisions.csv"
@@ -44,6 +44,8 @@ _LABELS = "scenario", *_ENDS
 _TEXTS = "set_id", "label", "series", "method", "dataset", "message", "run_id", "name", *_LABELS
 _ROUNDING = 1e-5
 
+_Solve = tuple[tuple[Any, ...], Case, Record]
+
 
 def write_tables(
     out: Path, results: Results, run_ids: Mapping[str, str]
@@ -51,9 +53,11 @@ def write_tables(
     """Write the files of `TABLES`, and give the tables of sets, results and cases."""
     plan = results.plan
     options = list(dict.fromkeys(name for series in plan.series for name in series.columns))
-    sets, scores, variants, found, times = [], [], [], [], []
+    sets, scores, variants, found, times, distinct = [], [], [], [], [], []
     apart = any(series.per_variant for series in plan.series)
     for result in results.each():
+        if plan.sharing[result.planned.key][0] is result.planned:
+            distinct.append(result)
         head = _head(result.planned)
         figures = {name: result.record.get(name) for name in (*SET_FIGURES, PROVEN_GAP)}
         figures |= {FOR_VARIANT: result.planned.for_variant or None} if apart else {}
@@ -85,13 +89,14 @@ def write_tables(
     write_file(out / "comparisons.csv", frame_csv(comparisons(findings)))
     with replacing(out / "scenarios.csv") as file:
         own = SCENARIO_COLUMNS if plan.experiment.rolling else SCENARIO_COLUMNS[:2]
-        write_csv(file, ["set_id", *own, *_PLACE], _scenarios(results))
+        write_csv(file, ["set_id", *own, *_PLACE], _scenarios(distinct))
+    solves = list(_solves(results, distinct))
     if findings.rolling:
         write_file(out / "energy-comparisons.csv", frame_csv(energy_comparisons(findings)))
-        _write_steps(out / "steps.csv", results)
+        _write_steps(out / "steps.csv", solves, varied)
     with replacing(out / "decisions.csv") as file:
         header = ["set_id", "dimension", *varied, "name", "value", *_PLACE]
-        write_csv(file, header, _decisions(results))
+        write_csv(file, header, _decisions(solves))
     return tables
 
 
@@ -120,6 +125,12 @@ def read_tables(out: Path) -> dict[str, pd.DataFrame]:
     return tables
 
 
+def variant_columns(tables: Mapping[str, pd.DataFrame]) -> list[str]:
+    """Give the parameters that tell the variants apart, in the tables of `read_tables`."""
+    own = {"set_id", "name", "value", *CASE_COLUMNS}
+    return [name for name in tables["decisions"].columns if name not in own]
+
+
 def read_steps(out: Path) -> pd.DataFrame:
     """Give the table of a rolling backtest's steps."""
     return read_csv(out / "steps.csv", ("set_id", "dataset"))
@@ -142,8 +153,8 @@ def _as_floats(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
     return frame.astype({name: float for name in names if name in frame})
 
 
-def _scenarios(results: Results) -> Iterator[tuple[Any, ...]]:
-    for result in results.each(distinct=True):
+def _scenarios(sets: Iterable[SetResult]) -> Iterator[tuple[Any, ...]]:
+    for result in sets:
         case, record = result.planned.case, result.record
         if result.planned.series.outlook:
             for line in first_stages(result):
@@ -155,32 +166,30 @@ def _scenarios(results: Results) -> Iterator[tuple[Any, ...]]:
             yield result.planned.id, case.names[0][row], share, case.dataset.name, case.fold
 
 
-def _decisions(results: Results) -> Iterator[tuple[Any, ...]]:
+def _decisions(solves: Iterable[_Solve]) -> Iterator[tuple[Any, ...]]:
     """Yield the parts of each decision."""
-    for head, case, record in _solves(results):
+    for head, case, record in solves:
         for name, value in record.get("decision", {}).items():
             yield *head, name, value, case.dataset.name, case.fold
 
 
-def _write_steps(path: Path, results: Results) -> None:
+def _write_steps(path: Path, solves: Iterable[_Solve], varied: Iterable[str]) -> None:
     """Write each step's realised value, and its decision with a column for each part."""
-    solves = [
-        (head, case, each["steps"]) for head, case, each in _solves(results) if "steps" in each
-    ]
-    parts = list(dict.fromkeys(name for *_, steps in solves for name in steps["parts"]))
+    walks = [(head, case, each["steps"]) for head, case, each in solves if "steps" in each]
+    parts = list(dict.fromkeys(name for *_, steps in walks for name in steps["parts"]))
 
     def lines() -> Iterator[tuple[Any, ...]]:
-        for head, case, steps in solves:
+        for head, case, steps in walks:
             for row, (value, *own) in zip(steps["rows"], steps["values"], strict=True):
                 decision = map(dict(zip(steps["parts"], own, strict=True)).get, parts)
                 yield *head, case.dataset.name, case.fold, case.dataset.names[row], value, *decision
 
-    own = ["set_id", "dimension", *results.plan.variants[0].columns, *_PLACE, "step", "realised"]
+    own = ["set_id", "dimension", *varied, *_PLACE, "step", "realised"]
     with replacing(path) as file:
         write_csv(file, [*own, *(f"decision.{name}" for name in parts)], lines())
 
 
-def _solves(results: Results) -> Iterator[tuple[tuple[Any, ...], Case, Record]]:
+def _solves(results: Results, sets: Iterable[SetResult]) -> Iterator[_Solve]:
     """Yield each solve's set, dimension and variant, its case and its record.
 
     Those on all rows come first. Their set is "optimum", or "stopped-early" if they left a gap.
@@ -193,7 +202,7 @@ def _solves(results: Results) -> Iterator[tuple[tuple[Any, ...], Case, Record]]:
     )
     solutions = (
         (result.planned.id, result.planned.case, variant, evaluation)
-        for result in results.each(distinct=True)
+        for result in sets
         for variant, evaluation in result.evaluations
     )
     for owner, case, variant, record in chain(optima, solutions):

@@ -14,7 +14,7 @@ from evaluation.figures.mean_cvar import plot_mean_cvar
 from runner.report.figures import draw_figures
 from runner.report.findings import Findings
 from runner.report.page import build_report, write_page
-from runner.report.ranking import rank, standings
+from runner.report.ranking import ranking_table, standings
 from runner.report.view import make_view
 
 
@@ -88,14 +88,14 @@ def titled(results, optima, title):
 
 
 def test_series_rank_by_median_not_mean():
-    table = rank(
+    table = ranking_table(
         experiment(
             ("steady", 10, None, [3, 3, 3]),
             ("spiky", 20, None, "skipped"),
             ("spiky", 10, None, [0, 1, 20]),
         )
     )
-    assert table.to_dict("list") == {
+    assert table.iloc[:, :8].to_dict("list") == {
         "series": ["spiky", "steady"],
         "sets": [1, 1],
         "median_error": [1, 3],
@@ -115,14 +115,14 @@ def test_a_series_with_only_the_easy_cells_ranks_behind():
         ("whole", 10, None, [8]),
         ("whole", 20, None, [2]),
     )
-    assert list(rank(findings)["series"]) == ["whole", "partial", "broken"]
-    assert list(rank(findings)["complete"]) == [True, False, False]
+    assert list(standings(findings)["series"]) == ["whole", "partial", "broken"]
+    assert list(standings(findings)["complete"]) == [True, False, False]
     assert "partial †" in words(findings)
 
 
 def test_seeds_that_fail_in_the_hard_cell_do_not_flatter_a_series():
     easy = [("a", 20, seed, [1]) for seed in range(3)]
-    table = rank(experiment(*easy, ("a", 10, 0, [9]), ("a", 10, 1, "failed")))
+    table = standings(experiment(*easy, ("a", 10, 0, [9]), ("a", 10, 1, "failed")))
     assert table.loc[0, "median_error"] == 5
     assert table.loc[0, ["mean_error", "worst_error", "failed"]].tolist() == [np.inf, np.inf, 1]
 
@@ -130,8 +130,7 @@ def test_seeds_that_fail_in_the_hard_cell_do_not_flatter_a_series():
 def test_a_method_that_fails_on_half_of_its_seeds_ranks_behind_a_worse_one():
     flaky = [("flaky", 10, seed, "failed" if seed % 2 else [0]) for seed in range(10)]
     findings = experiment(*flaky, ("steady", 10, None, [7]), ("given", 10, None, [3]))
-    table = rank(findings)
-    assert list(table.columns[-2:]) == ["complete", "failed"]
+    table = standings(findings)
     assert table[["series", "median_error", "failed"]].to_numpy().tolist() == [
         ["given", 3, 0],
         ["steady", 7, 0],
@@ -147,18 +146,18 @@ def test_a_method_that_fails_on_half_of_its_seeds_ranks_behind_a_worse_one():
 def test_a_failed_evaluation_counts_even_if_no_set_has_that_variant(others):
     findings = experiment(("a", 10, 0, [1, 3]), *others)
     findings.sets.loc[0, "status"] = "failed"
-    table = rank(findings).set_index("series")
+    table = standings(findings).set_index("series")
     assert table.loc["a", ["median_error", "worst_error", "failed"]].tolist() == [3, np.inf, 1]
 
 
 def test_series_that_fail_alike_rank_by_what_they_achieve_elsewhere():
     failed = [(name, 10, None, "failed") for name in "ab"]
-    table = rank(experiment(*failed, ("a", 20, None, [9]), ("b", 20, None, [1])))
+    table = standings(experiment(*failed, ("a", 20, None, [9]), ("b", 20, None, [1])))
     assert list(table["series"]) == ["b", "a"]
 
 
 def test_a_skipped_set_is_no_failure():
-    table = rank(experiment(("a", 10, 0, [2]), ("a", 10, 1, "skipped")))
+    table = standings(experiment(("a", 10, 0, [2]), ("a", 10, 1, "skipped")))
     assert table.loc[0, ["worst_error", "failed"]].tolist() == [2, 0]
 
 
@@ -190,7 +189,7 @@ def test_users_text_stays_text_in_a_self_contained_page():
     variant = r"../$\bad{$"
     results = findings.results.rename(columns={"w": variant})
     files = build_report(
-        replace(findings, results=results, variant_columns=(variant,), plot=titled)
+        make_view(replace(findings, results=results, variant_columns=(variant,), plot=titled))
     )
     page = files.pop("report.html").decode()
     latex = files.pop("ranking.tex").decode()
@@ -242,7 +241,7 @@ def test_infeasible_decisions_rank_as_the_worst_and_are_counted():
     findings.results.loc[4, "infeasible_share"] = 0.05
     captions = [each.caption for each in drawn(replace(findings, plot=titled)).values()]
     text = " ".join([words(findings), *captions])
-    assert list(rank(findings)["series"]) == ["safe", "often", "always"]
+    assert list(standings(findings)["series"]) == ["safe", "often", "always"]
     assert "3. always 3 of 3 25% 25% 2. often 2 of 3 15% 25%" in text
     assert "Left out, since their median is infeasible: often, always." in text
     assert "The shapes leave out infeasible decisions (5 of 9)." in text
@@ -291,7 +290,7 @@ def with_metric(*runs, **case):
 @pytest.mark.parametrize("other", [{"fold": 1}, {"dataset": "other"}])
 def test_a_series_that_lacks_a_fold_or_a_data_set_is_incomplete(other):
     both = experiment(("whole", 10, 0, [4]), ("partial", 10, 0, [1]))
-    table = rank(joined(both, experiment(("whole", 10, 0, [8]), **other)))
+    table = standings(joined(both, experiment(("whole", 10, 0, [8]), **other)))
     assert table[["series", "median_error", "complete"]].to_numpy().tolist() == [
         ["whole", 6, True],
         ["partial", 1, False],
