@@ -46,7 +46,7 @@ def main(
     """
     stop_on_signals()
     from runner.cli.progress_bar import showing_progress
-    from runner.plan.experiment import find_experiment
+    from runner.plan.loading import find_experiment
     from runner.plan.plan import make_plan
     from runner.regression import (
         baseline_path,

@@ -32,7 +32,8 @@ from runner.files.networks import OF_A_SPAN, network_files, network_for, read_in
 from runner.files.reading.options import ReadOptions
 from runner.files.reading.table import Table
 from runner.plan.cases import history_of
-from runner.plan.experiment import find_files, with_solver
+from runner.plan.experiment import find_files
+from runner.plan.problems import with_solver
 
 _NOT_CSV = ".xlsx", ".xls", ".parquet", ".json", ".gz", ".zip", ".nc", ".h5"
 _STORAGE_NOTE = (

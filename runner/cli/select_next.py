@@ -20,7 +20,7 @@ from runner.cli.terminal import note, prints_as_notes, waiting
 from runner.files.atomic import write_files
 from runner.files.exports.trees import msp_lattice, nodes_csv, paths_csv
 from runner.files.reading.table import read_data
-from runner.plan.experiment import with_solver
+from runner.plan.problems import with_solver
 
 _FORMATS = "csv", "msp"
 _FOR_WHOLE_HISTORY = (

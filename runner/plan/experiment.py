@@ -1,13 +1,8 @@
-"""The experiment: its fields, from a file or a dict, and the keywords that override them."""
+"""The fields of an experiment and of its data sets, with their checks."""
 
-import math
-import re
-import tomllib
-from codecs import BOM_BE, BOM_LE
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import date
-from numbers import Integral, Real
-from os import PathLike
+from numbers import Integral
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -24,46 +19,25 @@ from pydantic import (
     model_validator,
 )
 
-import experiments
-from evaluation.grid import RANGES, overridden
 from evaluation.networks.source import is_network
-from evaluation.problems import DEFAULT_PROBLEM, NETWORK_PROBLEM, default_period
 from evaluation.ranges import Range
-from experiments.datasets.download import checksum
-from methods.errors import InputError, unknown, validated
+from methods.errors import InputError
 from methods.method import Seconds
-from methods.registry import METHODS
-from methods.users.code import UserCode
 from methods.users.inputs import expand_home
 from runner.files.reading.options import ReadOptions
-from runner.plan.all_rows import ALL_ROWS
 from runner.plan.problems import (
     NAMED,
     Tables,
-    chosen_problems,
-    from_here,
     parameters_in,
-    problem_of,
-    problem_tables,
-    with_parameters,
 )
-from runner.plan.problems import with_solver as with_solver
-from runner.plan.rolling import DEFAULT_SPLIT, POINT_FORECAST, Rolling, rivals_among, rolling_of
-
-ONLY_DATASET = ""
-"""The key of an experiment's data set where it has just one, and gave it no name."""
+from runner.plan.rolling import Rolling
 
 SOLVER_SETTINGS = "solver", "solver_options", "mip_gap", "solve_time_limit"
 """The problem's parameters that are also keywords and flags of their own."""
 
-QUICKSTART = "quickstart"
 
-_LONGEST_NAME = 80
-_TABLES = "data", "datasets", "problem", "problems", "methods", "rolling"
-_SOURCES = {"path", "generated", "url", "frame"}
-
-
-def _listed(value: Any) -> list[Any]:
+def as_list(value: Any) -> list[Any]:
+    """Give a field that may hold one value or several as a list."""
     return list(value) if isinstance(value, list | tuple | range) else [value]
 
 
@@ -71,7 +45,7 @@ def _whole_numbers(value: Any) -> list[Any]:
     """Give a number, a range's table, or a list of either, as one list."""
     return [
         number
-        for each in _listed(value)
+        for each in as_list(value)
         for number in (
             Range.of(each, "a range", whole=True).values("a range")
             if isinstance(each, Mapping)
@@ -105,7 +79,7 @@ Axis = Annotated[
 class DataSource(ReadOptions, frozen=True):
     """A table such as [data]: where the rows come from, and how they are cut."""
 
-    path: Annotated[list[Path], BeforeValidator(_listed)] = Field(
+    path: Annotated[list[Path], BeforeValidator(as_list)] = Field(
         default_factory=list,
         description="The file or network, or several files to join or stack by time.",
     )
@@ -188,7 +162,7 @@ class Settings(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
     error_tolerance: NonNegativeFloat | None = Field(
         None, description="What the report counts as good enough."
     )
-    inputs: Annotated[list[Path], BeforeValidator(_listed)] = Field(
+    inputs: Annotated[list[Path], BeforeValidator(as_list)] = Field(
         default_factory=list, description="More files or folders that your own code depends on."
     )
     per_variant: bool = Field(
@@ -255,269 +229,3 @@ def find_files(patterns: Iterable[Path], folder: Path) -> list[Path]:
             raise InputError(f"`inputs`: {path} names no file.")
         files += some
     return files
-
-
-def find_experiment(name: str | PathLike[str]) -> Path:
-    """Give the file of a shipped experiment, or the user's own."""
-    shipped = experiments.shipped()
-    if isinstance(name, str) and name in shipped:
-        return shipped[name]
-    if Path(name).suffix == ".toml" or Path(name).is_file():
-        return Path(name)
-    raise InputError(f"{unknown('experiment', name, shipped)} Or give the path of a .toml file.")
-
-
-def load_experiment(
-    experiment: Any,
-    /,
-    *,
-    data: Any = None,
-    problem: Any = None,
-    problems: Any = None,
-    ranges: Any = None,
-    parameters: Mapping[str, Any] | None = None,
-    methods: Any = None,
-    time_limit: float | None = None,
-    rolling: Any = None,
-    **overrides: Any,
-) -> Experiment:
-    """Check an experiment's name, file or dict, with the keywords of `run_sweep` that change it."""
-    fields, folder, where = _fields_of(experiment)
-    is_quickstart = folder == experiments.FOLDER and fields.get("name") == QUICKSTART
-    solving = {name: overrides.pop(name, None) for name in SOLVER_SETTINGS}
-    for name in fields.keys() & SOLVER_SETTINGS:
-        raise InputError(f"{where}: {name} is a parameter of the problem. Put it under [problem].")
-    for name in (fields.keys() - set(_TABLES)) | overrides.keys():
-        if name not in Settings.model_fields.keys() | (overrides.keys() & DataSource.model_fields):
-            known = [*Settings.model_fields, *_TABLES]
-            known += list(DataSource.model_fields) * (name in overrides)
-            raise InputError(f"{where}: {unknown('option', name, known)}")
-    cutting = {k: overrides.pop(k) for k in list(overrides) if k in DataSource.model_fields}
-
-    sources = fields.pop("data", {}), fields.pop("datasets", {}), data
-    backtest = rolling_of(where, fields.pop("rolling", None), rolling)
-    if backtest and "horizon" in cutting and not _has_prices(sources, cutting, folder, where):
-        backtest = rolling_of(where, dict(backtest), {"horizon": cutting.pop("horizon")})
-    datasets = _datasets(*sources, cutting, folder, where)
-    has_network = any(source.holds_network for source in datasets.values())
-    usual = NETWORK_PROBLEM if has_network else DEFAULT_PROBLEM
-    if has_network and problem is None and problems is None and folder == experiments.FOLDER:
-        problem = usual  # a shipped experiment's problem is not one that the user named
-    fields |= _network_grid() if has_network and is_quickstart else {}
-    own = problem_tables(fields, usual, where)
-    chosen = chosen_problems(own, problem, problems)
-    is_own = problems is None and (
-        problem is None
-        or any(
-            isinstance(problem, str) and problem in (label, table[NAMED])
-            for label, table in own.items()
-        )
-    )
-    if not is_own:
-        fields["description"] = ""  # it was meant for another problem
-    if is_quickstart and (data is not None or not is_own):
-        fields["name"] = _own_name(data, chosen)
-    chosen = with_parameters(chosen, parameters or {}, solving)
-    tables = _method_tables(fields.pop("methods", {}), methods, time_limit, backtest)
-    _set_ranges({} if ranges is None else ranges, chosen, tables)
-    needed = next(filter(None, (default_period(each[NAMED]) for each in chosen.values())), None)
-    for name, source in datasets.items():
-        period = source.period or (
-            default_period(NETWORK_PROBLEM) if source.holds_network else needed
-        )
-        split = DEFAULT_SPLIT if backtest and source.holdout is None and not source.folds else {}
-        gaps = backtest and source.path and not (period or source.incomplete)
-        reading = {"incomplete": "drop"} if gaps else {}  # a backtest knows its way around gaps
-        datasets[name] = source.model_copy(update={"period": period, **split, **reading})
-    if "inputs" in overrides:  # a keyword's paths are relative to the working folder
-        more = [expand_home(each).absolute() for each in _listed(overrides["inputs"])]
-        overrides["inputs"] = _listed(fields.get("inputs", [])) + more
-    where += " with the overrides" * bool(overrides)
-    return Experiment(
-        **dict(validated(Settings, fields | overrides, where)),
-        folder=folder,
-        datasets=datasets,
-        problems=chosen,
-        methods=tables,
-        rolling=backtest,
-    )
-
-
-def _network_grid() -> dict[str, Any]:
-    """Give the grid of the experiment `network`. The quickstart's own would take hours on one."""
-    fields = _read_toml(find_experiment("network"))
-    return {name: fields[name] for name in ("sizes", "seeds", "methods")}
-
-
-def _has_prices(sources: tuple[Any, Any, Any], cutting: dict[str, Any], *place: Any) -> bool:
-    """Whether any data are prices, for which the keyword `horizon` is the span of a return."""
-    return any(
-        each.prices for each in _datasets(*sources, cutting | {"horizon": 1}, *place).values()
-    )
-
-
-def _fields_of(experiment: Any) -> tuple[dict[str, Any], Path, str]:
-    """Give an experiment's fields, the folder of its paths, and its name in messages."""
-    if isinstance(experiment, str | PathLike):
-        path = find_experiment(experiment)
-        return {"name": path.stem} | _read_toml(path), path.parent, path.name
-    if isinstance(experiment, Mapping):
-        return dict(experiment), Path(), "the experiment"
-    raise InputError(f"an experiment is a name, a path or a dict, not {type(experiment)}.")
-
-
-def _datasets(
-    common: Any, named: Any, data: Any, cutting: dict[str, Any], folder: Path, where: str
-) -> dict[str, DataSource]:
-    """Check the data sets. Each of `named` inherits from `common`, and `data` replaces all."""
-    if not isinstance(named, Mapping):
-        raise InputError(f'{where}: write each data set as [datasets.NAME], with path = "FILE".')
-    tables = {str(name): _as_table(table) for name, table in named.items()}
-    given = {} if data is None else data if isinstance(data, Mapping) else {ONLY_DATASET: data}
-    given = {str(name): _as_table(each) for name, each in given.items()}
-    datasets = {}
-    for name in given or tables or [ONLY_DATASET]:
-        table = _beside(folder, _as_table(common))
-        table = _with_source(table, _beside(folder, tables.get(name, {})), "sha256", "credit")
-        new = given.get(name, {})
-        if not _has_pinned_file(new, table):
-            table = _with_source(table, new, "sha256", "credit", "dimensions")
-        title = f"{where}, [datasets.{name}]" if name else f"{where}, [data]"
-        datasets[name] = validated(DataSource, _with_source(table, new) | cutting, title)
-    return datasets
-
-
-def _as_table(value: Any) -> dict[str, Any]:
-    """Give the table of a data set, which may be written as just its files or its DataFrame."""
-    if isinstance(value, Mapping):
-        return dict(value)
-    is_path = all(isinstance(each, str | PathLike) for each in _listed(value))
-    return {"path" if is_path else "frame": value}
-
-
-def _beside(folder: Path, table: dict[str, Any]) -> dict[str, Any]:
-    """Give the table with its paths, which may have been written on Windows, within `folder`."""
-    if "path" not in _as_table(table.get("path")):
-        return table
-    paths = (Path(str(each).replace("\\", "/")) for each in _listed(table["path"]))
-    return table | {"path": [folder / expand_home(each) for each in paths]}
-
-
-def _with_source(table: dict[str, Any], new: dict[str, Any], *tied: str) -> dict[str, Any]:
-    """Update `table`. Where a `new` source replaces its own, the keys `tied` to that go too."""
-    if table.keys() & _SOURCES and new.keys() & _SOURCES:
-        table = {key: value for key, value in table.items() if key not in (*_SOURCES, *tied)}
-    return table | new
-
-
-def _has_pinned_file(new: dict[str, Any], table: dict[str, Any]) -> bool:
-    """Whether `new` names the very file that `table` was written for."""
-    paths = [Path(each) for each in _listed(new.get("path", []))]
-    is_file = "sha256" in table and len(paths) == 1 and paths[0].is_file()
-    return is_file and checksum(paths[0]) == table["sha256"]
-
-
-def _set_ranges(ranges: Any, problems: Tables, methods: Tables) -> None:
-    """Put ranges into their tables. Each is a parameter's, or a method's as LABEL.OPTION."""
-    if not isinstance(ranges, Mapping):
-        raise InputError("`ranges` must be a dict from names to ranges.")
-    for key, each in ranges.items():
-        label, _, name = str(key).rpartition(".")
-        if label and (label in methods) == (label in problems):
-            twice = f'"{label}" is both a method and a problem. Rename one.'
-            neither = unknown("label", label, filter(None, methods | problems))
-            raise InputError(f"`ranges`: {twice if label in methods else neither}")
-        tables = methods if label in methods else problems
-        label, name = (label, name) if tables is methods else problem_of(key, problems)
-        tables[label] = overridden(tables[label], {RANGES: {name: each}})
-
-
-def _own_name(data: Any, problems: Tables) -> str:
-    """Name a sweep after the user's data, or else after their problem."""
-    if isinstance(data, Mapping):
-        parts = list(map(str, data))
-    elif data is not None:
-        parts = [
-            Path(each).absolute().stem for each in _listed(_as_table(data).get("path", "data"))[:1]
-        ]
-    else:
-        parts = [label or _short_title(table[NAMED]) for label, table in problems.items()]
-    name = re.sub(r"[^\w.-]+", "-", "-".join(parts)).strip("-.")[:_LONGEST_NAME] or "data"
-    return f"my-{name}" if name in experiments.shipped() else name  # whose folder that is
-
-
-def _short_title(problem: Any) -> str:
-    first = problem[0] if isinstance(problem, list | tuple) and problem else problem
-    if isinstance(first, str):
-        return Path(first.rpartition(":")[0] or first).stem
-    return getattr(first, "__name__", type(first).__name__)
-
-
-def _method_tables(
-    own: Any, wanted: Any, time_limit: float | None, rolling: Rolling | None
-) -> Tables:
-    """Give a table for each label. `wanted` picks among the experiment's own, or adds others."""
-    tables = _labelled(own)
-    rivals = rivals_among(tables, rolling, {}) if rolling else {}
-    if wanted is not None:
-        known, tables, names = tables, {}, [*METHODS, ALL_ROWS.name, POINT_FORECAST.name]
-        for label, table in _labelled(wanted).items():
-            method = table["method"]
-            is_name = isinstance(method, str) and not isinstance(wanted, Mapping)
-            using = {k: t for k, t in known.items() if is_name and t["method"] == method}
-            if is_name and method in known | rivals:
-                using = {method: (known | rivals)[method]}
-            if is_name and not (using or method in names or UserCode.is_meant(method)):
-                offered = dict.fromkeys([*known, *names])
-                raise InputError(f"`methods`: {unknown('label or method', method, offered)}")
-            tables |= using or {label: table | {"method": from_here(method)}}
-    if not tables:
-        raise InputError('the experiment has no methods. Name some, as in methods = ["random"].')
-    if rolling and rolling.rivals:
-        tables |= rivals_among(tables, rolling, _labelled(own))
-    return _with_time_limit(tables, time_limit)
-
-
-def _with_time_limit(tables: Tables, time_limit: float | None) -> Tables:
-    if time_limit is not None:
-        if not isinstance(time_limit, Real) or not 0 < time_limit < math.inf:
-            raise InputError(f"`time_limit` must be above 0 seconds, not {time_limit!r}.")
-        for label, table in tables.items():
-            if (built_in := METHODS.get(str(table["method"]))) and built_in.timed:
-                tables[label] = overridden(table, {"time_limit": time_limit})
-    return tables
-
-
-def _labelled(methods: Any) -> dict[str, dict[str, Any]]:
-    """Give a table for each method of a list, or of a mapping from labels to tables or methods."""
-    if not isinstance(methods, Mapping):
-        listed = list(
-            {id(each) if callable(each) else str(each): each for each in _listed(methods)}.values()
-        )
-        labels = [UserCode.of(each).title if callable(each) else str(each) for each in listed]
-        if len(set(labels)) < len(labels):
-            raise InputError("two methods have the same name. Give them in a dict, by labels.")
-        methods = dict(zip(labels, listed, strict=True))
-    return {
-        str(label): {"method": label, **each} if isinstance(each, Mapping) else {"method": each}
-        for label, each in methods.items()
-    }
-
-
-def _read_toml(path: Path) -> dict[str, Any]:
-    """Read a TOML file, which Windows may save with a byte-order mark, in UTF-16 or a code page."""
-    try:
-        content = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}.") from None
-    try:
-        text = content.decode("utf-16" if content.startswith((BOM_LE, BOM_BE)) else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = content.decode("cp1252", errors="replace")
-    try:
-        return tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        hint = " Put a path with backslashes in single quotes." if "\\" in text else ""
-        if path.suffix != ".toml":
-            hint = " If it holds data, pass it as `data`."
-        raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None

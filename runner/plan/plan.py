@@ -17,10 +17,11 @@ from methods.users.code import UserCode, strings_in
 from methods.users.inputs import checksum
 from runner.plan.all_rows import SolvingAllRows, offers_optimum, without_optimum
 from runner.plan.cases import Case, Dataset, blamed_on, describe_spans, plan_cases
-from runner.plan.experiment import Experiment, load_experiment
+from runner.plan.experiment import Experiment
 from runner.plan.grid import PROBLEM_COLUMN, PlannedSeries, PlannedVariant, expand, runs_users_code
 from runner.plan.guard import Guard
 from runner.plan.identity import identify
+from runner.plan.loading import load_experiment
 from runner.plan.rolling import check_kind
 from runner.plan.rolling_cases import check_staged, describe_walks, rolling_cases
 

@@ -10,7 +10,7 @@ from evaluation.grid import Grid
 from experiments.datasets.returns import generate_returns
 from methods import InputError
 from runner.cli import flags
-from runner.plan.experiment import load_experiment
+from runner.plan.loading import load_experiment
 from runner.plan.plan import make_plan
 from tests.runner.capacity import Capacity
 from tests.runner.commands import call, computed

@@ -18,8 +18,8 @@ from methods import InputError
 from methods.search.study import study_of
 from runner import select
 from runner.plan.cases import plan_cases
-from runner.plan.experiment import load_experiment
 from runner.plan.grid import expand, runs_users_code
+from runner.plan.loading import load_experiment
 from runner.plan.plan import make_plan
 from runner.report.selections import write_selections
 from runner.store.journal import open_store

@@ -5,7 +5,7 @@ import pytest
 import experiments
 from experiments.datasets.returns import generate_returns
 from methods import InputError
-from runner.plan.experiment import find_experiment, load_experiment
+from runner.plan.loading import find_experiment, load_experiment
 from runner.plan.plan import make_plan
 from tests.runner.commands import ROOT, SMALL
 

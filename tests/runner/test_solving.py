@@ -9,7 +9,7 @@ import pytest
 from methods import InputError
 from runner import load_results
 from runner.cli.flags import solver_settings
-from runner.plan.experiment import load_experiment
+from runner.plan.loading import load_experiment
 from runner.plan.plan import make_plan
 from runner.sweep_steps import Progress, RunOptions, run_plan
 from tests.runner.capacity import DEMAND, Capacity
