@@ -78,11 +78,12 @@ def load_experiment(
             raise InputError(f"{where}: {unknown('option', name, known)}")
     cutting = {k: overrides.pop(k) for k in list(overrides) if k in DataSource.model_fields}
 
-    sources = fields.pop("data", {}), fields.pop("datasets", {}), data
     backtest = rolling_of(where, fields.pop("rolling", None), rolling)
-    if backtest and "horizon" in cutting and not _has_prices(sources, cutting, folder, where):
+    if backtest and "horizon" in cutting:
         backtest = rolling_of(where, dict(backtest), {"horizon": cutting.pop("horizon")})
-    datasets = _datasets(*sources, cutting, folder, where)
+    datasets = _datasets(
+        fields.pop("data", {}), fields.pop("datasets", {}), data, cutting, folder, where
+    )
     has_network = any(source.holds_network for source in datasets.values())
     usual = NETWORK_PROBLEM if has_network else DEFAULT_PROBLEM
     if has_network and problem is None and problems is None and folder == experiments.FOLDER:
@@ -105,14 +106,7 @@ def load_experiment(
     tables = _method_tables(fields.pop("methods", {}), methods, time_limit, backtest)
     _set_ranges({} if ranges is None else ranges, chosen, tables)
     needed = next(filter(None, (default_period(each[NAMED]) for each in chosen.values())), None)
-    for name, source in datasets.items():
-        period = source.period or (
-            default_period(NETWORK_PROBLEM) if source.holds_network else needed
-        )
-        split = DEFAULT_SPLIT if backtest and source.holdout is None and not source.folds else {}
-        gaps = backtest and source.path and not (period or source.incomplete)
-        reading = {"incomplete": "drop"} if gaps else {}  # a backtest knows its way around gaps
-        datasets[name] = source.model_copy(update={"period": period, **split, **reading})
+    datasets = {k: _with_defaults(v, needed, rolling=bool(backtest)) for k, v in datasets.items()}
     if "inputs" in overrides:  # a keyword's paths are relative to the working folder
         more = [expand_home(each).absolute() for each in as_list(overrides["inputs"])]
         overrides["inputs"] = as_list(fields.get("inputs", [])) + more
@@ -127,11 +121,15 @@ def load_experiment(
     )
 
 
-def _has_prices(sources: tuple[Any, Any, Any], cutting: dict[str, Any], *place: Any) -> bool:
-    """Whether any data are prices, for which the keyword `horizon` is the span of a return."""
-    return any(
-        each.prices for each in _datasets(*sources, cutting | {"horizon": 1}, *place).values()
-    )
+def _with_defaults(source: DataSource, period: str | None, *, rolling: bool) -> DataSource:
+    """Fill in the `period` that the problem needs, and for a backtest its folds and its gaps."""
+    period = source.period or (default_period(NETWORK_PROBLEM) if source.holds_network else period)
+    defaults: dict[str, Any] = {"period": period}
+    if rolling and source.holdout is None and not source.folds:
+        defaults |= DEFAULT_SPLIT
+    if rolling and (source.path or source.url) and not (period or source.incomplete):
+        defaults["incomplete"] = "drop"
+    return source.model_copy(update=defaults)
 
 
 def _fields_of(experiment: Any) -> tuple[dict[str, Any], Path, str]:

@@ -11,8 +11,9 @@ from evaluation.rolling import Walk, with_columns
 from methods import InputError, Rows
 from methods.analogs import check_size
 from methods.conditional.options import REVISION
+from methods.conditional.recent import refuse_repeated_times
 from runner.files.reading.spelling import counted
-from runner.plan.cases import Case, blamed_on
+from runner.plan.cases import Case, Dataset, blamed_on
 from runner.plan.experiment import Experiment
 from runner.plan.grid import PlannedSeries
 from runner.plan.identity import identify, identify_whole
@@ -72,11 +73,7 @@ def rolling_cases(cases: list[Case], series: list[PlannedSeries], size: int) -> 
     found: list[Case] = []
     for case in cases:
         source, columns = case.dataset.source, case.dataset.history.rows.columns
-        for name in ("seasons", "weight_column"):
-            if getattr(source, name):
-                raise InputError(f"a rolling backtest weights the past itself. Leave `{name}` out.")
-        if source.holds_network:
-            raise InputError("a rolling backtest takes a table, not a network.")
+        _check_data(case.dataset)
         outcomes = set(range(len(columns)))
         for each in series:
             assert each.outlook
@@ -104,6 +101,25 @@ def rolling_cases(cases: list[Case], series: list[PlannedSeries], size: int) -> 
     return found
 
 
+def _check_data(dataset: Dataset) -> None:
+    """Refuse data that cannot be walked through, or in which the present gives the future away."""
+    source, rows = dataset.source, dataset.history.rows
+    for name in ("seasons", "weight_column"):
+        if getattr(source, name):
+            raise InputError(f"a rolling backtest weights the past itself. Leave `{name}` out.")
+    if rows.source:
+        raise InputError("a rolling backtest takes a table, not a network.")
+    if source.prices and (source.horizon or 1) > 1:
+        raise InputError(
+            f"the returns of {dataset.name} span {source.horizon} rows and so overlap: each step "
+            "of a rolling backtest would have seen most of the next. Take horizon out of [data], "
+            "and get longer returns with `step`."
+        )
+    if rows.times is not None:
+        with blamed_on(dataset.name):
+            refuse_repeated_times(rows.times)
+
+
 def _check_outlook(series: PlannedSeries, case: RollingCase, size: int) -> None:
     """Refuse what could be grown at no step."""
     outlook, method = series.outlook, series.selector.method
@@ -125,7 +141,8 @@ def check_staged(experiment: Experiment, series: list[PlannedSeries]) -> None:
                 "problems, and this one has many stages. Leave it out with `methods`."
             )
         assert experiment.rolling
-        if not (experiment.rolling.horizon or "horizon" in experiment.methods[each.label]):
+        own = {*experiment.methods[each.label], *each.columns}  # a range is among the columns
+        if not (experiment.rolling.horizon or "horizon" in own):
             raise InputError("a multi-stage problem needs a `horizon`: how far to look ahead.")
 
 

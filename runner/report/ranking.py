@@ -55,6 +55,8 @@ def ranking_table(findings: Findings) -> pd.DataFrame:
     table = standings(findings)[_RANKING]
     if findings.rolling:
         table = table.join(backtest_means(findings), on="series")
+        if mixes_scales(findings):  # costs and gains in different units have no mean
+            table["mean_realised"] = np.nan
     if findings.against_best_found:
         return table.rename(columns=lambda name: name.replace("error", GAP_COLUMNS[1]))
     return table

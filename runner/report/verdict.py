@@ -67,7 +67,7 @@ class Verdict:
     choice: Choice | None
     """The series and size that make the best case for selecting; None if nothing was measured."""
     baseline: str | None
-    """The series of `all-rows` or `point-forecast`, or else "optimum", or else None."""
+    """The series of `all-rows` or the best `point-forecast`, or else "optimum", or else None."""
     held_out: bool
     units: int
     unit: str
@@ -95,7 +95,9 @@ def verdict(findings: Findings) -> Verdict:
     errors, unit, ranking = errors_by_series(findings), unit_of(findings), standings(findings)
     baselines = baseline_series(findings)
     names = [n for n in ranking.loc[ranking["cells"] > 0, "series"] if n not in baselines]
-    baseline = next((n for n in baselines if n in errors and errors[n].usable), None)
+    # Of several point forecasts, scenarios must beat the best.
+    usable = (n for n in ranking["series"] if n in baselines and n in errors and errors[n].usable)
+    baseline = next(usable, None)
     optimum = None if findings.against_best_found or not errors else _OPTIMUM
     empty = Verdict(
         winner=None,

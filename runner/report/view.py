@@ -41,6 +41,7 @@ class View:
     shown: list[str]
     """Those for which there is room: the first, the last and the user's own sets."""
     baselines: list[str]
+    """The series of `all-rows` or `point-forecast`, the best first."""
     differences: dict[str, pd.DataFrame]
     """By rival, each other `series`' paired `difference` from it in `unit`, `low` and `high`."""
     examples: dict[str, Example]
@@ -82,7 +83,8 @@ def make_view(findings: Findings) -> View:
 
     plain = standings(clean).set_index("series")
     ranking = standings(scaled).set_index("series").reindex(plain.index) if relative else plain
-    baselines = baseline_series(findings)
+    references = baseline_series(findings)
+    baselines = [name for name in ranking.index if name in references]
     methods = [name for name in ranking.index if name not in baselines]
     found = verdict(findings)
     named = [found.choice.series, found.contenders[0]] if found.choice else []

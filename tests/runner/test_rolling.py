@@ -10,7 +10,7 @@ from evaluation.rolling import Grown, forecast_scores
 from methods import Evaluation, InputError, Problem, Solution, Tree
 from methods.problem import Move, RiskLevel, StagedProblem
 from runner.plan.plan import make_plan
-from runner.report.ranking import findings_of
+from runner.report.ranking import findings_of, ranking_table
 from runner.report.verdict import verdict
 from tests.runner.commands import computed
 
@@ -246,6 +246,44 @@ def test_stored_trees_come_back_with_their_probabilities():
 def test_a_backtest_that_cannot_run_is_refused(changes, message):
     with pytest.raises(InputError, match=message):
         make_plan(experiment(generated()), in_process=True, **changes)
+
+
+def test_overlapping_returns_are_refused_since_each_gives_the_next_away(tmp_path):
+    (100 + generated()[["x"]]).to_csv(tmp_path / "prices.csv")
+    data = {"path": tmp_path / "prices.csv", "prices": True}
+    asked = {"sizes": [3], "problem": Guess, "methods": ["random"], "rolling": True}
+    with pytest.raises(InputError, match="span 5 rows and so overlap"):
+        make_plan(asked | {"data": data | {"horizon": 5}}, in_process=True)
+    plan = make_plan(asked | {"data": data}, in_process=True, horizon=5)
+    assert (plan.series[0].outlook.horizon, len(plan.datasets[0].history.rows)) == (5, 119)
+
+
+def test_series_that_are_stacked_under_the_same_times_are_refused():
+    with pytest.raises(InputError, match="120 rows repeat a time"):
+        make_plan(experiment(pd.concat([generated()] * 2)), in_process=True)
+
+
+def test_a_range_of_horizons_serves_a_multi_stage_problem():
+    methods = {"random": {"range-of": {"horizon": {"from": 1, "to": 2}}}}
+    plan = make_plan(experiment(generated(), Follow, methods, rivals=False), in_process=True)
+    assert [each.outlook.horizon for each in plan.series] == [1, 2]
+
+
+def test_scenarios_must_beat_the_best_point_forecast_and_not_the_first(tmp_path):
+    blind = {"method": "point-forecast", "weighting": "none"}
+    methods = {"blind": blind, "point-forecast": {"shift": True}, "fan": "random"}
+    done = computed(experiment(generated(), methods=methods, rivals=False), tmp_path)
+    costs = done.results.set_index("series")["out_of_sample"]
+    assert costs["point-forecast"] < costs["fan"] < costs["blind"]
+    assert verdict(findings_of(done.sets, done.results, [])).baseline == "point-forecast"
+
+
+def test_realised_values_of_several_data_sets_are_not_averaged(guessed):
+    sets, results = (
+        each.assign(dataset=each["fold"].astype(str)) for each in (guessed.sets, guessed.results)
+    )
+    assert guessed.ranking["mean_realised"].notna().all()
+    assert ranking_table(findings_of(sets, results, []))["mean_realised"].isna().all()
 
 
 def test_without_a_split_the_last_rows_are_held_out_and_the_plan_says_so():
