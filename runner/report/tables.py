@@ -66,8 +66,8 @@ def write_tables(
         sets.append(head | outcome | figures | {"run_id": run_ids.get(result.planned.key)})
         scores += [head | row for row in result.score_rows]
         variants += [variant for variant, _ in result.scores]
-        solves = (results.full_solve(result.planned.case, each) for each, _ in result.scores)
-        found += [solve["out_of_sample"] if solve else math.nan for solve in solves]
+        optima = (results.full_solve(result.planned.case, each) for each, _ in result.scores)
+        found += [solve["out_of_sample"] if solve else math.nan for solve in optima]
         times += results.solve_times(result)
     _add_gaps(scores, variants, found)
     stopped = [name for name in SOLVER_GAPS if any(name in row for row in scores)]
