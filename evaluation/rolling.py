@@ -21,6 +21,7 @@ from methods import (
     Evaluation,
     InputError,
     NoSelectionError,
+    Outcomes,
     Problem,
     Rows,
     Scenarios,
@@ -31,12 +32,12 @@ from methods.arrays import Vector
 from methods.conditional.options import AnalogOptions
 from methods.conditional.past import Past
 from methods.pipeline import Selector
-from methods.problem import Decision, RiskLevel, is_staged
+from methods.problem import Decision, RiskLevel, is_separable, is_staged
 
 if TYPE_CHECKING:
     from methods.conditional.growing import Grower
 
-REVISION = 1
+REVISION = 2
 """Raised whenever results change, so that stored ones are not served for them."""
 
 RANK_BINS = 10
@@ -151,9 +152,7 @@ class Walk:
     @cached_property
     def foreseen(self) -> list[int]:
         """The held-out rows that directly follow another, and so can be forecast."""
-        own = AnalogOptions(**UNCONDITIONED)
-        grower, rows = _learnt(self, own.model_dump_json())
-        return [row for row in self.held_out if grower.past.follows(rows, row - 1)]
+        return [row for row in self.held_out if self._past.follows(self.rows, row - 1)]
 
     @cached_property
     def origins(self) -> list[int]:
@@ -212,7 +211,8 @@ class Walk:
             return self._run_two_stage(problem, lambda row: problem.optimum(self._row(row)))
         count, began = len(self.held_out), time.perf_counter()
         rows = self._seen.take(np.array(self.held_out), np.full(count, 1 / count))
-        path = Tree.path(rows.by_step, rows.labels, rows.columns, rows.times, rows.step_hours)
+        times = rows.times if self._past.clock.regular else None  # as in the trees
+        path = Tree.path(rows.by_step, rows.labels, rows.columns, times, rows.step_hours)
         move = problem.move(path, problem.initial_state(self._history))
         value = move.expected / count
         return Run(Score({}, value, value, 0.0, {}, move.gap), [], time.perf_counter() - began)
@@ -231,15 +231,19 @@ class Walk:
         value = (sum(step.value for step in steps) + problem.final_value(state)) / len(steps)
         return Run(Score({}, float(np.mean(expected)), value, 0.0, {}, gap), steps, seconds)
 
-    def _run_two_stage(self, problem: Problem, decide: Any) -> Run | None:
-        solutions, evaluations, steps, seconds = [], [], [], 0.0
+    def _run_two_stage(self, problem: Any, decide: Any) -> Run | None:
+        solutions, outcomes, evaluations, steps, seconds = [], [], [], [], 0.0
         for row in self.foreseen:
             with self._at(row):
                 began = time.perf_counter()
                 if (solution := decide(row)) is None:
                     return None
                 seconds += time.perf_counter() - began
-                found = problem.evaluate(solution.decision, self._row(row))
+                if is_separable(problem):
+                    outcomes.append(problem.outcomes(solution.decision, self._row(row)))
+                    found = problem.summarise(solution.decision, outcomes[-1], _ONE)
+                else:
+                    found = problem.evaluate(solution.decision, self._row(row))
             failed = found.infeasible is not None and found.infeasible[0]
             solutions.append(solution)
             evaluations.append(found)
@@ -248,11 +252,18 @@ class Walk:
         hoped = float(np.mean([each.value for each in solutions]))
         whole = Solution({}, hoped, max(each.gap for each in solutions))
         pooled = _pooled(evaluations, np.array([step.value for step in steps]))
+        if outcomes and pooled.metrics:
+            joint = _joint_metrics(problem, solutions[0].decision, outcomes, evaluations)
+            pooled = replace(pooled, metrics={**pooled.metrics, **joint})
         return Run(score_evaluated(whole, pooled, rows), steps, seconds)
 
     def _present(self, outlook: Outlook, origin: int) -> tuple["Grower", Any]:
         grower, rows = _learnt(self, outlook.options.model_dump_json())
         return grower, grower.past.present(rows, origin)
+
+    @property
+    def _past(self) -> Past:
+        return _learnt(self, AnalogOptions(**UNCONDITIONED).model_dump_json())[0].past
 
     @cached_property
     def _history(self) -> Rows:
@@ -315,11 +326,33 @@ def _pooled(evaluations: list[Evaluation], values: Vector) -> Evaluation:
     return Evaluation(float(values.mean()), values, infeasible, metrics, risks=risks, gap=gap)
 
 
+def _joint_metrics(
+    problem: Any, decision: Decision, outcomes: list[Outcomes], evaluations: list[Evaluation]
+) -> dict[str, float]:
+    """Give a separable problem's metrics over all steps at once, as a CVaR must be taken.
+
+    Those that would change if every step had this one `decision` are left out.
+    """
+    names = set.intersection(*(set(each.metrics) for each in outcomes))
+    slopes = [each.slopes for each in outcomes if each.slopes is not None]
+    joined = Outcomes(
+        np.concatenate([each.values for each in outcomes]),
+        np.concatenate(slopes) if len(slopes) == len(outcomes) else None,
+        {name: np.concatenate([each.metrics[name] for each in outcomes]) for name in names},
+    )
+    joint = problem.summarise(decision, joined, np.full(len(outcomes), 1 / len(outcomes))).metrics
+    for own, evaluation in zip(outcomes, evaluations, strict=True):
+        swapped = problem.summarise(decision, own, _ONE).metrics
+        joint = {k: v for k, v in joint.items() if swapped.get(k) == evaluation.metrics.get(k)}
+    return joint
+
+
 def _pooled_risk(steps: Sequence[RiskLevel]) -> RiskLevel:
     levels = np.array([each.level for each in steps])
     severities = np.concatenate([each.severities for each in steps])
     tail = Tail.of(-severities, np.full(len(steps), 1 / len(steps)), steps[0].tail)
-    if np.allclose(levels, severities):  # one row's CVaR is its own loss
+    is_chance = steps[0].limit == steps[0].tail and np.isin(levels, (0, 1)).all()
+    if not is_chance and np.allclose(levels, severities):  # one row's CVaR is its own loss
         return replace(steps[0], level=-tail.cvar, edge=-tail.cvar, severities=severities)
     edge = -tail.value_at_risk
     return replace(steps[0], level=float(levels.mean()), edge=edge, severities=severities)

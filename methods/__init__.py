@@ -17,6 +17,7 @@ from methods.pipeline import select
 from methods.problem import (
     ChronologicalProblem,
     Evaluation,
+    Move,
     Outcomes,
     Problem,
     RiskLevel,
@@ -38,6 +39,7 @@ __all__ = [
     "Evaluation",
     "InputError",
     "Lattice",
+    "Move",
     "NextSelection",
     "NoOptimumError",
     "NoSelectionError",

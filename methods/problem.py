@@ -328,6 +328,10 @@ class Move:
         value: The cost or profit of the root's stage alone.
         expected: The objective over the whole tree, with the worth of the final states.
         gap: If the solve stopped early, by what share of `expected` a better plan may exist.
+
+    Example:
+        >>> Move({"stock": 2.0}, value=4.0, expected=9.0).state["stock"]
+        2.0
     """
 
     state: Decision

@@ -4,11 +4,22 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 import pytest
 
+from evaluation import ChanceLimit, CVaRLimit, ScenarioModel
 from evaluation.rolling import Grown, forecast_scores
-from methods import Evaluation, InputError, Problem, Solution, Tree
-from methods.problem import Move, RiskLevel, StagedProblem
+from methods import (
+    Evaluation,
+    InputError,
+    Move,
+    Outcomes,
+    Problem,
+    SeparableProblem,
+    Solution,
+    Tree,
+)
+from methods.problem import RiskLevel, StagedProblem
 from runner.plan.plan import make_plan
 from runner.report.ranking import findings_of, ranking_table
 from runner.report.verdict import verdict
@@ -202,6 +213,75 @@ def test_infeasible_steps_count_and_a_chance_limit_holds_over_all_steps(
     result = computed(asked, tmp_path, parameters=parameters).results.iloc[0]
     assert result["infeasible_share"] == pytest.approx(share)
     assert np.isnan(result["out_of_sample"]) == bool(share)
+
+
+def walked(problem, data):
+    """Run a problem on one fold, with a set of three at each step."""
+    asked = experiment(data, problem, weighting="none", forecasts=(), covariates=(), rivals=False)
+    plan = make_plan(asked, in_process=True)
+    walk, (series,) = plan.cases[0].walk, plan.series
+    grown, _ = walk.grow(series.outlook, 3, series.selector, 0, [])
+    return walk.run(plan.variants[0].problem, series.outlook, grown)
+
+
+def test_a_chance_limit_whose_severities_are_0_or_1_is_no_cvar():
+    data = generated()[["x"]]
+    data.iloc[FIRST:, 0] = [1, 1, 1, *[0] * 9]
+    assert walked(Cover(limit=0.3), data).score.infeasible_share == 0
+
+
+def marked(row):
+    m = pyo.ConcreteModel()
+    m.stake, m.fails = pyo.Var(bounds=(1, 1)), pyo.Var(domain=pyo.Binary)
+    m.marks = pyo.Constraint(expr=row["x"] <= 100 * m.fails)
+    m.loss = pyo.Expression(expr=row["x"] * m.stake)
+    m.cost = pyo.Objective(expr=m.loss + m.fails)
+    return m
+
+
+def test_tails_and_limits_are_those_of_all_steps_together():
+    data = -1 - generated()[["x"]].abs()
+    data.iloc[FIRST:, 0] = [*[-1] * 9, -2, -0.5, 4]
+    limits = [ChanceLimit("fails", 0.1), CVaRLimit("loss", alpha=1 / 6, at_most=2)]
+    score = walked(ScenarioModel(marked, ["stake"], limits=limits, alpha=0.25), data).score
+    assert score.out_of_sample == pytest.approx(-6.5 / 12)
+    assert score.metrics["fails_violation"] == pytest.approx(1 / 12)
+    assert score.metrics["loss_cvar"] == pytest.approx((4 - 0.5) / 2)
+    assert score.metrics["cvar"] == pytest.approx((5 - 0.5 - 1) / 3)
+
+
+class Shown(SeparableProblem):
+    """`Guess`, with its decision and its worst cost as metrics."""
+
+    sense, solve = "min", Guess.solve
+
+    def outcomes(self, decision, rows):
+        return Outcomes((rows.values[:, 0] - decision["guess"]) ** 2)
+
+    def summarise(self, decision, outcomes, weights):
+        metrics = {"guess": decision["guess"], "worst": outcomes.values.max()}
+        return replace(super().summarise(decision, outcomes, weights), metrics=metrics)
+
+
+def test_a_metric_of_the_decision_is_its_mean_over_the_steps():
+    run = walked(Shown, generated()[["x"]])
+    guess = np.mean([step.decision["guess"] for step in run.steps])
+    worst = max(step.value for step in run.steps)
+    assert run.score.metrics == pytest.approx({"guess": guess, "worst": worst})
+
+
+class Timed(Follow):
+    """A stage costs 1 if it is told its time."""
+
+    def move(self, tree, state):
+        cost = float(tree.times is not None)
+        return Move(state, cost, cost * len(tree))
+
+
+def test_foresight_has_no_clock_where_the_trees_have_none():
+    data = generated().set_axis(pd.bdate_range("2019-11-15", periods=120))
+    walk = make_plan(experiment(data, Timed, horizon=1), in_process=True).cases[0].walk
+    assert walk.foresee(Timed()).score.out_of_sample == 0
 
 
 def fan(values):
