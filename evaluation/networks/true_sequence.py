@@ -1,7 +1,7 @@
 """A network's model on a span of time: solved on scenarios, and judged on the true sequence."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,8 +14,13 @@ from evaluation.networks.linking import link
 from evaluation.networks.program import NetworkProgram, places
 from evaluation.networks.source import quietly, source_of
 from evaluation.networks.timeline import Timeline
-from evaluation.solvers.linear_program import InfeasibleError, Optimum, UnboundedError, minimise
-from methods import Evaluation, InputError, NoOptimumError, Rows, Scenarios, Solution
+from evaluation.solvers.linear_program import (
+    InfeasibleError,
+    Optimum,
+    expecting_an_optimum,
+    minimise,
+)
+from methods import Evaluation, InputError, Rows, Scenarios, Solution
 from methods.arrays import Indices, Matrix, Vector
 from methods.problem import Decision
 from methods.search.highs import Bounds
@@ -73,7 +78,7 @@ class TrueSequence:
             program = NetworkProgram.of(network, network.model.matrices)
             columns = find_capacities(network)[2]
         linking = link(program, timeline)
-        with _expecting_an_optimum(f"these {len(scenarios)} periods"):
+        with _solving_on(f"these {len(scenarios)} periods"):
             best = Condensed(program, linking).minimise(like and like.basis)
         stored = best.duals[program.storage.balances].sum(axis=1) / len(timeline.played_by)
         sums = {
@@ -86,7 +91,7 @@ class TrueSequence:
     def optimum(self) -> Solution:
         """Give the best capacities for the true sequence."""
         whole: Any = self._dispatch if self._is_priced else self.program
-        with _expecting_an_optimum("all its snapshots"):
+        with _solving_on("all its snapshots"):
             best = _minimise(whole.costs, whole.columns, whole.matrix, self.program.rows)
         return Solution(
             self._decision(best.values[self._columns]), float(whole.costs @ best.values)
@@ -185,11 +190,5 @@ def find_capacities(network: Any) -> tuple[list[str], list[str], Indices]:
     return names, carriers, places(model.variables.label_index.vlabels, np.concatenate(labels))
 
 
-@contextmanager
-def _expecting_an_optimum(where: str) -> Iterator[None]:
-    try:
-        yield
-    except InfeasibleError:
-        raise NoOptimumError(f"the network is infeasible on {where}.") from None
-    except UnboundedError:
-        raise NoOptimumError(f"the network is unbounded on {where}.") from None
+def _solving_on(where: str) -> AbstractContextManager[None]:
+    return expecting_an_optimum(where, lambda: f"the network is infeasible on {where}.")

@@ -1,8 +1,8 @@
 """Linear programs handed straight to HiGHS: for a small one, Pyomo would take most of the time."""
 
 import math
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from methods.arrays import Vector
+from methods.errors import NoOptimumError
 from methods.search.highs import Bounds, pass_program, run_interruptibly
 from methods.search.threads import solver_threads
 
@@ -53,6 +54,28 @@ class Optimum:
     duals: Vector
     slack: float = 0.0
     """If the solve stopped early, by how much the true optimum may be lower."""
+
+
+class StoppedError(NoOptimumError):
+    """A solve reached its limit before it had a feasible point, as the user is told."""
+
+
+@contextmanager
+def expecting_an_optimum(where: str, why_infeasible: Callable[[], str]) -> Iterator[None]:
+    """Report a solve without an optimum to the user. `where` is such as "these 5 rows"."""
+    try:
+        yield
+    except InfeasibleError:
+        raise NoOptimumError(why_infeasible()) from None
+    except UnboundedError:
+        raise NoOptimumError(
+            f"the model has no optimum on {where}: Unbounded. Bound its variables."
+        ) from None
+    except OutOfTimeError:
+        raise StoppedError(
+            f"the solver stopped at its limit before it had found a solution on {where}. Raise "
+            "`solve_time_limit`, or any limit in `solver_options`."
+        ) from None
 
 
 def relative_gap(slack: float, value: float) -> float:

@@ -1,10 +1,10 @@
 """One variant of a user's Pyomo model, as a `Problem`."""
 
 import math
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,8 @@ from evaluation.solvers.backends import check_solver
 from evaluation.solvers.choice import SolverChoice
 from evaluation.solvers.coupling import find_coupling
 from evaluation.solvers.linear_program import (
-    InfeasibleError,
-    OutOfTimeError,
-    UnboundedError,
+    StoppedError,
+    expecting_an_optimum,
     relative_gap,
 )
 from evaluation.solvers.through_pyomo import has_time_limit
@@ -43,10 +42,6 @@ _COUPLED = (
     "the objective with `risk_weight` and `alpha`, or use the Problem protocol."
 )
 _APART = "solved together they give {:.6g}, but one by one {}"
-
-
-class _StoppedError(NoOptimumError):
-    """A solve reached its limit before it had a feasible point."""
 
 
 class PyomoProblem(SeparableProblem):
@@ -80,7 +75,7 @@ class PyomoProblem(SeparableProblem):
             self._extensive_form(trial)
             return
         whole = len(some) == len(rows) and not self.declared.limits  # which turn on the weights
-        with suppress(_StoppedError if whole else NoOptimumError):
+        with suppress(StoppedError if whole else NoOptimumError):
             self._solve(trial, self._choice.within(_TRIAL_SECONDS))
 
     def solve(self, scenarios: Rows) -> Solution:
@@ -140,7 +135,8 @@ class PyomoProblem(SeparableProblem):
 
     def _solve(self, scenarios: Rows, choice: SolverChoice) -> Solution:
         program, weights = self._extensive_form(scenarios), scenarios.weights
-        with _expecting_an_optimum(len(scenarios), bool(self.declared.limits)):
+        why = partial(_none_feasible, scenarios, limits=bool(self.declared.limits))
+        with expecting_an_optimum(f"these {len(scenarios)} rows", why):
             values, value, slack = program.solve(
                 weights, choice, exactly=bool(self.declared.limits), **self.risk.model_dump()
             )
@@ -171,7 +167,7 @@ class PyomoProblem(SeparableProblem):
                 f"whatever the scenarios, but this one differs in {min(map(str, odd))}."
             )
         fixed = tuple(float(decision[name]) for name in names)
-        with _expecting_an_optimum(len(rows), limits=False):
+        with expecting_an_optimum(f"these {len(rows)} rows", partial(_none_feasible, rows)):
             found = _outcomes(programs, fixed, self.declared.limits, choice)
         found = replace(found, tangent=all(map(_is_convex, programs)))
         if found.slopes is not None and tuple(decision) != names:  # as from another process
@@ -221,20 +217,6 @@ def _check_limits(apart: Evaluation) -> None:
             )
 
 
-@contextmanager
-def _expecting_an_optimum(count: int, limits: bool) -> Iterator[None]:
-    """Report a program on `count` rows that has none."""
-    try:
-        yield
-    except InfeasibleError:
-        within = " within the declared limits" if limits else ""
-        raise NoOptimumError(f"no decision is feasible on all {count} rows{within}.") from None
-    except UnboundedError:
-        raise NoOptimumError(
-            f"the model has no optimum on these {count} rows: Unbounded. Bound its variables."
-        ) from None
-    except OutOfTimeError:
-        raise _StoppedError(
-            f"the solver stopped at its limit before it had found a solution on these {count} "
-            "rows. Raise `solve_time_limit`, or any limit in `solver_options`."
-        ) from None
+def _none_feasible(rows: Rows, *, limits: bool = False) -> str:
+    within = " within the declared limits" if limits else ""
+    return f"no decision is feasible on all {len(rows)} rows{within}."

@@ -3,17 +3,13 @@
 import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from evaluation.solvers.backends import check_solver
-from evaluation.solvers.linear_program import (
-    InfeasibleError,
-    OutOfTimeError,
-    UnboundedError,
-    relative_gap,
-)
+from evaluation.solvers.linear_program import InfeasibleError, expecting_an_optimum, relative_gap
 from evaluation.solvers.tree_program import over_tree
 from evaluation.solvers.two_stage_program import Program
 from evaluation.user_models.settings import split_parameters
@@ -76,19 +72,9 @@ class StagedPyomoProblem(StagedProblem):
         ends = tree.probabilities * ~np.isin(np.arange(len(tree)), tree.parents)
         ends[0] += _TIE_BREAK
         program = over_tree(programs, tree.parents, start, np.outer(ends, worth))
-        try:
+        why = partial(self._why_infeasible, tree, programs, start)
+        with expecting_an_optimum(f"this tree of {len(tree)} nodes", why):
             values, expected, slack = program.solve(np.append(tree.probabilities, 1), self._choice)
-        except InfeasibleError:
-            raise NoOptimumError(self._why_infeasible(tree, programs, start)) from None
-        except UnboundedError:
-            raise NoOptimumError(
-                "the model has no optimum on this tree: Unbounded. Bound its variables."
-            ) from None
-        except OutOfTimeError:
-            raise NoOptimumError(
-                f"the solver stopped at its limit before it had found a solution on these "
-                f"{len(tree)} nodes. Raise `solve_time_limit`, or any limit in `solver_options`."
-            ) from None
         left = values[len(members) : 2 * len(members)]
         own = root.outcomes @ values + root.constants
         own += root.squares.at(values, 1) if root.squares else 0
