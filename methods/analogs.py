@@ -2,30 +2,29 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import accumulate
-from numbers import Integral
 from operator import mul
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from methods.arrays import Matrix
-from methods.conditional.clock import Clock, seconds_of
 from methods.conditional.growing import Choose, Grower
 from methods.conditional.lattice import Lattice
 from methods.conditional.options import AnalogOptions
 from methods.conditional.past import Past
 from methods.conditional.present import Present
-from methods.conditional.recent import Recent, as_frame, observed_part, refuse_repeated_times
+from methods.conditional.recent import Recent, in_order, observed_part, refuse_repeated_times
 from methods.conditional.tree import Kind, Tree
+from methods.conditional.views import times_of_steps
 from methods.data.history import History
-from methods.errors import InputError, SelectionWarning, validated
+from methods.errors import InputError, SelectionWarning, is_whole, validated
 from methods.method import option_help
 from methods.pipeline import Selector, check_seed, checked_problems
 from methods.problem import Problem
-from methods.rows import Rows, numbers_of
+from methods.rows import numbers_of
 from methods.selection import Selection
 
 DEFAULT_METHOD = "energy-distance"
@@ -33,6 +32,7 @@ MOST_NODES, MOST_NUMBERS = 100_000, 10**8
 """The largest tree or lattice that is built: in nodes, and in the values that they hold."""
 
 Method = str | Callable[..., Any]
+_Graph = TypeVar("_Graph", Tree, Lattice)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -95,19 +95,19 @@ class Analogs:
     ) -> None:
         checked = validated(AnalogOptions, options | {"shift": shift}, "Analogs")
         check_seed(seed)
-        frame, slots, notes = observed_part(as_frame(history), checked), None, []
+        frame, self._positions = in_order(history)
+        frame, whole, notes = observed_part(frame, checked), None, []
         if period is None:
             refuse_repeated_times(frame.index)
-            whole = np.isfinite(numbers_of(frame)).all(axis=1)
+            whole = pd.Series(np.isfinite(numbers_of(frame)).all(axis=1), frame.index)
             if not whole.any():
                 raise InputError("every row of the history has a missing value.")
             if not whole.all():
                 notes = [f"Rows with missing values were left out: {(~whole).sum():,}."]
-                every = Rows.of(pd.DataFrame({"whole": whole}, frame.index))
-                slots = Clock.of(every).slots(seconds_of(every.times), len(every))[whole]
-            frame = frame.iloc[np.flatnonzero(whole)]
+            kept = np.flatnonzero(whole)
+            frame, self._positions = frame.iloc[kept], self._positions[kept]
         cut = History.of(frame, period, utc=utc, start_hour=start_hour)
-        self._grower = Grower(Past(cut.rows, checked, slots), seed)
+        self._grower = Grower(Past(cut.rows, checked, whole), seed)
         self._recent = Recent(self._past, frame.index[-1:], utc)
         self._left_out = notes + cut.notes
         self._grower.weighting(1, forecast=bool(self._past.ahead))
@@ -146,6 +146,7 @@ class Analogs:
         """
         tree, chosen = self._grown(recent, self._sizes("size", [size], horizon), method, choosing)
         first, paths = tree.paths[:, 0], tree.values[tree.paths]
+        times = times_of_steps(tree)
         own: dict[str, Any] = {
             "errors": None,
             "indices": tree.indices[first],
@@ -156,7 +157,7 @@ class Analogs:
             values=paths.reshape(size, -1, paths.shape[-1]),
             columns=tree.columns,
             kind=tree.kind,
-            times=self._recent.step_times(tree),
+            times=None if times is None else times[tree.values.shape[1] :],
             tree=tree,
         )
 
@@ -175,9 +176,8 @@ class Analogs:
         the `horizon`. Past the stages of `branching`, and where it has a 1 after the first, a node
         goes on with its own real successor. The other arguments are those of `select`.
         """
-        return self._grown(recent, self._sizes("branching", branching, horizon), method, choosing)[
-            0
-        ]
+        sizes = self._sizes("branching", branching, horizon)
+        return self._grown(recent, sizes, method, choosing)[0]
 
     def lattice(
         self,
@@ -197,12 +197,12 @@ class Analogs:
         sizes = self._sizes("nodes", nodes, horizon)
         choose, present = self._chooser(method, choosing, 0), self._present(recent)
         with warnings.catch_warnings(action="ignore", category=SelectionWarning):
-            return self._grower.lattice(present, sizes, choose)
+            return self._located(self._grower.lattice(present, sizes, choose))
 
     def paths(self, recent: Any, horizon: int) -> Tree:
         """Give the fan of the history's paths that have weight after the last row of `recent`."""
         stages = len(self._sizes("size", [1], horizon))
-        return self._grower.paths(self._recent.present(recent), stages)
+        return self._located(self._grower.paths(self._recent.present(recent), stages))
 
     def _grown(
         self, recent: Any, branching: list[int], method: Method, choosing: dict[str, Any]
@@ -210,7 +210,14 @@ class Analogs:
         choose, present = self._chooser(method, choosing, len(branching)), self._present(recent)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "the selection misses", SelectionWarning)
-            return self._grower.grow(present, branching, choose)
+            tree, chosen = self._grower.grow(present, branching, choose)
+        return self._located(tree), chosen
+
+    def _located(self, graph: _Graph) -> _Graph:
+        """Let plain rows' indices count in the user's table, whatever its gaps and its order."""
+        if self._past.rows.has_periods:
+            return graph
+        return replace(graph, indices=np.append(-1, self._positions[graph.indices[1:]]))
 
     def _chooser(self, method: Method, choosing: dict[str, Any], stages: int) -> Choose:
         seed, problem = choosing.pop("seed", 0), choosing.pop("problem", None)
@@ -242,22 +249,18 @@ class Analogs:
     def _sizes(self, name: str, given: Any, horizon: int | None) -> list[int]:
         """Check the argument `name`, and give a number for every stage."""
         sizes = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
-        if not sizes or not all(map(_is_count, sizes)):
+        if not sizes or not all(is_whole(each, 1) for each in sizes):
             shown = sizes[0] if name == "size" else given
             raise InputError(f"`{name}` must be whole numbers above 0, not {shown!r}.")
         horizon = len(sizes) if horizon is None else horizon
-        if not _is_count(horizon) or not len(sizes) <= horizon <= MOST_NODES:
+        if not is_whole(horizon, len(sizes), MOST_NODES):
             raise InputError(
                 f"`horizon` must be a whole number from {len(sizes)} to {MOST_NODES:,}, "
                 f"not {horizon!r}."
             )
-        sizes = [
-            *map(int, sizes),
-            *[int(sizes[-1]) if name == "nodes" else 1] * (horizon - len(sizes)),
-        ]
-        check_size(
-            sizes if name == "nodes" else list(accumulate(sizes, mul)), self._past.values[0].size
-        )
+        sizes, is_lattice = list(map(int, sizes)), name == "nodes"
+        sizes += [sizes[-1] if is_lattice else 1] * (horizon - len(sizes))
+        check_size(sizes if is_lattice else list(accumulate(sizes, mul)), self._past.values[0].size)
         return sizes
 
 
@@ -270,7 +273,3 @@ def check_size(counts: Sequence[int], width: int) -> None:
     if nodes > (most := min(MOST_NODES, MOST_NUMBERS // width)):
         asked = f"{nodes:,}" if nodes < 10**15 else "over 10^15"
         raise InputError(f"that makes {asked} nodes, over the limit of {most:,}. Branch less.")
-
-
-def _is_count(number: Any) -> bool:
-    return isinstance(number, Integral) and not isinstance(number, bool) and int(number) > 0

@@ -4,8 +4,10 @@ A message names a keyword between backticks, as `name` or `name=VALUE` with a Py
 commands show their own flag in its place.
 """
 
+import math
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
+from numbers import Integral
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
@@ -74,6 +76,12 @@ class SelectionWarning(UserWarning):
         ...     select([[0, 0], [1, 5000], [2, 9000]], 1).labels  # one column dominates
         [1]
     """
+
+
+def is_whole(number: Any, least: float = -math.inf, most: float = math.inf) -> bool:
+    """Whether `number` is an integer from `least` to `most`. True and False do not count."""
+    is_integer = isinstance(number, Integral) and not isinstance(number, bool)
+    return is_integer and least <= int(number) <= most
 
 
 def unknown(kind: str, name: object, known: Iterable[object]) -> InputError:

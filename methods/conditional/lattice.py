@@ -18,7 +18,7 @@ class Lattice:
             moving on. Each row sums to 1.
         values: (nodes, steps, columns), stage by stage. A plain row is one step.
         labels: The real date, or other label, of each node.
-        indices: Those rows' or periods' positions in the history, or -1 for the root.
+        indices: Their positions in the history, as for a `Tree`.
         columns: The columns' names.
         scales: Each column's standard deviation in the history.
         times: When each stage begins, from the root's on, if the history has a regular clock.

@@ -6,17 +6,15 @@ children. If either has one child, there is only one transport, so a fan needs o
 
 from dataclasses import dataclass
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
 
 from methods.arrays import Indices, Matrix, Vector
+from methods.conditional.tree import Tree
 from methods.errors import InputError
-
-if TYPE_CHECKING:
-    from methods.conditional.tree import Tree
 
 _MOST_PAIRS = 4_000_000  # of nodes, whose distances are held at once
 
@@ -30,7 +28,7 @@ class _Stage:
     """Sparse, (nodes before, these nodes): the probability of each child, given its parent."""
 
 
-def nested_distance(first: "Tree", second: "Tree") -> float:
+def nested_distance(first: Tree, second: Tree) -> float:
     """Give the distance of order 1, in the scales of `first`. See `Tree.nested_distance`."""
     _check_alike(first, second)
     scales = np.where(first.scales > 0, first.scales, 1.0)
@@ -47,7 +45,9 @@ def nested_distance(first: "Tree", second: "Tree") -> float:
     return _transport(few.probabilities[ours], many.probabilities[theirs], np.hstack(costs))
 
 
-def _check_alike(first: "Tree", second: "Tree") -> None:
+def _check_alike(first: Tree, second: Tree) -> None:
+    if not isinstance(second, Tree):
+        raise InputError(f"a nested distance needs another Tree, not a {type(second).__name__}.")
     for what, ours, theirs in (
         ("columns", first.columns, second.columns),
         ("number of steps a node", first.values.shape[1], second.values.shape[1]),
@@ -59,11 +59,11 @@ def _check_alike(first: "Tree", second: "Tree") -> None:
             )
 
 
-def _first_stage(tree: "Tree") -> Indices:
+def _first_stage(tree: Tree) -> Indices:
     return np.flatnonzero((tree.parents == 0) & (tree.probabilities > 0))
 
 
-def _stages_from(tree: "Tree", nodes: Indices, scales: Vector) -> list[_Stage]:
+def _stages_from(tree: Tree, nodes: Indices, scales: Vector) -> list[_Stage]:
     """Give `nodes`, which are children of the root, and their descendants stage by stage."""
     stages, before = [], np.zeros(1, dtype=np.int64)
     while len(nodes):

@@ -59,14 +59,21 @@ class AnalogOptions(BaseModel, frozen=True, extra="forbid", defer_build=True):
         Unless a dict pairs them, their names must be the same but for words such as "actual".
         """
         outcomes = {columns[n]: n for n in self.outcome_columns(columns)}
-        stems = {_stem(name): n for name, n in outcomes.items()}
         pairs: dict[int, int] = {}
         for n in self.forecast_columns(columns):
-            target = stems.get(_stem(columns[n]))
+            names = [name for name in outcomes if _stem(name) == _stem(columns[n])]
             if isinstance(self.forecasts, dict):
-                if (name := self.forecasts.get(columns[n])) not in outcomes:
-                    raise InputError(f"`forecasts`: {unknown('column', name, outcomes)}")
-                target = outcomes[str(name)]
+                if columns[n] not in self.forecasts:
+                    raise InputError("a dict of `forecasts` takes whole names, and no wildcards.")
+                names = [self.forecasts[columns[n]]]
+                if names[0] not in outcomes:
+                    raise InputError(f"`forecasts`: {unknown('column', names[0], outcomes)}")
+            if len(names) > 1:
+                raise InputError(
+                    f'`forecasts`: "{columns[n]}" may forecast "{names[0]}" or "{names[1]}". '
+                    "Rename or drop one."
+                )
+            target = outcomes[names[0]] if names else None
             if target is not None and pairs.setdefault(target, n) != n:
                 raise InputError(
                     f'`forecasts`: both "{columns[pairs[target]]}" and "{columns[n]}" forecast '

@@ -22,10 +22,14 @@ _CHUNK = 4096
 class Past:
     """The rows or periods that analogs are drawn from. A *start* is one that follows another."""
 
-    def __init__(self, rows: Rows, options: AnalogOptions, slots: Indices | None = None) -> None:
-        self.rows, self.options, self.clock = rows, options, Clock.of(rows)
+    def __init__(self, rows: Rows, options: AnalogOptions, whole: Any = None) -> None:
+        """`whole` is a Series over a table's rows, which is true for those that `rows` have."""
+        self.rows, self.options = rows, options
         self.values, self.times = rows.by_step, seconds_of(rows.times)
-        self.slots = self.clock.slots(self.times, len(rows)) if slots is None else slots
+        every = rows if whole is None else Rows.of(whole.to_frame())
+        self.clock = Clock.of(every)
+        slots = self.clock.slots(seconds_of(every.times), len(every))
+        self.slots = slots if whole is None else slots[whole.to_numpy()]
         self.outcomes = options.outcome_columns(rows.columns)
         self.ahead, self.pairs = options.forecast_columns(rows.columns), options.pairs(rows.columns)
         self.observed = [n for n in range(len(rows.columns)) if n not in self.ahead]
@@ -127,7 +131,7 @@ class Past:
 
     @cached_property
     def own_anomalies(self) -> Matrix:
-        """Those of the history, in the columns that scenarios have."""
+        """The history's anomalies, in the columns that scenarios have."""
         return self.anomalies(self.values, self.own_phases)[..., self.outcomes]
 
 

@@ -13,25 +13,23 @@ from methods.conditional.clock import Clock, seconds_of
 from methods.conditional.options import AnalogOptions
 from methods.conditional.past import Past, block_means
 from methods.conditional.present import LAGS, MEMORY, Present
-from methods.conditional.tree import Tree
 from methods.data.calendar import length_text, times_of
+from methods.data.frames import as_frame, has_times, oldest_first
 from methods.errors import InputError
 from methods.rows import numbers_of
 
-_SAMPLED, _FAR, _BEYOND = 500, 1.5, 0.15
+_SAMPLED = 500  # rows or periods, whose distances from the rest show what is usual
+_FAR = 1.5  # times the distance that 99% of them keep within is strange
+_BEYOND = 0.15  # of a column's range, outside that range, is strange
 
 
-def as_frame(data: Any) -> pd.DataFrame:
-    """Give a DataFrame, Series or array as a DataFrame, oldest first if its index has times."""
-    frame = data.to_frame() if isinstance(data, pd.Series) else data
-    frame = frame if isinstance(frame, pd.DataFrame) else pd.DataFrame(numbers_of(frame))
-    if isinstance(frame.index, pd.PeriodIndex):
-        frame = frame.to_timestamp()
+def in_order(data: Any) -> tuple[pd.DataFrame, Indices]:
+    """Give a table as a DataFrame, oldest first, with each row's position in `data`."""
+    frame = as_frame(data)
     if isinstance(frame.index, pd.DatetimeIndex) and frame.index.hasnans:
         raise InputError("some rows have no time. Drop them, or give them one.")
-    if len(frame) and not frame.index.is_monotonic_increasing and _has_times(frame.index[:1]):
-        frame = frame.sort_index(kind="stable")
-    return frame
+    order = oldest_first(frame.index)
+    return frame if frame.index.is_monotonic_increasing else frame.iloc[order], order
 
 
 def observed_part(frame: pd.DataFrame, options: AnalogOptions) -> pd.DataFrame:
@@ -45,15 +43,11 @@ def observed_part(frame: pd.DataFrame, options: AnalogOptions) -> pd.DataFrame:
 
 def refuse_repeated_times(index: Any) -> None:
     """Refuse a table in which more times are repeated than the clock changes could explain."""
-    if (repeats := index.duplicated()).mean() > 0.01 and _has_times(index[:1]):
+    if (repeats := index.duplicated()).mean() > 0.01 and has_times(index):
         raise InputError(
             f"{repeats.sum():,} rows repeat a time, such as {index[repeats][0]}, so it is not "
             "known which follows which. Give each series a column, and each time one row."
         )
-
-
-def _has_times(index: Any) -> bool:
-    return times_of(index) is not None
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +62,12 @@ class Recent:
     def present(self, data: Any) -> Present:
         """Give the moment after the last row of `data` in which anything was observed."""
         past, steps = self.past, self.past.values.shape[1]
-        frame = self._like_history(as_frame(data))
+        frame = self._like_history(in_order(data)[0])
+        if not isinstance(data, pd.DataFrame | pd.Series) and np.shape(data)[1] > frame.shape[1]:
+            raise InputError(
+                f"`recent` has {np.shape(data)[1]} columns without names, and the history has "
+                f"{frame.shape[1]}."
+            )
         values = numbers_of(frame)
         seen = np.flatnonzero(np.isfinite(values[:, past.outcomes]).any(axis=1))
         if not len(seen):
@@ -160,13 +159,6 @@ class Recent:
                 f"{label}. Add its rows, with the forecasts filled in and the other columns empty."
             )
 
-    def step_times(self, tree: Tree) -> pd.DatetimeIndex | None:
-        """Give when each step after a tree's root begins, if that is known."""
-        if tree.times is None:
-            return None
-        steps = np.arange((len(tree.times) - 1) * tree.values.shape[1])
-        return pd.DatetimeIndex(self._step.after(seconds_of(tree.times[1:2]), steps))
-
     def strangeness(self, present: Present) -> str:
         """Say how a present is unlike anything in the history, or give "" if it is not."""
         past, (known, reach, least, greatest) = self.past, self._familiar
@@ -183,7 +175,10 @@ class Recent:
             )
         nearest = cdist(self._brief(present.last), known).min()
         if nearest > _FAR * reach > 0:
-            return f"its nearest {past.unit} is {nearest / reach:.2g} times as far as is rare there"
+            return (
+                f"its nearest {past.unit} is {nearest / reach:.2g} times as far away as 99% of "
+                f"the history's {past.unit}s are from theirs"
+            )
         return ""
 
     def _brief(self, values: Matrix) -> Matrix:
@@ -204,6 +199,6 @@ class Recent:
 
 
 def _kind(index: Any) -> str:
-    if not _has_times(index):
+    if not has_times(index):
         return "no times"
     return f"times with{'out' * (getattr(index[0], 'tzinfo', None) is None)} a zone"

@@ -22,7 +22,8 @@ class Tree:
         probabilities: Of reaching each node. Those of a node's children sum to its own.
         values: (nodes, steps, columns). A plain row is one step.
         labels: The real date, or other label, of the row or period that each node comes from.
-        indices: Those rows' or periods' positions in the history, or -1 for the root and a mean.
+        indices: Those rows' positions in the history as it was given, or those periods' among its
+            whole periods. The root and a mean have -1.
         columns: The columns' names.
         scales: Each column's standard deviation in the history, which distances are measured in.
         kind: "real" if the values are the history's own. "shifted" if each is a forecast plus the

@@ -30,8 +30,10 @@ _NEIGHBOURS = 15, 30, 60, 120, 250, 500
 _LEAVES = 5, 15
 _TREES, _MOST_DRAWN = 60, 5000
 _SEASON = 30 / 365  # of a year, on either side
-_KEYS, _TARGETS, _PATH_BLOCKS = 10, 24, 12
-_JUDGED_SHARE, _MOST_JUDGED, _SAMPLE = 0.3, 250, 150
+_KEYS, _TARGETS = 10, 24  # principal axes kept of a forecast, and of a path
+_PATH_BLOCKS = 12  # a longer path is averaged into so many
+_JUDGED_SHARE, _MOST_JUDGED = 0.3, 250  # of the starts, on which the rules are scored
+_SAMPLE = 150  # the most analogs in one score
 _BATCH = 2**21  # weights that are held at a time
 
 
@@ -58,7 +60,7 @@ class _Moments:
 
     features: Matrix
     phases: Indices
-    """Those of what follows."""
+    """The phase of the row or period that follows each."""
     seasons: Vector
 
     def __getitem__(self, part: Any) -> "_Moments":

@@ -7,7 +7,6 @@ import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import compress
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -33,7 +32,7 @@ from methods.data.months import (
     is_monthly,
     month_starts,
 )
-from methods.errors import InputError
+from methods.errors import InputError, is_whole
 from methods.rows import Rows, normalised, numbers_of
 
 _HOUR, _DAY = pd.Timedelta(hours=1), pd.Timedelta(days=1)
@@ -148,11 +147,7 @@ def _check_cutting(period: str | None, first_month: Any, leap_days: Any, start_h
         ("first_month", first_month, 1, 12),
         ("start_hour", start_hour, 0, 23),
     ):
-        if (
-            isinstance(value, bool)
-            or not isinstance(value, Integral)
-            or not low <= int(value) <= high
-        ):
+        if not is_whole(value, low, high):
             raise InputError(
                 f"`{name}` must be a whole number from {low} to {high}, not {value!r}."
             )

@@ -1,13 +1,12 @@
 """Merge a period's neighbouring steps into segments of unequal length."""
 
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from methods.arrays import Indices, Matrix
 from methods.data.history import History
-from methods.errors import InputError
+from methods.errors import InputError, is_whole
 from methods.method import Options
 
 
@@ -16,7 +15,7 @@ def check_segments(count: Any, history: History) -> None:
     if count is None:
         return
     steps = history.rows.by_step.shape[1] if history.real is None else history.real.sum(1).min()
-    if isinstance(count, bool) or not isinstance(count, Integral) or not 1 <= int(count) <= steps:
+    if not is_whole(count, 1, steps):
         raise InputError(
             f"`segments` must be a whole number from 1 to {steps}, the steps of the shortest "
             f"period, not {count!r}."

@@ -1,14 +1,14 @@
 """The cases of an experiment: each data set, cut by fold and by dimension."""
 
-import re
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise, product
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from evaluation.grid import describe
@@ -18,9 +18,9 @@ from experiments.datasets import GENERATORS
 from experiments.datasets.download import cached_download, checksum
 from methods import InputError, Rows
 from methods.data.calendar import times_of
+from methods.data.frames import as_frame, oldest_first
 from methods.data.history import History
 from methods.errors import unknown
-from methods.rows import numbers_of
 from runner.files.csv_tables import with_text_labels
 from runner.files.networks import network_table, read_input
 from runner.files.reading.options import ReadOptions
@@ -242,18 +242,9 @@ def _generated(source: DataSource) -> Table:
 def _from_frame(source: DataSource) -> Table:
     """Take a DataFrame with its own labels, oldest first if they are times, even as ISO text."""
     _refuse_reading(source, "a DataFrame is taken as it is. Pass it to read_table", "weight_column")
-    frame, weights, summary = source.frame, None, "Taken as given."
-    frame = frame.to_frame() if isinstance(frame, pd.Series) else frame
-    frame = frame if isinstance(frame, pd.DataFrame) else pd.DataFrame(numbers_of(frame))
-    if isinstance(frame.index, pd.PeriodIndex):
-        frame = frame.to_timestamp()
-    elif len(frame) and all(
-        re.match(r"\d{4}-\d\d-\d\d", str(label)) for label in frame.index[[0, -1]]
-    ):
-        with suppress(ValueError, TypeError):
-            frame = frame.set_axis(pd.to_datetime(frame.index, format="ISO8601"))
-    if times_of(frame.index) is not None and not frame.index.is_monotonic_increasing:
-        frame, summary = frame.sort_index(kind="stable"), "Sorted oldest first."
+    frame, weights, summary = as_frame(source.frame), None, "Taken as given."
+    if (np.diff(order := oldest_first(frame.index)) < 0).any():
+        frame, summary = frame.iloc[order], "Sorted oldest first."
     if source.weight_column:
         names = list(map(str, frame.columns))
         if source.weight_column not in names:

@@ -166,6 +166,40 @@ def test_months_keep_their_place_in_the_year_and_paths_cross_no_gap():
     assert len(tree.paths) == 17  # 1981 to 1998, less 1990
 
 
+@pytest.mark.parametrize(
+    "labels",
+    [
+        SERIES.index[:90].date,
+        SERIES.index[:90].strftime("%Y-%m-%d"),
+        pd.date_range("2000", periods=90, freq="MS").strftime("%Y-%m"),
+        pd.date_range("2021-03-01", periods=90, tz="Europe/Oslo").astype(str),
+    ],
+)
+def test_dates_and_iso_text_are_times_even_newest_first(labels):
+    table = pd.DataFrame({"x": np.arange(90.0)}, labels)[::-1]
+    tree = Analogs(table, weighting="none").paths(table, 2)
+    assert tree.values[0].item() == 89
+    assert (np.diff(tree.values[tree.paths], axis=1) == 1).all()
+
+
+def test_indices_count_in_the_table_as_it_was_given():
+    table = SERIES[:90].copy()
+    table.iloc[[3, 40]] = np.nan
+    table = table[::-1]
+    analogs = Analogs(table, weighting="none")
+    chosen, lattice = analogs.select(table, 4), analogs.lattice(table, 3, horizon=2)
+    np.testing.assert_array_equal(table.iloc[chosen.indices], chosen.values[:, 0])
+    assert table.index[lattice.indices[1:]].tolist() == lattice.labels[1:]
+
+
+def test_many_missing_values_leave_the_clock_regular():
+    table = HOURS[:500].copy()
+    table.iloc[:490:7, 0] = np.nan
+    chosen = Analogs(table, weighting="none").select(table, 4)
+    assert chosen.times.tolist() == [pd.Timestamp("2021-01-21 20:00")]
+    assert {label.hour for label in chosen.labels} == {20}
+
+
 def test_a_clock_change_is_no_gap():
     table = hourly(87, tz="Europe/Oslo")[:"2021-03-28"]
     chosen = Analogs(table[:"2021-03-27"], "day").select(table.tz_convert("UTC"), 2)
@@ -214,6 +248,13 @@ def test_bad_recent_rows_are_refused(days, recent, message):
         (lambda _: Analogs(pd.concat([SERIES] * 2)), "1,500 rows repeat a time"),
         (lambda _: Analogs(HOURS, "day", covariates="lod"), 'Did you mean "load"'),
         (lambda _: Analogs(HOURS, "day", forecasts="*"), "leave no column"),
+        (lambda _: Analogs(HOURS, forecasts={"l*": "sun"}), "no wildcards"),
+        (
+            lambda _: Analogs(HOURS.assign(actual_sun=1, forecast_sun=1), forecasts="fore*"),
+            'may forecast "sun" or "actual_sun"',
+        ),
+        (lambda _: Analogs(np.ones((40, 1)), weighting="none").select([[1, 2]], 1), "2 columns"),
+        (lambda days: days.paths(HOURS, 1).nested_distance(None), "needs another Tree"),
         (lambda days: days.select(HOURS, 200), "199 earlier stretches, and 200 are asked for"),
         (lambda days: days.tree(HOURS, [10] * 5), "111,111 nodes, over the limit of 100,000"),
         (lambda days: days.tree(HOURS, [2, 0]), "`branching` must be whole numbers"),
