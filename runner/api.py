@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from html import escape
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -20,9 +21,11 @@ from runner.plan.plan import make_plan
 from runner.plan.rolling import Rolling
 from runner.report.comparisons import comparisons, energy_comparisons
 from runner.report.ranking import findings_of, ranking_table
-from runner.report.tables import read_steps, read_tables, variant_columns
+from runner.report.tables import VERDICT, read_steps, read_tables, variant_columns
 from runner.sweep_steps import Progress, RunOptions, run_plan
 from runner.track.destination import Destination
+
+_SHOWN_COLUMNS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +45,8 @@ class SweepResults:
         steps: For a rolling backtest, a row per set, variant and held-out step, with its realised
             value and its decision. Otherwise None.
         energy_comparisons: For a rolling backtest, `comparisons` for the energy score.
+        verdict: Which method and size to use, and how sure that is, as the command prints it. A
+            notebook shows it above the ranking. It is empty for a folder of an earlier release.
 
     Example:
         >>> experiment = {"sizes": [5], "methods": ["swap"], "data": {"generated": "returns"}}
@@ -60,6 +65,15 @@ class SweepResults:
     comparisons: pd.DataFrame = field(repr=False)
     steps: pd.DataFrame | None = field(default=None, repr=False)
     energy_comparisons: pd.DataFrame | None = field(default=None, repr=False)
+    verdict: str = field(default="", repr=False)
+
+    def _repr_html_(self) -> str:
+        """Give what a notebook shows: the verdict, the ranking's main columns, and the report."""
+        main = self.ranking.iloc[:, :_SHOWN_COLUMNS]
+        table = main.to_html(index=False, float_format="{:,.4g}".format)
+        lines = *self.verdict.splitlines(), f"The report is {self.folder / 'report.html'}."
+        *verdict, report = (f"<p>{escape(line)}</p>" for line in lines)
+        return "\n".join([*verdict, table, report])
 
 
 @contextmanager
@@ -191,4 +205,5 @@ def load_results(out: str | PathLike[str]) -> SweepResults:
     ranking, pairs = ranking_table(findings), comparisons(findings)
     if findings.rolling:
         tables |= {"steps": read_steps(folder), "energy_comparisons": energy_comparisons(findings)}
-    return SweepResults(folder, **tables, ranking=ranking, comparisons=pairs)
+    said = (folder / VERDICT).read_text("utf-8").strip() if (folder / VERDICT).is_file() else ""
+    return SweepResults(folder, **tables, ranking=ranking, comparisons=pairs, verdict=said)

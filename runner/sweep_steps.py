@@ -19,7 +19,7 @@ from runner.execute.stages import Stages
 from runner.files.atomic import protect
 from runner.plan.plan import Plan
 from runner.report.publish import publish
-from runner.report.tables import ROLLING_TABLES, TABLES
+from runner.report.tables import ROLLING_TABLES, TABLES, VERDICT
 from runner.report.verdict import Verdict
 from runner.store.journal import open_store
 from runner.store.notes import Notes, describe_left
@@ -90,7 +90,8 @@ def run_plan(plan: Plan, options: RunOptions, progress: Progress) -> SweepSummar
     """Compute what the store lacks, and bring the tables, the report and MLflow up to date."""
     out = options.out
     tables = *TABLES, *ROLLING_TABLES * bool(plan.experiment.rolling)
-    protect(plan.inputs, [out / name for name in (*tables, "report.html", "mlflow.db", OWNER_FILE)])
+    names = *tables, VERDICT, "report.html", "mlflow.db", OWNER_FILE
+    protect(plan.inputs, [out / name for name in names])
     # PyPSA would read some of the tables as parts of a network in that folder.
     protect([path for each in plan.datasets for path in each.source.path], [out])
     with ExitStack() as stack:

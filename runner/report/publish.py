@@ -18,7 +18,7 @@ from runner.plan.plan import Plan
 from runner.report.findings import Findings, Plot
 from runner.report.ranking import ranking_table
 from runner.report.selections import write_selections
-from runner.report.tables import ROLLING_TABLES, TABLES, write_tables
+from runner.report.tables import ROLLING_TABLES, TABLES, VERDICT, write_tables
 from runner.report.verdict import Verdict
 from runner.store.results import Results
 
@@ -82,6 +82,7 @@ def publish(
         files = build_report(view)
     for name, content in files.items():
         write_file(out / name, content)
+    write_file(out / VERDICT, "\n".join([*view.verdict.sentences, ""]).encode())
     for figure in (*out.glob("figures/*.png"), *out.glob("figures/*.svg")):
         if figure.name.startswith(_FIGURE_PREFIXES) and f"figures/{figure.name}" not in files:
             figure.unlink()  # of an earlier grid

@@ -37,6 +37,7 @@ _RELEASED = "sets.csv", "scenarios.csv", "results.csv", "decisions.csv"
 TABLES = *_RELEASED, "cases.csv", "comparisons.csv"
 ROLLING_TABLES = "steps.csv", "energy-comparisons.csv"
 """Those that only a rolling backtest has."""
+VERDICT = "verdict.txt"
 
 _PLACE = "dataset", "fold"  # these come last, so that no column of the first format has moved
 _ENDS = "train_first", "train_last", "test_first", "test_last"

@@ -2,10 +2,12 @@
 
 import re
 from importlib.metadata import version
+from pathlib import Path
 
+import pandas as pd
 import pytest
 
-from runner import select, sweep
+from runner import SweepResults, select, sweep
 from runner.cli import terminal
 from runner.cli.select_notes import describe_decision
 from tests.runner.commands import call
@@ -47,3 +49,15 @@ def test_the_program_tells_its_version(monkeypatch, capsys):
 )
 def test_a_decision_is_told_by_its_parts_that_are_not_zero(decision, text):
     assert describe_decision(decision) == text
+
+
+def test_a_notebook_shows_the_verdict_with_users_text_as_text():
+    ranking = pd.DataFrame({"series": ["<b>mine</b>"], "median_error": [0.123456]})
+    tables = dict.fromkeys(["sets", "scenarios", "results", "decisions", "cases", "comparisons"])
+    done = SweepResults(
+        Path("<i>"), **tables, ranking=ranking, verdict="<b>mine</b> wins.\nSurely."
+    )
+    shown = done._repr_html_()
+    assert shown.startswith("<p>&lt;b&gt;mine&lt;/b&gt; wins.</p>\n<p>Surely.</p>")
+    assert "0.1235" in shown
+    assert not re.search("<[bi]>", shown)
