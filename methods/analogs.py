@@ -20,7 +20,7 @@ from methods.conditional.recent import Recent, in_order, observed_part, refuse_r
 from methods.conditional.tree import Kind, Tree
 from methods.conditional.views import times_of_steps
 from methods.data.history import History
-from methods.errors import InputError, SelectionWarning, is_whole, validated
+from methods.errors import InputError, SelectionWarning, is_whole, validated, warn
 from methods.method import option_help
 from methods.pipeline import Selector, check_seed, checked_problems
 from methods.problem import Problem
@@ -237,13 +237,13 @@ class Analogs:
         if how := self._recent.strangeness(present):
             kind = "Past errors" if past.options.shift else "Real scenarios"
             message = f"the present is unlike anything in the history: {how}. {kind} may mislead."
-            warnings.warn(message, SelectionWarning, stacklevel=4)
+            warn(message)
         if past.times is not None and past.times[-1] > present.times[0]:
             message = (
                 f"the history goes on after {present.label}. No later {past.unit} is chosen, but "
                 "the weighting has learned from them. For a backtest, end the history earlier."
             )
-            warnings.warn(message, SelectionWarning, stacklevel=4)
+            warn(message)
         return present
 
     def _sizes(self, name: str, given: Any, horizon: int | None) -> list[int]:

@@ -1,8 +1,6 @@
 """How long a method will take on many rows, so that a call of hours says so at once."""
 
-import warnings
-
-from methods.errors import SelectionWarning
+from methods.errors import warn
 from methods.method import AnyMethod, Options
 from methods.search.approximating import sample_size
 
@@ -19,10 +17,8 @@ def is_long(method: AnyMethod, options: Options, rows: int, columns: int, size: 
     if seconds > _VERY_LONG:
         hours = seconds / 3600
         time = f"{float(f'{hours:.2g}'):,g} hours" if hours > 1.5 else f"{seconds / 60:.0f} minutes"
-        warnings.warn(
+        warn(
             f"{method.name} compares all pairs of the {rows:,} rows, which takes roughly {time} of "
-            "processor time. Pass `approximate=True` to choose among a sample in seconds.",
-            SelectionWarning,
-            stacklevel=6,
+            "processor time. Pass `approximate=True` to choose among a sample in seconds."
         )
     return seconds > _LONG

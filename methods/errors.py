@@ -4,7 +4,9 @@ A message names a keyword between backticks, as `name` or `name=VALUE` with a Py
 commands show their own flag in its place.
 """
 
+import inspect
 import math
+import warnings
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 from numbers import Integral
@@ -13,6 +15,7 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 
 _Model = TypeVar("_Model", bound=BaseModel)
+_NOT_THE_USERS = "methods", "evaluation", "experiments", "runner", "contextlib"
 
 
 class InputError(ValueError):
@@ -76,6 +79,14 @@ class SelectionWarning(UserWarning):
         ...     select([[0, 0], [1, 5000], [2, 9000]], 1).labels  # one column dominates
         [1]
     """
+
+
+def warn(message: str) -> None:
+    """Give a `SelectionWarning` at the user's own line, however deep in the library it arises."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USERS:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SelectionWarning, stacklevel=level)
 
 
 def is_whole(number: Any, least: float = -math.inf, most: float = math.inf) -> bool:

@@ -1,12 +1,11 @@
 """How far a selection is from each column's mean and peak, and the warning when that is far."""
 
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from methods.arrays import Matrix, Vector
-from methods.errors import SelectionWarning
+from methods.errors import warn
 from methods.rows import Rows
 
 if TYPE_CHECKING:
@@ -102,4 +101,4 @@ def warn_of_errors(
             f"{advice if has_options else 'add its period to the set'}."
         )
     for message in messages:
-        warnings.warn(message, SelectionWarning, stacklevel=5)
+        warn(message)

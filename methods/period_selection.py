@@ -1,6 +1,5 @@
 """Select days, weeks, months or years, save the selection, and apply it to other columns."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
@@ -15,7 +14,7 @@ from methods.data.history import History
 from methods.data.matching import matched_points
 from methods.data.months import Calendar, month_starts, period_steps
 from methods.data.segments import check_segments, cut_segments
-from methods.errors import InputError, SelectionWarning, validated
+from methods.errors import InputError, validated, warn
 from methods.method import Control, Options
 from methods.pipeline import Selector
 from methods.probabilities import Mode
@@ -295,7 +294,7 @@ def select_from(
 ) -> tuple[Selection, Scenarios]:
     """Select from `history` by the keywords of `select`, and warn of what was left out of it."""
     for note in history.notes:
-        warnings.warn(note, SelectionWarning, stacklevel=3)
+        warn(note)
     selector = Selector.of(method, options, probabilities=probabilities, time_limit=time_limit)
     if problem or selector.method.code:
         history.need_real_steps("a problem" if problem else "a method of your own")

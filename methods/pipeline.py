@@ -1,6 +1,5 @@
 """The one path from data to a selection: check, match, choose season by season, and label."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,7 +13,7 @@ from methods.arrays import Indices
 from methods.data.included import forced_rows
 from methods.data.matching import matched_points, points_to_match
 from methods.effort import is_long
-from methods.errors import InputError, NotApplicableError, SelectionWarning, validated
+from methods.errors import InputError, NotApplicableError, validated, warn
 from methods.fit import column_errors, warn_of_errors
 from methods.method import AnyMethod, Choice, Control, Deadline, Options, Request
 from methods.probabilities import Limits, Mode
@@ -269,11 +268,7 @@ def _forced(rows: Rows, options: Options, size: int | None) -> Indices:
     if size and most > size:
         raise InputError(f"include names {most} rows, more than the size of {size}.")
     if most and options.probabilities == "equal":
-        warnings.warn(
-            f"with equal probabilities, each included row gets 1/{size}, however rare it is.",
-            SelectionWarning,
-            stacklevel=4,
-        )
+        warn(f"with equal probabilities, each included row gets 1/{size}, however rare it is.")
     return forced
 
 

@@ -1,7 +1,6 @@
 """Sweeps from Python: run one, or load the tables of one that has run."""
 
 import os
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -12,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from methods import SelectionWarning
+from methods.errors import warn
 from methods.method import option_help
 from methods.users.inputs import expand_home
 from runner.files.reading.options import ReadOptions
@@ -164,13 +163,13 @@ def run_sweep(
     )
     for dataset in plan.datasets:
         for note in dataset.history.notes:
-            warnings.warn(f"{dataset.name}: {note}", SelectionWarning, stacklevel=2)
+            warn(f"{dataset.name}: {note}")
     folder = Path("results", plan.experiment.name) if out is None else expand_home(out)
     destination = Destination.of(tracking_uri, folder, plan.experiment.logged_as)
     options = RunOptions(folder, destination, address, cpus, in_process, fail_fast)
     if failures := run_plan(plan, options, Progress(progress or (lambda line: None))).failures:
         message = f"{len(failures):,} jobs failed. The first was {failures[0]}"
-        warnings.warn(message, SelectionWarning, stacklevel=2)
+        warn(message)
     return load_results(folder)
 
 

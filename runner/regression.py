@@ -6,7 +6,6 @@ import os
 import subprocess
 import tempfile
 import uuid
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import closing
 from dataclasses import dataclass
@@ -19,7 +18,8 @@ from pydantic import BaseModel, BeforeValidator, Field, ValidationError
 
 from evaluation.grid import describe
 from evaluation.scoring import minimised_distance
-from methods import InputError, SelectionWarning
+from methods import InputError
+from methods.errors import warn
 from methods.problem import shortfall
 from runner.files.atomic import protect, write_file
 from runner.plan.grid import PlannedVariant
@@ -198,11 +198,9 @@ def compare(plan: Plan, before: Baseline, now: Baseline, tolerance: float) -> It
     if unjudged := sum(
         bool(old.rows) and old.values is None and not _errors(old) for old, _ in pairs
     ):
-        warnings.warn(
+        warn(
             f"the baseline holds neither errors nor out-of-sample values for {unjudged:,} sets, so "
-            "their decisions were not compared. Renew it with `update=True`.",
-            SelectionWarning,
-            stacklevel=2,
+            "their decisions were not compared. Renew it with `update=True`."
         )
 
 
@@ -319,10 +317,10 @@ def log_verdict(
                 f"the verdict is not in MLflow ({tracker.error}). "
                 f"{tracker.remedy}, so that the next one is."
             )
-            warnings.warn(message, SelectionWarning, stacklevel=2)
+            warn(message)
         for error in tracker.left_out:
             message = f"the verdict is not in MLflow, since it could not be put together ({error})."
-            warnings.warn(message, SelectionWarning, stacklevel=2)
+            warn(message)
 
 
 def _commit(folder: Path) -> str:

@@ -2,7 +2,6 @@
 
 import math
 import time
-import warnings
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
@@ -10,7 +9,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from methods import InputError, SelectionWarning
+from methods import InputError
+from methods.errors import warn
 from runner.execute.executors import Executor, InProcess, OnRay, cluster_address
 from runner.execute.forecast import Forecast
 from runner.execute.jobs import Workload
@@ -98,7 +98,7 @@ def run_plan(plan: Plan, options: RunOptions, progress: Progress) -> SweepSummar
         store = stack.enter_context(open_store(out, plan, writable=True))
         if damaged := sum(journal.damaged_lines for journal in store.values()):
             message = f"{damaged} damaged lines in the store; their jobs will run again."
-            warnings.warn(message, SelectionWarning, stacklevel=3)
+            warn(message)
         results = Results(plan, store)
         log = stack.enter_context(closing(SweepLog(results, options.destination)))
         stages = Stages(results, log.add_set)
@@ -129,7 +129,7 @@ def run_plan(plan: Plan, options: RunOptions, progress: Progress) -> SweepSummar
         notes.write("the report is being written")
         for message in stages.undrawn[:1]:
             message = f"{len(stages.undrawn):,} plots are left out. The first was {message}"
-            warnings.warn(message, SelectionWarning, stacklevel=3)
+            warn(message)
         found = publish(out, results, log.run_ids, in_process=options.in_process)
         notes.keep_settings(found.versions)
         page = log.add_summary(found.ranking, out, found.files)

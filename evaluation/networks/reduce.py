@@ -1,6 +1,5 @@
 """Reduce a network to a few of its periods."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from os import PathLike
@@ -19,10 +18,9 @@ from methods import (
     Rows,
     Scenarios,
     Selection,
-    SelectionWarning,
 )
 from methods.data.history import History
-from methods.errors import validated
+from methods.errors import validated, warn
 from methods.method import Control
 from methods.period_selection import as_periods, select_from
 from methods.registry import DEFAULT_METHOD
@@ -111,11 +109,9 @@ def _warn_of_moved_limits(series: pd.DataFrame, timeline: Timeline) -> None:
     limits = series.filter(regex=r"^stores\.e_(min|max)_pu\.")
     moved = (limits.to_numpy()[timeline.chosen[timeline.played_by]] != limits).any()
     for name in moved.index[moved][:1]:
-        warnings.warn(
+        warn(
             f"the limit {name} differs between periods, and each gets that of its scenario. So a "
-            "level that is due on a date may be missed. Run `evaluate` to see if it is.",
-            SelectionWarning,
-            stacklevel=5,
+            "level that is due on a date may be missed. Run `evaluate` to see if it is."
         )
 
 

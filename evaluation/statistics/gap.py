@@ -1,7 +1,6 @@
 """An interval on the optimality gap of a set's decision, from solves on batches of the rows."""
 
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,11 +18,10 @@ from methods import (
     Rows,
     Scenarios,
     Selection,
-    SelectionWarning,
 )
 from methods.arrays import Indices
 from methods.data.history import History
-from methods.errors import validated
+from methods.errors import validated, warn
 from methods.problem import is_chronological, shortfall
 from methods.users.checked_problem import CheckedProblem
 
@@ -202,11 +200,9 @@ def _fitting_block(rows: Rows, wanted: int, batches: int) -> int:
     """Give `wanted`, or with a warning the longest block of which every batch can have one."""
     most = min(map(len, strata_of(rows))) // batches
     if wanted > most:
-        warnings.warn(
+        warn(
             f"the {_units(rows)} depend on one another enough for blocks of {wanted}, but "
-            f"{batches} batches leave room for {most}. The interval on the gap may be too short.",
-            SelectionWarning,
-            stacklevel=4,
+            f"{batches} batches leave room for {most}. The interval on the gap may be too short."
         )
     return min(wanted, most)
 

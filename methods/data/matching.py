@@ -1,7 +1,6 @@
 """Turn rows into the points that are compared, and assign them to the scenarios by distance."""
 
 import re
-import warnings
 from itertools import compress
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from methods.arrays import Indices, Matrix, Vector
 from methods.distances.costs import Costs
 from methods.distances.wasserstein import plan_for
-from methods.errors import InputError, SelectionWarning, unknown
+from methods.errors import InputError, unknown, warn
 from methods.method import Options
 from methods.rows import Rows, Scenarios
 
@@ -110,11 +109,9 @@ def _emphasis(columns: tuple[str, ...], column_weights: dict[str, float]) -> Vec
 def _warn_if_lopsided(spreads: Vector, names: list[str]) -> None:
     widest, narrowest = spreads.argmax(), spreads.argmin()
     if spreads[widest] > _LOPSIDED * spreads[narrowest]:
-        warnings.warn(
+        warn(
             f'column "{names[widest]}" varies {spreads[widest] / spreads[narrowest]:.3g} times as '
             f'much as "{names[narrowest]}" and will dominate the distances. Pass '
             "`standardize=True` to give all columns the same say, or `standardize=False` if this "
-            "is meant.",
-            SelectionWarning,
-            stacklevel=4,
+            "is meant."
         )

@@ -8,13 +8,12 @@ Where the cost is convex, a mix of the decisions is better than any, and the cas
 
 import math
 import time
-import warnings
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from methods.arrays import Indices, Matrix, Vector
-from methods.errors import NoOptimumError, SelectionWarning
+from methods.errors import NoOptimumError, warn
 from methods.method import Choice, Request, Round
 from methods.problem import Solution
 from methods.search.bundle import Bundle
@@ -95,7 +94,7 @@ class SequenceSearch:
             message = (
                 "the best set's decision is infeasible, or breaks a limit, on the true sequence."
             )
-            warnings.warn(f"{message} Try a larger `size`.", SelectionWarning, stacklevel=2)
+            warn(f"{message} Try a larger `size`.")
         return self._choice(best.cast)
 
     def so_far(self) -> Choice:

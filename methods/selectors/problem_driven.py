@@ -6,7 +6,6 @@ the set so that it would rank the decisions seen so far as the data do. The best
 
 import math
 import time
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -17,7 +16,7 @@ import numpy as np
 from pydantic import Field
 
 from methods.arrays import Indices, Matrix, Vector
-from methods.errors import InputError, NoOptimumError, SelectionWarning
+from methods.errors import InputError, NoOptimumError, warn
 from methods.method import Choice, Control, Count, Method, Options, Request, Round, Seconds
 from methods.probabilities import project
 from methods.problem import is_chronological
@@ -302,7 +301,7 @@ class _Search:
                     "data. Use the set to decide, and not to estimate the objective."
                 )
         for message in messages[:2]:
-            warnings.warn(message, SelectionWarning, stacklevel=2)
+            warn(message)
 
 
 def _choice(best: _Trial) -> Choice:

@@ -1,7 +1,6 @@
 """What `runner.select` says of a set: how it was chosen, and what its decision is worth."""
 
 import math
-import warnings
 from collections.abc import Mapping
 
 import pandas as pd
@@ -16,9 +15,9 @@ from methods import (
     Rows,
     Scenarios,
     Selection,
-    SelectionWarning,
 )
 from methods.data.months import CalendarRows
+from methods.errors import warn
 from methods.fit import list_largest
 from methods.registry import METHODS
 from runner.cli.terminal import note
@@ -97,7 +96,7 @@ def tell_gap(variant: Variant, rows: Rows, evaluation: Evaluation, settings: Gap
     try:
         gap = gap_interval(variant.problem, rows, evaluation, settings)
     except InputError as error:
-        warnings.warn(f"no gap{_where(variant)}: {error}", SelectionWarning, stacklevel=2)
+        warn(f"no gap{_where(variant)}: {error}")
         return
     said = "infinite, since the decision is infeasible on some of the data"
     if math.isfinite(gap.high):

@@ -3,7 +3,6 @@
 import csv
 import io
 import re
-import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
@@ -17,7 +16,7 @@ from methods import Rows
 from methods.arrays import Matrix
 from methods.data.calendar import time_texts as time_texts
 from methods.data.months import CalendarRows, period_steps
-from methods.errors import SelectionWarning
+from methods.errors import warn
 
 _PLAIN = frozenset({float, int})
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
@@ -104,7 +103,7 @@ def side_by_side(own: Mapping[str, Iterable[Any]], names: Sequence[str], values:
             written = f"data_{written}"
         if written != name:
             message = f'the output has its own "{name}", so that of the data is "{written}".'
-            warnings.warn(message, SelectionWarning, stacklevel=2)
+            warn(message)
         header.append(written)
     lines = zip(*own.values(), values, strict=True)
     return csv_bytes(header, ([*head, *line.tolist()] for *head, line in lines))

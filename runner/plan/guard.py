@@ -11,7 +11,8 @@ from pathlib import Path
 from queue import Empty
 from typing import Any, TypeVar
 
-from methods import InputError, SelectionWarning
+from methods import InputError
+from methods.errors import warn
 from methods.users.code import pickled_by_value
 from runner.child import Child, ChildEndedError, serve
 
@@ -47,7 +48,7 @@ class Guard:
                 f"{what} crashed its process ({cause}). Pass `in_process=True` to debug it."
             ) from None
         for message in warned:
-            warnings.warn(message, SelectionWarning, stacklevel=2)
+            warn(message)
         if error:
             raise InputError(error)
         return _Answer(result, classes).load()

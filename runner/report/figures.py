@@ -1,7 +1,6 @@
 """The report's figures, each with a caption that says how to read it."""
 
 import math
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -24,7 +23,7 @@ from evaluation.figures.layout import SeriesStyle, room_for_panels, style_series
 from evaluation.figures.ranks import plot_ranks
 from evaluation.figures.text import literal, number, spaced
 from evaluation.figures.timing import plot_error_against_time, plot_times
-from methods import SelectionWarning
+from methods.errors import warn
 from runner.report.decisions import Example, setting
 from runner.report.findings import Findings, choose_wording
 from runner.report.ranking import generated_sets, standings_by
@@ -290,7 +289,7 @@ def _solutions(
             )
         except Exception as error:
             message = f"the report lacks the problem's own figure: {error}"
-            warnings.warn(message, SelectionWarning, stacklevel=2)
+            warn(message)
             return
         if not drawn:
             continue

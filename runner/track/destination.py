@@ -5,7 +5,6 @@ import os
 import shlex
 import sys
 import uuid
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,7 +12,8 @@ from urllib.parse import urlsplit
 
 from pydantic import BaseModel, ValidationError
 
-from methods import InputError, SelectionWarning
+from methods import InputError
+from methods.errors import warn
 from runner.files.atomic import write_file
 
 OWNER_FILE = "mlflow-owner.json"
@@ -87,11 +87,9 @@ class Destination:
             database = out / "mlflow.db"
             uri = sqlite_uri(database)
             if os.environ.get("MLFLOW_TRACKING_URI", "") not in ("", uri):
-                warnings.warn(
+                warn(
                     f"MLFLOW_TRACKING_URI is not used: the runs go to {database}. "
-                    "To log there instead, pass its value as `tracking_uri`.",
-                    SelectionWarning,
-                    stacklevel=2,
+                    "To log there instead, pass its value as `tracking_uri`."
                 )
             return cls(uri, experiment, out, out / "mlartifacts", database, history)
         scheme = uri.partition(":")[0].partition("+")[0]

@@ -2,7 +2,6 @@
 
 import threading
 import time
-import warnings
 from collections import deque
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from methods import SelectionWarning
+from methods.errors import warn
 from runner.child import Child, ChildEndedError
 from runner.plan.plan import PlannedSet
 from runner.store.results import Results
@@ -161,13 +160,13 @@ class SweepLog:
                 f"some runs are not in MLflow ({tracker.error}). Nothing is lost. "
                 f"{tracker.remedy}; the next sweep in this folder then logs them."
             )
-            warnings.warn(message, SelectionWarning, stacklevel=2)
+            warn(message)
         if tracker.left_out:
             message = (
                 f"{len(tracker.left_out):,} runs are not in MLflow, since they could not be put "
                 f"together ({tracker.left_out[0]}). The tables in {out} hold their results."
             )
-            warnings.warn(message, SelectionWarning, stacklevel=2)
+            warn(message)
         summary = tracker.run_ids.get("summary")
         return summary and f"#/experiments/{tracker.experiment_id}/runs/{summary}"
 

@@ -1,14 +1,12 @@
 """Which chosen period stands for each real one, as Calliope and GenX read it to link storage."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from methods import InputError, PeriodSelection
 from methods.data.calendar import wall_clock
-from methods.errors import SelectionWarning
+from methods.errors import warn
 from runner.files.csv_tables import csv_bytes, time_texts
 from runner.files.exports.periods import ExportSettings
 
@@ -79,11 +77,9 @@ def _check_sequence(model: str, selection: PeriodSelection, table: pd.DataFrame)
     counts = scenarios.value_counts().reindex(selection.labels, fill_value=0)
     in_season = counts.groupby(np.array(selection.seasons or [""] * len(counts))).transform("sum")
     if (apart := np.abs((counts / in_season).to_numpy() - selection.probabilities).max()) > 1e-9:
-        warnings.warn(
+        warn(
             f"in {model}'s map a period weighs as much as the periods that it stands for, which "
-            f"differs from the selection's probabilities by up to {apart:.2g}.",
-            SelectionWarning,
-            stacklevel=2,
+            f"differs from the selection's probabilities by up to {apart:.2g}."
         )
 
 

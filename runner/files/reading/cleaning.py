@@ -1,7 +1,6 @@
 """Refuse, drop or fill missing values, and turn prices into returns."""
 
 import re
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from methods import InputError
 from methods.data.history import costly_columns
-from methods.errors import SelectionWarning
+from methods.errors import warn
 from runner.files.reading.block import Block, Column, has_times
 from runner.files.reading.clock import DAY, seconds_of
 from runner.files.reading.spelling import Mask, Positions, counted
@@ -97,11 +96,9 @@ def to_returns(block: Block, rows: Positions, horizon: int, notes: list[str]) ->
     if odd := [each.name for each in block.columns if _NO_CLOSING_PRICE.search(each.name)]:
         found = (_CLOSING_PRICE.search(each.name) for each in block.columns)
         advice = next((f'`columns="{each[0]}*"`' for each in found if each), "`columns`")
-        warnings.warn(
+        warn(
             f'"{odd[-1]}" is taken for an asset\'s price too. If it is none, choose the closing '
-            f"prices with {advice}.",
-            SelectionWarning,
-            stacklevel=2,
+            f"prices with {advice}."
         )
     columns = []
     for column in block.columns:
