@@ -14,7 +14,7 @@ from packaging.version import Version
 
 from methods import Rows
 from methods.arrays import Matrix
-from methods.data.calendar import time_texts as time_texts
+from methods.data.calendar import time_texts
 from methods.data.months import CalendarRows, period_steps
 from methods.errors import warn
 

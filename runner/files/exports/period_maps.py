@@ -5,9 +5,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from methods import InputError, PeriodSelection
-from methods.data.calendar import wall_clock
+from methods.data.calendar import time_texts, wall_clock
 from methods.errors import warn
-from runner.files.csv_tables import csv_bytes, time_texts
+from runner.files.csv_tables import csv_bytes
 from runner.files.exports.periods import ExportSettings
 
 _DAY = pd.Timedelta(days=1)

@@ -8,7 +8,8 @@ import pandas as pd
 
 from methods import InputError, PeriodSelection
 from methods.arrays import Indices, Matrix
-from runner.files.csv_tables import csv_bytes, side_by_side, time_texts
+from methods.data.calendar import time_texts
+from runner.files.csv_tables import csv_bytes, side_by_side
 
 HOURS_A_YEAR = 8760
 

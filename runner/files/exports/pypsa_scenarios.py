@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 from methods import InputError, PeriodSelection
-from runner.files.csv_tables import side_by_side, time_texts
+from methods.data.calendar import time_texts
+from runner.files.csv_tables import side_by_side
 from runner.files.exports.periods import HOURS_A_YEAR, ExportSettings, oldest_first
 
 

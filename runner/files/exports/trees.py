@@ -10,7 +10,8 @@ from methods.arrays import Indices
 from methods.conditional.lattice import Lattice
 from methods.conditional.tree import Tree
 from methods.conditional.views import edges, kind_of, label_texts, times_of_steps
-from runner.files.csv_tables import side_by_side, time_texts
+from methods.data.calendar import time_texts
+from runner.files.csv_tables import side_by_side
 
 
 def paths_csv(tree: Tree) -> bytes:
