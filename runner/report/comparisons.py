@@ -46,6 +46,8 @@ class Errors:
     """Whether the units are seeds."""
     is_single: bool
     """Whether they are, and this series has none. It then has one row, which meets every seed."""
+    mixed: bool
+    """Whether the cells share no unit, so that only the relative errors can be added up."""
 
     @property
     def usable(self) -> bool:
@@ -77,18 +79,20 @@ class Difference:
     """The difference in the share of unusable solutions, over all the cells that both have."""
     lacks: tuple[bool, bool]
     """Whether the first, and the second, has any unusable solution in those cells."""
+    mixed: bool
+    """Whether `error` adds up different units, and so says nothing of which is better."""
 
     def __neg__(self) -> "Difference":
         error, relative, unusable = (
             Interval(0 - each.mean, 0 - each.high, 0 - each.low, each.units)
             for each in (self.error, self.relative, self.unusable)
         )
-        return Difference(error, relative, unusable, (self.lacks[1], self.lacks[0]))
+        return Difference(error, relative, unusable, (self.lacks[1], self.lacks[0]), self.mixed)
 
     @property
     def better(self) -> bool:
         """Whether the first is clearly usable more often, or as often and with a lower error."""
-        lower = self.error.high < 0 and self.relative.high < -ROUNDING
+        lower = (self.mixed or self.error.high < 0) and self.relative.high < -ROUNDING
         return self.unusable.high < -ROUNDING or (lower and self.unusable.mean <= ROUNDING)
 
     def overall(self, *, relative: bool) -> Interval:
@@ -149,13 +153,14 @@ def errors_by_series(findings: Findings) -> dict[str, Errors]:
     table = scores[["error", "relative_error"]].mask(unusable, axis=0).assign(unusable=unusable)
     means = table.groupby([scores["series"], units, cells.ngroup()]).mean()
     seeded = scores.groupby("series")["seed"].count() > 0
-    sizes, found = cells["size"].first().to_numpy(), {}
+    sizes, mixed, found = cells["size"].first().to_numpy(), mixes_scales(findings), {}
     for name, part in means.groupby(level=0):
         unit, cell = (part.index.get_level_values(level).to_numpy() for level in (1, 2))
         values = np.full((3, units.max() + 1, len(sizes)), np.nan)
         values[:, unit, cell] = part.to_numpy(dtype=float).T
         single = by_seed and not seeded[str(name)]
-        found[str(name)] = Errors(values[:, unit[:1]] if single else values, sizes, by_seed, single)
+        values = values[:, unit[:1]] if single else values
+        found[str(name)] = Errors(values, sizes, by_seed, single, mixed)
     return found
 
 
@@ -170,4 +175,4 @@ def subtract(first: Errors, second: Errors) -> Difference:
         means = np.where(known, differences, 0).sum(axis=2) / known.sum(axis=2)
     mine, theirs = (bool((shared & (each.values[2] > 0)).any()) for each in (first, second))
     error, relative, unusable = map(paired_interval, means)
-    return Difference(error, relative, unusable, (mine, theirs))
+    return Difference(error, relative, unusable, (mine, theirs), first.mixed)

@@ -133,7 +133,9 @@ def verdict(findings: Findings) -> Verdict:
     seconds = _seconds(findings)
     choices = [_choose(findings, n, errors, baseline, seconds) for n in names]
     choice = min(choices, key=lambda each: (not each.worth_it, each.series not in contenders))
-    if not choice.worth_it and any(each.worth_it is None for each in choices):
+    # `all-rows` is left out for a problem that offers no optimum.
+    partial = baseline in set(ranking.query("not complete and failed == 0")["series"])
+    if not choice.worth_it and (partial or any(each.worth_it is None for each in choices)):
         choice = replace(choice, worth_it=None)  # it is not worth it only if that holds for all
     units = max(subtract(errors[n], errors[n]).unusable.units for n in names)
     found = replace(
@@ -151,9 +153,10 @@ def verdict(findings: Findings) -> Verdict:
         if mixes_scales(findings):
             return replace(found, worth=f"{worth} {scale}")
         return replace(found, worth=worth, certainty=_certainty(found, rivals, in_units=True))
+    lacking = f" {baseline} lacks some results, and is compared on the others." * partial
     return replace(
         found,
-        worth=f"{_worth(found, choice, findings.error_tolerance)} {scale}",
+        worth=f"{_worth(found, choice, findings.error_tolerance)}{lacking} {scale}",
         sizing=_sizing(found, choice, findings.error_tolerance),
     )
 

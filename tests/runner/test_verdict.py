@@ -183,3 +183,22 @@ def test_rounding_names_no_winner_and_nothing_measured_gives_no_choice():
 def test_a_loss_beyond_the_optimums_size_is_not_passed_off_as_a_share_of_it():
     assert "understate" in verdict(found(run("a", [250, 300, 350]))).worth
     assert "understate" not in verdict(found(run("a", [25, 30, 35]))).worth
+
+
+@pytest.mark.parametrize("unit", [1, 1000])
+def test_a_lead_in_every_data_set_wins_whatever_their_units(unit):
+    runs = [
+        run(name, [size * (error + n / 10) for n in range(3)], dataset=dataset, optimum=100 * size)
+        for name, error in {"a": 1, "b": 9}.items()
+        for dataset, size in {"x": 1, "y": unit}.items()
+    ]
+    assert verdict(found(*runs)).winner == "a"
+
+
+def test_selecting_is_not_called_needless_where_a_problem_has_no_solve_on_all_rows():
+    chosen = [run("a", [5, 5, 5], w=w) for w in (0, 1)]
+    whole = [run("all-rows", [0, 0, 0], size=99, w=w) for w in (0, 1)]
+    assert verdict(found(*chosen, *whole)).choice.worth_it is False
+    answer = verdict(found(*chosen, whole[0]))
+    assert answer.choice.worth_it is None
+    assert "all-rows lacks some results" in answer.worth
