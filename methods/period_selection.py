@@ -9,7 +9,7 @@ import pandas as pd
 from pydantic import BaseModel, NaiveDatetime, PositiveFloat, PositiveInt, ValidationError
 
 from methods.arrays import Indices, Vector
-from methods.data.calendar import Seasons, share_of_year, wall_clock
+from methods.data.calendar import Seasons, season_months, share_of_year, wall_clock
 from methods.data.history import History
 from methods.data.matching import matched_points
 from methods.data.months import Calendar, month_starts, period_steps
@@ -181,6 +181,9 @@ class PeriodSelection(Selection):
         total = sum(saved.probabilities) / max(len(saved.season_months), 1)
         if len(in_step) > 1 or (indices < 0).any() or abs(total - 1) > 1e-9:
             raise InputError("the saved labels, probabilities and assignment do not fit together.")
+        months = season_months(saved.season_months) if saved.season_months else {}
+        if set(saved.seasons or ()) != set(months):
+            raise InputError("the saved periods' seasons and the seasons' months do not agree.")
         fields: dict[str, Any] = saved.model_dump(exclude={"format"}) | {
             "calendar": saved.calendar,
             "indices": indices,

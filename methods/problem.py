@@ -369,6 +369,12 @@ def is_staged(problem: object) -> bool:
     return getattr(problem, "staged", False) is True
 
 
+def check_tree(tree: object) -> None:
+    """Raise `InputError` unless `tree` is a tree, as `StagedProblem.move` needs."""
+    if not hasattr(tree, "parents"):
+        raise InputError(f"move takes a Tree, as from Analogs.tree, not a {type(tree).__name__}.")
+
+
 def state_values(state: Decision, names: Sequence[str]) -> Vector:
     """Give a state's values in the order of `names`, which must be all that it has."""
     if not isinstance(state, Mapping) or set(state) != set(names):

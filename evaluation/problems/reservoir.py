@@ -8,7 +8,7 @@ from pydantic import BaseModel, Field, NonNegativeFloat, field_validator, model_
 
 from methods import InputError, Rows
 from methods.arrays import Matrix, Vector
-from methods.problem import Decision, Move, Sense, StagedProblem, state_values
+from methods.problem import Decision, Move, Sense, StagedProblem, check_tree, state_values
 
 if TYPE_CHECKING:
     from methods.conditional.tree import Tree
@@ -89,6 +89,7 @@ class Reservoir(StagedProblem):
 
         from evaluation.solvers.linear_program import minimise
 
+        check_tree(tree)
         given, count, (stored,) = self.parameters, len(tree), state_values(state, [_STATE])
         if not 0 <= stored <= given.store:
             raise InputError(f"the reservoir holds from 0 to {given.store:g}, not {stored:g}.")

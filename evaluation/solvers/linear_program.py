@@ -57,7 +57,7 @@ class Optimum:
 
 
 class StoppedError(NoOptimumError):
-    """A solve reached its limit before it had a feasible point, as the user is told."""
+    """The user's form of `OutOfTimeError`: a solve stopped before it had a feasible point."""
 
 
 @contextmanager

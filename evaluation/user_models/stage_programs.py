@@ -23,7 +23,8 @@ _FIELDS = {"month", "quarter", "day", "hour", "minute", "days_in_month"}
 _FIELDS |= {"day_of_week", "dayofweek", "day_of_year", "dayofyear"}
 _WHOLE = "the whole time"
 
-# What each model has read. It only grows, so programs that were filed under less are not met again.
+# The fields of the time that each model has read. A set only grows, so programs that were kept
+# under fewer fields are never looked up again.
 _read: WeakKeyDictionary[StageModel, set[str]] = WeakKeyDictionary()
 
 

@@ -19,7 +19,7 @@ from methods import InputError, Rows
 from methods.arrays import Vector
 from methods.conditional.tree import Tree
 from methods.errors import NoOptimumError
-from methods.problem import Decision, Move, Sense, StagedProblem, state_values
+from methods.problem import Decision, Move, Sense, StagedProblem, check_tree, state_values
 
 _TRIAL_ROWS = 5
 _TIE_BREAK = 1e-6  # of a state's worth
@@ -66,6 +66,7 @@ class StagedPyomoProblem(StagedProblem):
 
     def move(self, tree: Tree, state: Decision) -> Move:
         """Solve on `tree`. Of equally good moves, take the one whose state is worth the most."""
+        check_tree(tree)
         programs = self._programs.of(tree)
         root, members = programs[0], self._members
         start, worth = self._admitted(root, state), root.sign * self._amounts("worth")

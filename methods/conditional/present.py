@@ -25,7 +25,7 @@ class Present:
     means: Matrix
     """(moments, MEMORY, columns): its mean and those before it, latest first; NaN in a gap."""
     times: Any
-    """When it began."""
+    """When each moment's row or period began, or None if the rows have no times."""
     ahead: Matrix | None = None
     """Like `last`, for the next one, of which only the forecast columns may be read."""
     label: Hashable = None
@@ -47,6 +47,5 @@ class Present:
     def then(self, parents: Indices, values: Matrix, clock: Clock) -> "Present":
         """Give the moments after `values` have followed the moments `parents`."""
         means = np.concatenate([values.mean(axis=1)[:, None], self.means[parents, :-1]], axis=1)
-        return Present(
-            values, means, clock.after(self.times if self.times is None else self.times[parents])
-        )
+        times = None if self.times is None else clock.after(self.times[parents])
+        return Present(values, means, times)

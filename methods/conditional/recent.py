@@ -186,7 +186,11 @@ class Recent:
 
     @cached_property
     def _familiar(self) -> tuple[Matrix, float, Any, Any]:
-        """The history in brief, how far 1 in 100 of it is from the rest, and its range of means."""
+        """What a present is compared with, to tell whether it is strange.
+
+        These are the history's block means, the distance within which 99% of its rows or periods
+        have a neighbour, and each column's least and greatest mean.
+        """
         known, means = self._brief(self.past.values), self.past.values.mean(axis=1)
         some = np.linspace(0, len(known) - 1, min(len(known), _SAMPLED), dtype=int)
         nearest = [

@@ -29,7 +29,7 @@ class Shift:
         ahead = past.values[starts] if forecast else None
         then = self._in_units(unseen, past.own_phases[starts], ahead)
         self.errors = np.zeros((len(past.values), *then.shape[1:]))
-        """By the history's rows, which were forecast only if they are starts."""
+        """The forecast's error on each row of the history; 0 for a row that follows no other."""
         self.errors[starts] = past.values[starts][..., past.outcomes] - then
         self._limits = _limits(past)
 

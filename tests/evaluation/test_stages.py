@@ -11,8 +11,7 @@ import pytest
 
 from evaluation import StageModel, State, load_problem, optimality_gap
 from experiments.datasets.inflows import generate_inflows
-from methods import InputError, Rows, Tree, select
-from methods.problem import Move
+from methods import Analogs, InputError, Move, Rows, Tree, select
 from methods.users.checked_problem import CheckedProblem
 
 ROOT = Path(__file__).parents[2]
@@ -45,6 +44,12 @@ def test_the_reservoir_saves_water_for_a_drought_that_is_likely_enough():
     )
     assert likely == Move({"stored": 4}, 4, 4 + 0.5 * (4 + 2 * 10) - 0.5 * 4 * 0.5)
     assert unlikely == Move({"stored": 0}, 0, pytest.approx(0.01 * (4 + 6 * 10)))
+
+
+def test_a_move_on_a_lattice_is_refused():
+    lattice = Analogs(INFLOWS, weighting="none").lattice(INFLOWS, 2)
+    with pytest.raises(InputError, match="not a Lattice"):
+        load_problem("reservoir")[0].move(lattice, {"stored": 1})
 
 
 def test_the_reservoir_spills_nothing_that_it_could_keep():
