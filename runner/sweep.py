@@ -124,8 +124,8 @@ def main(
         int | None,
         _rolling(
             metavar="N",
-            help="How many stages, of one row or period, to look ahead. With --prices: how many "
-            "rows a return spans.",
+            help="How many stages, of one row or period, to look ahead. Otherwise: how many "
+            "rows a return of --prices spans.",
         ),
     ] = None,
     out: Annotated[
@@ -249,8 +249,8 @@ def _show_work(plan: "Plan", out: Path) -> None:
     left = to_do["sets"], to_do["evaluations"], to_do["optima"]
     for name, total, missing in zip(("Sets", "Solutions", "Optima"), totals, left, strict=True):
         say(f"{name}: {total - missing:,} done, {missing:,} to do.")
-    budget = round(stages.budgets)
-    say(f"MIP time: up to {budget:,} s ({timedelta(seconds=budget)}) on one CPU.")
+    if budget := round(stages.budgets):
+        say(f"MIP time: up to {budget:,} s ({timedelta(seconds=budget)}) on one CPU.")
 
 
 def _show_backtest(ranking: "pd.DataFrame") -> None:

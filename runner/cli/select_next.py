@@ -13,6 +13,7 @@ from methods.analogs import DEFAULT_METHOD
 from methods.arrays import Matrix
 from methods.conditional.options import AnalogOptions
 from methods.conditional.views import MEANINGS, kind_of, label_texts
+from methods.data.calendar import time_texts
 from methods.errors import unknown, validated
 from methods.pipeline import resolve_method
 from runner.cli.select_files import SelectFlags, refuse
@@ -145,7 +146,10 @@ def _grow(
         note(each)
     stages, unit = graph.stages[-1], "period" if graph.values.shape[1] > 1 else "row"
     span = f"{stages} {unit}s" if stages > 1 else unit
-    note(f"Chose {what} for the {span} after {label_texts(graph)[0]}, by {method}.{ending}")
+    when = f"after {label_texts(graph)[0]}"
+    if graph.times is not None:
+        when = f"from {time_texts(graph.times[1:2])[0]}"
+    note(f"Chose {what} for the {span} {when}, by {method}.{ending}")
     note(MEANINGS[kind_of(graph)])
     return graph
 

@@ -14,6 +14,7 @@ import experiments
 from evaluation.grid import RANGES, overridden
 from evaluation.problems import DEFAULT_PROBLEM, NETWORK_PROBLEM, default_period
 from experiments.datasets.download import checksum
+from methods.analogs import DEFAULT_METHOD as ROLLING_METHOD
 from methods.errors import InputError, unknown, validated
 from methods.registry import METHODS
 from methods.users.code import UserCode
@@ -89,6 +90,8 @@ def load_experiment(
     if has_network and problem is None and problems is None and folder == experiments.FOLDER:
         problem = usual  # a shipped experiment's problem is not one that the user named
     fields |= _network_grid() if has_network and is_quickstart else {}
+    if backtest and is_quickstart and methods is None:  # its own are for a whole history
+        methods = [ROLLING_METHOD]
     own = problem_tables(fields, usual, where)
     chosen = chosen_problems(own, problem, problems)
     is_own = problems is None and (

@@ -10,6 +10,7 @@ import pytest
 from runner import SweepResults, select, sweep
 from runner.cli import terminal
 from runner.cli.select_notes import describe_decision
+from runner.plan.loading import load_experiment
 from tests.runner.commands import call
 
 FLAG = re.compile(r"--[a-z-]+")
@@ -49,6 +50,11 @@ def test_the_program_tells_its_version(monkeypatch, capsys):
 )
 def test_a_decision_is_told_by_its_parts_that_are_not_zero(decision, text):
     assert describe_decision(decision) == text
+
+
+def test_a_rolling_backtest_with_no_experiment_takes_the_method_for_what_comes_next():
+    asked = load_experiment("quickstart", rolling=True)
+    assert set(asked.methods) == {"energy-distance", "point-forecast", "unconditioned"}
 
 
 def test_a_notebook_shows_the_verdict_with_users_text_as_text():

@@ -29,6 +29,7 @@ def test_the_next_days_are_real_days_at_the_times_to_come(folder):
     done = call("select", "hours.csv", *flags, *QUICK, "--covariates", "wind*", cwd=folder)
     table = pd.read_csv(StringIO(done.stdout), parse_dates=["time"])
     assert table["scenario"].nunique() == 4
+    assert "for the 2 periods from 2001-03-02, by" in done.stderr
     assert "wind_onshore" not in table
     for start, lines in table.groupby("scenario"):
         assert lines["load"].tolist() == WEATHER.loc[start:, "load"][:48].tolist()
