@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
-from methods.arrays import Indices, Matrix, Vector, kernel
+from methods.arrays import TIE, Indices, Matrix, Vector, kernel
 from methods.method import Request
 
 _BATCH = 2**20  # rows drawn at a time
+_FEW = 500  # rows in a subset, up to which counting is quicker than the tree
 
 
 def draw_subsets(request: Request, count: int) -> Indices:
@@ -15,7 +17,12 @@ def draw_subsets(request: Request, count: int) -> Indices:
 
     For one seed, a longer draw begins with the subsets of a shorter one.
     """
-    return _draw(request.weights, request.rng.random((count, request.size)))
+    weights, uniforms = request.weights, request.rng.random((count, request.size))
+    if request.size > _FEW or np.ptp(weights):
+        return _draw(weights, uniforms)
+    subsets, doubtful = _count_off(len(weights), uniforms)
+    subsets[doubtful] = _draw(weights, uniforms[doubtful])
+    return subsets
 
 
 def draw_batches(request: Request, count: int) -> Iterator[Indices]:
@@ -35,6 +42,26 @@ def thinned(weights: Vector, most: int) -> tuple[Indices, Vector]:
     drawn = np.searchsorted(weights[some].cumsum()[:-1], points)
     kept, counts = np.unique(drawn, return_counts=True)
     return some[kept], counts / most
+
+
+@kernel
+def _count_off(rows: int, uniforms: Matrix) -> tuple[Indices, NDArray[np.bool_]]:
+    """What `_draw` gives for equal weights, and the subsets in which rounding could change that.
+
+    Each draw is a rank among the rows that remain, so it moves up past those drawn before it.
+    """
+    subsets = np.empty(uniforms.shape, dtype=np.int64)
+    doubtful = np.zeros(len(uniforms), dtype=np.bool_)
+    for sample, ranks in enumerate(subsets):
+        for k in range(len(ranks)):
+            point = uniforms[sample, k] * (rows - k)
+            ranks[k] = int(point)
+            doubtful[sample] |= abs(point - np.rint(point)) < TIE * rows
+        for k in range(len(ranks) - 2, -1, -1):
+            rank, later = ranks[k], ranks[k + 1 :]
+            for place in range(len(later)):
+                later[place] += later[place] >= rank
+    return subsets, doubtful
 
 
 @kernel

@@ -1,8 +1,9 @@
 """`random`, and the best of many random subsets: `sample-moments` and `sample-wasserstein`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import Field
 
 from methods.arrays import TIE, Indices, Matrix, Vector, kernel
@@ -15,6 +16,7 @@ from methods.search.cells import Placement, WassersteinOptions, with_probabiliti
 from methods.search.draws import draw_batches, draw_subsets
 
 _ASCENT_STEPS = 30
+_ROUNDING = 1e-9
 
 _Samples = Annotated[Count, Field(description="How many random subsets to compare.")]
 
@@ -77,7 +79,13 @@ def choose_by_wasserstein(request: Request, options: SampleWassersteinOptions) -
     costs = Costs(request.points, options.order, hold=options.samples * request.size > len(weights))
     limits = request.limits if options.refit else FREE
     least, chosen = np.inf, np.arange(request.size)
-    for subsets in draw_batches(request, options.samples):
+    coarse = None if costs.matrix is None else _in_bytes(costs.matrix)
+    for drawn in draw_batches(request, options.samples):
+        subsets = drawn
+        if coarse is not None:  # most subsets are ruled out from an eighth of the memory
+            floors = _subset_costs(coarse[0], coarse[1] * weights, drawn)
+            enough = Placement.of(costs, weights, drawn[floors.argmin()], limits).plan.cost
+            subsets = drawn[floors <= enough * (1 + _ROUNDING)]
         # The cost at free probabilities is a lower bound on the cost within any limits.
         bounds = _costs_if_free(costs, weights, subsets)
         for sample in np.argsort(bounds, kind="stable"):
@@ -103,12 +111,27 @@ def _costs_if_free(costs: Costs, weights: Vector, subsets: Indices) -> Vector:
 
 
 @kernel
-def _subset_costs(costs: Matrix, weights: Vector, subsets: Indices) -> Vector:
-    totals, nearest = np.empty(len(subsets)), np.empty(len(weights))
+def _in_bytes(costs: Matrix) -> tuple[NDArray[np.uint8], Vector]:
+    """The costs rounded down to whole units, and each row's unit.
+
+    A cost is cut off at the row's mean, since its nearest scenario is seldom further away.
+    """
+    units = np.maximum(costs.sum(axis=0) / (255 * len(costs)), 1e-300)
+    counts, scales = np.empty(costs.shape, dtype=np.uint8), 1 / units
+    for scenario in range(len(costs)):
+        for row in range(len(units)):
+            counts[scenario, row] = np.int32(min(costs[scenario, row] * scales[row], 255.0))
+    return counts, units
+
+
+@kernel
+def _subset_costs(costs: NDArray[Any], weights: Vector, subsets: Indices) -> Vector:
+    totals, nearest = np.empty(len(subsets)), np.empty(len(weights), dtype=costs.dtype)
     last = subsets.shape[1] - 1
     for sample, subset in enumerate(subsets):
-        nearest[:] = np.inf
-        for k in range(0, last + 1, 4):  # four rows at a time, repeating the last if need be
+        for row in range(len(weights)):
+            nearest[row] = costs[subset[last], row]
+        for k in range(0, last, 4):  # four rows at a time, repeating the last if need be
             a, b = costs[subset[k]], costs[subset[min(k + 1, last)]]
             c, d = costs[subset[min(k + 2, last)]], costs[subset[min(k + 3, last)]]
             for row in range(len(weights)):
