@@ -15,6 +15,7 @@ from mlflow.store.artifact.artifact_repository_registry import get_artifact_repo
 from runner.track.database import connect
 from runner.track.destination import Destination, Owner, local_path
 from runner.track.experiments import KEY, open_experiment
+from runner.track.inserts import Entry, adding
 
 _CONTENT, _REPLACED, _OUTDATED = "scenario_select.content", "scenario_select.replaced", "outdated"
 _PASSING_TAGS = "version.", "infinite", _OUTDATED
@@ -66,6 +67,8 @@ class RunLog:
         if known and known.content == run["content"] and _has_files(known, run["artifacts"]):
             if known.outdated:
                 self._client.delete_tag(known.id, _OUTDATED)
+        elif not known and (inserted := self._insert(run)):
+            known = self._known[run["key"]] = inserted
         else:
             logged = self._cleared(known.id, run) if known else self._create(run, {})
             known = self._known[run["key"]] = self._remember(logged)
@@ -91,9 +94,28 @@ class RunLog:
         files = self._destination.artifacts and local_path(run.info.artifact_uri)
         return _Logged(run.info.run_id, files, tags.get(_CONTENT), is_set, _OUTDATED in tags)
 
+    def _insert(self, run: dict[str, Any]) -> _Logged | None:
+        """Write a set's new run in one step, if the store allows that."""
+        database = self._destination.database
+        if not database or run["tags"].get("kind") != "set":
+            return None
+        start = _start(run)
+        entry = Entry(
+            status=_status(run),
+            start=start,
+            end=_end(run, start),
+            metrics=run["metrics"],
+            params=_cut(run["params"]),
+            tags=_tags(run) | {KEY: run["key"]},
+            datasets=_names(_inputs(run)),
+        )
+        with adding(database, self.experiment_id, entry) as added:
+            if added:
+                _write_files(added[1], run["artifacts"])
+        return added and _Logged(*added)
+
     def _create(self, run: dict[str, Any], tags: dict[str, str]) -> Run:
-        start = run["started"] and round(1000 * run["started"])
-        return self._client.create_run(self.experiment_id, start, tags | {KEY: run["key"]})
+        return self._client.create_run(self.experiment_id, _start(run), tags | {KEY: run["key"]})
 
     def _cleared(self, run_id: str, run: dict[str, Any]) -> Run:
         """Give the logged run without what `run` no longer has, or else a new one in its place."""
@@ -143,13 +165,11 @@ class RunLog:
             self._client.set_experiment_tag(self.experiment_id, "mlflow.note.content", link)
         if run["artifacts"]:
             with tempfile.TemporaryDirectory() as folder:
-                for name, content in run["artifacts"].items():
-                    Path(folder, name).parent.mkdir(exist_ok=True)
-                    Path(folder, name).write_bytes(content)
+                _write_files(Path(folder), run["artifacts"])
                 self._client.log_artifacts(run_id, folder)
         # MLflow shows the latest value, and another machine's clock may have been ahead.
         earlier = [each.timestamp + 1 for each in logged.data.to_proto().metrics]
-        now = max([round(time.time() * 1000), *earlier])
+        now = max([_now(), *earlier])
         metrics = [
             Metric(name, value, now, 0)
             for name, value in run["metrics"].items()
@@ -161,17 +181,10 @@ class RunLog:
         if _names(inputs := _inputs(run)) - _logged_names(logged):
             self._client.log_inputs(run_id, inputs)
         # A start cannot be changed, so the end is counted from the one that the run has.
-        seconds = run["seconds"]
-        end = None if seconds is None else logged.info.start_time + round(1000 * seconds)
-        self._client.set_terminated(run_id, "FAILED" if run["failed"] else "FINISHED", end)
-        params = [
-            Param(name, value[:_LONGEST_TEXT])
-            for name, value in run["params"].items()
-            if name not in logged.data.params
-        ]
-        texts = _SOURCE | run["tags"]
-        texts |= {"mlflow.runName": run["name"][:250], _CONTENT: run["content"]}
-        tags = [RunTag(name, text[:_LONGEST_TEXT]) for name, text in texts.items()]
+        self._client.set_terminated(run_id, _status(run), _end(run, logged.info.start_time))
+        texts = _cut(run["params"]).items()
+        params = [Param(name, text) for name, text in texts if name not in logged.data.params]
+        tags = [RunTag(name, text) for name, text in _tags(run).items()]
         self._client.log_batch(run_id, metrics, params, tags, synchronous=True)
 
     def _mark_outdated(self, current: Collection[str]) -> None:
@@ -180,6 +193,38 @@ class RunLog:
             if known.is_set and not known.outdated and key not in current:
                 self._client.set_tag(known.id, _OUTDATED, "true", synchronous=True)
                 known.outdated = True
+
+
+def _now() -> int:
+    """Give the time as MLflow counts it, in milliseconds since 1970."""
+    return round(1000 * time.time())
+
+
+def _start(run: dict[str, Any]) -> int:
+    return round(1000 * run["started"]) if run["started"] else _now()
+
+
+def _end(run: dict[str, Any], start: int) -> int:
+    return _now() if run["seconds"] is None else start + round(1000 * run["seconds"])
+
+
+def _status(run: dict[str, Any]) -> str:
+    return "FAILED" if run["failed"] else "FINISHED"
+
+
+def _tags(run: dict[str, Any]) -> dict[str, str]:
+    own = {"mlflow.runName": run["name"][:250], _CONTENT: run["content"]}
+    return _cut(_SOURCE | run["tags"] | own)
+
+
+def _cut(texts: dict[str, str]) -> dict[str, str]:
+    return {name: text[:_LONGEST_TEXT] for name, text in texts.items()}
+
+
+def _write_files(folder: Path, files: dict[str, bytes]) -> None:
+    for name, content in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(content)
 
 
 def _inputs(run: dict[str, Any]) -> list[DatasetInput]:

@@ -1,6 +1,7 @@
 """MLflow agrees with the store, whatever happened to either in between."""
 
 import os
+import re
 import shutil
 import sqlite3
 import sys
@@ -18,6 +19,7 @@ from runner.track import tracker
 from runner.track.client import RunLog
 from runner.track.destination import Destination, local_path, sqlite_uri
 from runner.track.experiments import _claim
+from runner.track.inserts import SCHEMAS
 from runner.track.runs import Run, set_run
 from runner.track.writer import explain, set_variables
 from tests.runner.capacity import solved
@@ -291,3 +293,37 @@ def test_a_run_that_cannot_be_put_together_is_named_and_the_rest_are_whole(out, 
             assert sweep.add_summary(pd.DataFrame(), out, ["sets.csv"])
     assert len(runs(out)) == 2
     assert runs(out, "tags.kind = 'set'")[0].data.metrics["out_of_sample"] == 9
+
+
+def test_an_inserted_run_has_the_rows_and_files_that_the_client_writes(out, monkeypatch):
+    run = replace(
+        SET,
+        params={"size": "10", "long": "ø" * 7000},
+        metrics={"error": 0.1, "count": 3, "worst": float("inf"), "best": -float("inf")},
+        datasets=[("it's data", "f" * 64, "generated")],
+        failed=True,
+        started=1e9,
+        seconds=2.5,
+    )
+    made, create = [], RunLog._create
+    monkeypatch.setattr(RunLog, "_create", lambda *given: made.append(1) or create(*given))
+    ids = log(out, run, replace(run, key="other"))  # the client logs a data set's first run
+    with closing(sqlite3.connect(out / "mlflow.db")) as connection:
+        (schema,) = connection.execute("SELECT * FROM alembic_version").fetchone()
+        lines = list(connection.iterdump())
+    assert len(made) == (1 if schema in SCHEMAS else 2)
+    varying = r"\b[0-9a-f]{32}\b|\b(?!10000)\d{13}\b|'key'|'other'"  # ids, the clock and the key
+    first, second = (sorted(re.sub(varying, "", x) for x in lines if each in x) for each in ids)
+    assert first == second
+    found = [client(out).get_run(each) for each in ids]
+    assert [files(each) for each in found] == [{"plot.png": b"1"}] * 2
+
+
+def test_a_run_whose_files_cannot_be_written_is_not_inserted(out):
+    (out / "mlartifacts").write_text("in the way")
+    with pytest.raises(OSError, match="mlartifacts"):
+        log(out, SET)
+    (out / "mlartifacts").unlink()
+    (run_id,) = log(out, SET)
+    with closing(sqlite3.connect(out / "mlflow.db")) as connection:
+        assert connection.execute("SELECT run_uuid FROM runs").fetchall() == [(run_id,)]
