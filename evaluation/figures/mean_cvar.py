@@ -1,7 +1,7 @@
 """Portfolios in the plane of risk and return: figures 4 and 5 of Kaut (2021).
 
 A sweep draws this figure once per set, so it avoids what makes matplotlib slow: layout engines,
-legends and ticks.
+legends, ticks and texts.
 """
 
 from typing import Any
@@ -42,7 +42,6 @@ def plot_mean_cvar(results: pd.DataFrame, optima: pd.DataFrame, title: str) -> F
     figure = Figure(figsize=(6.4, 4))
     figure.set_label(_CAPTION + _OPTIMA_CAPTION if len(best_weight) else _CAPTION)
     axes = figure.add_axes((0.115, 0.13, 0.69, 0.76))
-    figure.text(0.115, 0.945, literal(title, 68), fontsize=9.5, va="center")
     axes.scatter(
         -cvar,
         profit,
@@ -59,6 +58,9 @@ def plot_mean_cvar(results: pd.DataFrame, optima: pd.DataFrame, title: str) -> F
     )
     _draw_axes(axes, -np.concatenate([cvar, best_cvar]))
     _draw_key(axes, weights, colours, sizes, areas, has_optima=len(best_weight) > 0)
+    lines = literal(title, 68).splitlines()
+    heads = [outline(line, dy=5.5 * (len(lines) - 1) - 11 * n) for n, line in enumerate(lines)]
+    stamp(axes, heads, [(0.115, 0.945)], figure.transFigure)
     return figure
 
 

@@ -269,7 +269,7 @@ def _walked(run: Run, began: float) -> Record:
 def _judged(problem: Problem, solution: Solution, solve_seconds: float, rows: Rows) -> Record:
     """Give the record of a solution, with its score on `rows`."""
     began = time.perf_counter()
-    figures = asdict(score(problem, solution, rows))
+    figures = vars(score(problem, solution, rows))
     times = {"solve_seconds": solve_seconds, "evaluate_seconds": time.perf_counter() - began}
     return {"status": "ok", **times, **figures}
 
@@ -288,13 +288,13 @@ class Plot(Job):
         import_module("evaluation.figures")
 
     def run(self, workload: Workload) -> Record:
-        from evaluation.figures import render
+        from evaluation.figures import quick_png
 
         tables = pd.DataFrame(self.results), pd.DataFrame(self.optima)
         figure = workload.problems[self.variant].plot(*tables, self.title)
         if figure is None:
             return {"status": "skipped"}
-        return {"status": "ok", "png": b64encode(render(figure, "png")).decode()}
+        return {"status": "ok", "png": b64encode(quick_png(figure)).decode()}
 
 
 def attempt(job: Job, workload: Workload) -> tuple[Record, float]:

@@ -1,11 +1,13 @@
+from io import BytesIO
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.collections import PolyCollection
+from matplotlib.image import imread
 
-from evaluation.figures import render
+from evaluation.figures import quick_png, render
 from evaluation.figures.errors import (
     plot_error_by_fold,
     plot_error_by_size,
@@ -156,3 +158,9 @@ def test_small_numbers_have_no_exponent_of_e():
 
 def test_durations_choose_their_unit():
     assert [duration(s) for s in (0.0012, 0.9999, 1800)] == ["1.2 ms", "1 s", "1,800 s"]
+
+
+def test_the_quick_png_has_the_pixels_of_matplotlibs_own():
+    figure = plot_mean_cvar(RESULTS, OPTIMA, "a title so long that it takes two lines " * 2)
+    own, quick = (imread(BytesIO(each)) for each in (render(figure, "png"), quick_png(figure)))
+    assert np.array_equal(quick, own)
