@@ -13,6 +13,7 @@ from functools import lru_cache
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
+from matplotlib.figure import Figure
 from matplotlib.path import Path
 from matplotlib.textpath import TextPath
 from matplotlib.transforms import Affine2D, IdentityTransform, Transform
@@ -96,7 +97,10 @@ def outline(text: str, align: float = 0, dx: float = 0, dy: float = 0, angle: fl
 
 
 def stamp(
-    axes: Axes, outlines: Sequence[Path], at: Sequence[tuple[float, float]], transform: Transform
+    page: Axes | Figure,
+    outlines: Sequence[Path],
+    at: Sequence[tuple[float, float]],
+    transform: Transform,
 ) -> None:
     """Draw each outline at its point, which `transform` maps to the page."""
     labels = PathCollection(
@@ -110,4 +114,4 @@ def stamp(
         clip_on=False,
         snap=False,
     )
-    axes.add_collection(labels, autolim=False)
+    page.add_artist(labels)
