@@ -34,7 +34,6 @@ from methods.errors import NoOptimumError
 from methods.problem import Decision, FirstStage, Sense, feasible_weights, shortfall
 
 _TRIAL_ROWS, _TRIAL_SECONDS = 5, 1.0
-_SIGN = "sign"  # travels with outcomes, for a process that summarises them and has built no row
 _COUPLED = (
     "the model's scenarios depend on one another: {}. List every variable that they share in "
     "first_stage, and put no probability, or sum over scenarios, in a constraint or outcome. "
@@ -88,7 +87,9 @@ class PyomoProblem(SeparableProblem):
         infeasible = np.isnan(outcomes.values)
         if (kept := feasible_weights(weights, infeasible)) is None:
             return Evaluation(math.nan, outcomes.values, infeasible, gap=outcomes.gap)
-        sign = int(outcomes.metrics.get(_SIGN, [1 if self.sense == "max" else -1])[0])
+        if not (isinstance(self.declared, TwoStage) or self._rows.first):
+            raise InputError("the model's sense is not yet known here. Call check first.")
+        sign = 1 if self.sense == "max" else -1
         gains, risk_weight = sign * np.nan_to_num(outcomes.values), self.risk.risk_weight
         tail = Tail.of(gains, kept, self.risk.alpha)
         contributions = sign * tail.mix(risk_weight)
@@ -173,11 +174,7 @@ class PyomoProblem(SeparableProblem):
         if found.slopes is not None and tuple(decision) != names:  # as from another process
             place = {name: column for column, name in enumerate(names)}
             found = replace(found, slopes=found.slopes[:, [place[name] for name in decision]])
-        if isinstance(self.declared, TwoStage):
-            return found
-        return replace(
-            found, metrics={**found.metrics, _SIGN: np.full(len(rows), programs[0].sign)}
-        )
+        return found
 
 
 @lru_cache(maxsize=8)  # a decision is often judged again at once, under another risk

@@ -44,12 +44,16 @@ def test_the_first_stage_may_be_a_block_or_a_member(name):
     assert (best.decision, best.value, best.gap) == ({"plan.own[1]": 4}, 8.75, 0)
 
 
-def test_the_objective_gives_the_sense_even_to_a_process_that_only_summarises():
+def test_the_objective_gives_the_sense_once_the_problem_is_checked():
     problem, fresh = (problem_of(sign=-1, risk_weight=1, alpha=0.25) for _ in range(2))
     problem.check(NEEDS)
     assert problem.sense == "max"
     decision = {"plan.own[1]": 4}
-    assert fresh.summarise(decision, problem.outcomes(decision, NEEDS), NEEDS.weights).value == -20
+    outcomes = problem.outcomes(decision, NEEDS)
+    with pytest.raises(InputError, match="Call check first"):
+        fresh.summarise(decision, outcomes, NEEDS.weights)
+    fresh.check(NEEDS)
+    assert fresh.summarise(decision, outcomes, NEEDS.weights).value == -20
 
 
 def test_each_row_is_built_once_for_all_risks():
