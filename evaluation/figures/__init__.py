@@ -15,14 +15,10 @@ def render(
     figure: Figure,
     format: Literal["png", "svg", "pdf"],  # noqa: A002 - matplotlib's name for it
     dpi: float = 100,
-    compression: int = 6,
 ) -> bytes:
-    """Encode a figure, with no date or random name, so that equal figures give equal bytes.
-
-    `compression` is the zlib level of a PNG.
-    """
+    """Encode a figure, with no date or random name, so that equal figures give equal bytes."""
     options: dict[str, dict[str, Any]] = {
-        "png": {"pil_kwargs": {"compress_level": compression}},
+        "png": {},
         "svg": {"metadata": {"Date": None}},
         "pdf": {"metadata": {"CreationDate": None}},
     }

@@ -175,7 +175,7 @@ def _files(
         else:
             figure = plot_tree(graph)
         kind: Any = flags.plot.suffix[1:].lower()
-        files[flags.plot] = render(figure, kind, dpi=150, compression=6)
+        files[flags.plot] = render(figure, kind, dpi=150)
     if flags.save:
         files[flags.save] = graph.to_json().encode()
     if flags.layout == "msp":

@@ -77,6 +77,12 @@ def connect(
         threading.Event().wait()  # for the driver to end this process with its descendants
 
 
+def describe_loss(error: Exception) -> str:
+    """Give the kind and the first line of the error that ended a task."""
+    cause = getattr(error, "cause", None) or error
+    return f"{type(cause).__name__}: {str(cause).strip().partition(chr(10))[0]}"
+
+
 def _nodes() -> list[dict[str, float]]:
     """Give the resources of each node with a CPU, and of each kind that an autoscaler can add."""
     import ray
@@ -97,8 +103,7 @@ def _follow(number: int, stream: Any, answer: Callable[[Any], None]) -> None:
             answer(("report", number, ray.get(report)))
         reason = "it ended early"
     except Exception as error:
-        cause = getattr(error, "cause", None) or error
-        reason = f"{type(cause).__name__}: {str(cause).strip().partition(chr(10))[0]}"
+        reason = describe_loss(error)
     answer(("lost", number, reason))  # which means nothing once all its jobs have reported
 
 

@@ -6,7 +6,7 @@ Problems and pieces go through it as bytes, so it imports no numerical code of t
 from typing import Any
 
 from runner.child import serve
-from runner.execute.ray_driver import connect
+from runner.execute.ray_driver import connect, describe_loss
 
 _RETRIES = 2
 
@@ -48,8 +48,7 @@ def main() -> None:
         try:
             answer(("done", ray.get([workers[n % count].run.remote(each) for n, each in subject])))
         except Exception as error:
-            cause = getattr(error, "cause", None) or error
-            answer(("lost", f"{type(cause).__name__}: {str(cause).strip().partition(chr(10))[0]}"))
+            answer(("lost", describe_loss(error)))
 
 
 if __name__ == "__main__":

@@ -51,7 +51,7 @@ def encode(figure: Figure | dict[str, bytes]) -> dict[str, bytes]:
     """Give a figure's files by suffix. SVG takes a third of the time of a PDF with real fonts."""
     if isinstance(figure, dict):
         return figure
-    return {"png": render(figure, "png", dpi=150, compression=6), "svg": render(figure, "svg")}
+    return {"png": render(figure, "png", dpi=150), "svg": render(figure, "svg")}
 
 
 def draw_figures(view: View) -> Iterator[CaptionedFigure]:

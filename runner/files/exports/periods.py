@@ -98,4 +98,4 @@ def fit_picture(selection: PeriodSelection, table: pd.DataFrame, kind: Any) -> b
     from evaluation.figures import render  # imports matplotlib, so only now
     from evaluation.figures.fit import plot_fit
 
-    return render(plot_fit(table, selection), kind, dpi=150, compression=6)
+    return render(plot_fit(table, selection), kind, dpi=150)
