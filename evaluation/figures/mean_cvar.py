@@ -132,9 +132,7 @@ def _draw_dots(
 
 def _draw_crosses(figure: Figure, transform: Transform, at: ArrayLike, *, joined: bool) -> None:
     x, y = np.transpose(at)
-    line = Line2D(
-        x, y, linewidth=0.7, color="black", marker="x", transform=transform
-    )
+    line = Line2D(x, y, linewidth=0.7, color="black", marker="x", transform=transform)
     line.set_linestyle("-" if joined else "none")
     figure.add_artist(line)
 
