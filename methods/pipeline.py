@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from numbers import Integral, Real
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from methods.arrays import Indices
 from methods.data.included import forced_rows
 from methods.data.matching import matched_points, points_to_match
 from methods.effort import is_long
-from methods.errors import InputError, NotApplicableError, validated, warn
+from methods.errors import InputError, NotApplicableError, is_whole, validated, warn
 from methods.fit import column_errors, warn_of_errors
 from methods.method import AnyMethod, Choice, Control, Deadline, Options, Request
 from methods.probabilities import Limits, Mode
@@ -232,7 +232,7 @@ class Selector:
 
 
 def check_seed(seed: Any) -> None:
-    if not _is_whole(seed) or not 0 <= seed < 2**32:
+    if not is_whole(seed) or not 0 <= seed < 2**32:
         raise InputError(f"`seed` must be a whole number from 0 to 2**32 - 1, not {seed!r}.")
 
 
@@ -251,7 +251,7 @@ def checked_problems(problem: Any, rows: Rows) -> Sequence[Problem]:
 
 def _checked_size(size: Any, rows: Rows) -> int:
     available = min(np.count_nonzero(rows.weights[members]) for members in rows.by_season())
-    if not _is_whole(size) or not 1 <= size <= available:
+    if not is_whole(size) or not 1 <= size <= available:
         which = "whole periods" if rows.has_periods else "rows"
         which += "" if rows.weights.all() else " of positive weight"
         which += "" if rows.seasons is None else " in the shortest season"
@@ -340,7 +340,3 @@ def _with_means_kept(
         labels=labels,
         status=choice.status,
     )
-
-
-def _is_whole(number: Any) -> bool:
-    return isinstance(number, Integral) and not isinstance(number, bool)

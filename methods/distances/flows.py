@@ -7,6 +7,9 @@ scenarios alone, and the prices start from those of a quarter of the rows, so fe
 The time is near linear in the rows, which that of a general network simplex is not.
 
 One more node, the *hub*, takes from each scenario its final probability, within the limits.
+
+Where weights differ by many orders, a tiny row can limit chain after chain. After a budget of
+chains, POT's network simplex therefore takes over.
 """
 
 import numpy as np
@@ -15,16 +18,18 @@ from methods.arrays import Indices, Matrix, Vector, ordered_kernel
 
 _COARSER, _FEWEST = 4, 6  # the stride of the rows that give the first prices; rows a scenario
 _SETTLED, _NOTHING = 1e-14, 1e-15
+_CHAINS = 4  # for each row, and 10 times that for each scenario
+
+_Flows = tuple[Indices, Indices, Vector]
 
 
-def cheapest_flows(
-    costs: Matrix, weights: Vector, least: Vector, greatest: Vector
-) -> tuple[Indices, Indices, Vector]:
+def cheapest_flows(costs: Matrix, weights: Vector, least: Vector, greatest: Vector) -> _Flows:
     """Give the rows, scenarios and amounts of the cheapest flows that keep the scenarios' limits.
 
     `costs` is (scenarios, rows), and the limits must allow the sum of the weights.
     """
-    rows, cells, amounts, _ = _solved(costs, weights, least, greatest)
+    flows, _ = _solved(costs, weights, least, greatest)
+    rows, cells, amounts = flows or _by_simplex(costs, weights, least, greatest)
     kept = np.flatnonzero(amounts > 1e-12 * weights[rows])
     kept = kept[np.argsort(rows[kept], kind="stable")]
     return rows[kept], cells[kept], amounts[kept]
@@ -32,14 +37,13 @@ def cheapest_flows(
 
 def _solved(
     costs: Matrix, weights: Vector, least: Vector, greatest: Vector
-) -> tuple[Indices, Indices, Vector, Vector]:
-    """Give the flows, and the prices that prove them cheapest."""
+) -> tuple[_Flows | None, Vector]:
+    """Give the flows, or None if the budget ran out, and the prices that prove them cheapest."""
     (size, count), some = costs.shape, weights[::_COARSER]
     prices = np.zeros(size + 1)
     if len(some) >= _FEWEST * size and some.any():
-        prices = _solved(
-            costs[:, ::_COARSER], some * (weights.sum() / some.sum()), least, greatest
-        )[3]
+        coarse = costs[:, ::_COARSER], some * (weights.sum() / some.sum())
+        _, prices = _solved(*coarse, least, greatest)
     costs, cells = np.ascontiguousarray(costs), np.zeros(count, dtype=np.int64)
     _place(costs, prices, cells)
     rows = np.flatnonzero(weights)
@@ -52,16 +56,33 @@ def _solved(
 
     # Each scenario's rows lie in a line of `members`, which is lengthened if it runs full.
     rows = rows[np.argsort(cells[rows], kind="stable")]
-    cells, amounts, done = cells[rows], weights[rows], False
-    while not done:
+    cells, amounts, budget = cells[rows], weights[rows], _CHAINS * (count + 10 * size)
+    while budget > 0 and excess.max() > _SETTLED:
         counts = np.bincount(cells, minlength=size)
         held = np.arange(2 * counts.max() + 2) < counts[:, None]
         members, shares = np.zeros(held.shape, dtype=np.int64), np.zeros(held.shape)
         members[held], shares[held] = rows, amounts
-        done = _balance(costs, members, shares, counts, prices, excess, room)
+        budget -= 1 + _balance(costs, members, shares, counts, prices, excess, room, budget)
         held = np.arange(held.shape[1]) < counts[:, None]
         rows, cells, amounts = members[held], np.repeat(np.arange(size), counts), shares[held]
-    return rows, cells, amounts, prices - prices[-1]
+    return (rows, cells, amounts) if excess.max() <= _SETTLED else None, prices - prices[-1]
+
+
+def _by_simplex(costs: Matrix, weights: Vector, least: Vector, greatest: Vector) -> _Flows:
+    """Each scenario is split into a part that must be filled and a part that may be.
+
+    One more row fills what is left over, and is priced out of the parts that must be filled.
+    """
+    import ot
+
+    size, scaled = len(costs), costs.T / (costs.max() or 1.0)
+    table = np.vstack([np.hstack([scaled, scaled]), np.repeat([2.0, 0.0], size)])
+    supply = np.append(weights, max(greatest.sum() - weights.sum(), 0))
+    demand = np.append(least, greatest - least)
+    parts = ot.emd(supply, demand, table, numItermax=2**31 - 1, center_dual=False)[:-1]
+    flows = parts[:, :size] + parts[:, size:]
+    rows, cells = flows.nonzero()
+    return rows, cells, flows[rows, cells]
 
 
 @ordered_kernel
@@ -84,8 +105,9 @@ def _balance(
     prices: Vector,
     excess: Vector,
     room: Matrix,
-) -> bool:
-    """Move weight until no node has an `excess`. Give False if a line of `members` is full first.
+    budget: int,
+) -> int:
+    """Move weight until no node has an `excess` or a line of `members` is full; count the chains.
 
     `room` has what more the hub may take from each scenario, and what it may give back.
     `steps[a, b]` is the least cost of moving weight from a to b, and `movers[a, b]` the place in
@@ -98,10 +120,10 @@ def _balance(
         for b in range(hub):
             steps[a, b], movers[a, b] = _cheapest(costs, members[a], counts[a], a, b, -np.inf)
     before = np.zeros(hub + 1, dtype=np.int64)
-    while True:
+    for chains in range(budget):
         source = int(excess.argmax())
         if excess[source] <= _SETTLED:
-            return True
+            return chains
         b = target = _search(steps, prices, excess, source, before)
         if target < 0:  # so this excess is only rounding
             excess[source] = 0.0
@@ -110,7 +132,7 @@ def _balance(
         while b != source:
             a = before[b]
             if b < hub and counts[b] == members.shape[1]:
-                return False
+                return chains
             amount = min(
                 amount,
                 room[0, a] if b == hub else room[1, b] if a == hub else shares[a, movers[a, b]],
@@ -125,6 +147,7 @@ def _balance(
             else:
                 _move(costs, members, shares, counts, steps, movers, before[b], b, amount)
             b = before[b]
+    return budget
 
 
 @ordered_kernel

@@ -17,6 +17,7 @@ from methods.distances.costs import Costs
 from methods.distances.wasserstein import Transport, plan_for
 from methods.fit import relative_means
 from methods.method import Choice, Request
+from methods.search.draws import thinned
 
 _PENALTIES = (1, 4, 15, 50, 200, 1e3, 1e4, 1e6)  # shares of the cost, per squared excess error
 _PASSES, _FEW_PASSES = 8, 2  # the latter where there are too many rows to hold their costs
@@ -93,8 +94,8 @@ class _Search:
             self.season[members] = number
         self.own_season = self.season[start.indices]
         self.shares = np.bincount(self.season, self.weights)[self.own_season]
-        stride = 1 if count <= 2 * _CANDIDATES else count // _CANDIDATES
-        self.sample = np.arange(0, count, stride)
+        most = count if count <= 2 * _CANDIDATES else _CANDIDATES
+        self.sample = thinned(np.full(count, 1 / count), most)[0]
         self.forced = np.isin(start.indices, request.forced)
         # A forced row keeps its probability, as an extreme should, unless its season has no other.
         self.fixed = self.forced & np.isin(self.own_season, self.own_season[~self.forced])

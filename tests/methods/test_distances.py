@@ -60,6 +60,26 @@ def test_transport_from_many_rows_with_ties_and_tiny_weights(mode, seed, size, o
     assert costs.distance(plan.cost) == pytest.approx(best, abs=1e-5)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_transport_is_not_held_up_by_rows_of_next_to_no_weight(seed):
+    points, weights = np.random.default_rng(seed).normal(size=(1000, 1)), 0.97 ** np.arange(1000)
+    weights, chosen, p = weights / weights.sum(), np.arange(10), np.full(10, 0.1)
+    assert wasserstein_distance(points, weights, chosen, p) == pytest.approx(
+        wasserstein_on_a_line(points[:, 0], points[chosen, 0], weights, p)
+    )
+
+
+@pytest.mark.parametrize("mode", ["bounded", "equal"])
+def test_the_simplex_takes_over_at_the_same_cost(mode, monkeypatch):
+    monkeypatch.setattr("methods.distances.flows._CHAINS", 0)
+    points, weights = plain.sample(25, 2, weighted=True)
+    points[0] = 20
+    costs, chosen = Costs(points, 1), np.arange(4)
+    plan = transport(costs.of(chosen), weights, Limits.of(mode, 10))
+    best = plain.transport_cost(points, weights, chosen, *plain.limits(mode, 4))
+    assert costs.distance(plan.cost) == pytest.approx(best)
+
+
 def test_transport_ends_where_rounding_leaves_the_weights_short_of_the_probabilities():
     points = np.linspace(0, 1, 100_000)[:, None]
     costs = Costs(points, 1)

@@ -82,7 +82,7 @@ def test_means_are_kept_within_the_limits_and_the_assignment_agrees(mode, season
     assert (abs(np.log(chosen.probabilities * size)) <= np.log(spread)).all()
     counts = chosen.assignment.value_counts()[chosen.labels]
     days = counts.groupby(np.array(chosen.seasons or [0] * size)).transform("sum").to_numpy()
-    off = 2 if mode == "equal" else 1e-6
+    off = {"free": 1e-6, "bounded": 1, "equal": 2}[mode]  # limits may leave no whole numbers
     assert counts.to_numpy() == pytest.approx(chosen.probabilities * days, abs=off)
 
 
