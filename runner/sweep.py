@@ -268,18 +268,13 @@ def _show_backtest(ranking: "pd.DataFrame") -> None:
         (
             n,
             row["series"] + " (incomplete)" * (not row["complete"]),
-            *(_whole_if_large(row[name]) for name in columns.values()),
+            *(row[name] for name in columns.values()),
         )
         for n, row in enumerate(ranking.to_dict("records"), start=1)
     ]
     say_table(["#", "method", *columns], rows)
     best = "perfect foresight" if "mean_error" in ranking else "the best run found"
     say(f"Figures are means per held-out step. The loss is against {best}.")
-
-
-def _whole_if_large(value: float) -> float:
-    """Keep a cost from being written with an exponent."""
-    return round(value) if 1e3 < abs(value) < 1e12 else value
 
 
 def _show_ranking(ranking: "pd.DataFrame") -> None:

@@ -285,6 +285,8 @@ def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
 
 def _cell(value: object) -> str:
     if isinstance(value, float):
+        if 1e3 <= abs(value) < 1e12:  # a cost is hard to read with an exponent
+            return f"{value:,.0f}"
         return f"{value:.4g}" if value == value else "–"
     return _printable(value)
 

@@ -57,6 +57,11 @@ def test_a_rolling_backtest_with_no_experiment_takes_the_method_for_what_comes_n
     assert set(asked.methods) == {"energy-distance", "point-forecast", "unconditioned"}
 
 
+def test_a_table_writes_costs_without_an_exponent(capsys):
+    terminal.say_table(["error"], [[72814024.3], [0.012345678]])
+    assert capsys.readouterr().out.split() == ["error", "72,814,024", "0.01235"]
+
+
 def test_a_notebook_shows_the_verdict_with_users_text_as_text():
     ranking = pd.DataFrame({"series": ["<b>mine</b>"], "median_error": [0.123456]})
     tables = dict.fromkeys(["sets", "scenarios", "results", "decisions", "cases", "comparisons"])
