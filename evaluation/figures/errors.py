@@ -5,7 +5,7 @@ such decisions runs off the axis, and a median among them is a cross at its end.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import cycle
 
 import numpy as np
@@ -13,7 +13,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, NullLocator
+from matplotlib.ticker import EngFormatter, MaxNLocator, NullLocator
 from numpy.typing import NDArray
 
 from evaluation.figures.layout import (
@@ -293,13 +293,17 @@ def _scale(axes: Axes, threshold: float | None, largest: float) -> str:
     It is linear below `threshold`, since an error may be exactly zero.
     """
     axes.grid(axis="y", linewidth=0.5)
+    write: Callable[[float], str] = number
+    if largest >= 1e5:  # as "100 M", or the ticks would run into the axis's name
+        write = EngFormatter()
+        axes.yaxis.set_major_formatter(write)
     if not threshold:
         axes.set_ylim(error_limits(largest))
         return ""
     axes.set_yscale("symlog", linthresh=threshold, linscale=0.7)
     decades = math.floor(math.log10(1.5 * largest / threshold))
     ticks = [0, *(threshold * 10**power for power in range(decades + 1))]
-    axes.set_yticks(ticks, [number(tick) for tick in ticks])
+    axes.set_yticks(ticks, [write(tick) for tick in ticks])
     axes.yaxis.set_minor_locator(NullLocator())
     axes.set_ylim(-0.2 * threshold, 1.5 * largest)
-    return f"\n(log scale above {number(threshold)})"
+    return f"\n(log scale above {write(threshold)})"
