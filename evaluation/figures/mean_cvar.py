@@ -1,35 +1,25 @@
 """Portfolios in the plane of risk and return: figures 4 and 5 of Kaut (2021).
 
-A sweep draws this figure once per set, so it avoids what makes matplotlib slow: axes, legends
-and texts. Its marks lie directly on the figure.
+A sweep draws this figure once per set, so it avoids what makes matplotlib slow: layout engines,
+legends, ticks and texts.
 """
+
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
-from matplotlib.collections import LineCollection, PathCollection
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
-from matplotlib.path import Path
-from matplotlib.scale import LogTransform
 from matplotlib.ticker import LogLocator, MaxNLocator
-from matplotlib.transforms import (
-    Bbox,
-    BboxTransformFrom,
-    BboxTransformTo,
-    IdentityTransform,
-    Transform,
-    blended_transform_factory,
-)
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from evaluation.figures.text import literal, number, outline, spaced, stamp, thin_out
 
 Array = NDArray[np.float64]
 
 _KEY_ENTRIES = 6
-_DOT = Path.circle(radius=0.5)
-_FRAME = Bbox.from_bounds(0.115, 0.13, 0.69, 0.76)
 _CAPTION = (
     "Each dot is a portfolio: higher earns more, and further left loses "
     "less in the worst cases. Colour is the risk weight W and area the set's size S."
@@ -51,19 +41,26 @@ def plot_mean_cvar(results: pd.DataFrame, optima: pd.DataFrame, title: str) -> F
 
     figure = Figure(figsize=(6.4, 4))
     figure.set_label(_CAPTION + _OPTIMA_CAPTION if len(best_weight) else _CAPTION)
-    frame = BboxTransformTo(_FRAME) + figure.transFigure
-    data = _draw_axes(figure, frame, -np.append(cvar, best_cvar), np.append(profit, best_profit))
-    faces = colours[np.searchsorted(weights, weight)]
-    faces[:, 3] = 0.55 if len(size) > 50 else 0.9
-    _draw_dots(figure, data, np.c_[-cvar, profit], areas[np.searchsorted(sizes, size)], faces)
+    axes = figure.add_axes((0.115, 0.13, 0.69, 0.76))
+    axes.scatter(
+        -cvar,
+        profit,
+        s=areas[np.searchsorted(sizes, size)],
+        c=colours[np.searchsorted(weights, weight)],
+        alpha=0.55 if len(size) > 50 else 0.9,
+        linewidths=0,
+    )
     # Optima that share a risk weight belong to different models, and so to no single frontier.
     joined = len(np.unique(best_weight)) == len(best_weight)
-    frontier = np.c_[-best_cvar, best_profit][np.argsort(best_weight)]
-    _draw_crosses(figure, data, frontier, joined=joined)
-    _draw_key(figure, frame, weights, colours, sizes, areas, has_optima=len(best_weight) > 0)
+    order = np.argsort(best_weight)
+    axes.plot(
+        -best_cvar[order], best_profit[order], "x-" if joined else "x", color="black", linewidth=0.7
+    )
+    _draw_axes(axes, -np.concatenate([cvar, best_cvar]))
+    _draw_key(axes, weights, colours, sizes, areas, has_optima=len(best_weight) > 0)
     lines = literal(title, 68).splitlines()
     heads = [outline(line, dy=5.5 * (len(lines) - 1) - 11 * n) for n, line in enumerate(lines)]
-    stamp(figure, heads, [(0, 1.07)], frame)
+    stamp(axes, heads, [(0.115, 0.945)], figure.transFigure)
     return figure
 
 
@@ -75,39 +72,32 @@ def _columns(table: pd.DataFrame, *names: str) -> Array:
     return values[:, np.isfinite(values).all(axis=0)]
 
 
-def _draw_axes(figure: Figure, frame: Transform, losses: Array, profits: Array) -> Transform:
-    """Draw the grid and its labels in `frame`, and give the transform from the data to the page."""
+def _draw_axes(axes: Axes, losses: Array) -> None:
     logarithmic = len(losses) > 0 and losses.min() > 0
-    left, right = (losses.min() / 1.08, losses.max() * 1.08) if logarithmic else _span(losses)
-    bottom, top = _span(profits)
-    xs, ys = _round_values(left, right), _round_values(bottom, top)
+    if logarithmic:
+        axes.set_xscale("log")
+        axes.set_xlim(losses.min() / 1.08, losses.max() * 1.08)
+    axes.set_axis_off()
+    axes.set_title("", y=1)  # A fixed place saves measuring the hidden ticks.
+    left, right = axes.get_xlim()
+    xs, ys = _round_values(left, right), _round_values(*axes.get_ylim())
     if logarithmic and right > 3 * left:
         ticks = LogLocator(subs=(1, 1.5, 2, 3, 5, 7), numticks=99).tick_values(left, right)
         xs = thin_out((x for x in ticks if left <= x <= right), (right / left) ** 0.12)
-    scale: Transform = IdentityTransform()
-    if logarithmic:
-        scale = blended_transform_factory(LogTransform(10), scale)
-    data = scale + BboxTransformFrom(Bbox(scale.transform([(left, bottom), (right, top)]))) + frame
-    lines = [[(x, bottom), (x, top)] for x in xs] + [[(left, y), (right, y)] for y in ys]
-    figure.add_artist(
-        LineCollection(lines, transform=data, colors="0.87", linewidths=0.7, zorder=0)
-    )
-    values = [outline(number(x, 5), 0.5, dy=-9) for x in xs]
-    values += [outline(number(y, 5), 1, dx=-5) for y in ys]
-    stamp(figure, values, [start for start, _ in lines], data)
+    along_x, along_y = axes.get_xaxis_transform(), axes.get_yaxis_transform()
+    for lines, transform in (
+        ([[(x, 0), (x, 1)] for x in xs], along_x),
+        ([[(0, y), (1, y)] for y in ys], along_y),
+    ):
+        grid = LineCollection(lines, transform=transform, colors="0.87", linewidths=0.7, zorder=0)
+        axes.add_collection(grid, autolim=False)
+    stamp(axes, [outline(number(x, 5), 0.5, dy=-9) for x in xs], [(x, 0) for x in xs], along_x)
+    stamp(axes, [outline(number(y, 5), 1, dx=-5) for y in ys], [(0, y) for y in ys], along_y)
     names = [
         outline(f"Loss in the tail, −CVaR{' (log scale)' if logarithmic else ''}", 0.5, dy=-25),
         outline("Expected profit", 0.5, dx=-43, angle=90),
     ]
-    stamp(figure, names, [(0.5, 0), (0, 0.5)], frame)
-    return data
-
-
-def _span(values: Array) -> tuple[float, float]:
-    """Give an axis's ends, with a margin, even if the values are all equal or there are none."""
-    ends = (values.min(), values.max()) if len(values) else (0, 1)
-    low, high = MaxNLocator().nonsingular(*ends)
-    return low - 0.05 * (high - low), high + 0.05 * (high - low)
+    stamp(axes, names, [(0.5, 0), (0, 0.5)], axes.transAxes)
 
 
 def _round_values(low: float, high: float) -> list[float]:
@@ -115,6 +105,7 @@ def _round_values(low: float, high: float) -> list[float]:
     return [tick for tick in ticks if low <= tick <= high]
 
 
+<<<<<<< HEAD
 def _draw_dots(
     figure: Figure, transform: Transform, at: ArrayLike, areas: ArrayLike, faces: Array
 ) -> None:
@@ -137,25 +128,22 @@ def _draw_crosses(figure: Figure, transform: Transform, at: ArrayLike, *, joined
     figure.add_artist(line)
 
 
+=======
+>>>>>>> parent of 81527c2 (Draw the portfolio's figure without axes)
 def _draw_key(
-    figure: Figure,
-    frame: Transform,
-    weights: Array,
-    colours: Array,
-    sizes: Array,
-    areas: Array,
-    *,
-    has_optima: bool,
+    axes: Axes, weights: Array, colours: Array, sizes: Array, areas: Array, *, has_optima: bool
 ) -> None:
     of_weights, of_sizes = (spaced(len(each), _KEY_ENTRIES) for each in (weights, sizes))
     entries = [(f"W = {weights[i]:.3g}", colours[i], 40) for i in of_weights]
-    entries += [(f"S = {sizes[i]:.0f}", (0.55, 0.55, 0.55, 1), areas[i]) for i in of_sizes]
+    entries += [(f"S = {sizes[i]:.0f}", "0.55", areas[i]) for i in of_sizes]
     if not entries:
         return
     labels, faces, marker_areas = zip(*entries, strict=True)
     at = [(1.05, 0.97 - 0.068 * row) for row in range(len(labels) + has_optima)]
-    _draw_dots(figure, frame, at[: len(labels)], marker_areas, np.array(faces))
+    where: dict[str, Any] = {"transform": axes.transAxes, "clip_on": False}
+    x, y = np.transpose(at[: len(labels)])
+    axes.scatter(x, y, marker_areas, color=faces, linewidths=0, **where)
     if has_optima:
-        _draw_crosses(figure, frame, at[-1:], joined=False)
+        axes.plot(*at[-1], "x", color="black", **where)
         labels += ("optimum",)
-    stamp(figure, [outline(label, dx=9) for label in labels], at, frame)
+    stamp(axes, [outline(label, dx=9) for label in labels], at, axes.transAxes)

@@ -13,7 +13,6 @@ from functools import lru_cache
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
-from matplotlib.figure import Figure
 from matplotlib.path import Path
 from matplotlib.textpath import TextPath
 from matplotlib.transforms import Affine2D, IdentityTransform, Transform
@@ -97,10 +96,7 @@ def outline(text: str, align: float = 0, dx: float = 0, dy: float = 0, angle: fl
 
 
 def stamp(
-    page: Axes | Figure,
-    outlines: Sequence[Path],
-    at: Sequence[tuple[float, float]],
-    transform: Transform,
+    axes: Axes, outlines: Sequence[Path], at: Sequence[tuple[float, float]], transform: Transform
 ) -> None:
     """Draw each outline at its point, which `transform` maps to the page."""
     labels = PathCollection(
@@ -114,4 +110,4 @@ def stamp(
         clip_on=False,
         snap=False,
     )
-    page.add_artist(labels)
+    axes.add_collection(labels, autolim=False)

@@ -29,24 +29,16 @@ def errors(**by_series):
     return pd.Series(by_series).explode().astype(float)
 
 
-def portfolios(results):
-    """Give the dots, the frontier, and how far across the page losses of 40, 60 and 80 lie."""
-    figure = plot_mean_cvar(results, OPTIMA, "title")
-    dots, frontier = figure.artists[3:5]
-    assert dots.get_offset_transform() is frontier.get_transform()
-    return dots, frontier, frontier.get_transform().transform([(40, 3), (60, 3), (80, 3)])[:, 0]
-
-
 def test_portfolios_stand_at_their_loss_and_the_frontier_follows_the_risk_weight():
-    dots, frontier, (left, middle, right) = portfolios(RESULTS)
-    assert (middle - left) / (right - left) == pytest.approx(np.log2(1.5))
-    assert dots.get_offsets().tolist() == [[90, 4], [50, 2]]
-    assert frontier.get_xydata().tolist() == [[80, 5], [40, 3]]
+    (axes,) = plot_mean_cvar(RESULTS, OPTIMA, "title").axes
+    assert axes.get_xscale() == "log"
+    assert axes.collections[0].get_offsets().tolist() == [[90, 4], [50, 2]]
+    assert axes.lines[0].get_xydata().tolist() == [[80, 5], [40, 3]]
 
 
 def test_a_loss_that_is_not_positive_makes_the_axis_linear():
-    _, _, (left, middle, right) = portfolios(RESULTS.assign(cvar=[-90, 0]))
-    assert middle - left == pytest.approx(right - middle)
+    (axes,) = plot_mean_cvar(RESULTS.assign(cvar=[-90, 0]), OPTIMA, "title").axes
+    assert axes.get_xscale() == "linear"
 
 
 @pytest.mark.parametrize("results", [RESULTS, RESULTS.head(1), RESULTS.head(0)])
