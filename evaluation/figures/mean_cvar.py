@@ -105,31 +105,6 @@ def _round_values(low: float, high: float) -> list[float]:
     return [tick for tick in ticks if low <= tick <= high]
 
 
-<<<<<<< HEAD
-def _draw_dots(
-    figure: Figure, transform: Transform, at: ArrayLike, areas: ArrayLike, faces: Array
-) -> None:
-    dots = PathCollection(
-        [_DOT],
-        areas,
-        offsets=np.asarray(at),
-        offset_transform=transform,
-        transform=IdentityTransform(),
-        facecolors=faces,
-        linewidths=0,
-    )
-    figure.add_artist(dots)
-
-
-def _draw_crosses(figure: Figure, transform: Transform, at: ArrayLike, *, joined: bool) -> None:
-    x, y = np.transpose(at)
-    line = Line2D(x, y, linewidth=0.7, color="black", marker="x", transform=transform)
-    line.set_linestyle("-" if joined else "none")
-    figure.add_artist(line)
-
-
-=======
->>>>>>> parent of 81527c2 (Draw the portfolio's figure without axes)
 def _draw_key(
     axes: Axes, weights: Array, colours: Array, sizes: Array, areas: Array, *, has_optima: bool
 ) -> None:
