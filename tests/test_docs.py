@@ -12,6 +12,7 @@ from experiments.datasets.returns import generate_returns
 from experiments.datasets.weather import generate_weather
 from runner.plan.plan import make_plan
 from tests.runner.commands import ROOT, call, run
+from tests.runner.shortcuts import logging_here
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```(python|toml|sh)\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -50,7 +51,8 @@ def test_the_examples_run_and_the_links_lead_somewhere(page, tmp_path, monkeypat
     text, names = page.read_text(), {}
     for language, code in BLOCK.findall(text):
         if language == "python":
-            exec(code, names)
+            with logging_here():
+                exec(code, names)
             if "MODEL =" in code:
                 Path("my_model.py").write_text(code)
         elif language == "toml":

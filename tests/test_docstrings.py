@@ -14,6 +14,7 @@ import runner
 from evaluation.problems import PROBLEMS
 from runner.plan.experiment import DataSource, Settings
 from tests.runner.commands import ROOT
+from tests.runner.shortcuts import logging_here, without_figures
 
 PUBLIC = {
     name: getattr(each, name) for each in (methods, evaluation, runner) for name in each.__all__
@@ -26,7 +27,8 @@ def test_the_example_runs(name, tmp_path, monkeypatch):
     value = PUBLIC[name]
     names = dict(vars(sys.modules[value.__module__]))
     example = doctest.DocTestParser().get_doctest(value.__doc__, names, name, None, None)
-    failed, attempted = doctest.DocTestRunner().run(example)
+    with logging_here(), without_figures():
+        failed, attempted = doctest.DocTestRunner().run(example)
     assert attempted
     assert not failed
 

@@ -13,6 +13,7 @@ from scipy.optimize import linprog
 
 import runner
 from tests.runner.commands import ROOT, call
+from tests.runner.shortcuts import logging_here
 
 FOLDER = ROOT / "docs" / "tutorials"
 BLOCK = re.compile(r"(?:`([\w/.]+)`:\n\n)?^```(python|csv|sh)\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -38,7 +39,8 @@ def follow(tmp_path, monkeypatch):
                 Path(file).parent.mkdir(exist_ok=True)
                 Path(file).write_text(code)
             elif language == "python":
-                exec(code, names)
+                with logging_here():
+                    exec(code, names)
             else:
                 _, command, *flags = shlex.split(code.replace("\\\n", " "))
                 done = call(command, *flags, *QUICKER[command], cwd=tmp_path)

@@ -47,7 +47,8 @@ def test_a_result_folder_loads_as_it_is(folder):
 
 def test_a_baseline_still_passes(folder):
     flag = "--cpus=1" if folder.name == "rows" else "--in-process"  # one of them tries Ray
-    assert "Verdict: pass" in call("regress", "experiment.toml", flag, cwd=folder).stdout
+    printed = call("regress", "experiment.toml", flag, cwd=folder, figures=False).stdout
+    assert "Verdict: pass" in printed
 
 
 def test_a_saved_selection_gives_the_same_lines_and_is_saved_alike():

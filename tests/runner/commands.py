@@ -7,7 +7,7 @@ import subprocess
 import sys
 import time
 import warnings
-from contextlib import ExitStack, chdir, redirect_stderr, redirect_stdout, suppress
+from contextlib import ExitStack, chdir, nullcontext, redirect_stderr, redirect_stdout, suppress
 from io import BytesIO, TextIOWrapper
 from pathlib import Path
 from typing import get_args
@@ -27,6 +27,7 @@ from runner.plan.plan import make_plan
 from runner.report.tables import write_tables
 from runner.store.journal import Kind, open_store
 from runner.store.results import Results
+from tests.runner.shortcuts import logging_here, without_figures
 
 ROOT = Path(__file__).parents[2]
 STARTUP = ROOT / "tests" / "startup"
@@ -45,11 +46,11 @@ order = [1, 2]
 """
 
 
-def start(command, *arguments, cwd=ROOT, variables=None, under=(), packages=ROOT, **more):
+def start(command, *arguments, cwd=ROOT, variables=None, under=(), **more):
     return subprocess.Popen(
         [*under, sys.executable, "-m", f"runner.{command}", *map(str, arguments)],
         cwd=cwd,
-        env=os.environ | {"PYTHONPATH": f"{packages}{os.pathsep}{STARTUP}"} | (variables or {}),
+        env=os.environ | {"PYTHONPATH": f"{ROOT}{os.pathsep}{STARTUP}"} | (variables or {}),
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,
@@ -71,10 +72,11 @@ def run(command, *arguments, status=0, **more):
     return finish(start(command, *arguments, **more), status)
 
 
-def call(command, *arguments, status=0, cwd=ROOT):
+def call(command, *arguments, status=0, cwd=ROOT, figures=True):
     """As `run`, but in this process, which has paid for the imports already.
 
     Use `run` where the process matters: its signals, streams, variables, imports or first job.
+    With `figures=False`, a sweep's report has none.
     """
     argv, ended = [command, *map(str, arguments)], None
     streams = [TextIOWrapper(BytesIO(), "utf-8", write_through=True) for _ in range(2)]
@@ -86,7 +88,8 @@ def call(command, *arguments, status=0, cwd=ROOT):
             redirect_stdout(streams[0]),
             redirect_stderr(streams[1]),
             warnings.catch_warnings(),
-            patch.dict(os.environ),
+            logging_here(),
+            nullcontext() if figures else without_figures(),
             patch.object(sys, "argv", argv),
             patch.multiple(terminal, _flags=set(), _received=[]),
             patch("faulthandler.enable"),  # pytest has its own

@@ -18,6 +18,7 @@ import pytest
 from runner import offline
 from tests.runner.commands import (
     ROOT,
+    SMALL,
     STARTUP,
     assert_same_tables,
     busy_workers,
@@ -28,9 +29,11 @@ from tests.runner.commands import (
     run,
     runs,
     start,
+    stored,
     table,
     wait_for,
 )
+from tests.runner.shortcuts import copy_empty_database
 from tests.runner.test_model_files import TOTAL, write_project
 
 
@@ -55,6 +58,7 @@ def cluster(tmp_path_factory):
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     path = f"{python.parent}{os.pathsep}{os.environ['PATH']}"
     variables = os.environ | offline.private_home(folder) | token | {"PATH": path, "PYTHONPATH": ""}
+    variables["NUMBA_CACHE_LOCATOR_CLASSES"] = "checkout_cache.Locator"  # or each node compiles
     with (
         # For Ray's files and the workers' copies of users' files. Its sockets need a short path.
         tempfile.TemporaryDirectory(dir="/tmp", ignore_cleanup_errors=True) as temp,
@@ -66,14 +70,18 @@ def cluster(tmp_path_factory):
         yield SimpleNamespace(nodes=nodes, address=address, token=token, port=port)
 
 
+@pytest.fixture
+def joining(cluster, monkeypatch):
+    """The flags with which a command in this process joins the cluster."""
+    monkeypatch.setenv("RAY_AUTH_TOKEN", cluster.token["RAY_AUTH_TOKEN"])
+    return "--address", cluster.address
+
+
 def test_a_submitted_job_gives_the_local_results(cluster, experiment, swept, tmp_path):
     for package in ("methods", "evaluation", "experiments", "runner"):
         shutil.copytree(ROOT / package, tmp_path / package, ignore=lambda *_: ["__pycache__"])
     experiment()
-    # The other tests' workers compile their copy of the packages. This job's copy need not.
-    compiled = {"env_vars": {"NUMBA_CACHE_LOCATOR_CLASSES": "checkout_cache.Locator"}}
-    submit = f"job submit --address http://127.0.0.1:{cluster.port} --working-dir .".split()
-    submit += ["--runtime-env-json", json.dumps(compiled), "--"]
+    submit = f"job submit --address http://127.0.0.1:{cluster.port} --working-dir . --".split()
     sweep = ["python", "-m", "runner.sweep", "small.toml", "--out", tmp_path / "out"]
     done = subprocess.run(
         [Path(sys.executable).with_name("ray"), *submit, *sweep],
@@ -87,21 +95,19 @@ def test_a_submitted_job_gives_the_local_results(cluster, experiment, swept, tmp
     assert_same_tables(tmp_path / "out", swept[0])
 
 
-def test_a_users_model_travels_to_the_workers(cluster, tmp_path):
+def test_a_users_model_travels_to_the_workers(joining, tmp_path):
     flags = "--methods=random", "--sizes=5", "--seeds=1", "--no-track-sets", "--no-plots"
     example = ROOT / "examples" / "newsvendor.toml"
-    where = "--address", cluster.address, "--out", tmp_path
-    run("sweep", example, *flags, *where, variables=cluster.token)
+    call("sweep", example, *flags, *joining, "--out", tmp_path, figures=False)
     assert (table(tmp_path, "results")["discretization_error"] > 0).sum() == 2
 
 
-def test_a_rolling_backtest_runs_on_the_workers_and_is_logged(cluster, tmp_path, monkeypatch):
-    monkeypatch.setenv(*next(iter(cluster.token.items())))
+def test_a_rolling_backtest_runs_on_the_workers_and_is_logged(joining, tmp_path):
     (path := tmp_path / "small.toml").write_text(
         'sizes = [3]\nmethods = ["random", "point-forecast"]\nproblem = "reservoir"\n'
         'data = { generated = "inflows", holdout = 0.01 }\nrolling = { rivals = false }'
     )
-    flags = "--horizon", 3, "--weighting", "none", "--address", cluster.address, "--out", tmp_path
+    flags = "--horizon", 3, "--weighting", "none", *joining, "--out", tmp_path
     printed = call("sweep", path, *flags).stdout
     assert "with perfect foresight" in printed
     rows = table(tmp_path, "sets").merge(table(tmp_path, "results"), on=["set_id", "series"])
@@ -126,6 +132,7 @@ def test_files_travel_to_workers_that_cannot_reach_them(cluster, tmp_path):
     apart = {"under": ["unshare", "-Urm", "sh", "-c", mount, tmp_path], "variables": cluster.token}
     flags = "--address", cluster.address, "--input", seen / "model/data/late-2.dat"
     sweep = seen / "model/a.toml", "--sizes=2,3", "--no-track-sets", "--out", tmp_path / "out"
+    copy_empty_database(tmp_path / "out" / "mlflow.db")
     # A worker that has missed a file vouches for no later result, so size 2 must come first.
     refusal = run(
         "sweep", *sweep, "--no-optimum", "--cpus=1", *flags, cwd=tmp_path, status=1, **apart
@@ -138,14 +145,24 @@ def test_files_travel_to_workers_that_cannot_reach_them(cluster, tmp_path):
     assert spread.stdout == run("select", *select, cwd=tmp_path, **apart).stdout
 
 
-def test_a_wrong_token_is_refused(cluster, experiment, tmp_path):
-    flags = "--address", cluster.address, "--out", tmp_path / "out"
-    refusal = run("sweep", experiment(), *flags, variables={"RAY_AUTH_TOKEN": "0"}, status=2)
+def test_fail_fast_stops_at_a_job_that_times_out(joining, experiment, tmp_path):
+    endless = "[methods.endless]\nmethod = 'sample-moments'\nsamples = 1_000_000_000_000\n"
+    path = experiment(f"job_timeout = 1\n{SMALL}{endless}")
+    flags = "--methods=endless", "--seeds=1000", "--fail-fast", "--cpus=1", *joining
+    stopped = call("sweep", path, *flags, "--out", tmp_path / "out", status=1, figures=False)
+    assert "hard limit of 1 s" in stopped.stderr
+    assert len(stored(tmp_path / "out")["sets"]) == 1
+
+
+def test_a_wrong_token_is_refused(joining, experiment, tmp_path, monkeypatch):
+    monkeypatch.setenv("RAY_AUTH_TOKEN", "0")
+    refusal = call("sweep", experiment(), *joining, "--out", tmp_path / "out", status=2)
     assert "token" in refusal.stderr
 
 
 def test_both_nodes_work_and_losing_one_changes_no_result(cluster, experiment, swept, tmp_path):
     variables = cluster.token | {"RAY_ADDRESS": cluster.address}
+    copy_empty_database(tmp_path / "out" / "mlflow.db")
     sweep = start("sweep", experiment(), "--out", tmp_path / "out", variables=variables)
     wait_for(lambda: len({each.ppid() for each in busy_workers(descendants(cluster.nodes))}) == 2)
     cluster.nodes.stdin.write("lose a node\n")

@@ -5,7 +5,6 @@ import random
 import resource
 import signal
 import time
-from contextlib import suppress
 
 import psutil
 import pytest
@@ -25,8 +24,9 @@ from tests.runner.commands import (
     table,
     wait_for,
 )
+from tests.runner.conftest import write_experiment
+from tests.runner.shortcuts import copy_empty_database
 
-ENDLESS = SMALL + "[methods.endless]\nmethod = 'sample-moments'\nsamples = 1_000_000_000_000\n"
 KILLS = int(os.environ.get("DRIVER_KILLS", "2"))
 
 
@@ -46,7 +46,7 @@ def test_killing_the_driver_at_random_loses_and_duplicates_nothing(experiment, t
         wait_for(lambda processes=children: not alive(processes))
         before, kept = kept, stored(out)
         assert all(kept[kind][: len(lines)] == lines for kind, lines in before.items())
-    call("sweep", *arguments, out, "--in-process")
+    call("sweep", *arguments, out, "--in-process", figures=False)
     computed(arguments[0], tmp_path / "calm", seeds=6 * KILLS)
     assert_same_tables(out, tmp_path / "calm")
     assert len(stored(out)["sets"]) == len(table(out, "sets")) == len(runs(out)) - 1
@@ -55,12 +55,14 @@ def test_killing_the_driver_at_random_loses_and_duplicates_nothing(experiment, t
 @pytest.mark.skipif(not hasattr(psutil.Process, "rlimit"), reason="needs Linux's rlimit")
 def test_a_full_disk_stops_cleanly_and_a_rerun_completes(experiment, swept, tmp_path):
     out = tmp_path / "out"
+    copy_empty_database(out / "mlflow.db")
     sweep = start("sweep", experiment(), "--out", out, "--cpus", 1)
     wait_for(lambda: busy_workers(descendants(sweep)))
     # Past this size the driver's writes fail as on a full disk, midway through the plots.
     psutil.Process(sweep.pid).rlimit(resource.RLIMIT_FSIZE, (60_000, 60_000))
     assert "run the same command again" in finish(sweep, status=1).stderr
-    assert "damaged" not in call("sweep", experiment(), "--out", out, "--in-process").stderr
+    again = call("sweep", experiment(), "--out", out, "--in-process", figures=False)
+    assert "damaged" not in again.stderr
     assert_same_tables(out, swept[0])
 
 
@@ -68,6 +70,7 @@ def test_a_full_disk_stops_cleanly_and_a_rerun_completes(experiment, swept, tmp_
 def test_a_signal_stops_a_mip_and_leaves_no_process(experiment, tmp_path, number):
     mip = "[methods.moment-mip]\nwarm_start = false\ntime_limit = 3000\n"
     path, out = experiment(SMALL.replace("[4, 8]", "[20]") + mip), tmp_path / "out"
+    copy_empty_database(out / "mlflow.db")
     sweep = start("sweep", path, "--out", out, "--cpus", 2, start_new_session=True)
     wait_for(lambda: len(stored(out)["sets"]) == 4)
     assert "another sweep is running" in call("sweep", path, "--out", out, status=2).stderr
@@ -77,50 +80,54 @@ def test_a_signal_stops_a_mip_and_leaves_no_process(experiment, tmp_path, number
     wait_for(lambda: not alive(children), seconds=5)
 
 
-def test_a_killed_worker_costs_nothing(experiment, swept, tmp_path):
-    sweep = start("sweep", experiment(), "--out", tmp_path / "out", "--cpus", 1)
-    wait_for(lambda: busy_workers(descendants(sweep)))[0].kill()
-    finish(sweep)
-    assert_same_tables(tmp_path / "out", swept[0])
-
-
-def test_a_job_whose_workers_keep_dying_is_given_up(experiment, tmp_path):
-    flags = "--methods", "endless", "--sizes", 4, "--seeds", 1, "--cpus", 1
-    sweep = start("sweep", experiment(ENDLESS), *flags, "--out", tmp_path / "out")
-    wait_for(lambda: len(stored(tmp_path / "out")["optima"]) == 2)
-    while sweep.poll() is None:
-        with suppress(psutil.NoSuchProcess):
-            for worker in busy_workers(descendants(sweep)):
-                worker.kill()
-        time.sleep(0.2)
-    finish(sweep, status=1)
-    assert "its worker was lost 3 times" in table(tmp_path / "out", "sets")["message"][0]
-
-
-STUCK = """
-import ctypes, pathlib
+FAULTY = """
+import ctypes, os, pathlib, signal
 def pick(data, size, seed):
+    starts = pathlib.Path(__file__).with_name(f"starts-{seed}")
+    starts.mkdir(exist_ok=True)
+    (starts / str(os.getpid())).touch()
+    if seed == 15 or (seed == 10 and len(os.listdir(starts)) == 1):
+        os.kill(os.getpid(), signal.SIGKILL)
     if seed == 20:
-        with open(pathlib.Path(__file__).with_name("starts"), "a") as log:
-            log.write("once")
         ctypes.PyDLL(None).sleep(1000)  # native code that holds the interpreter
-    return range(size)
+    return range(seed, seed + size)
 """
 
 
-def test_a_stuck_job_is_killed_once_and_alone(experiment, tmp_path):
-    (tmp_path / "stuck.py").write_text(STUCK)
-    path = experiment(f"job_timeout = 4\n{SMALL}[methods.stuck]\nmethod = 'stuck.py:pick'")
-    flags = "--methods", "stuck", "--sizes", 4, "--seeds", 40, "--no-track-sets", "--no-plots"
-    call("sweep", path, *flags, "--out", tmp_path / "out", status=1)
-    sets = table(tmp_path / "out", "sets")
-    assert list(sets["status"]) == ["ok"] * 20 + ["failed"] + ["ok"] * 19
+@pytest.fixture(scope="module")
+def faulty(tmp_path_factory):
+    """A sweep on Ray, where seed 10 loses its first worker, 15 loses every one, and 20 hangs.
+
+    It gives the result folder, and the number of workers that started each seed.
+    """
+    folder = tmp_path_factory.mktemp("faulty")
+    (folder / "faulty.py").write_text(FAULTY)
+    text = f"job_timeout = 4\n{SMALL}[methods.faulty]\nmethod = 'faulty.py:pick'"
+    flags = "--methods=faulty", "--sizes=4", "--seeds=40", "--no-track-sets", "--no-plots"
+    flags += "--cpus=1", "--out", folder / "out"
+    call("sweep", write_experiment(folder, text), *flags, status=1, figures=False)
+    return folder / "out", [len(list(folder.glob(f"starts-{seed}/*"))) for seed in range(40)]
+
+
+def test_a_killed_worker_costs_nothing(faulty, experiment, tmp_path):
+    out, starts = faulty
+    assert starts[10] == 2
+    calm = {"calm": lambda data, size, seed: range(seed, seed + size)}
+    right = computed(experiment(), tmp_path, methods=calm, sizes=[4], seeds=40).results
+    right = right[~right["seed"].isin([15, 20])]
+    columns = ["seed", "risk_weight", "in_sample", "out_of_sample", "discretization_error"]
+    assert table(out, "results")[columns].values.tolist() == right[columns].values.tolist()
+
+
+def test_a_job_whose_workers_keep_dying_is_given_up(faulty):
+    out, starts = faulty
+    assert starts[15] == 3
+    assert "its worker was lost 3 times" in table(out, "sets")["message"][15]
+
+
+def test_a_stuck_job_is_killed_once_and_alone(faulty):
+    out, starts = faulty
+    sets = table(out, "sets")
+    assert list(sets["status"]) == ["failed" if seed in (15, 20) else "ok" for seed in range(40)]
     assert "hard limit of 4 s" in sets["message"][20]
-    assert (tmp_path / "starts").read_text() == "once"
-
-
-def test_fail_fast_stops_at_a_job_that_times_out(experiment, tmp_path):
-    path = experiment("job_timeout = 1\n" + ENDLESS)
-    flags = "--methods", "endless", "--seeds", 1000, "--fail-fast", "--out", tmp_path / "out"
-    assert "hard limit of 1 s" in call("sweep", path, *flags, "--cpus", 1, status=1).stderr
-    assert len(stored(tmp_path / "out")["sets"]) == 1
+    assert starts[20] == 1

@@ -19,7 +19,8 @@ from tests.runner.commands import (
     table,
     wait_for,
 )
-from tests.runner.test_library import RETURNS, Forecast, latest
+from tests.runner.forecast import RETURNS, Forecast, latest
+from tests.runner.shortcuts import copy_empty_database
 
 MODEL = """
 import ctypes, os, pathlib
@@ -91,6 +92,7 @@ def test_an_awkward_machine_and_a_plot_that_crashes_cost_only_the_figure(model, 
     (tmp_path / "methods.py").touch()
     path = model(on_plot="os._exit(1)")
     path.write_text(path.read_text().replace("['random']", "{'随机' = 'random'}"))
+    copy_empty_database(tmp_path / "results/small/mlflow.db")
     sweep = start(
         "sweep",
         *(path, "--no-plots", "--seeds", 30),

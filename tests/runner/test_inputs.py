@@ -14,6 +14,7 @@ from runner.plan.plan import make_plan
 from runner.store import results
 from runner.store.journal import open_store
 from tests.runner.commands import assert_same_tables, computed, stored
+from tests.runner.forecast import RETURNS, Forecast
 
 MODEL = """
 import ctypes, importlib, json, pathlib, subprocess, tempfile
@@ -106,9 +107,14 @@ def assert_resumes_as_fresh(folder, states):
     for number, state in enumerate(states):
         experiment = lay_out(folder / "project", dict.fromkeys(INPUTS, 0) | state)
         done = computed(experiment, folder / "resumed")
-        computed(experiment, folder / f"fresh-{number}")
         assert set(done.sets["status"]) == {"ok"}, done.sets["message"].tolist()
-        assert_same_tables(folder / "resumed", folder / f"fresh-{number}")
+        if state != states[0]:  # the first sweep was a fresh one
+            computed(experiment, folder / f"fresh-{number}")
+            assert_same_tables(folder / "resumed", folder / f"fresh-{number}")
+        elif number:
+            assert_same_tables(folder / "resumed", folder / "first")
+        else:
+            shutil.copytree(folder / "resumed", folder / "first")
         yield done
 
 
@@ -183,8 +189,6 @@ def test_an_edited_module_that_python_has_imported_already_is_not_taken_as_new(
 
 
 def test_arrays_that_read_alike_are_variants_of_their_own(tmp_path):
-    from tests.runner.test_library import RETURNS, Forecast
-
     scales = [np.ones(5000), np.ones(5000)]
     scales[1][2500] = 3
     experiment = {"sizes": [2], "methods": ["random"], "data": RETURNS}

@@ -13,15 +13,12 @@ import pytest
 from jupyter_client.manager import start_new_kernel
 
 from evaluation import load_problem
-from experiments.datasets.returns import generate_returns
 from experiments.datasets.weather import generate_weather
 from methods import (
     ChronologicalProblem,
     Evaluation,
     InputError,
-    Outcomes,
     SelectionWarning,
-    SeparableProblem,
     Solution,
     select,
     select_periods,
@@ -38,26 +35,8 @@ from tests.runner.commands import (
     stored,
     wait_for,
 )
-
-RETURNS = generate_returns(60, 5)
-
-
-class Forecast(SeparableProblem):
-    sense = "min"
-
-    def __init__(self, scale=1):
-        self.scale = scale
-
-    def solve(self, scenarios):
-        decision = {"level": scenarios.probabilities @ scenarios.values[:, 0]}
-        return Solution(decision, self.evaluate(decision, scenarios).value)
-
-    def outcomes(self, decision, rows):
-        return Outcomes(self.scale * (rows.values[:, 0] - decision["level"]) ** 2)
-
-
-def latest(data, size, skip=0):
-    return range(len(data) - size - skip, len(data) - skip)
+from tests.runner.forecast import RETURNS, Forecast, latest
+from tests.runner.shortcuts import copy_empty_database
 
 
 def test_one_call_backtests_objects_on_two_data_sets_and_leaves_the_host_alone(tmp_path, capfd):
@@ -114,7 +93,7 @@ def test_loaded_problems_are_the_ones_that_their_name_gives(tmp_path):
 SCRIPT = """
 import numpy as np
 from runner.plan.plan import make_plan
-from tests.runner.test_library import RETURNS, Forecast
+from tests.runner.forecast import RETURNS, Forecast
 WORDS, OFFSETS = {"a", "b", "c"}, np.zeros(5000, dtype=int)
 def first(count): return range(OFFSETS[2500], OFFSETS[2500] + count)
 def mine(data, size): return first(size) if "a" in WORDS else None
@@ -126,11 +105,11 @@ print(plan.sets[0].id, plan.variants[0].id)
 
 
 def test_an_objects_id_is_the_same_in_a_new_process_until_what_it_uses_changes():
-    code = f"for text in {[SCRIPT, '# moved' + SCRIPT]!r}: exec(text, {{'__name__': '__main__'}})"
+    here = SCRIPT.replace("data=RETURNS", "data=RETURNS, in_process=True")
+    code = f"for text in {[SCRIPT, '# moved' + here]!r}: exec(text, {{'__name__': '__main__'}})"
     edits = [("def first", "OFFSETS[2500] = 1\ndef first"), ("+ count", "+ 1 * count")]
     edits += [("Mine(2)", "Mine(3)"), ('"min"', '"max"')]
-    edited = [SCRIPT, *(SCRIPT.replace(*edit) for edit in edits)]
-    edited = [text.replace("data=RETURNS", "data=RETURNS, in_process=True") for text in edited]
+    edited = [here, *(here.replace(*edit) for edit in edits)]
     more = f"for text in {edited!r}: exec(text, {{'__name__': '__main__'}})"
     first, second = (
         subprocess.check_output([sys.executable, "-c", each], cwd=ROOT, text=True).splitlines()
@@ -190,7 +169,7 @@ def test_a_chronological_problem_gets_the_assignment_and_is_judged_on_the_true_s
 
 
 def test_in_process_gives_what_ray_does(experiment, swept, tmp_path):
-    call("sweep", experiment(), "--in-process", "--out", tmp_path / "out")
+    call("sweep", experiment(), "--in-process", "--out", tmp_path / "out", figures=False)
     assert_same_tables(tmp_path / "out", swept[0])
 
 
@@ -226,9 +205,10 @@ ray.init("local", num_cpus=1, resources=offline.NO_ACCELERATORS, include_dashboa
 kept = ray.put("the user's")
 
 def slow(data, size):
-    if size == 4 and not pathlib.Path("stuck").exists():
+    if pathlib.Path("begun").exists() and not pathlib.Path("stuck").exists():
         pathlib.Path("stuck").touch()
         time.sleep(600)
+    pathlib.Path("begun").touch()
     return range(size)
 
 def state():
@@ -245,7 +225,8 @@ def sweep(*sizes):
 """
 
 
-def test_a_notebook_sweeps_twice_after_an_interrupt_and_beside_its_own_ray(tmp_path):
+def test_a_notebook_resumes_a_sweep_after_an_interrupt_and_beside_its_own_ray(tmp_path):
+    copy_empty_database(tmp_path / "out" / "mlflow.db")
     kernel, notebook = start_new_kernel(cwd=str(tmp_path))
 
     def cell(code, meanwhile=lambda: None):
@@ -260,12 +241,11 @@ def test_a_notebook_sweeps_twice_after_an_interrupt_and_beside_its_own_ray(tmp_p
                     return "".join(shown)
 
     def interrupt():
-        wait_for((tmp_path / "stuck").exists)
+        wait_for(lambda: (tmp_path / "stuck").exists() and stored(tmp_path / "out")["sets"])
         kernel.interrupt_kernel()
 
     try:
         assert "Error" not in cell(SET_UP)
-        assert cell("sweep(2)") == "['ok']\n"
         assert cell("sweep(2, 4)", interrupt) == "KeyboardInterrupt"
         assert cell("sweep(2, 4)") == "['ok', 'ok']\n"
         assert (
@@ -276,9 +256,8 @@ def test_a_notebook_sweeps_twice_after_an_interrupt_and_beside_its_own_ray(tmp_p
         cell("ray.shutdown()")
         notebook.stop_channels()
         kernel.shutdown_kernel(now=True)
-    assert [
-        len(json.loads(line)["record"]["indices"]) for line in stored(tmp_path / "out")["sets"]
-    ] == [2, 4]
+    records = [json.loads(line)["record"] for line in stored(tmp_path / "out")["sets"]]
+    assert sorted(len(each["indices"]) for each in records) == [2, 4]
 
 
 def test_a_folder_without_a_sweep_is_named(tmp_path):

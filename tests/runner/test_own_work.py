@@ -108,7 +108,7 @@ def test_an_impossible_holdout_is_named(own, holdout):
 
 def test_the_newsvendor_example_with_a_holdout(tmp_path):
     flags = "--sizes", 5, "--seeds", 1, "--holdout", 0.3, "--out", tmp_path
-    call("sweep", EXAMPLES / "newsvendor.toml", *flags, "--in-process")
+    call("sweep", EXAMPLES / "newsvendor.toml", *flags, "--in-process", "--no-plots")
     assert table(tmp_path, "scenarios")["scenario"].max() < "generated-day-0350"
     assert (table(tmp_path, "results")["discretization_error"] > 0).all()
     assert "judged on 150 rows" in (tmp_path / "report.html").read_text()

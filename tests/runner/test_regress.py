@@ -1,9 +1,10 @@
 import json
-import shutil
+from dataclasses import replace
 
 import pytest
 
 from methods import InputError, SelectionWarning
+from methods.registry import METHODS
 from runner.plan.plan import make_plan
 from runner.regression import (
     Baseline,
@@ -15,20 +16,18 @@ from runner.regression import (
     write_baseline,
 )
 from tests.runner.capacity import solved
-from tests.runner.commands import ROOT, SMALL, call, client, run, runs
+from tests.runner.commands import SMALL, call, client, runs
 
 
-def test_a_worsened_method_is_caught_and_the_others_pass(tmp_path):
-    for package in ("methods", "evaluation", "experiments", "runner"):
-        shutil.copytree(ROOT / package, tmp_path / package)
-    method = tmp_path / "methods" / "selectors" / "reduction.py"
-    method.write_text(
-        method.read_text().replace(
-            "Costs(request.points, options.order)", "Costs(request.points[:, :1], options.order)"
-        )
-    )
+def test_a_worsened_method_is_caught_and_the_others_pass(tmp_path, monkeypatch):
+    method = METHODS["backward-reduction"]
+
+    def by_one_column(request, options):
+        return method.choose(replace(request, points=request.points[:, :1].copy()), options)
+
+    monkeypatch.setitem(METHODS, method.name, replace(method, choose=by_one_column))
     flags = "--tolerance", 3, "--in-process"
-    printed = run("regress", *flags, cwd=tmp_path, packages=tmp_path, status=1).stdout
+    printed = call("regress", *flags, cwd=tmp_path, status=1).stdout
     regressions = [line for line in printed.splitlines() if line.startswith("REGRESSION")]
     assert any("wasserstein" in line for line in regressions)
     assert all("backward-reduction" in line for line in regressions)
@@ -42,8 +41,9 @@ def test_a_user_makes_a_baseline_of_their_own(experiment, tmp_path):
     path = experiment()
     assert "--update" in call("regress", path, cwd=tmp_path, status=2).stderr
     flags = "--in-process", "--mlflow-experiment", "nightly"
-    call("regress", path, "--update", *flags, cwd=tmp_path)
-    assert "Verdict: pass (8 sets" in call("regress", path, *flags, cwd=tmp_path).stdout
+    call("regress", path, "--update", *flags, cwd=tmp_path, figures=False)
+    printed = call("regress", path, *flags, cwd=tmp_path, figures=False).stdout
+    assert "Verdict: pass (8 sets" in printed
     history = runs(tmp_path / "results" / "small-history")
     assert client(tmp_path / "results" / "small-history").get_experiment_by_name("nightly")
     assert [each.data.tags["verdict"] for each in history] == ["pass", "updated"]

@@ -13,7 +13,8 @@ def out(swept, tmp_path):
 
 def test_the_same_command_computes_and_logs_nothing_new(experiment, out, swept):
     before = stored(out)
-    call("sweep", experiment(SMALL.replace("[4, 8]", "[8, 4] # reordered")), "--out", out)
+    path = experiment(SMALL.replace("[4, 8]", "[8, 4] # reordered"))
+    call("sweep", path, "--out", out, figures=False)
     assert stored(out) == before
     assert table(out, "sets").equals(table(swept[0], "sets"))
     assert len(runs(out)) == 9
@@ -27,7 +28,7 @@ def test_a_changed_grid_computes_only_what_is_new_and_shows_only_what_is_asked(e
     path, before = experiment(text), stored(out)
     counts = call("sweep", path, "--out", out, "--seeds", 3, "--dry-run").stdout
     assert "Sets: 4 done, 1 to do.\nSolutions: 4 done, 6 to do.\nOptima: 1 done, 1 to do." in counts
-    call("sweep", path, "--out", out, "--seeds", 3, "--in-process")
+    call("sweep", path, "--out", out, "--seeds", 3, "--in-process", figures=False)
     added = {kind: len(lines) - len(before[kind]) for kind, lines in stored(out).items()}
     assert added == {"sets": 1, "evaluations": 6, "optima": 1, "plots": 5}
     results = table(out, "results")
@@ -39,7 +40,8 @@ def test_a_changed_grid_computes_only_what_is_new_and_shows_only_what_is_asked(e
 def test_truncated_files_are_made_whole(experiment, out, swept):
     for file in (*out.glob("store/*.jsonl"), out / "mlflow.db", out / "results.csv"):
         file.write_bytes(file.read_bytes()[: file.stat().st_size * 3 // 5 + 1])
-    assert "damaged lines" in call("sweep", experiment(), "--out", out, "--in-process").stderr
+    again = call("sweep", experiment(), "--out", out, "--in-process", figures=False)
+    assert "damaged lines" in again.stderr
     assert_same_tables(out, swept[0])
     assert len(runs(out)) == 9
     assert len(client(out).list_artifacts(table(out, "sets")["run_id"][7])) == 2

@@ -7,7 +7,7 @@ import pytest
 from experiments.datasets.returns import generate_returns
 from experiments.datasets.weather import generate_weather
 from methods import select
-from tests.runner.commands import SMALL, call, client, run, runs, table
+from tests.runner.commands import SMALL, call, client, runs, table
 
 
 def test_the_tables_have_a_row_for_everything(swept):
@@ -58,7 +58,7 @@ def test_failed_and_skipped_jobs_are_recorded_and_the_rest_go_on(experiment, tmp
     path = experiment(f"{SMALL}[methods.wasserstein-mip]\n{hopeless}")
     generate_returns(600, 5).to_csv(tmp_path / "returns.csv")
     flags = "--out", tmp_path / "out", "--in-process", "--no-plots"
-    assert "2 jobs failed" in call("sweep", path, *flags, status=1).stderr
+    assert "2 jobs failed" in call("sweep", path, *flags, status=1, figures=False).stderr
     sets = table(tmp_path / "out", "sets").groupby("method").first()
     assert sets["status"].to_dict() == {
         "fast-forward": "ok",
@@ -89,12 +89,8 @@ def test_a_bad_flag_stops_before_anything_is_written(arguments, message, tmp_pat
 
 
 @pytest.mark.skipif(not shutil.which("strace"), reason="needs strace")
-def test_a_local_run_contacts_only_loopback_and_leaves_home_alone(experiment, tmp_path):
-    home, log = tmp_path / "home", tmp_path / "calls"
-    home.mkdir()
-    trace = "strace", "-f", "--seccomp-bpf", "-e", "trace=connect,bind,sendto", "-o", log
-    variables = {"HOME": str(home), "MPLCONFIGDIR": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path)}
-    run("sweep", experiment(), "--cpus", 1, cwd=tmp_path, under=trace, variables=variables)
+def test_a_local_run_contacts_only_loopback_and_leaves_home_alone(swept):
+    home, log = swept[0].with_name("home"), swept[0].with_name("calls")
     addresses = set(re.findall(r'inet_(?:addr\(|pton\(AF_INET6, )"([^"]+)"', log.read_text()))
     assert addresses
     assert addresses <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
@@ -103,7 +99,8 @@ def test_a_local_run_contacts_only_loopback_and_leaves_home_alone(experiment, tm
 
 def test_the_papers_numbers_come_out_of_a_sweep(shared, expected, tmp_path):
     flags = "--methods", "scenario-reduction", "--data", shared / expected["data"]
-    call("sweep", "paper-fast", *flags, "--out", tmp_path, "--in-process", "--no-track-sets")
+    flags += "--out", tmp_path, "--in-process", "--no-track-sets", "--no-plots"
+    call("sweep", "paper-fast", *flags, figures=False)
     results = table(tmp_path, "results")
     for dimension, optima in expected["optimum_by_dimension"].items():
         found = results.query(f"dimension == {dimension} and size == 10")

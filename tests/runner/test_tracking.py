@@ -3,6 +3,7 @@ import signal
 import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -11,17 +12,8 @@ from hypothesis import strategies as st
 from mlflow.utils.validation import _validate_metric_name
 
 from runner.track.runs import safe_key
-from tests.runner.commands import (
-    call,
-    client,
-    finish,
-    free_port,
-    runs,
-    start,
-    stored,
-    table,
-    wait_for,
-)
+from tests.runner.commands import call, client, free_port, runs, stored, table, wait_for
+from tests.runner.shortcuts import copy_empty_database
 
 
 @contextmanager
@@ -53,17 +45,24 @@ def test_runs_reach_a_server_that_was_down_once_each(experiment, tmp_path):
     port, out = free_port(), tmp_path / "out"
     uri = f"http://127.0.0.1:{port}"
     arguments = experiment(), "--tracking-uri", uri, "--seeds", 10, "--out", out, "--in-process"
-    with mlflow_server(tmp_path, port):
-        sweep = start("sweep", *arguments)
-        wait_for(lambda: len(list(tmp_path.glob("mlartifacts/*/*"))) >= 2)
-    warning = finish(sweep).stderr
+    copy_empty_database(tmp_path / "server.db")
+
+    def serve_two_runs():
+        with mlflow_server(tmp_path, port):
+            wait_for(lambda: len(list(tmp_path.glob("mlartifacts/*/*"))) >= 2)
+
+    with ThreadPoolExecutor() as pool:
+        serving = pool.submit(serve_two_runs)
+        wait_for(lambda: serving.done() or listening(port))
+        warning = call("sweep", *arguments, figures=False).stderr
+    serving.result()
     assert "some runs are not in MLflow" in warning
     assert f"See to it that {uri} answers" in warning
     assert table(out, "sets")["run_id"].isna().any()
     computed = stored(out)
 
     with mlflow_server(tmp_path, port):
-        call("sweep", *arguments)
+        call("sweep", *arguments, figures=False)
         logged = runs(uri, "tags.kind = 'set'")
         assert sorted(each.info.run_id for each in logged) == sorted(table(out, "sets")["run_id"])
         assert len(runs(uri)) == 25

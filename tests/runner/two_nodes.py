@@ -11,6 +11,7 @@ from ray.cluster_utils import Cluster
 
 if __name__ == "__main__":
     node = {"num_cpus": 1, "resources": {"TPU": 0}, "object_store_memory": 2**27}
+    node["include_log_monitor"] = False  # it only forwards prints, and polls all the time
     dashboard = {"dashboard_host": "127.0.0.1", "dashboard_port": int(sys.argv[1])}
     dashboard["dashboard_agent_listen_port"] = int(sys.argv[2])  # jobs are submitted through it
     cluster = Cluster(True, head_node_args=node | dashboard | {"include_dashboard": True})
