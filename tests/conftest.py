@@ -14,28 +14,33 @@ os.environ["PYPSA_GENERAL__ALLOW_NETWORK_REQUESTS"] = "false"
 
 # Idle threads of BLAS and OpenMP sleep, where by default they spin and take the other tests' CPU.
 os.environ.update(OPENBLAS_THREAD_TIMEOUT="4", OMP_WAIT_POLICY="passive")
+os.environ.update(RAY_worker_niceness="0")  # or Ray's workers wait until the other tests are done
 os.environ["PYTHONPATH"] = os.pathsep.join(
     filter(None, [str(Path(__file__).with_name("startup")), os.environ.get("PYTHONPATH")])
 )
 gc.set_threshold(100_000, 20, 20)  # as startup/sitecustomize.py does in the other processes
 
-LONGEST_FIRST = [
-    "test_faults.py",
+FIRST = [
+    # One process compiles the kernels, while the others run files that need hardly any.
+    "methods/test_conformance.py",
+    "evaluation/test_networks.py",
+    "runner/test_report.py",
+    "runner/test_networks.py",
+    # Then the longest, so that the processes end together.
+    "runner/test_cluster.py",
+    "runner/test_faults.py",
     "test_docs.py",
-    "test_cluster.py",
-    "test_library.py",
-    "test_networks.py",
-    "test_sweep.py",
-    "test_tracking.py",
-    "test_guard.py",
-    "test_regress.py",
-    "test_own_work.py",
-    "test_release_ce72bc1.py",
-    "test_inputs.py",
-    "test_conformance.py",
-    "test_resume.py",
+    "runner/test_library.py",
+    "test_tutorials.py",
+    "runner/test_sweep.py",
+    "runner/test_guard.py",
+    "released/test_release_ce72bc1.py",
+    "runner/test_own_work.py",
+    "runner/test_tracking.py",
+    "runner/test_inputs.py",
+    "runner/test_rolling.py",
     "test_docstrings.py",
-    "test_report.py",
+    "runner/test_regress.py",
 ]
 
 settings.register_profile(
@@ -50,9 +55,9 @@ settings.load_profile("seeded")
 
 
 def pytest_collection_modifyitems(items):
-    """Start the long files first, so that the processes end together."""
-    places = {name: place for place, name in enumerate(LONGEST_FIRST)}
-    items.sort(key=lambda item: places.get(item.path.name, len(places)))
+    """Start with the files in `FIRST`."""
+    places = {Path(__file__).parent / name: place for place, name in enumerate(FIRST)}
+    items.sort(key=lambda item: places.get(item.path, len(places)))
 
 
 @pytest.fixture(scope="session")
