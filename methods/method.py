@@ -124,14 +124,15 @@ class Round:
 
     number: int
     best_value: float
-    """The objective of the best set's decisions on the data, summed over the variants."""
+    """The objective of the best set's decisions on the data, summed over the variants.
+    It may be an estimate from a sample of the rows."""
     seconds: float
     gap: float | None
     """The proven gap so far, if one is being worked out."""
 
     def __str__(self) -> str:
         gap = "" if self.gap is None else f", gap at most {100 * self.gap:.3g}%"
-        return f"round {self.number}: best value {self.best_value:.6g}{gap}, {self.seconds:.1f} s"
+        return f"round {self.number}: best value about {self.best_value:.6g}{gap}, {self.seconds:.1f} s"
 
 
 @dataclass

@@ -29,7 +29,7 @@ def write_inputs():
 
 def run_line(line):
     """The README's first lines also make an environment, which these tests already run in."""
-    if command := re.search(r"python -m runner\.(\w+)(.*)", line):
+    if command := re.search(r"(?:python -m runner\.|^scenario-select )(\w+)(.*)", line):
         flags = shlex.split(command[2], comments=True)
         if command[1] != "sweep":
             call(command[1], *flags, cwd=Path.cwd())
