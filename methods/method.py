@@ -132,7 +132,8 @@ class Round:
 
     def __str__(self) -> str:
         gap = "" if self.gap is None else f", gap at most {100 * self.gap:.3g}%"
-        return f"round {self.number}: best value about {self.best_value:.6g}{gap}, {self.seconds:.1f} s"
+        value = f"best value about {self.best_value:.6g}"
+        return f"round {self.number}: {value}{gap}, {self.seconds:.1f} s"
 
 
 @dataclass
