@@ -232,7 +232,7 @@ class Selector:
 
 
 def check_seed(seed: Any) -> None:
-    if not is_whole(seed) or not 0 <= seed < 2**32:
+    if not is_whole(seed, 0, 2**32 - 1):
         raise InputError(f"`seed` must be a whole number from 0 to 2**32 - 1, not {seed!r}.")
 
 
@@ -251,7 +251,7 @@ def checked_problems(problem: Any, rows: Rows) -> Sequence[Problem]:
 
 def _checked_size(size: Any, rows: Rows) -> int:
     available = min(np.count_nonzero(rows.weights[members]) for members in rows.by_season())
-    if not is_whole(size) or not 1 <= size <= available:
+    if not is_whole(size, 1, int(available)):
         which = "whole periods" if rows.has_periods else "rows"
         which += "" if rows.weights.all() else " of positive weight"
         which += "" if rows.seasons is None else " in the shortest season"

@@ -205,13 +205,13 @@ class Grower:
         """Yield each moment's analogs, and what follows them over `length` to select from."""
         past, shift = self.past, self._shift(forecast=now.ahead is not None)
         forecast, phases = shift.forecast(now) if shift else None, past.next_phases(now)
-        outcomes = past.values[..., past.outcomes]
         for node, (starts, weights) in enumerate(weighted):
             later = starts[:, None] + np.arange(length)
-            values = outcomes[later]
             if shift and forecast is not None:
                 values = shift.errors[later] + past.rows.means[past.outcomes]
                 values[:, 0] = shift.added(forecast[node], phases[node], starts)
+            else:
+                values = past.values[later].take(past.outcomes, axis=-1)
             yield (
                 starts,
                 self._rows(values.reshape(len(starts), -1, values.shape[-1]), weights, starts),

@@ -14,6 +14,7 @@ from methods.distances.costs import Costs
 from methods.distances.wasserstein import assign_to_nearest
 from methods.method import Choice, Request
 from methods.search.draws import thinned
+from methods.search.exchange import central_first
 
 _SAMPLE, _PER_SCENARIO = 20_000, 40
 _ROUNDS, _CANDIDATES = 4, 48
@@ -62,8 +63,7 @@ def _cells(points: Matrix, chosen: Indices) -> Indices:
 def _centre(points: Matrix, weights: Vector, order: float, present: int, members: Indices) -> int:
     """Give the member that serves a cell best, among the `present` one and those near its mean."""
     costs, shares = Costs(points[members], order), weights[members] / weights[members].sum()
-    mean = np.einsum("an,n->a", costs.columns, shares)
-    near = np.argsort(costs.of_points(mean[None])[0], kind="stable")[:_CANDIDATES]
+    near = central_first(costs, shares)[:_CANDIDATES]
     tried = np.append(np.searchsorted(members, present), near)
     totals = np.concatenate(
         [np.einsum("kn,n->k", block, shares) for _, block, _ in costs.blocks(tried)]
