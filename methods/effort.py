@@ -8,12 +8,21 @@ _SECONDS_A_NUMBER, _OVERHEAD = 2e-10, 8  # of one cost, on one core; and as so m
 _LONG, _VERY_LONG = 3, 900  # seconds
 
 
+def is_very_long(method: AnyMethod, options: Options, rows: int, columns: int, size: int) -> bool:
+    """Whether choosing among all the rows would take over a quarter of an hour."""
+    return _seconds(method, options, rows, columns, size) > _VERY_LONG
+
+
+def _seconds(method: AnyMethod, options: Options, rows: int, columns: int, size: int) -> float:
+    pairs = method.passes(size, options) * float(rows) ** 2
+    return pairs * (columns + _OVERHEAD) * _SECONDS_A_NUMBER
+
+
 def is_long(method: AnyMethod, options: Options, rows: int, columns: int, size: int) -> bool:
     """Whether choosing takes long enough to show progress. If it takes very long, warn too."""
     if options.approximate:
         return rows > sample_size(size, method.passes(size, options))
-    pairs = method.passes(size, options) * float(rows) ** 2
-    seconds = pairs * (columns + _OVERHEAD) * _SECONDS_A_NUMBER
+    seconds = _seconds(method, options, rows, columns, size)
     if seconds > _VERY_LONG:
         hours = seconds / 3600
         time = f"{float(f'{hours:.2g}'):,g} hours" if hours > 1.5 else f"{seconds / 60:.0f} minutes"

@@ -76,8 +76,8 @@ class SelectionWarning(UserWarning):
         >>> import warnings
         >>> from methods import select
         >>> with warnings.catch_warnings(action="ignore", category=SelectionWarning):
-        ...     select([[0, 0], [1, 5000], [2, 9000]], 1).labels  # one column dominates
-        [1]
+        ...     select([[0], [1], [9]], 2, include="max:0", probabilities="equal").labels
+        [0, 2]
     """
 
 

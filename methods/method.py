@@ -53,7 +53,7 @@ class Options(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False, defer
     standardize: bool | None = Field(
         None,
         description="Divide columns by their standard deviations for matching. Unset, periods are "
-        "standardised and rows are not.",
+        "standardised, and rows are if one column's deviation is over ten times another's.",
     )
     column_weights: Annotated[dict[str, NonNegativeFloat] | None, BeforeValidator(_by_name)] = (
         Field(None, description="How much columns count in matching, by name. The others weigh 1.")
@@ -65,10 +65,14 @@ class Options(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False, defer
         (), description="Rows to force in, by label or as an extreme such as max:load."
     )
     keep_means: Annotated[float, Field(gt=0, lt=1)] | None = Field(
-        None, description="Keep every column's mean within this share, such as 0.01."
+        None,
+        description="Keep every column's mean within this share. With no method or problem named, "
+        "periods keep theirs within 0.01.",
     )
     approximate: bool = Field(
-        False, description="On very many rows, choose among a sample of them, which is quick."
+        False,
+        description="On very many rows, choose among a sample of them, which is quick. With no "
+        "method named, this is done where comparing all rows would take over a quarter of an hour.",
     )
 
     def deciding(self, rows: Rows) -> dict[str, Any]:
@@ -124,15 +128,17 @@ class Round:
 
     number: int
     best_value: float
-    """The objective of the best set's decisions on the data, summed over the variants.
-    It may be an estimate from a sample of the rows."""
+    """The objective, on all rows, of the best set that has been judged on all of them, summed over
+    the variants. NaN while no such set is feasible."""
     seconds: float
     gap: float | None
     """The proven gap so far, if one is being worked out."""
 
     def __str__(self) -> str:
         gap = "" if self.gap is None else f", gap at most {100 * self.gap:.3g}%"
-        value = f"best value about {self.best_value:.6g}"
+        value = (
+            "no value yet" if math.isnan(self.best_value) else f"best value {self.best_value:.6g}"
+        )
         return f"round {self.number}: {value}{gap}, {self.seconds:.1f} s"
 
 

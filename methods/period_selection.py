@@ -16,9 +16,9 @@ from methods.data.months import Calendar, month_starts, period_steps
 from methods.data.segments import check_segments, cut_segments
 from methods.errors import InputError, validated, warn
 from methods.method import Control, Options
-from methods.pipeline import Selector
+from methods.pipeline import Selector, default_method
 from methods.probabilities import Mode
-from methods.registry import DEFAULT_METHOD, METHODS
+from methods.registry import METHODS
 from methods.rows import Rows, Scenarios, numbers_of
 from methods.selection import Selection, Status
 
@@ -225,7 +225,7 @@ class _Saved(BaseModel):
 def select_periods(
     data: pd.DataFrame,
     size: int | None = None,
-    method: str | Callable[..., Any] = DEFAULT_METHOD,
+    method: str | Callable[..., Any] | None = None,
     *,
     period: str = "day",
     seasons: Seasons | None = None,
@@ -242,7 +242,7 @@ def select_periods(
     Args:
         data: Numbers indexed by time, in even steps. Broken periods are left out, with a warning.
         size: How many periods to choose; with seasons, in each.
-        method: As for `select`.
+        method: As for `select`. With no method and no problem, the means are kept within 1%.
         period: "day", "week" (from Monday), "month", "year", or a length such as "48h".
         seasons: "meteorological", "quarters", or months by name.
         utc: Cut in UTC, which keeps the days on which the clocks change.
@@ -298,6 +298,8 @@ def select_from(
     """Select from `history` by the keywords of `select`, and warn of what was left out of it."""
     for note in history.notes:
         warn(note)
+    if method is None:
+        method, options = default_method(history.rows, problem, options)
     selector = Selector.of(method, options, probabilities=probabilities, time_limit=time_limit)
     if problem or selector.method.code:
         history.need_real_steps("a problem" if problem else "a method of your own")

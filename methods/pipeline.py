@@ -1,6 +1,7 @@
 """The one path from data to a selection: check, match, choose season by season, and label."""
 
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
@@ -9,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from methods.arrays import Indices
+from methods.arrays import Indices, Vector
 from methods.data.included import forced_rows
 from methods.data.matching import matched_points, points_to_match
-from methods.effort import is_long
+from methods.effort import is_long, is_very_long
 from methods.errors import InputError, NotApplicableError, is_whole, validated, warn
-from methods.fit import column_errors, warn_of_errors
+from methods.fit import column_errors, relative_means, warn_of_errors
 from methods.method import AnyMethod, Choice, Control, Deadline, Options, Request
 from methods.probabilities import Limits, Mode
 from methods.problem import Problem, is_chronological
@@ -24,16 +25,19 @@ from methods.search.approximating import choose_approximately, sample_size
 from methods.search.cells import choose_around
 from methods.selection import Selection
 from methods.selectors.own_function import function_method, function_options
+from methods.selectors.reduction import ReductionOptions, allowed_distance, distance_of
 from methods.users.checked_problem import CheckedProblem
 from methods.users.code import UserCode
 
+_KEPT_MEANS = 0.01
+_GROWTH = 1.05
 _BEFORE_MEANS = 0.7  # of a time limit is the method's, if the means are to be kept afterwards
 
 
 def select(
     data: Any,
     size: int | None = None,
-    method: str | Callable[..., Any] = DEFAULT_METHOD,
+    method: str | Callable[..., Any] | None = None,
     *,
     seed: int = 0,
     probabilities: Mode | None = None,
@@ -50,7 +54,8 @@ def select(
         data: A DataFrame or 2-D array of finite numbers, with a row per observation.
         size: How many rows to choose. The two reduction methods take a `tolerance` instead.
         method: A method's name, such as "fast-forward" or "swap". Or a function of your own,
-            `(data, size, **options)`, which may also be named as "FILE.py:NAME".
+            `(data, size, **options)`, which may also be named as "FILE.py:NAME". The default is
+            "problem-driven" if there is a `problem`, and else "fast-forward".
         seed: Decides every random step; methods that have none ignore it.
         probabilities: "free", "bounded" or "equal". Each method has its own default.
         weights: One non-negative number a row; they need not sum to 1.
@@ -71,13 +76,35 @@ def select(
         >>> chosen.labels, chosen.probabilities.tolist()
         ([1, 3], [0.75, 0.25])
     """
+    rows, control = Rows.of(data, weights), Control(progress, workers)
+    if method is None:
+        method, options = default_method(rows, problem, options)
     selector = Selector.of(method, options, probabilities=probabilities, time_limit=time_limit)
-    return selector.select(Rows.of(data, weights), size, seed, problem, Control(progress, workers))[
-        0
-    ]
+    return selector.select(rows, size, seed, problem, control)[0]
 
 
 select.__doc__ = f"{select.__doc__}\n{methods_help()}"
+
+
+def default_method(
+    rows: Rows, problem: Any, options: Mapping[str, Any]
+) -> tuple[str, dict[str, Any]]:
+    """The method and its options for a call that names no method. The given `options` stand."""
+    if problem is not None:
+        for name in "keep_means", "tolerance", "approximate", "order", "refit":
+            if options.get(name):
+                raise InputError(
+                    f"`{name}` is for methods that go by the data alone, but with a model the "
+                    "method is problem-driven, whose decisions are far more reliable. Leave "
+                    f"`{name}` out, or pass `method='{DEFAULT_METHOD}'`."
+                )
+        return "problem-driven", dict(options)
+    defaults: dict[str, Any] = {"keep_means": _KEPT_MEANS} if rows.has_periods else {}
+    method = find_method(DEFAULT_METHOD)
+    if options.get("tolerance") is None:
+        shape = len(rows), rows.values[0].size
+        defaults["approximate"] = is_very_long(method, method.options(), *shape, size=1)
+    return DEFAULT_METHOD, defaults | dict(options)
 
 
 def resolve_method(method: Any, folder: Path = Path()) -> AnyMethod:
@@ -133,8 +160,6 @@ class Selector:
             raise InputError(
                 f"{where}: `approximate` needs a `size`, and a method that goes by the data alone."
             )
-        if checked.keep_means and getattr(checked, "tolerance", None) is not None:
-            raise InputError(f"{where}: `keep_means` needs a `size`, not a `tolerance`.")
         return cls(method, checked)
 
     @property
@@ -145,7 +170,7 @@ class Selector:
     def check(self, rows: Rows, size: int) -> None:
         """Raise, and warn, as selecting so many of `rows` would before it begins."""
         _checked_size(size, rows)
-        points, _ = points_to_match(rows, self.options, scale_free=self.method.scale_free)
+        points = matched_points(rows, self.options)
         is_long(self.method, self.options, len(points), points.shape[1], size)
 
     def select(
@@ -180,7 +205,7 @@ class Selector:
                     "there can be no rows of weight 0. Use another method."
                 )
             groups = [kept]  # the method keeps the seasons apart itself
-        points, emphasis = points_to_match(weighted, options, scale_free=method.scale_free)
+        points, emphasis = points_to_match(weighted, options)
         whole = Request(
             points,
             weighted.weights.copy(),  # kernels would be compiled anew for a read-only array
@@ -194,23 +219,28 @@ class Selector:
             _forced(weighted, options, size),
             control or Control(),
         )
-        choices = []
-        for done, members in enumerate(groups):
-            request = whole
-            if len(groups) > 1:
-                part = whole.among(members, size or len(members))
-                share = Deadline(whole.deadline.left / (len(groups) - done))
-                # With one seed, every season would draw the same positions, and so the same years.
-                own_seed = int(np.random.default_rng([whole.seed, done]).integers(2**32))
-                request = replace(part, deadline=share, seed=own_seed)
+        requests, choices = [], []
+        for request in _by_season(whole, groups, size):
+            requests.append(request)
             choices.append(_choose(method, options, request, by_tolerance=by_tolerance))
-        chosen = _selection(method, rows, [kept[members] for members in groups], choices)
-        played_by = choices[0].played_by
+        choice = _joined(choices, groups, whole.weights)
         if options.keep_means:
-            assert played_by is None  # only a method that uses the problem chooses the assignment
-            chosen = _with_means_kept(
-                chosen, rows, kept, replace(whole, deadline=deadline), options
-            )
+            whole = replace(whole, deadline=deadline)
+            choice = _with_means_kept(choice, whole, options)
+            if by_tolerance:
+                choice = self._grown(choice, whole, requests)
+        indices = kept[choice.indices]
+        chosen = Selection(
+            indices,
+            choice.probabilities,
+            [rows.labels[position] for position in indices.tolist()],
+            method.name,
+            choice.status,
+            choice.bound,
+            choice.gap,
+            approximate=choice.approximate,
+        )
+        played_by = choice.played_by
         assigned = None if played_by is None else np.searchsorted(chosen.indices, played_by)
         scenarios = self.scenarios(rows, chosen.indices, chosen.probabilities, assigned)
         if rows.has_periods or options.keep_means:
@@ -222,6 +252,29 @@ class Selector:
                     errors, options.keep_means, periods=rows.has_periods, has_options=built_in
                 )
         return chosen, replace(scenarios, points=lambda: points) if weighted is rows else scenarios
+
+    def _grown(self, choice: Choice, whole: Request, requests: list[Request]) -> Choice:
+        """`choice`, or a larger set that keeps the means and is within `tolerance` in each season.
+
+        Keeping the means adds to the distance, and a small set may be unable to keep them.
+        """
+        options, groups = self.options, whole.rows.by_season()
+        assert isinstance(options, ReductionOptions)
+        by_size = options.model_copy(update={"tolerance": None})
+        allowed = [allowed_distance(request, options) for request in requests]
+        while len(choice.indices) < len(whole.weights):
+            parts = [_within(choice, members) for members in groups]
+            distances = [distance_of(*pair, options) for pair in zip(parts, requests, strict=True)]
+            errors = choice.probabilities @ relative_means(whole.rows)[choice.indices]
+            if np.less_equal(distances, allowed).all() and abs(errors).max() <= options.keep_means:
+                break
+            choices = []
+            for part, request in zip(parts, requests, strict=True):
+                size = min(math.ceil(_GROWTH * len(part.indices)), len(request.weights))
+                larger = replace(request, size=size)
+                choices.append(_choose(self.method, by_size, larger, by_tolerance=False))
+            choice = _with_means_kept(_joined(choices, groups, whole.weights), whole, options)
+        return choice
 
     def scenarios(
         self, rows: Rows, indices: Any, probabilities: Any, assigned: Any = None
@@ -300,43 +353,44 @@ def _choose(method: AnyMethod, options: Options, request: Request, *, by_toleran
     return replace(choice, indices=choice.indices[order], probabilities=probabilities)
 
 
-def _selection(
-    method: AnyMethod, rows: Rows, groups: list[Indices], choices: list[Choice]
-) -> Selection:
+def _by_season(whole: Request, groups: list[Indices], size: int | None) -> Iterator[Request]:
+    """A request for each season, with its share of the time that is left when it begins."""
+    if len(groups) == 1:
+        yield whole
+        return
+    for done, members in enumerate(groups):
+        share = Deadline(whole.deadline.left / (len(groups) - done))
+        # With one seed, every season would draw the same positions, and so the same years.
+        seed = int(np.random.default_rng([whole.seed, done]).integers(2**32))
+        yield replace(whole.among(members, size or len(members)), deadline=share, seed=seed)
+
+
+def _joined(choices: list[Choice], groups: list[Indices], weights: Vector) -> Choice:
+    """The seasons' sets as one, in which each season has its weight."""
+    if len(choices) == 1:
+        return choices[0]
     pairs = list(zip(groups, choices, strict=True))
     indices = np.concatenate([members[choice.indices] for members, choice in pairs])
-    order, (first, *others) = np.argsort(indices), choices
-    probabilities = first.probabilities
-    if others:
-        parts = [rows.weights[members].sum() * choice.probabilities for members, choice in pairs]
-        probabilities = np.concatenate(parts)[order]
-    return Selection(
+    parts = [weights[members].sum() * choice.probabilities for members, choice in pairs]
+    order = np.argsort(indices)
+    return Choice(
         indices[order],
-        probabilities,
-        [rows.labels[position] for position in indices[order].tolist()],
-        method.name,
+        np.concatenate(parts)[order],
         "ok" if all(choice.status == "ok" for choice in choices) else "time_limit",
-        None if others else first.bound,
-        None if others else first.gap,
         approximate=any(choice.approximate for choice in choices),
     )
 
 
-def _with_means_kept(
-    chosen: Selection, rows: Rows, kept: Indices, request: Request, options: Options
-) -> Selection:
-    """Give `chosen` changed to keep the means. `request` is for the `kept` ones of `rows`."""
+def _within(choice: Choice, members: Indices) -> Choice:
+    """One season's part of a set, as a set of that season's rows."""
+    own = np.isin(choice.indices, members)
+    probabilities = choice.probabilities[own]
+    return Choice(members.searchsorted(choice.indices[own]), probabilities / probabilities.sum())
+
+
+def _with_means_kept(choice: Choice, request: Request, options: Options) -> Choice:
     from methods.search.keeping_means import keep_means  # loads SciPy's solvers
 
     assert options.keep_means
-    start = Choice(np.searchsorted(kept, chosen.indices), chosen.probabilities, chosen.status)
-    choice = keep_means(request, start, options.keep_means, getattr(options, "order", 1))
-    indices = kept[choice.indices]
-    labels = [rows.labels[position] for position in indices.tolist()]
-    return replace(
-        chosen,
-        indices=indices,
-        probabilities=choice.probabilities,
-        labels=labels,
-        status=choice.status,
-    )
+    kept = keep_means(request, choice, options.keep_means, getattr(options, "order", 1))
+    return replace(kept, bound=choice.bound, approximate=choice.approximate)

@@ -15,7 +15,7 @@ EXAMPLES = """
   python -m runner.select demand.csv --size 10 --problem my_model.py:MODEL
   python -m runner.select hourly.csv --period day --size 10 --plot fit.png
   python -m runner.select hourly.csv --period day --next --size 10 --plot fan.png
-  python -m runner.select network.nc --size 12 --problem pypsa --out reduced.nc
+  python -m runner.select network.nc --size 12 --out reduced.nc
   python -m runner.select inflows.csv --tree 4,3,2 --horizon 12 --out tree.csv
 """
 MAIN_FLAGS = """
@@ -48,7 +48,7 @@ def main(
         _choice(
             metavar="NAME",
             help="Such as swap, k-means, moment-search, or yours as FILE.py:NAME. [default: "
-            "fast-forward; with --next, energy-distance; with --problem, problem-driven]",
+            "fast-forward; with --next, energy-distance; with a model, problem-driven]",
         ),
     ] = None,
     probabilities: Annotated[
@@ -131,7 +131,10 @@ def main(
     ] = None,
     keep_means: Annotated[
         float | None,
-        _periods(metavar="SHARE", help="Keep each column's mean within this share, such as 0.01."),
+        _periods(
+            metavar="SHARE",
+            help="Keep each column's mean within this share. [default: 0.01, with no method named]",
+        ),
     ] = None,
     apply: Annotated[
         Path | None, _periods(metavar="FILE", help="Take the periods that --save wrote.")

@@ -1,18 +1,19 @@
 """Turn rows into the points that are compared, and assign them to the scenarios by distance."""
 
 import re
-from itertools import compress
 
 import numpy as np
 
 from methods.arrays import Indices, Matrix, Vector
 from methods.distances.costs import Costs
 from methods.distances.wasserstein import plan_for
-from methods.errors import InputError, unknown, warn
+from methods.errors import InputError, unknown
 from methods.method import Options
 from methods.rows import Rows, Scenarios
 
-_LOPSIDED = 100
+_UNLIKE = 10
+"""The ratio of two columns' deviations at which the lesser is 1% of a squared distance."""
+_ROUNDING = 4 * np.finfo(float).eps
 
 
 def mean_and_deviation(values: Matrix, weights: Vector) -> tuple[Vector, Vector]:
@@ -25,17 +26,16 @@ def mean_and_deviation(values: Matrix, weights: Vector) -> tuple[Vector, Vector]
     return mean, reach * np.sqrt(np.einsum("n,na,na->a", weights, centred, centred))
 
 
-def points_to_match(rows: Rows, options: Options, *, scale_free: bool) -> tuple[Matrix, Vector]:
-    """Give a point for each row, of what varies and has weight, and its coordinates' weights."""
+def points_to_match(rows: Rows, options: Options) -> tuple[Matrix, Vector]:
+    """A point for each row, of the columns that vary and count, and its coordinates' weights."""
     emphasis = _emphasis(rows.columns, options.column_weights or {})
-    steps = rows.by_step
-    deviation = _deviation_over_steps(steps, rows.weights)
-    counts = (emphasis > 0) & (steps != steps[0, 0]).any(axis=0).any(axis=0)
-    scale = emphasis
-    if options.standardize or (options.standardize is None and rows.has_periods):
-        scale = emphasis / np.where(counts, deviation, 1)
-    elif options.standardize is None and not scale_free and counts.any():
-        _warn_if_lopsided((deviation * emphasis)[counts], list(compress(rows.columns, counts)))
+    steps, deviation = rows.by_step, _deviations(rows)
+    counts = (emphasis > 0) & (deviation > 0)
+    standardize = options.standardize
+    if standardize is None:  # a user's column weights may have evened out the scales already
+        spreads = deviation[counts], (deviation * emphasis)[counts]
+        standardize = rows.has_periods or all(map(_are_unlike, spreads))
+    scale = emphasis / np.where(counts, deviation, 1) if standardize else emphasis
 
     blocks = _aggregated(steps, options.aggregate, rows)
     used = np.flatnonzero(counts & (blocks != blocks[0]).any(axis=0))
@@ -68,16 +68,37 @@ def assign_rows(scenarios: Scenarios) -> Indices:
 
 
 def matched_points(rows: Rows, options: Options) -> Matrix:
-    """Give the points of `points_to_match` alone, with no warning about their scales."""
-    return points_to_match(rows, options, scale_free=True)[0]
+    """The points of `points_to_match` alone."""
+    return points_to_match(rows, options)[0]
 
 
-def _deviation_over_steps(steps: Matrix, weights: Vector) -> Vector:
-    """Give each column one deviation over all steps, so that a quiet hour is not blown up."""
+def has_unlike_scales(rows: Rows) -> bool:
+    """Whether these are plain rows that are standardised by default, as with MW beside shares."""
+    if rows.has_periods:
+        return False
+    deviation = _deviations(rows)
+    return _are_unlike(deviation[deviation > 0])
+
+
+def _are_unlike(spreads: Vector) -> bool:
+    return len(spreads) > 1 and bool(spreads.max() > _UNLIKE * spreads.min())
+
+
+def _deviations(rows: Rows) -> Vector:
+    """Each column's one deviation over all steps, so that a quiet hour is not blown up.
+
+    It is 0 for a column that varies only by rounding, or only in rows of weight 0.
+    """
+    steps, weights = rows.by_step, rows.weights
+    if not weights.all():
+        steps, weights = steps[weights > 0], weights[weights > 0]
+    top, bottom = steps.max(axis=0).max(axis=0), steps.min(axis=0).min(axis=0)
+    varies = top - bottom > _ROUNDING * np.maximum(top, -bottom)
     _, length, width = steps.shape
     means, within = mean_and_deviation(steps.reshape(len(steps), -1), weights)
     _, between = mean_and_deviation(means.reshape(length, width), np.full(length, 1 / length))
-    return np.hypot(between, np.hypot.reduce(within.reshape(length, width)) / np.sqrt(length))
+    within = np.hypot.reduce(within.reshape(length, width)) / np.sqrt(length)
+    return np.where(varies, np.hypot(between, within), 0)
 
 
 def _aggregated(steps: Matrix, aggregate: str, rows: Rows) -> Matrix:
@@ -104,14 +125,3 @@ def _emphasis(columns: tuple[str, ...], column_weights: dict[str, float]) -> Vec
     if not emphasis.any():
         raise InputError("column_weights are all zero. Give at least one column some weight.")
     return emphasis
-
-
-def _warn_if_lopsided(spreads: Vector, names: list[str]) -> None:
-    widest, narrowest = spreads.argmax(), spreads.argmin()
-    if spreads[widest] > _LOPSIDED * spreads[narrowest]:
-        warn(
-            f'column "{names[widest]}" varies {spreads[widest] / spreads[narrowest]:.3g} times as '
-            f'much as "{names[narrowest]}" and will dominate the distances. Pass '
-            "`standardize=True` to give all columns the same say, or `standardize=False` if this "
-            "is meant."
-        )

@@ -97,6 +97,8 @@ class _Search:
         most = count if count <= 2 * _CANDIDATES else _CANDIDATES
         self.sample = thinned(np.full(count, 1 / count), most)[0]
         self.forced = np.isin(start.indices, request.forced)
+        sizes = np.bincount(self.own_season)[self.own_season]
+        self.least, self.greatest = np.array([self.limits.between(n) for n in sizes]).T
         # A forced row keeps its probability, as an extreme should, unless its season has no other.
         self.fixed = self.forced & np.isin(self.own_season, self.own_season[~self.forced])
 
@@ -233,9 +235,9 @@ class _Search:
     def _between(self, current: _Set) -> tuple[Vector, Vector]:
         """Give the limits on the probabilities. A free one is at least its row's own weight."""
         now = current.probabilities
-        least, greatest = self.limits.between(self.size // len(self.groups))
-        floor = np.maximum(least * self.shares, np.minimum(self.weights[current.chosen], now))
-        return np.where(self.fixed, now, floor), np.where(self.fixed, now, greatest * self.shares)
+        ceiling = self.greatest * self.shares
+        floor = np.maximum(self.least * self.shares, np.minimum(self.weights[current.chosen], now))
+        return np.where(self.fixed, now, floor), np.where(self.fixed, now, ceiling)
 
     def _tidied(self, probabilities: Vector, least: Vector, greatest: Vector) -> Vector:
         """Give a solver's probabilities without its rounding errors."""
@@ -255,7 +257,7 @@ class _Search:
         counts, one = now / unit, np.eye(self.size)
         low = np.ceil(np.maximum(least / unit, counts - 10) - 1e-9)
         # A forced row may go up to the next whole number.
-        cap = self.limits.between(self.size // len(self.groups))[1] * self.shares / unit
+        cap = self.greatest * self.shares / unit
         high = np.floor(np.minimum(np.where(self.fixed, low, counts + 10), cap) + 1e-9)
         members = 1.0 * (self.own_season == np.arange(len(self.groups))[:, None])
         sizes = [len(each) for each in self.groups]

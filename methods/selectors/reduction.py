@@ -32,6 +32,22 @@ class ReductionOptions(WassersteinOptions, frozen=True):
     )
 
 
+def allowed_distance(
+    request: Request, options: ReductionOptions, costs: Costs | None = None
+) -> float:
+    """The Wasserstein distance that `tolerance` stands for."""
+    assert options.tolerance is not None
+    costs = costs or Costs(request.points, options.order)
+    _, single = next(greedy_picks(costs, request.weights))
+    return options.tolerance * costs.distance(single) * (1 + TIE)
+
+
+def distance_of(choice: Choice, request: Request, options: ReductionOptions) -> float:
+    """The Wasserstein distance of a set from the rows that it was chosen from."""
+    selection = choice.indices, choice.probabilities
+    return wasserstein_distance(request.points, request.weights, *selection, options.order)
+
+
 def _cut_ranking(
     request: Request, options: ReductionOptions, costs: Costs, ranking: Iterator[tuple[int, float]]
 ) -> Choice:
@@ -48,13 +64,10 @@ def _cut_ranking(
     if options.tolerance is None:
         return first(request.size)
 
-    _, single = next(greedy_picks(costs, request.weights))
-    allowed = options.tolerance * costs.distance(single) * (1 + TIE)
+    allowed = allowed_distance(request, options, costs)
 
     def accurate(choice: Choice) -> bool:
-        selection = choice.indices, choice.probabilities
-        distance = wasserstein_distance(request.points, request.weights, *selection, options.order)
-        return distance <= allowed
+        return distance_of(choice, request, options) <= allowed
 
     for row, cost in ranking:
         rows.append(row)

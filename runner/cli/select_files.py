@@ -39,12 +39,12 @@ _NOT_CSV = ".xlsx", ".xls", ".parquet", ".json", ".gz", ".zip", ".nc", ".h5"
 _STORAGE_NOTE = (
     "PyPSA carries storage from one chosen period to the next, which is wrong. To link storage "
     "through the year, give the network itself to this command, as in: network.nc --size 12 "
-    "--problem pypsa --out reduced.nc"
+    "--out reduced.nc"
 )
 _NETWORK_NOTE = "For the reduced network, with its storage linked, pass --out reduced.nc."
 _BY_DISTANCE_NOTE = (
     "These periods were chosen without solving the network, so they may lack the few that decide "
-    "its capacities. --problem pypsa chooses for the capacities, and says what they truly cost."
+    "its capacities. Leave out --method to choose for the capacities and learn their true cost."
 )
 _SOLVING_NOTE = (
     "Solve the reduced network with network.optimize(extra_functionality=link_storage), after: "
@@ -93,6 +93,10 @@ class SelectFlags:
     @property
     def method_name(self) -> str:
         return self.method or ("problem-driven" if self.problem else DEFAULT_METHOD)
+
+    @property
+    def chooses(self) -> bool:
+        return not (self.apply or self.preview)
 
     @property
     def period_length(self) -> str | None:
@@ -243,8 +247,8 @@ def _check_lines(layout: str, by_calendar: bool, segmented: bool) -> None:
 
 def select_from_files(flags: SelectFlags) -> None:
     """Do what the flags ask. Nothing is written until every output has been made."""
-    if flags.has_network and flags.method == "problem-driven" and not flags.problem:
-        flags = replace(flags, problem=NETWORK_PROBLEM)
+    if flags.has_network and flags.method in (None, "problem-driven") and flags.chooses:
+        flags = replace(flags, problem=flags.problem or NETWORK_PROBLEM)
     flags.check()
     with prints_as_notes():
         table = read_input(flags.files, flags.reading, keep_gaps=flags.has_periods or flags.preview)
@@ -326,10 +330,11 @@ def _select_for(
     """Give the files of one set, which serves all of `variants`."""
     is_equal = FORMATS[flags.layout].equal and not resolve_method(flags.method_name).code
     keywords: dict[str, Any] = {"probabilities": "equal"} if is_equal else {}
-    keywords |= {"seed": flags.seed} | flags.options | {"problem": [v.problem for v in variants]}
+    keywords |= {"seed": flags.seed} | flags.options
+    keywords["problem"] = [each.problem for each in variants] or None
     if control.interrupted:
         note(f"No search was made for {describe(variants[0].columns)}: it gets the starting set.")
-    chosen, scenarios = select_from(history, flags.size, flags.method_name, control, **keywords)
+    chosen, scenarios = select_from(history, flags.size, flags.method, control, **keywords)
     tell_choice(chosen, scenarios, interrupted=control.interrupted)
     try:
         for variant in () if control.interrupted else variants:

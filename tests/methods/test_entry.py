@@ -8,7 +8,7 @@ import pytest
 
 from experiments.datasets.weather import generate_weather
 from methods import Evaluation, InputError, select, select_periods
-from methods.errors import NotApplicableError, SelectionWarning
+from methods.errors import NotApplicableError
 from tests.methods import plain
 
 THREE = [[0], [1], [2]]
@@ -41,12 +41,6 @@ THREE = [[0], [1], [2]]
 def test_bad_input_is_named(data, options, message):
     with pytest.raises(InputError, match=message):
         select(data, 1, **options)
-
-
-def test_lopsided_columns_are_warned_of():
-    points = plain.sample(20, 2)[0] * [1, 1000]
-    with pytest.warns(SelectionWarning, match='column "1" varies'):
-        select(points, 2)
 
 
 @pytest.mark.parametrize(

@@ -42,11 +42,11 @@ def test_errors_are_shares_of_a_columns_size_also_if_its_mean_is_zero_or_it_is_c
 
 def test_only_large_errors_of_periods_give_a_warning_which_says_what_to_do():
     with pytest.warns(SelectionWarning) as caught:
-        select_periods(two_steps(wind=[1, 1, 2, 2, 9, 9]), 1)
+        select_periods(two_steps(wind=[1, 1, 2, 2, 9, 9]), 1, "swap")
     assert "`keep_means=0.01`" in str(caught[0].message)
     assert "`include='max:wind'`" in str(caught[1].message)
     with warnings.catch_warnings(action="error"):
-        select_periods(two_steps(wind=[99, 99, 100, 100, 103, 103]), 1)
+        select_periods(two_steps(wind=[99, 99, 100, 100, 103, 103]), 1, "swap")
         assert select([[1], [2], [9]], 1).errors is None
 
 
@@ -138,7 +138,6 @@ def test_a_tolerance_out_of_reach_gives_the_nearest_set_and_says_how_near():
     [
         ({"size": 2, "method": "problem-driven"}, "cannot go with problem-driven"),
         ({"size": 2, "method": first}, "keep_means"),
-        ({"tolerance": 0.5}, "needs a `size`"),
         ({"size": 2, "keep_means": 5}, "less than 1"),
     ],
 )

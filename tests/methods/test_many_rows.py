@@ -60,7 +60,7 @@ def test_a_tolerance_cannot_be_met_approximately():
 @pytest.mark.filterwarnings("error")
 def test_a_choice_of_hours_warns_before_it_begins():
     with pytest.raises(SelectionWarning, match=r"2,000,000 rows, which takes roughly 2 hours"):
-        select(np.arange(2e6)[:, None], 10)
+        select(np.arange(2e6)[:, None], 10, "fast-forward")
 
 
 @pytest.mark.parametrize(

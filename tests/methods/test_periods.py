@@ -113,7 +113,9 @@ def test_matching_is_on_standardised_blocks_and_the_output_is_original(aggregate
     table = series(steps=24 * 40, columns="zam") * [1000, 1, 1]
     scaled = (table / table.std(ddof=0) * [1, 0, 2]).to_numpy()
     by_hand = select(scaled.reshape(40, blocks, -1, 3).mean(axis=2).reshape(40, -1), 4)
-    chosen = select_periods(table, 4, aggregate=aggregate, column_weights={"a": 0, "m": 2})
+    chosen = select_periods(
+        table, 4, "fast-forward", aggregate=aggregate, column_weights={"a": 0, "m": 2}
+    )
     assert chosen.indices.tolist() == by_hand.indices.tolist()
     lines = chosen.apply(table)
     assert list(lines.columns) == ["scenario", "probability", "time", "z", "a", "m"]
