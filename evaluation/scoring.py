@@ -12,7 +12,7 @@ from methods.data.matching import matched_points
 from methods.distances.moments import MomentOptions, Moments
 from methods.distances.wasserstein import wasserstein_distance
 from methods.method import Options
-from methods.problem import RiskLevel
+from methods.problem import RiskLevel, counted_rows
 
 _MOST_MOMENT_COLUMNS = 500
 
@@ -35,6 +35,7 @@ class Score:
 
 def score(problem: Problem, solution: Solution, rows: Rows) -> Score:
     """Judge a solution's decision on `rows`."""
+    rows = counted_rows(problem, rows)
     return score_evaluated(solution, problem.evaluate(solution.decision, rows), rows)
 
 

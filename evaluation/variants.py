@@ -20,6 +20,9 @@ from methods.users.code import UserCode
 
 MOST_VARIANTS = 10_000
 _WHERE = "the problem"
+_USERS_REVISION = 2
+"""Raised whenever users' models get other results, so that stored ones are not served for them.
+It holds for all users' problems, since a class or function of theirs may use a Pyomo model."""
 
 
 @dataclass(frozen=True)
@@ -123,7 +126,7 @@ def _users(code: UserCode, parameters: Mapping[str, Any], most: int) -> list[Var
         Variant(
             UserProblem(code, given, picks),
             {column: point[column] for column in shown},
-            (code.content, sorted(point.items())),
+            (code.content, sorted(point.items()), _USERS_REVISION),
         )
         for picks, point in _points(grid, most)
     ]

@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from numbers import Real
@@ -23,6 +24,19 @@ if TYPE_CHECKING:
 
 Decision = Mapping[str, float]
 Sense = Literal["min", "max"]
+
+
+class UnknownSenseError(InputError):
+    """A problem was asked for its sense, which it only learns by building a row."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "the model's sense comes from its objective, so it is not known until a row has been "
+            "built. Call check first."
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return UnknownSenseError, ()
 
 
 @dataclass(frozen=True)
@@ -197,7 +211,7 @@ class Problem(Protocol):
 
     def optimum(self, rows: Rows) -> Solution | None:
         """Give the best decision for all `rows`, or None where that is out of reach."""
-        return self.solve(Scenarios.whole(rows))
+        return self.solve(Scenarios.whole(counted_rows(self, rows)))
 
     def plot(self, results: "pd.DataFrame", optima: "pd.DataFrame", title: str) -> "Figure | None":
         """Draw some of a sweep's `results` beside the `optima` under a `title`, or give None."""
@@ -251,8 +265,30 @@ class SeparableProblem(Problem):
         )
 
     def evaluate(self, decision: Decision, rows: Rows) -> Evaluation:
-        """Give the summary of the outcomes of `decision` on `rows`."""
-        return self.summarise(decision, self.outcomes(decision, rows), rows.weights)
+        """Return the summary of the outcomes on `rows`. One of weight 0 contributes 0."""
+        counted = rows.with_weight()
+        evaluation = self.summarise(decision, self.outcomes(decision, counted), counted.weights)
+        return evaluation if counted is rows else _padded(evaluation, rows.weights > 0)
+
+
+def _padded(evaluation: Evaluation, counted: NDArray[np.bool_]) -> Evaluation:
+    """Return an evaluation of the `counted` rows as one of all rows, with zeros for the others."""
+
+    def pad(values: Any) -> Any:
+        if values is None:
+            return None
+        values = np.asarray(values)
+        padded = np.zeros((len(counted), *values.shape[1:]), values.dtype)
+        padded[counted] = values
+        return padded
+
+    return replace(
+        evaluation,
+        contributions=pad(evaluation.contributions),
+        infeasible=pad(evaluation.infeasible),
+        features=pad(evaluation.features),
+        risks=[replace(each, severities=pad(each.severities)) for each in evaluation.risks],
+    )
 
 
 class ChronologicalProblem(Problem):
@@ -291,6 +327,19 @@ def is_chronological(problem: object) -> bool:
     return getattr(problem, "chronological", False) is True
 
 
+def counted_rows(problem: object, rows: Rows) -> Rows:
+    """Return `rows` without those of weight 0, unless the problem needs their whole sequence."""
+    return rows if is_chronological(problem) or is_staged(problem) else rows.with_weight()
+
+
+def known_sense(problem: Any) -> Sense | None:
+    """Return the problem's sense, or None if it has to build a row first."""
+    try:
+        return problem.sense
+    except UnknownSenseError:
+        return None
+
+
 def feasible_weights(weights: Vector, infeasible: NDArray[np.bool_]) -> Vector | None:
     """Give the weights of the feasible rows alone, summing to 1, or None if they have none."""
     if not infeasible.any():
@@ -305,13 +354,21 @@ def check_problem(problem: object) -> None:
     if is_staged(problem):
         kind, parts = "a multi-stage problem", ["sense", "initial_state", "move"]
     for name in parts:
-        if not hasattr(problem, name):
+        if not _has(problem, name):
             raise InputError(
                 f"{kind} needs sense, {parts[1]} and {parts[2]}, but {type(problem).__name__} has "
                 f"no {name}. evaluation.load_problem makes problems from a name or a Pyomo model."
             )
-    if (sense := getattr(problem, "sense", None)) not in ("min", "max"):
-        raise InputError(f'a problem\'s sense must be "min" or "max", not {sense!r}.')
+    with suppress(UnknownSenseError):
+        if (sense := getattr(problem, "sense", None)) not in ("min", "max"):
+            raise InputError(f'a problem\'s sense must be "min" or "max", not {sense!r}.')
+
+
+def _has(problem: object, name: str) -> bool:
+    try:
+        return hasattr(problem, name)
+    except UnknownSenseError:
+        return True
 
 
 def shortfall(sense: Sense, value: float, best: float) -> float:

@@ -25,11 +25,12 @@ class Rows:
         weights: One for each row. None is negative, and they sum to 1.
         columns: The columns' names.
         labels: What names each row: a DataFrame's index values, or text if it comes from a file.
-        means: Each column's mean over all the rows that scenarios are selected from.
+        means: Each column's mean over the rows of any weight that scenarios are selected from.
         step_hours: The length of a period's steps.
         seasons: The number of each period's season, if there are seasons.
         times: When each row or period starts, on the data's own clock, if the rows have times.
         source: The network that the periods were cut from, for the problem "pypsa"; else None.
+        overlap: How many earlier rows each row overlaps, as returns over several days do.
 
     Example:
         >>> rows = Rows.of([[1, 10], [3, 30]], weights=[1, 3])
@@ -46,6 +47,7 @@ class Rows:
     seasons: Indices | None = None
     times: "pd.DatetimeIndex | None" = None
     source: Any = field(default=None, repr=False)
+    overlap: int = 0
 
     @classmethod
     def of(cls, data: Any, weights: Any = None) -> "Rows":
@@ -53,7 +55,10 @@ class Rows:
         if isinstance(data, Rows):
             if weights is None:
                 return data
-            return replace(data, weights=normalised(weights, data.labels))
+            shares = normalised(weights, data.labels)
+            if np.array_equal(shares > 0, data.weights > 0):
+                return replace(data, weights=shares)
+            return replace(data, weights=shares, means=data.by_step[shares > 0].mean(axis=(0, 1)))
         values = np.ascontiguousarray(numbers_of(data))
         count, width = values.shape
         labels, columns, times = range(count), tuple(map(str, range(width))), None
@@ -68,7 +73,9 @@ class Rows:
                 "finite number. Drop or fill such rows first."
             )
         shares = normalised(weights, labels)
-        return Rows(values, shares, columns, labels, values.mean(axis=0), times=times)
+        means = (values if shares.all() else values[shares > 0]).mean(axis=0)
+        overlap = getattr(data, "attrs", {}).get("overlap", 0)
+        return Rows(values, shares, columns, labels, means, times=times, overlap=overlap)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -95,7 +102,13 @@ class Rows:
             None if self.seasons is None else self.seasons[positions],
             None if self.times is None else self.times[positions],
             self.source,
+            self.overlap,
         )
+
+    def with_weight(self) -> "Rows":
+        """Return the rows whose weight is above 0."""
+        kept = np.flatnonzero(self.weights)
+        return self if len(kept) == len(self) else self.take(kept, self.weights[kept])
 
     def by_season(self) -> list[Indices]:
         """Give the positions of each season's rows; all together if there are no seasons."""

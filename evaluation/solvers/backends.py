@@ -1,5 +1,6 @@
 """Hand a program to the chosen solver: to HiGHS directly, or to another one through Pyomo."""
 
+import math
 from functools import lru_cache
 from typing import Any
 
@@ -13,6 +14,7 @@ from evaluation.solvers.choice import SolverChoice
 from evaluation.solvers.linear_program import Optimum, QuadraticError, minimise
 from evaluation.solvers.scaling import LinearProgram
 from methods import InputError
+from methods.search.time_limit import check_time, seconds_left
 
 _OPTIONS = {"small_matrix_value": 1e-12, "mip_abs_gap": 0.0, "qp_regularization_value": 1e-11}
 
@@ -36,7 +38,7 @@ def minimise_with(choice: SolverChoice, program: LinearProgram, hints: dict[str,
     if program.hessian is not None:
         _check_quadratic(choice, program)
     if not choice.is_highs:
-        return through_pyomo.minimise(choice, program)
+        return _minimise_through_pyomo(choice, program)
     limits = {"mip_rel_gap": choice.mip_gap, "time_limit": choice.solve_time_limit}
     given = {name: value for name, value in limits.items() if value is not None}
     return minimise(
@@ -49,6 +51,17 @@ def minimise_with(choice: SolverChoice, program: LinearProgram, hints: dict[str,
         hessian=program.hessian,
         offset=program.offset if choice.may_stop_early else None,
     )
+
+
+def _minimise_through_pyomo(choice: SolverChoice, program: LinearProgram) -> Optimum:
+    """Solve within a search's time limit. What is found as that runs out is not used."""
+    check_time()
+    if math.isfinite(left := seconds_left()) and through_pyomo.has_time_limit(choice):
+        choice = choice.within(left + 1)
+    try:
+        return through_pyomo.minimise(choice, program)
+    finally:
+        check_time()
 
 
 def _check_quadratic(choice: SolverChoice, program: LinearProgram) -> None:

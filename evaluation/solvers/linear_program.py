@@ -15,6 +15,7 @@ from methods.arrays import Vector
 from methods.errors import NoOptimumError
 from methods.search.highs import Bounds, pass_program, run_interruptibly
 from methods.search.threads import solver_threads
+from methods.search.time_limit import check_time
 
 _Status = highspy.HighsModelStatus
 MIP_GAP = 1e-7
@@ -164,6 +165,7 @@ def solve_from(
 
 def optimum_of(solver: Any, *, quick: bool = True) -> Optimum:
     """Solve a loaded program. Unless it is small and `quick`, as an LP is, Ctrl-C interrupts it."""
+    check_time()
     if quick and solver.getNumNz() < _QUICK_ENTRIES:
         solver.run()
     else:

@@ -21,6 +21,7 @@ from methods import Outcomes
 from methods.arrays import Vector
 
 _BATCH_COLUMNS = 1500  # about the size at which a solve costs least per row
+_FRACTION = 1e-5  # how far from a whole number an integer of the decision may be
 _FAILURES = InfeasibleError, UnboundedError, OutOfTimeError, PrecisionError, QuadraticError
 
 
@@ -59,6 +60,8 @@ class _Batch:
         # A row's data may bound the first stage; crossed bounds then make it infeasible.
         slack = 1e-9 * (min(np.abs(decision).max(initial=0), 1) + np.abs(decision))
         beyond = (decision < lower[fixed] - slack) | (decision > upper[fixed] + slack)
+        whole = np.concatenate([each.integer for each in programs])[fixed]
+        beyond |= whole & (np.abs(decision - decision.round()) > _FRACTION)
         lower[fixed] = upper[fixed] = decision
         linear = all(each.has_linear_recourse for each in programs)
         try:

@@ -111,6 +111,8 @@ class Program:
     """1 if the outcomes are maximised, and −1 if they are minimised."""
     squares: Squares | None = None
     gauges: tuple[Gauge, ...] = ()
+    probability: float | None = None
+    """The probability that a model of one scenario states for itself, if any."""
 
     def numbers(self) -> dict[str, list[Any]]:
         """Give the exact contents of each field that holds numbers, for comparing programs."""

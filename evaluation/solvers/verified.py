@@ -1,5 +1,6 @@
 """Solve a program of any scale, and hold the answer to the program as it was written."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -54,12 +55,19 @@ def minimise_verified(
             doubts.append(doubt)
     fixed = program.columns[0] == program.columns[1]
     rest = with_whole_sides(_without_fixed(program))
-    for quantile in 0.5, 0:  # most limits may be loose ones, far above the solution
+    # Most limits may be loose ones, far above the solution, so the least is tried as the unit too.
+    attempts = [(0.5, False), (0, False), *[(0.5, True)] * bool(rest.integer.any())]
+    for quantile, strict in attempts:
+        scaling = Scaling.balanced(rest, quantile)
         try:
-            best = _attempt(program, rest, Scaling.balanced(rest, quantile), choice, options)
+            best = _attempt(program, rest, scaling, choice, options, strict=strict)
         except PrecisionError as doubt:
             doubts.append(doubt)
             continue
+        except InfeasibleError:
+            if not strict:
+                raise
+            break
         slopes = (program.costs - best.duals @ program.matrix) * (not rest.integer.any())
         values = np.where(fixed, program.columns[0], best.values)
         return Optimum(values, np.where(fixed, slopes, best.reduced_costs), best.duals, best.slack)
@@ -94,12 +102,18 @@ def _attempt(
     scaling: Scaling,
     choice: SolverChoice,
     options: dict[str, Any],
+    *,
+    strict: bool = False,
 ) -> Optimum:
-    """Solve `program`, which has the rows and columns of `written`, in one choice of units."""
+    """Solve `program`, which has the rows and columns of `written`, in one choice of units.
+
+    Branch and bound may use up its tolerance on a row whose continuous terms are all near 0. A
+    `strict` attempt has the least tolerance, and then solves for the continuous columns again.
+    """
     scaled = scaling.apply(program)
     if scaled.integer.any():
         scaled, tolerance = _tamed(written, scaled)
-        options = options | {"mip_feasibility_tolerance": tolerance}
+        options = options | {"mip_feasibility_tolerance": 1e-9 if strict else tolerance}
     try:
         best = minimise_with(choice, scaled, options)
     except UnboundedError:
@@ -112,6 +126,8 @@ def _attempt(
         row = int(scaled.entry_rows[scaled.sizes.argmax()]) if len(scaled.sizes) else None
         raise PrecisionError(f"has numbers too far apart ({error}). {_RESCALE}", row) from None
     values = np.where(scaled.integer, best.values.round(), best.values).clip(*scaled.columns)
+    if strict:
+        values = _with_integers_fixed(scaled, values, choice)
     noise = 1e-13 * min(np.abs(values).max(initial=0), 1)
     values[np.abs(values) < noise] = 0
     _verify(written, scaled, best.values, values)
@@ -121,6 +137,24 @@ def _attempt(
         best.duals * scaling.rows / scaling.objective,
         best.slack / scaling.objective if best.slack > 1e-9 else 0.0,
     )
+
+
+def _with_integers_fixed(scaled: LinearProgram, values: Vector, choice: SolverChoice) -> Vector:
+    """Return the best point with the integers of `values`, or `values` if that is any worse."""
+    lower, upper = (np.where(scaled.integer, values, side) for side in scaled.columns)
+    rest = replace(scaled, columns=(lower, upper), integer=np.zeros_like(scaled.integer))
+    try:
+        again = minimise_with(choice.for_row_lps(), rest, {"presolve": "on"})
+    except ArithmeticError:
+        return values
+    loss = scaled.costs @ (again.values - values)
+    is_as_good = not again.slack and loss <= _cost_allowance(scaled, values)
+    return again.values.clip(lower, upper) if is_as_good else values
+
+
+def _cost_allowance(scaled: LinearProgram, values: Vector) -> float:
+    """Return by how much the objective at `values` may change and still count as the same."""
+    return 10 * _TOLERANCE * float(np.abs(scaled.costs * values).sum() + 1e-2)
 
 
 def _verify(written: LinearProgram, scaled: LinearProgram, found: Vector, values: Vector) -> None:
@@ -137,7 +171,7 @@ def _verify(written: LinearProgram, scaled: LinearProgram, found: Vector, values
         _refuse_huge_limits(scaled)
         raise PrecisionError(f"is broken by the solver's solution. {_RESCALE}", row)
     changes = np.abs(scaled.costs * (values - found))
-    if changes.sum() > 10 * _TOLERANCE * (np.abs(scaled.costs * values).sum() + 1e-2):
+    if changes.sum() > _cost_allowance(scaled, values):
         reason = f"is not kept to its domain exactly enough for its cost. {_RESCALE}"
         raise PrecisionError(reason, column=int(changes.argmax()))
 

@@ -20,6 +20,7 @@ from methods import (
     Selection,
 )
 from methods.arrays import Indices
+from methods.call_cache import caching
 from methods.data.history import History
 from methods.errors import validated, warn
 from methods.problem import is_chronological, shortfall
@@ -62,6 +63,7 @@ class GapInterval:
     block: int
 
 
+@caching()
 def optimality_gap(
     problem: Any,
     data: Any,
@@ -119,7 +121,7 @@ def optimality_gap(
     problem = CheckedProblem(problem)
     _check_rows_stand_alone(problem)
     scenarios = _scenarios_of(data, selection, weights)
-    rows = scenarios.history
+    rows = scenarios.history.with_weight()
     check_gap(problem, rows, settings)
     problem.check(rows)
     evaluation = problem.evaluate(problem.solve(scenarios).decision, rows)

@@ -47,14 +47,28 @@ class Built:
     """1 if the outcomes are maximised, and −1 if they are minimised."""
     titles: tuple[str, ...] = ()
     """What `first` are called, if not by their own names."""
+    probability: float | None = None
+    """The scenario's own probability, if it is an mpi-sppy model that states one."""
 
 
 def build_model(declared: Declared, parameters: Mapping[str, Any], scenarios: Rows) -> Built:
     """Build the model on `scenarios`. A `ScenarioModel` takes just one."""
-    return build_from(declared, parameters, arguments_for(declared, scenarios))
+    model = _call(declared, parameters, *_arguments(declared, scenarios))
+    if isinstance(declared, ScenarioModel):
+        return _one_scenario(declared, model)
+    if any(True for _ in model.component_objects(pyo.Objective, active=True)):
+        raise InputError(f'leave the objective out: it is made from "{declared.outcome}".')
+    first, count = _variables(model, declared.first_stage), len(scenarios)
+    outcome = find_part(model, declared.outcome, pyo.Expression, pyo.Var)
+    if not outcome.is_indexed() or set(outcome) != set(range(count)):
+        raise InputError(
+            f'"{declared.outcome}" must be indexed by scenarios.index, and only by it.'
+        )
+    outcomes = [outcome[s] for s in range(count)]
+    return Built(model, first, outcomes, 1 if declared.sense == "max" else -1)
 
 
-def arguments_for(declared: Declared, scenarios: Rows) -> tuple[Any, ...]:
+def _arguments(declared: Declared, scenarios: Rows) -> tuple[Any, ...]:
     """Give `scenarios` in the form in which the user's `build` takes them."""
     if not isinstance(declared, ScenarioModel):
         return scenarios.frame(range(len(scenarios))), scenarios.weights.copy()
@@ -68,25 +82,6 @@ def arguments_for(declared: Declared, scenarios: Rows) -> tuple[Any, ...]:
     if isinstance(declared, StageModel) and scenarios.times is not None:
         row.attrs["time"] = scenarios.times[0]
     return (row,)
-
-
-def build_from(
-    declared: Declared, parameters: Mapping[str, Any], arguments: tuple[Any, ...]
-) -> Built:
-    """Build the model on what `arguments_for` gave."""
-    model = _call(declared, parameters, *arguments)
-    if isinstance(declared, ScenarioModel):
-        return _one_scenario(declared, model)
-    if any(True for _ in model.component_objects(pyo.Objective, active=True)):
-        raise InputError(f'leave the objective out: it is made from "{declared.outcome}".')
-    first, count = _variables(model, declared.first_stage), len(arguments[1])
-    outcome = find_part(model, declared.outcome, pyo.Expression, pyo.Var)
-    if not outcome.is_indexed() or set(outcome) != set(range(count)):
-        raise InputError(
-            f'"{declared.outcome}" must be indexed by scenarios.index, and only by it.'
-        )
-    outcomes = [outcome[s] for s in range(count)]
-    return Built(model, first, outcomes, 1 if declared.sense == "max" else -1)
 
 
 def find_part(model: Any, name: str, *kinds: type) -> Any:
@@ -119,7 +114,9 @@ def _one_scenario(declared: ScenarioModel, model: Any) -> Built:
         return Built(model, ends, objectives, sign, 2 * tuple(incoming))
     names = declared.first_stage
     first = _root_variables(model) if names is None else _variables(model, names)
-    return Built(model, first, objectives, sign)
+    own = getattr(model, "_mpisppy_probability", None)  # a number, a Param, or "uniform"
+    probability = None if own is None or isinstance(own, str) else float(pyo.value(own))
+    return Built(model, first, objectives, sign, probability=probability)
 
 
 def _states(declared: StageModel, model: Any) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -2,8 +2,7 @@
 
 import copy
 import math
-import operator
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -27,25 +26,8 @@ def compile_model(
 ) -> Program:
     """Build the model on `scenarios`, and give it as matrices. What they cannot hold is refused."""
     parts = Parts(build_model(declared, parameters, scenarios), limits)
-    return program_of(parts, namer(declared, parameters, scenarios, limits))
-
-
-def namer(
-    declared: Declared, parameters: Mapping[str, Any], scenarios: Rows, limits: Sequence[Limit]
-) -> Callable[[], Names]:
-    """Give a function that builds the model again, to learn what it calls its parts."""
-    # A copy, since programs are cached for as long as `declared` lives.
-    return partial(_names, copy.copy(declared), parameters, scenarios, limits)
-
-
-def _read_constraint(constraint: Any) -> tuple[Any, _Sides]:
-    """Give a constraint's linear terms, and its two sides."""
-    lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
-    return _linear_terms(body, constraint), (lower, upper)
-
-
-def program_of(parts: "Parts", names: Callable[[], Names]) -> Program:
-    """Give a model's parts as matrices."""
+    # A copy, since programs are cached for no longer than `declared` lives.
+    names = partial(_names, copy.copy(declared), parameters, scenarios, limits)
     columns = parts.columns
     matrix, constants = columns.matrix(parts.bodies, parts.constraints)
     lower, upper = _bounds(parts.sides, parts.constraints)
@@ -58,7 +40,7 @@ def program_of(parts: "Parts", names: Callable[[], Names]) -> Program:
     )
     return Program(
         parts.titles or tuple(each.name for each in parts.first),
-        *parts.domains,
+        *_domains(columns.variables),
         matrix,
         rows,
         *columns.matrix(parts.values, parts.outcomes),
@@ -66,48 +48,35 @@ def program_of(parts: "Parts", names: Callable[[], Names]) -> Program:
         parts.sign,
         _squares(parts),
         parts.gauges,
+        parts.probability,
     )
 
 
 class Parts:
-    """A built model's components, in the order of a program's rows and columns.
+    """A built model's components, in the order of a program's rows and columns."""
 
-    `remember` may answer for a part that it has read before.
-    """
-
-    def __init__(
-        self,
-        built: Built,
-        limits: Sequence[Limit],
-        remember: Callable[[Hashable, Callable[[], Any]], Any] = lambda key, read: read(),
-    ) -> None:
+    def __init__(self, built: Built, limits: Sequence[Limit]) -> None:
         self.model = model = built.model
         self.first, self.outcomes, self.sign = built.first, built.outcomes, built.sign
         self.titles, self.columns = built.titles, _Columns(self.first)
+        self.probability = built.probability
         self.constraints = list(model.component_data_objects(pyo.Constraint, True, STEADY))
         self.bodies: list[_Linear] = []
         self.sides: list[_Sides] = []
         for each in self.constraints:
-            terms, sides = remember(id(each), partial(_read_constraint, each))
-            self.bodies.append(self.columns.numbered(terms))
-            self.sides.append(sides)
+            lower, body, upper = each.to_bounded_expression(evaluate_bounds=True)
+            self.bodies.append(self.columns.linear(body, each))
+            self.sides.append((lower, upper))
         for place, each in enumerate(self.first if self.titles else ()):
             if (column := self.columns.number(each)) != place:  # it both comes in and goes out
                 self.add_row(each, ([place, column], [1.0, -1.0], 0.0), (0, 0))
         self.values: list[_Linear] = []
         self.squares: list[tuple[int, int, int, float]] = []
         for number, each in enumerate(self.outcomes):
-            linear, squares = self.columns.quadratic(
-                remember(id(each), partial(_read_outcome, each))
-            )
+            linear, squares = self.columns.quadratic(_read_outcome(each))
             self.values.append(linear)
             self.squares += [(number, *term) for term in squares]
         self.gauges = add_gauges(self, limits)
-        variables = self.columns.variables
-        # A row with a coefficient of 0 may lack a variable, or meet it later.
-        known, domains = remember("domains", lambda: (variables, _domains(variables)))
-        is_same = len(known) == len(variables) and all(map(operator.is_, known, variables))
-        self.domains: tuple[Any, Any] = domains if is_same else _domains(variables)
 
     def add_row(self, owner: Any, body: _Linear, sides: _Sides) -> int:
         """Add a row under the name of its `owner`, and give its number."""

@@ -28,10 +28,18 @@ from evaluation.user_models.row_programs import RowPrograms
 from evaluation.user_models.settings import split_parameters
 from evaluation.user_models.severities import limited_outcomes
 from evaluation.user_models.two_stage import TwoStage
-from methods import Evaluation, InputError, Outcomes, Rows, SeparableProblem, Solution
+from methods import Evaluation, InputError, Outcomes, Rows, Scenarios, SeparableProblem, Solution
 from methods.arrays import Vector
+from methods.call_cache import cached, caching
 from methods.errors import NoOptimumError
-from methods.problem import Decision, FirstStage, Sense, feasible_weights, shortfall
+from methods.problem import (
+    Decision,
+    FirstStage,
+    Sense,
+    UnknownSenseError,
+    feasible_weights,
+    shortfall,
+)
 
 _TRIAL_ROWS, _TRIAL_SECONDS = 5, 1.0
 _COUPLED = (
@@ -51,35 +59,50 @@ class PyomoProblem(SeparableProblem):
         supplied = 2 if isinstance(declared, TwoStage) else 1
         self._own, self.risk, self._choice = split_parameters(declared.build, supplied, parameters)
         check_solver(self._choice)
-        self._rows = RowPrograms(declared, self._own, declared.limits)
+        self._sense = declared.sense if isinstance(declared, TwoStage) else None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return PyomoProblem, (self.declared, self.parameters)
 
     @property
     def sense(self) -> Sense:
-        """A `ScenarioModel`'s is "min" until a row has been built, as `check` and `solve` do."""
-        if isinstance(self.declared, TwoStage):
-            return self.declared.sense
-        return "max" if (first := self._rows.first) and first.sign > 0 else "min"
+        """A `ScenarioModel`'s is unknown until a row has been built, as `check` and `solve` do."""
+        if self._sense is None:
+            raise UnknownSenseError
+        return self._sense
 
+    @caching()
     def check(self, rows: Rows) -> None:
         """Try the model briefly on a few rows, so that its mistakes show before a sweep starts.
 
         That those rows have no optimum is no mistake, unless they are all that there are.
         """
-        some = np.unique(np.linspace(0, len(rows) - 1, _TRIAL_ROWS).astype(np.int64))
-        trial = rows.take(some, np.full(len(some), 1 / len(some)))
+        counted = rows.with_weight()
+        some = np.unique(np.linspace(0, len(counted) - 1, _TRIAL_ROWS).astype(np.int64))
+        trial = counted.take(some, np.full(len(some), 1 / len(some)))
+        if any(each.probability is not None for each in self._programs(trial)):
+            self._check_probabilities(rows)
         if not has_time_limit(self._choice):
             self._extensive_form(trial)
             return
-        whole = len(some) == len(rows) and not self.declared.limits  # which turn on the weights
+        whole = len(some) == len(counted) and not self.declared.limits  # which need the weights
         with suppress(StoppedError if whole else NoOptimumError):
             self._solve(trial, self._choice.within(_TRIAL_SECONDS))
 
+    @caching()
     def solve(self, scenarios: Rows) -> Solution:
-        return self._solve(scenarios, self._choice)
+        self._check_probabilities(scenarios)
+        return self._solve(scenarios.with_weight(), self._choice)
 
+    def optimum(self, rows: Rows) -> Solution:
+        return self.solve(rows)
+
+    @caching()
+    def evaluate(self, decision: Decision, rows: Rows) -> Evaluation:
+        self._check_probabilities(rows)
+        return super().evaluate(decision, rows)
+
+    @caching()
     def outcomes(self, decision: Decision, rows: Rows) -> Outcomes:
         return self._outcomes(decision, rows, self._choice)
 
@@ -87,8 +110,6 @@ class PyomoProblem(SeparableProblem):
         infeasible = np.isnan(outcomes.values)
         if (kept := feasible_weights(weights, infeasible)) is None:
             return Evaluation(math.nan, outcomes.values, infeasible, gap=outcomes.gap)
-        if not (isinstance(self.declared, TwoStage) or self._rows.first):
-            raise InputError("the model's sense is not yet known here. Call check first.")
         sign = 1 if self.sense == "max" else -1
         gains, risk_weight = sign * np.nan_to_num(outcomes.values), self.risk.risk_weight
         tail = Tail.of(gains, kept, self.risk.alpha)
@@ -108,9 +129,10 @@ class PyomoProblem(SeparableProblem):
             value, contributions, infeasible, metrics, features, tuple(risks), outcomes.gap
         )
 
+    @caching()
     def first_stage(self, rows: Rows) -> FirstStage | None:
         """Give one row's first stage if its recourse is an LP. `outcomes` tell of the others."""
-        program = self._rows.at(rows, int(rows.weights.argmax()))
+        (program,) = self._programs(rows.take(np.array([rows.weights.argmax()]), np.ones(1)))
         if not _is_convex(program):
             return None
         count, (lower, upper) = len(program.first_stage), program.columns
@@ -124,6 +146,30 @@ class PyomoProblem(SeparableProblem):
             **self.risk.model_dump(),
         )
 
+    def _programs(self, rows: Rows) -> tuple[Program, ...]:
+        """Return each row's program, and note the sense that they have."""
+        built = cached(
+            self, "rows", partial(RowPrograms, self.declared, self._own, self.declared.limits)
+        )
+        programs = _alike(built.of(rows))
+        self._sense = "max" if programs[0].sign > 0 else "min"
+        return programs
+
+    def _check_probabilities(self, rows: Rows) -> None:
+        """Refuse to take rows as equally likely if their models say that they are not."""
+        weights = (rows.history if isinstance(rows, Scenarios) else rows).weights
+        if isinstance(self.declared, TwoStage) or np.ptp(weights):
+            return
+        rows = rows.with_weight()
+        pairs = zip(self._programs(rows), rows.labels, strict=True)
+        own = {each.probability: label for each, label in pairs if each.probability is not None}
+        if own and not math.isclose(least := min(own), most := max(own), rel_tol=1e-6):
+            raise InputError(
+                f"the rows have equal weights, but the model gives {own[least]} the probability "
+                f"{least:g} and {own[most]} {most:g}, in _mpisppy_probability. Pass the "
+                "probabilities as `weights`, or take them out of the model."
+            )
+
     def _extensive_form(self, scenarios: Rows) -> Program:
         if isinstance(self.declared, TwoStage):
             program = compile_model(self.declared, self._own, scenarios)
@@ -132,7 +178,7 @@ class PyomoProblem(SeparableProblem):
                 raise InputError(_COUPLED.format(coupling))
             if not self.declared.limits:
                 return program
-        return limited(_alike(self._rows.of(scenarios)), scenarios.weights, self.declared.limits)
+        return limited(self._programs(scenarios), scenarios.weights, self.declared.limits)
 
     def _solve(self, scenarios: Rows, choice: SolverChoice) -> Solution:
         program, weights = self._extensive_form(scenarios), scenarios.weights
@@ -152,7 +198,7 @@ class PyomoProblem(SeparableProblem):
         noise = 1e-4 * scale + 1e-6 * min(price, 1)
         worse = shortfall(self.sense, apart.value, value)
         # Together, a scenario may fail a chance constraint to save money. By itself it may not.
-        excused = apart.gap or _may_fail_by_choice(self._rows.at(scenarios, 0))
+        excused = apart.gap or _may_fail_by_choice(self._programs(scenarios)[0])
         if worse < -slack - noise or (worse > noise and not excused):
             raise InputError(_COUPLED.format(_APART.format(value, f"{apart.value:.6g}")))
         if slack or (excused and worse > 1e-2 * noise):
@@ -160,7 +206,7 @@ class PyomoProblem(SeparableProblem):
         return Solution(decision, apart.value)
 
     def _outcomes(self, decision: Decision, rows: Rows, choice: SolverChoice) -> Outcomes:
-        programs = _alike(self._rows.of(rows))
+        programs = self._programs(rows)
         names = programs[0].first_stage
         if odd := set(names) ^ set(decision):
             raise InputError(
@@ -169,7 +215,9 @@ class PyomoProblem(SeparableProblem):
             )
         fixed = tuple(float(decision[name]) for name in names)
         with expecting_an_optimum(f"these {len(rows)} rows", partial(_none_feasible, rows)):
-            found = _outcomes(programs, fixed, self.declared.limits, choice)
+            # A decision is often judged again at once, under another risk.
+            recent = cached(self.declared, "outcomes", lambda: lru_cache(maxsize=8)(_outcomes))
+            found = recent(programs, fixed, self.declared.limits, choice)
         found = replace(found, tangent=all(map(_is_convex, programs)))
         if found.slopes is not None and tuple(decision) != names:  # as from another process
             place = {name: column for column, name in enumerate(names)}
@@ -177,7 +225,6 @@ class PyomoProblem(SeparableProblem):
         return found
 
 
-@lru_cache(maxsize=8)  # a decision is often judged again at once, under another risk
 def _outcomes(
     programs: tuple[Program, ...],
     decision: tuple[float, ...],

@@ -1,11 +1,10 @@
-"""The compiled program of each row, built once and kept in bounded memory."""
+"""The compiled program of each row, built once in a call or sweep and kept in bounded memory."""
 
 import pickle
 import uuid
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -14,8 +13,11 @@ from evaluation.user_models.building import Declared
 from evaluation.user_models.compiling import compile_model
 from evaluation.user_models.limits import Limit
 from evaluation.user_models.scenario_model import ScenarioModel
-from evaluation.user_models.template import RowCompiler
+from evaluation.user_models.stage_model import StageModel
 from methods import InputError, Rows
+from methods.call_cache import cached
+from methods.search.time_limit import check_time
+from methods.users.inputs import current_inputs
 
 _MOST_BYTES = 2**30
 _OVERHEAD = 2000  # bytes of Python objects around a program's arrays
@@ -29,28 +31,20 @@ class _Kept:
         self.size = 0
 
 
-_kept: WeakKeyDictionary[Declared, _Kept] = WeakKeyDictionary()
-
-
 class RowPrograms:
-    """Gives rows' programs. Variants that differ only in risk or solver share them.
+    """The rows' programs in one call. Variants that differ only in risk or solver share them.
 
     Rows are met in cycles, in which dropping the oldest would drop each just before its turn. So
     once the room is taken, further rows are built whenever they are needed.
     """
 
     def __init__(
-        self,
-        declared: Declared,
-        parameters: Mapping[str, Any],
-        limits: tuple[Limit, ...],
-        season: str = "",
+        self, declared: Declared, parameters: Mapping[str, Any], limits: tuple[Limit, ...]
     ) -> None:
-        """`season` keeps apart the programs that a `StageModel` has at different times."""
         self._declared, self._parameters, self._limits = declared, parameters, limits
-        self._compiler = RowCompiler(declared, parameters)
-        self._kept = _kept.setdefault(declared, _Kept())
-        self._programs = self._kept.programs.setdefault(f"{limits}{season}{_key(parameters)}", {})
+        # A file that `build` reads is only noted by the `Inputs` that are watching at the time.
+        self._kept = cached(declared, current_inputs(), _Kept)
+        self._programs = self._kept.programs.setdefault(f"{limits}{_key(parameters)}", {})
 
     @property
     def first(self) -> Program | None:
@@ -64,18 +58,17 @@ class RowPrograms:
     def at(self, rows: Rows, row: int) -> Program:
         """Give the program of the row at one position."""
         label = repr(rows.labels[row]) if isinstance(self._declared, ScenarioModel) else None
-        key = rows.columns, rows.has_periods, label, rows.values[row].tobytes()
+        is_timed = isinstance(self._declared, StageModel)
+        time = repr(rows.times[row]) if is_timed and rows.times is not None else None
+        key = rows.columns, rows.has_periods, label, time, rows.values[row].tobytes()
         if (program := self._programs.get(key)) is not None:
             return program
+        check_time()
         alone = rows.take(np.array([row]), np.ones(1))
-        program = (
-            compile_model(self._declared, self._parameters, alone, self._limits)
-            if self._limits  # which add to the model, so that it cannot serve a second row
-            else self._compiler.compile(alone)
-        )
+        program = compile_model(self._declared, self._parameters, alone, self._limits)
         first = self.first
         if first is not None and program.sign != first.sign:
-            raise InputError("the objective must have the same sense whatever the scenario.")
+            raise InputError("the objective must have the same sense whatever the row.")
         program, size = _sharing(program, first)
         if first is None or self._kept.size + size <= _MOST_BYTES:
             self._programs[key] = program

@@ -12,14 +12,23 @@ from evaluation.solvers.backends import check_solver
 from evaluation.solvers.linear_program import InfeasibleError, expecting_an_optimum, relative_gap
 from evaluation.solvers.tree_program import over_tree
 from evaluation.solvers.two_stage_program import Program
+from evaluation.user_models.row_programs import RowPrograms
 from evaluation.user_models.settings import split_parameters
 from evaluation.user_models.stage_model import StageModel, member_name
-from evaluation.user_models.stage_programs import StagePrograms
 from methods import InputError, Rows
 from methods.arrays import Vector
+from methods.call_cache import cached, caching
 from methods.conditional.tree import Tree
 from methods.errors import NoOptimumError
-from methods.problem import Decision, Move, Sense, StagedProblem, check_tree, state_values
+from methods.problem import (
+    Decision,
+    Move,
+    Sense,
+    StagedProblem,
+    UnknownSenseError,
+    check_tree,
+    state_values,
+)
 
 _TRIAL_ROWS = 5
 _TIE_BREAK = 1e-6  # of a state's worth
@@ -38,21 +47,25 @@ class StagedPyomoProblem(StagedProblem):
                 "`risk_weight`. Put a penalty on bad outcomes in the stage's objective."
             )
         check_solver(self._choice)
-        self._programs = StagePrograms(declared, self._own)
+        self._sense: Sense | None = None
+        self._names: tuple[str, ...] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return StagedPyomoProblem, (self.declared, self.parameters)
 
     @property
     def sense(self) -> Sense:
-        """It is "min" until a row has been built, as `check`, `initial_state` and `move` do."""
-        return "max" if (first := self._programs.first) and first.sign > 0 else "min"
+        """Unknown until a row has been built, as `check`, `initial_state` and `move` do."""
+        if self._sense is None:
+            raise UnknownSenseError
+        return self._sense
 
+    @caching()
     def check(self, rows: Rows) -> None:
         """Build a few rows, so that the model's mistakes show before a sweep starts."""
         some = np.unique(np.linspace(0, len(rows) - 1, _TRIAL_ROWS).astype(np.int64))
         trial = rows.take(some, np.ones(len(some)))
-        self._programs.of(Tree.path(trial.by_step, trial.labels, trial.columns, trial.times))
+        self._programs(Tree.path(trial.by_step, trial.labels, trial.columns, trial.times))
         self._amounts("initial")
         self._amounts("worth")
 
@@ -64,10 +77,11 @@ class StagedPyomoProblem(StagedProblem):
         worth = float(self._amounts("worth") @ state_values(state, self._members))
         return worth if self.sense == "max" else -worth
 
+    @caching()
     def move(self, tree: Tree, state: Decision) -> Move:
         """Solve on `tree`. Of equally good moves, take the one whose state is worth the most."""
         check_tree(tree)
-        programs = self._programs.of(tree)
+        programs = self._programs(tree)
         root, members = programs[0], self._members
         start, worth = self._admitted(root, state), root.sign * self._amounts("worth")
         ends = tree.probabilities * ~np.isin(np.arange(len(tree)), tree.parents)
@@ -83,11 +97,31 @@ class StagedPyomoProblem(StagedProblem):
         handed = dict(zip(members, left.tolist(), strict=True))
         return Move(handed, float(own[0]), expected, relative_gap(slack, expected))
 
+    def _programs(self, tree: Tree) -> tuple[Program, ...]:
+        """Return each node's program, and note the sense and the states that they have.
+
+        A program's first columns are the incoming and then the outgoing states.
+        """
+        values = np.asarray(tree.values, dtype=float)
+        values = values[:, 0] if values.shape[1] == 1 else values
+        times = None if tree.times is None else tree.times[tree.stages]
+        nodes = Rows(
+            values, tree.probabilities, tree.columns, tree.labels, np.zeros(0), times=times
+        )
+        built = cached(self, "rows", partial(RowPrograms, self.declared, self._own, ()))
+        programs, first = built.of(nodes), built.first
+        assert first
+        if any(each.first_stage != first.first_stage for each in programs):
+            raise InputError("the states must have the same members in every stage.")
+        self._sense = "max" if first.sign > 0 else "min"
+        self._names = first.first_stage[: len(first.first_stage) // 2]
+        return programs
+
     @property
     def _members(self) -> tuple[str, ...]:
-        if (first := self._programs.first) is None:
+        if self._names is None:
             raise InputError("the states are not known until initial_state or move is called.")
-        return first.first_stage[: len(first.first_stage) // 2]
+        return self._names
 
     def _amounts(self, field: str) -> Vector:
         """Give the "initial" value or the "worth" of each member of the states."""

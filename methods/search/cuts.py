@@ -12,6 +12,7 @@ import numpy as np
 
 from methods.arrays import Indices, Matrix, Vector
 from methods.problem import Decision, FirstStage, Outcomes
+from methods.search.time_limit import check_time, seconds_left
 
 _GROUPS = 40  # of rows, each with its own cuts: more need fewer passes, but a larger master
 _PASSES, _MASTER_NODES = 8, 2000
@@ -179,8 +180,13 @@ class _Master:
                 np.concatenate([most / self._scale, free, free, [np.inf]]),
             ),
             constraints=optimize.LinearConstraint(sparse.block_array(blocks), lower, upper),
-            options={"node_limit": _MASTER_NODES, "mip_rel_gap": 1e-6},
+            options={
+                "node_limit": _MASTER_NODES,
+                "mip_rel_gap": 1e-6,
+                "time_limit": seconds_left(),
+            },
         )
+        check_time()
         if result.x is None or not (stage.integer.any() or result.success):
             return -np.inf, None
         point = result.x[:width] * self._scale

@@ -14,6 +14,7 @@ from methods.rows import Rows
 from methods.search.cuts import Cuts, gives_cuts
 from methods.search.racing import Entrant, Race
 from methods.search.spreading import RunPieces
+from methods.search.time_limit import check_time
 
 DOUBTS = 2
 """The standard errors by which an estimate may be off."""
@@ -34,6 +35,11 @@ class Verdict:
     doubt: float = 0.0
     """The standard error of `value`, while some rows' outcomes are estimates."""
     exact: bool = True
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether it has been judged on all rows or on a random sample. Cuts alone flatter it."""
+        return self.exact or self.entrant.lanes > 0
 
     @property
     def value(self) -> float:
@@ -87,6 +93,7 @@ class Pool:
 
         Also give the value that the set itself sees in it.
         """
+        check_time()
         scenarios = self._request.scenarios(chosen, probabilities)
         solution = self._problem.solve(scenarios)
         decision, verdict = solution.decision, self.verdict_on(solution.decision, chosen)
@@ -174,8 +181,8 @@ class Pool:
 
     @property
     def best(self) -> Verdict | None:
-        """The decision that is best beyond doubt. One that is known by cuts alone is flattered."""
-        seen = (v for v in self.verdicts.values() if v.feasible and (v.exact or v.entrant.lanes))
+        """The decision that is best beyond doubt."""
+        seen = (v for v in self.verdicts.values() if v.feasible and v.is_sampled)
         return max(seen, key=lambda each: each.value - DOUBTS * each.doubt, default=None)
 
     def leads(self, margin: float) -> list[Vector]:

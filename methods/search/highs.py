@@ -1,5 +1,6 @@
-"""Hand a program to HiGHS, and run it so that Ctrl-C is heard."""
+"""Hand a program to HiGHS, and run it so that Ctrl-C and a search's time limit are obeyed."""
 
+import math
 import threading
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from methods.arrays import Vector
+from methods.search.time_limit import check_time, seconds_left
 
 Bounds = tuple[Vector, Vector]
 
@@ -39,6 +41,11 @@ def run_interruptibly(solver: Any) -> None:
     wait for. Its own interrupt callbacks are polled less often, and swallow `KeyboardInterrupt`.
     """
     done, errors = threading.Event(), list[Exception]()
+    own_limit = solver.getOptionValue("time_limit")[1]
+    if math.isfinite(
+        left := seconds_left()
+    ):  # a heuristic's own MIP only sees the limit at its start
+        solver.setOptionValue("time_limit", min(own_limit, solver.getRunTime() + left + _GRACE))
 
     def run() -> None:
         try:
@@ -53,10 +60,12 @@ def run_interruptibly(solver: Any) -> None:
         # Not a daemon: one that returns from C++ while Python shuts down aborts the process.
         threading.Thread(target=run, name="HiGHS", daemon=False).start()
         while not done.wait(0.1):
-            pass
+            check_time()
+        check_time()
     except BaseException:
         solver.setOptionValue("time_limit", 0.0)
         done.wait(_GRACE)
         raise
+    solver.setOptionValue("time_limit", own_limit)
     if errors:
         raise errors[0]

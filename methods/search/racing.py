@@ -6,6 +6,7 @@ then corrects it, and tells how far it may be off.
 """
 
 import math
+import time
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -17,6 +18,7 @@ from methods.method import Request
 from methods.problem import Decision, Outcomes
 from methods.search.cuts import Cuts
 from methods.search.spreading import Piece, RunPieces
+from methods.search.time_limit import TimeLimitReached, seconds_left
 
 _LANES, _LONGEST_LANE = 32, 64
 _FIRST_SAMPLE, _GROWTH = 100, 4  # rows, and the factor from one sample to the next
@@ -114,9 +116,12 @@ class Race:
             *((0, each) for each in more),
             *list(enumerate(self._lanes))[entrant.lanes : lanes],
         ]
-        pieces = [Piece(self._variant, entrant.decision, rows, lane) for lane, rows in numbered]
-        for piece, outcomes in zip(pieces, self._run(pieces), strict=True):
-            entrant.parts.append((piece.positions, outcomes))
+        until = time.time() + seconds_left()
+        pieces = [Piece(self._variant, entrant.decision, rows, n, until) for n, rows in numbered]
+        found = self._run(pieces)
+        if not all(len(each.values) for each in found):
+            raise TimeLimitReached
+        entrant.parts += zip((each.positions for each in pieces), found, strict=True)
         entrant.lanes = lanes
         if self.cuts:
             self.cuts.set(entrant.decision, entrant.parts)

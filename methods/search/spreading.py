@@ -3,15 +3,21 @@
 The rows are cut into the same pieces however many processes there are, so the result is the same.
 """
 
+import math
 import pickle
+import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from methods.arrays import Indices
+from methods.call_cache import CallCache, caching
 from methods.problem import Decision, Outcomes, Problem
 from methods.rows import Rows
+from methods.search.time_limit import TimeLimitReached, check_time, stopping_after
 from methods.users.code import pickled_by_value
 
 
@@ -24,11 +30,17 @@ class Piece:
     positions: Indices
     lane: int
     """A lane always has the same rows, so a process that has met it is quicker next time."""
+    until: float = math.inf
+    """When the search's time is up, by the wall clock, which all processes share."""
 
     def run(self, problems: Sequence[Any], rows: Rows) -> Outcomes:
+        """Return the outcomes, which are empty if the time ran out first."""
         weights = rows.weights[self.positions]
         some = rows.take(self.positions, weights / weights.sum())
-        return problems[self.variant].outcomes(self.decision, some)
+        with suppress(TimeLimitReached), stopping_after(self.until - time.time()):
+            check_time()
+            return problems[self.variant].outcomes(self.decision, some)
+        return Outcomes(np.zeros(0))
 
 
 RunPieces = Callable[[Sequence[Piece]], list[Outcomes]]
@@ -67,8 +79,10 @@ def on_processes(count: int, problems: Sequence[Problem], rows: Rows) -> Iterato
 
 
 def _hold(pickled: bytes) -> None:
-    _held[:] = pickle.loads(pickled)
+    _held[:] = *pickle.loads(pickled), CallCache()
 
 
 def _run_held(piece: Piece) -> Outcomes:
-    return piece.run(*_held)
+    problems, rows, cache = _held
+    with caching(cache):
+        return piece.run(problems, rows)

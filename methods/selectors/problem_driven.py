@@ -7,7 +7,7 @@ the set so that it would rank the decisions seen so far as the data do. The best
 import math
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Annotated
@@ -16,6 +16,7 @@ import numpy as np
 from pydantic import Field
 
 from methods.arrays import Indices, Matrix, Vector
+from methods.call_cache import caching
 from methods.errors import InputError, NoOptimumError, warn
 from methods.method import Choice, Control, Count, Method, Options, Request, Round, Seconds
 from methods.probabilities import project
@@ -25,6 +26,7 @@ from methods.search.decisions import DOUBTS, Pool, Verdict
 from methods.search.pinning import draw_in, edge_rows
 from methods.search.spreading import RunPieces, on_processes
 from methods.search.targets import broad_shape, costly_row, fit_set, set_targets
+from methods.search.time_limit import TimeLimitReached, check_time, stopping_after
 from methods.selectors.chronological import SequenceSearch
 from methods.selectors.options import TIME_LIMIT
 from methods.selectors.reduction import ReductionOptions, choose_forward
@@ -70,6 +72,7 @@ class _Trial:
         return -share, -math.fsum(each.breach for each in self.verdicts), math.fsum(values)
 
 
+@caching()
 def choose(request: Request, options: ProblemDrivenOptions) -> Choice:
     if any(map(is_chronological, request.problems)):
         return _choose_sequence(request, options)
@@ -82,8 +85,16 @@ def choose(request: Request, options: ProblemDrivenOptions) -> Choice:
         if not control.interrupted:
             with workers(request.problems, request.rows) as run:
                 search = _Search(request, options, run)
-                return search.run(start)
-    return search.so_far() if search and search.trials else replace(start, status="time_limit")
+                with suppress(TimeLimitReached), stopping_after(request.deadline.left):
+                    return search.run(start)
+    if search and search.trials:
+        return search.so_far()
+    if not control.interrupted:
+        warn(
+            "the time ran out before any set had been judged, so this is the start, from "
+            "fast-forward. Raise `time_limit`."
+        )
+    return replace(start, status="time_limit")
 
 
 def _choose_sequence(request: Request, options: ProblemDrivenOptions) -> Choice:
@@ -122,11 +133,10 @@ class _Search:
         request, options = self._request, self._options
         best = self._try(start.indices, start.probabilities)
         shape = broad_shape(request.points, request.weights, request.rng)
-        self._tell(0, best)
+        self._tell(0)
         last_new = last_better = 0
         for number in range(1, options.rounds + 1):
-            if request.deadline.passed:
-                return self.so_far()
+            check_time()
             known, before = sum(len(pool.verdicts) for pool in self._pools), best
             self._try(*(self._drawn() if best.failure else self._next(best, shape)))
             if best.failure or sum(len(pool.verdicts) for pool in self._pools) > known:
@@ -139,7 +149,7 @@ class _Search:
                 best = self._leader(fully=True)
             if best.failure or best.verdicts != before.verdicts:
                 last_better = number
-            self._tell(number, best)
+            self._tell(number)
             is_stale = number - last_new >= _REPEATS or number - last_better >= options.patience
             is_dear = options.gap is None and not all(pool.is_quick for pool in self._pools)
             if self._is_enough(best) or (is_stale and is_dear):
@@ -153,9 +163,8 @@ class _Search:
 
     def so_far(self) -> Choice:
         """Give the set that is best beyond doubt, without judging any further."""
-        best = max(
-            reversed(self.trials), key=lambda each: each.merit(self._request.weights, -DOUBTS)
-        )
+        sampled = (t for t in reversed(self.trials) if all(v.is_sampled for v in t.verdicts))
+        best = max(sampled, key=lambda each: each.merit(self._request.weights, -DOUBTS))
         return replace(_choice(best), status="time_limit", gap=self._proven_gap(best))
 
     def _try(self, chosen: Indices, probabilities: Vector) -> _Trial:
@@ -269,10 +278,14 @@ class _Search:
         gap, wanted = self._gap(best), self._options.gap
         return gap is not None and gap <= (_ENOUGH if wanted is None else wanted + _ROUNDING)
 
-    def _tell(self, number: int, best: _Trial) -> None:
+    def _tell(self, number: int) -> None:
+        """Report the best of the sets that have been judged on all rows, as the first always is."""
         if progress := self._request.control.progress:
-            value = math.fsum([each.evaluation.value for each in best.verdicts] or [math.nan])
-            progress(Round(number, value, time.monotonic() - self._began, self._proven_gap(best)))
+            measured = (t for t in self.trials if all(each.exact for each in t.verdicts))
+            best = max(measured, key=lambda each: each.merit(self._request.weights))
+            values = [v.evaluation.value if v.feasible else math.nan for v in best.verdicts]
+            seconds = time.monotonic() - self._began
+            progress(Round(number, math.fsum(values or [math.nan]), seconds, self._gap(best)))
 
     def _warn(self, best: _Trial, gap: float | None) -> None:
         messages, wanted = [], self._options.gap
@@ -335,5 +348,5 @@ def _with_rows(trial: _Trial, required: list[int], limits: _Limits) -> tuple[Ind
 
 
 METHOD = Method(
-    "problem-driven", choose, ProblemDrivenOptions, seeded=True, revision=2, uses_problem=True
+    "problem-driven", choose, ProblemDrivenOptions, seeded=True, revision=3, uses_problem=True
 )

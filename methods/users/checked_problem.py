@@ -22,6 +22,7 @@ from methods.problem import (
     Solution,
     StagedProblem,
     check_problem,
+    counted_rows,
     is_chronological,
     is_separable,
     is_staged,
@@ -99,9 +100,10 @@ class CheckedProblem(Problem):
         return self._call("first_stage", lambda answer: answer, rows)
 
     def check(self, rows: Rows) -> None:
-        self._call("check", lambda answer: None, rows)
+        self._call("check", lambda answer: None, counted_rows(self, rows))
 
     def optimum(self, rows: Rows) -> Solution | None:
+        rows = counted_rows(self, rows)
         return self._call(
             "optimum", lambda found: None if found is None else _solution(found), rows
         )

@@ -190,6 +190,11 @@ class Inputs:
         return path
 
 
+def current_inputs() -> Inputs | None:
+    """Return the `Inputs` that would note a file if one were read now."""
+    return _watching[-1] if _watching else None
+
+
 @cache
 def _install_hook() -> None:
     """Listen to audit events. A hook cannot be removed, so it is idle while none are watched."""

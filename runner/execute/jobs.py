@@ -7,7 +7,7 @@ import warnings
 from abc import ABC, abstractmethod
 from base64 import b64encode
 from collections.abc import Callable, Hashable, Iterator
-from dataclasses import KW_ONLY, asdict, dataclass
+from dataclasses import KW_ONLY, asdict, dataclass, field
 from functools import cache, cached_property
 from importlib import import_module
 from pathlib import Path
@@ -29,8 +29,9 @@ from methods import (
     SelectionWarning,
     Solution,
 )
+from methods.call_cache import CallCache, caching
 from methods.pipeline import Selector
-from methods.problem import Sense
+from methods.problem import Sense, known_sense
 from methods.users.bundle import DECLARE_IT, Bundle, Footprint
 from methods.users.code import UserCode
 from methods.users.folders import on_copy
@@ -63,6 +64,8 @@ class Workload:
     """The driver's working folder, and for a cluster the files of the user's code."""
     remote: bool
     outlooks: list[Outlook | None]
+    cache: CallCache = field(default_factory=CallCache)
+    """What the sweep's jobs have built in this process."""
 
     @classmethod
     def of(cls, plan: Plan, *, remote: bool = False) -> "Workload":
@@ -89,7 +92,7 @@ class Workload:
 
 def with_sense(problem: Problem, sense: Sense, rows: Rows) -> Problem:
     """Give the problem, checked if need be: one that learns its sense does so in each process."""
-    if problem.sense != sense:
+    if known_sense(problem) != sense:
         problem.check(rows)
     if problem.sense != sense:
         raise InputError(f'the problem\'s sense was "{sense}" at first, and is now the opposite.')
@@ -301,7 +304,8 @@ def attempt(job: Job, workload: Workload) -> tuple[Record, float]:
     """Run a job, and give its record, which may be of a failure, and its seconds."""
     started, began = time.time(), time.perf_counter()
     try:
-        record = job.run(workload)
+        with caching(workload.cache):
+            record = job.run(workload)
     except (Exception, SystemExit) as error:
         said = f"{type(error).__name__}: {error}"
         if isinstance(error, InputError | NoSelectionError):

@@ -6,7 +6,7 @@ import pyomo.environ as pyo
 import pytest
 
 from evaluation import ScenarioModel, load_problem
-from methods import InputError, Rows
+from methods import InputError, Rows, select
 
 NEEDS = Rows.of([[1], [2], [4], [9]])
 
@@ -46,6 +46,8 @@ def test_the_first_stage_may_be_a_block_or_a_member(name):
 
 def test_the_objective_gives_the_sense_once_the_problem_is_checked():
     problem, fresh = (problem_of(sign=-1, risk_weight=1, alpha=0.25) for _ in range(2))
+    with pytest.raises(InputError, match="sense comes from its objective"):
+        _ = problem.sense
     problem.check(NEEDS)
     assert problem.sense == "max"
     decision = {"plan.own[1]": 4}
@@ -56,12 +58,13 @@ def test_the_objective_gives_the_sense_once_the_problem_is_checked():
     assert fresh.summarise(decision, outcomes, NEEDS.weights).value == -20
 
 
-def test_each_row_is_built_once_for_all_risks():
-    built = []
+def test_a_search_builds_each_row_once_for_all_risks():
+    built, rows = [], Rows.of(np.arange(30.0)[:, None])
     model = ScenarioModel(lambda row: built.append(row.name) or hiring(row), "plan")
-    for problem in load_problem(model, risk_weight=[0, 0.5]):
-        problem.evaluate(problem.solve(NEEDS).decision, NEEDS)
-    assert built == [0, 1, 2, 3]
+    problems = load_problem(model, risk_weight=[0, 0.5])
+    select(rows, 3, "problem-driven", problem=problems, rounds=2)
+    assert sorted(built[-30:]) == list(range(30))
+    assert len(built) <= 30 + 2 * 5  # and five rows to check each variant
 
 
 def test_the_first_stage_is_given_only_for_linear_recourse():

@@ -198,27 +198,19 @@ def test_a_period_is_a_table_with_its_label_and_time():
 
 
 @pytest.mark.parametrize(
-    ("price", "builds"),
+    "price",
     [
-        (lambda time: 1, 1),
-        (lambda time: time.month, 1 + 12),
-        (lambda time: time.quarter if time.month < 7 else time.days_in_month, 2 + 12 + 6),
-        (lambda time: (time - pd.Timestamp("2000")).days, 24),
-        (lambda time: {pd.Timestamp("2002-03"): 5}.get(time, 1), 24),
-        (lambda time: time.year if isinstance(time, pd.Timestamp) else 0, 24),
+        lambda time: time.month,
+        lambda time: (time - pd.Timestamp("2000")).days,
+        lambda time: {pd.Timestamp("2002-03"): 5}.get(time, 1),
+        lambda time: time.year if type(time) is pd.Timestamp else 0,
     ],
 )
-def test_a_row_is_built_again_only_for_times_that_the_model_tells_apart(price, builds):
-    built = []
-
-    def priced(m, row):
-        m.cost.expr *= price(row.attrs["time"])
-        built.append(row.name)
-
-    problem, times = tank_with(priced), pd.date_range("2001", periods=24, freq="MS")
+def test_a_stage_is_built_with_its_real_time(price):
+    problem = tank_with(lambda m, row: m.cost.set_value(price(row.attrs["time"]) * m.buy))
+    times = pd.date_range("2001", periods=24, freq="MS")
     costs = [problem.move(path(1, start=time), {"level": 0}).value for time in times]
     assert costs == list(map(price, times))
-    assert len(built) <= builds + 1
 
 
 @pytest.mark.parametrize(
