@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from methods.arrays import Indices, Vector
+from methods.call_cache import caching
 from methods.data.included import forced_rows
 from methods.data.matching import matched_points, points_to_match
 from methods.effort import is_long, is_very_long
@@ -173,6 +174,7 @@ class Selector:
         points = matched_points(rows, self.options)
         is_long(self.method, self.options, len(points), points.shape[1], size)
 
+    @caching()
     def select(
         self, rows: Rows, size: int | None, seed: int, problem: Any, control: Control
     ) -> tuple[Selection, Scenarios]:

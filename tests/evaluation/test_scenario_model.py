@@ -63,8 +63,7 @@ def test_a_search_builds_each_row_once_for_all_risks():
     model = ScenarioModel(lambda row: built.append(row.name) or hiring(row), "plan")
     problems = load_problem(model, risk_weight=[0, 0.5])
     select(rows, 3, "problem-driven", problem=problems, rounds=2)
-    assert sorted(built[-30:]) == list(range(30))
-    assert len(built) <= 30 + 2 * 5  # and five rows to check each variant
+    assert sorted(built) == list(range(30))
 
 
 def test_the_first_stage_is_given_only_for_linear_recourse():
