@@ -20,7 +20,8 @@ from runner.plan.plan import make_plan
 from runner.plan.rolling import Rolling
 from runner.report.comparisons import comparisons, energy_comparisons
 from runner.report.ranking import findings_of, ranking_table
-from runner.report.tables import VERDICT, read_steps, read_tables, variant_columns
+from runner.report.tables import read_steps, read_tables, variant_columns
+from runner.store.outputs import VERDICT
 from runner.sweep_steps import Progress, RunOptions, run_plan
 from runner.track.destination import Destination
 

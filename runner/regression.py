@@ -25,8 +25,8 @@ from runner.files.atomic import protect, write_file
 from runner.plan.grid import PlannedVariant
 from runner.plan.identity import identify
 from runner.plan.plan import Plan
-from runner.report.tables import TABLES
 from runner.store.journal import open_store
+from runner.store.outputs import REPORT, TABLES, Outputs, check_folder
 from runner.store.results import Results, SetResult, installed_version, versions
 from runner.sweep_steps import Progress, RunOptions, SweepSummary, run_plan
 from runner.track.destination import OWNER_FILE, Destination
@@ -36,7 +36,7 @@ from runner.track.tracker import Tracker
 FORMAT = 1
 
 _ROUNDING, _NOISE = 1e-6, 1e-12
-_OUTPUTS = *TABLES, "report.html"
+_OUTPUTS = *TABLES, REPORT
 _VALUES = "in_sample", "out_of_sample", "optimum", "infeasible_share"
 
 # JSON has no infinity, and baselines hold it as "Infinity" or as null.
@@ -70,6 +70,9 @@ def protect_inputs(plan: Plan, experiment: Path, baseline: Path, out: Path, upda
     inputs = [*plan.inputs, experiment]
     outputs = [out / name for name in (*_OUTPUTS, "mlflow.db", OWNER_FILE)]
     protect(inputs, outputs)
+    check_folder(out, _OUTPUTS, inputs)
+    if (out / "store" / "sets.jsonl").exists():
+        raise InputError(f"the output would overwrite the sweep in {out}. Choose another `out`.")
     if baseline.resolve() in {each.resolve() for each in outputs}:
         raise InputError(f"the output would overwrite {baseline}. Choose another `baseline`.")
     if update and baseline.is_file():
@@ -92,8 +95,7 @@ def run_afresh(
         summary = run_plan(
             plan, RunOptions(folder, None, cpus=cpus, in_process=in_process), progress
         )
-        for name in _OUTPUTS:
-            write_file(out / name, (folder / name).read_bytes())
+        Outputs(out).write({name: (folder / name).read_bytes() for name in _OUTPUTS})
         with open_store(folder, plan, writable=False) as store:
             return summary, baseline_of(Results(plan, store))
 

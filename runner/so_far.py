@@ -14,6 +14,7 @@ from runner.report.publish import publish
 from runner.report.tables import read_tables
 from runner.store.journal import has_writer, open_store
 from runner.store.notes import Noted, read_plan, read_progress
+from runner.store.outputs import Outputs, check_folder, output_names
 from runner.store.results import Results
 
 _FOLDER = "so-far"
@@ -68,7 +69,8 @@ def status_of(out: Path, *, report: bool = True) -> Status:
         about = f"This sweep is unfinished: {counts}. {plan.experiment.description}".strip()
         experiment = plan.experiment.model_copy(update={"description": about})
         results.plan = replace(plan, experiment=experiment)
-        publish(out / _FOLDER, results, {}, in_process=False)
+        check_folder(out / _FOLDER, output_names(rolling=bool(experiment.rolling)), plan.inputs)
+        publish(Outputs(out / _FOLDER), results, {}, in_process=False)
     return replace(status, report=out / _FOLDER / "report.html")
 
 

@@ -100,7 +100,9 @@ def main(
     window: Annotated[
         int | None, _evidence(metavar="ROWS", help="Select from only so many rows before a span.")
     ] = None,
-    gap: Annotated[int | None, _evidence(metavar="ROWS", help="Left out before a span.")] = None,
+    gap: Annotated[
+        int | None, _evidence(metavar="ROWS", help="Left out before a span. [default: the overlap]")
+    ] = None,
     optimum: Annotated[bool | None, _evidence(help="Solve the problem on all the data.")] = None,
     error_tolerance: Annotated[
         float | None, _evidence(metavar="ERROR", help="What the report counts as good enough.")
@@ -204,12 +206,8 @@ def main(
         "track_sets": track_sets,
     }
     plan = make_plan(experiment, in_process=in_process, **flags.given(overrides), **reading)
-    logged_as = plan.experiment.logged_as
-    if out is None and experiment == "quickstart" and (out := _begun_as_quickstart(plan)):
-        note(f"Going on in {out}, which holds sets of this sweep. --out names another folder.")
-        logged_as = mlflow_experiment or experiment
     out = out or Path("results", plan.experiment.name)
-    destination = Destination.of(tracking_uri, out, logged_as)
+    destination = Destination.of(tracking_uri, out, plan.experiment.logged_as)
     options = RunOptions(out, destination, address, cpus, in_process, fail_fast)
     note(plan.about_data("reading"))
     note(f"Data: {plan.about_data('description')} {plan.spans}".strip())
@@ -219,18 +217,6 @@ def main(
     with showing_progress(bar=not in_process) as progress:
         summary = run_plan(plan, options, progress)
     _show_summary(summary, out, destination)
-
-
-def _begun_as_quickstart(plan: "Plan") -> Path | None:
-    """Give results/quickstart, if an earlier release ran this sweep on the user's data there."""
-    from runner.store.journal import open_store
-
-    earlier = Path("results", "quickstart")
-    generated = any(each.source.generated for each in plan.datasets)
-    if generated or Path("results", plan.experiment.name).exists() or not earlier.is_dir():
-        return None
-    with open_store(earlier, plan, writable=False) as store:
-        return earlier if any(store["sets"].done(each.id) for each in plan.sets) else None
 
 
 def _show_work(plan: "Plan", out: Path) -> None:

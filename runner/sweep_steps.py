@@ -19,10 +19,10 @@ from runner.execute.stages import Stages
 from runner.files.atomic import protect
 from runner.plan.plan import Plan
 from runner.report.publish import publish
-from runner.report.tables import ROLLING_TABLES, TABLES, VERDICT
 from runner.report.verdict import Verdict
 from runner.store.journal import open_store
 from runner.store.notes import Notes, describe_left
+from runner.store.outputs import Outputs, check_folder, output_names
 from runner.store.results import Results
 from runner.track.destination import OWNER_FILE, Destination
 from runner.track.tracker import SweepLog
@@ -89,11 +89,11 @@ class Progress:
 def run_plan(plan: Plan, options: RunOptions, progress: Progress) -> SweepSummary:
     """Compute what the store lacks, and bring the tables, the report and MLflow up to date."""
     out = options.out
-    tables = *TABLES, *ROLLING_TABLES * bool(plan.experiment.rolling)
-    names = *tables, VERDICT, "report.html", "mlflow.db", OWNER_FILE
-    protect(plan.inputs, [out / name for name in names])
+    names = output_names(rolling=bool(plan.experiment.rolling))
+    protect(plan.inputs, [out / "mlflow.db", out / OWNER_FILE])
     # PyPSA would read some of the tables as parts of a network in that folder.
     protect([path for each in plan.datasets for path in each.source.path], [out])
+    check_folder(out, names, plan.inputs)
     with ExitStack() as stack:
         store = stack.enter_context(open_store(out, plan, writable=True))
         if damaged := sum(journal.damaged_lines for journal in store.values()):
@@ -130,7 +130,7 @@ def run_plan(plan: Plan, options: RunOptions, progress: Progress) -> SweepSummar
         for message in stages.undrawn[:1]:
             message = f"{len(stages.undrawn):,} plots are left out. The first was {message}"
             warn(message)
-        found = publish(out, results, log.run_ids, in_process=options.in_process)
+        found = publish(Outputs(out), results, log.run_ids, in_process=options.in_process)
         notes.keep_settings(found.versions)
         page = log.add_summary(found.ranking, out, found.files)
         notes.done = not (stages.backlog or any(stages.to_do.values()))

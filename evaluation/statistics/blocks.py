@@ -48,7 +48,7 @@ def block_length(rows: Rows, contributions: Vector) -> int:
     series = series[:, scales > 0] / scales[scales > 0]
     calendar = _calendar_terms(rows, order)
     rest = series - calendar @ np.linalg.lstsq(calendar, series, rcond=1e-6)[0]
-    return max((_length_for(each) for each in rest.T if each.std() > 1e-9), default=1)
+    return max([rows.overlap + 1, *(_length_for(each) for each in rest.T if each.std() > 1e-9)])
 
 
 def _calendar_terms(rows: Rows, order: Indices) -> Matrix:

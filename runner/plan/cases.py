@@ -1,5 +1,6 @@
 """The cases of an experiment: each data set, cut by fold and by dimension."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -20,7 +21,8 @@ from methods import InputError, Rows
 from methods.data.calendar import times_of
 from methods.data.frames import as_frame, oldest_first
 from methods.data.history import History
-from methods.errors import unknown
+from methods.data.matching import has_unlike_scales
+from methods.errors import unknown, warn
 from runner.files.csv_tables import with_text_labels
 from runner.files.networks import network_table, read_input
 from runner.files.reading.options import ReadOptions
@@ -41,6 +43,8 @@ class Dataset:
     sha256: str
     reading: str
     """How the data were understood, and what was left out."""
+    overlap: int
+    """How many earlier rows or periods share a price change with each, as returns may."""
 
     @cached_property
     def names(self) -> Any:
@@ -96,6 +100,11 @@ class Case:
         return identify_rows(self.test)
 
     @cached_property
+    def is_standardised(self) -> bool:
+        """Whether `train` are plain rows that methods and distances standardise by default."""
+        return has_unlike_scales(self.train)
+
+    @cached_property
     def whole_ids(self) -> tuple[str, str]:
         """The ids of `train` and `test` for a user's code, which may go by their labels too."""
         return identify_whole(self.train), identify_whole(self.test)
@@ -142,7 +151,7 @@ def plan_cases(sources: dict[str, DataSource]) -> list[Case]:
     for name, source in sources.items():
         with blamed_on(name):
             dataset = _load(name, source)
-            folds, width = _folds(dataset.history.rows, source), len(dataset.history.rows.columns)
+            folds, width = _folds(dataset), len(dataset.history.rows.columns)
             dimensions = source.dimensions or [width]
             if dimensions[-1] > width:
                 raise InputError(
@@ -218,8 +227,24 @@ def _load(name: str, source: DataSource) -> Dataset:
     length = counted(len(rows), "period" if source.period else "row")
     size = f"{length}, {counted(len(rows.columns), 'column')}"
     description, reading = f"{origin}: {size}. {source.credit}", [table.summary, *history.notes]
-    source = source.model_copy(update={"frame": None, "path": paths})
-    return Dataset(name or stem, source, history, description.strip(), sha256, " ".join(reading))
+    shared = getattr(source.frame, "attrs", {}).get("overlap", source.horizon - 1)  # of read_table
+    overlap = math.ceil(shared / rows.by_step.shape[1])
+    source = source.model_copy(update={"frame": None, "path": paths, "gap": _gap(source, overlap)})
+    return Dataset(
+        name or stem, source, history, description.strip(), sha256, " ".join(reading), overlap
+    )
+
+
+def _gap(source: DataSource, overlap: int) -> int:
+    """The gap that the user named, or else the one that keeps held-out returns out of training."""
+    if source.holdout is None and not source.folds:
+        return 0
+    if source.gap is not None and source.gap < overlap:
+        warn(
+            f"`gap={source.gap}` is less than the {overlap} by which the returns overlap, so the "
+            "first held-out returns share price changes with those selected from. Leave `gap` out."
+        )
+    return overlap if source.gap is None else source.gap
 
 
 def _generated(source: DataSource) -> Table:
@@ -259,15 +284,16 @@ def _refuse_reading(source: DataSource, reason: str, *allowed: str) -> None:
         raise InputError(f"`{min(given)}` is for reading a file, but {reason}.")
 
 
-def _folds(rows: Rows, source: DataSource) -> list[tuple[slice, slice] | None]:
+def _folds(dataset: Dataset) -> list[tuple[slice, slice] | None]:
     """Give the spans to select from and to judge on. The latter share the held-out rows evenly."""
+    rows, source, gap = dataset.history.rows, dataset.source, dataset.source.gap or 0
     if source.holdout is None and not source.folds:
         return [None]
     count, folds = len(rows), source.folds or 1
     first = count - count // (folds + 1) * folds
     if source.holdout is not None:
         first = _first_held_out(rows, source.holdout)
-    if first - source.gap < 1 or count - first < folds:
+    if first - gap < 1 or count - first < folds:
         asked = source.model_dump(include={"holdout", "folds", "gap"}, exclude_none=True)
         raise InputError(
             f"{describe(asked)} leaves no rows on one side. The data have {count:,} rows, from "
@@ -277,7 +303,7 @@ def _folds(rows: Rows, source: DataSource) -> list[tuple[slice, slice] | None]:
     return [
         (slice(max(end - (source.window or end), 0), end), slice(start, stop))
         for start, stop in pairwise(edges)
-        for end in [start - source.gap]
+        for end in [start - gap]
     ]
 
 

@@ -116,7 +116,11 @@ class DataSource(ReadOptions, frozen=True):
     window: Whole | None = Field(
         None, description="Select from only so many rows or periods before a held-out span."
     )
-    gap: NonNegativeInt = Field(0, description="Rows or periods left out before a held-out span.")
+    gap: NonNegativeInt | None = Field(
+        None,
+        description="Rows or periods left out before a held-out span. By default there are as many "
+        "as returns from `prices` overlap, and otherwise none.",
+    )
 
     @property
     def cutting(self) -> dict[str, Any]:

@@ -97,7 +97,7 @@ class PlannedSeries:
         except NotApplicableError as error:  # its job will say so
             own = identify(method.name, str(error))
         if not (ahead := self.outlook):
-            return own
+            return identify(own, "standardised") if case.is_standardised else own
         return identify(own, ahead.options.model_dump_json(), ahead.horizon, ahead.branching)
 
 
@@ -108,7 +108,7 @@ class PlannedVariant:
     id: str
     problem: Problem
     sense: Sense
-    """As the problem gives it once it has checked the rows."""
+    """The plan fills it in, once the problem has checked the rows."""
     draws: bool
     """Whether it has a figure of its own."""
     code: UserCode | None
@@ -317,7 +317,7 @@ def _variants_of(
             if each.is_users
             else identify(*each.identity),
             each.problem,
-            each.problem.sense,
+            "min",
             not experiment.rolling and _draws(each.problem),
             getattr(each.problem, "code", None),
             columns,

@@ -17,6 +17,8 @@ from methods import Rows
 from methods.users.inputs import is_users, is_users_module
 
 ID_LENGTH = 20
+_WEIGHT_ZERO_REVISION = "2"  # up to f16007a, a row of weight 0 could bind a decision
+_OUR_PACKAGES = "methods", "evaluation", "experiments", "runner"
 
 
 def identify(*parts: Any) -> str:
@@ -28,6 +30,8 @@ def identify(*parts: Any) -> str:
 def identify_rows(rows: Rows) -> str:
     """Give the id of rows as built-in code sees them, which never looks at their labels."""
     arrays = [hashlib.sha256(array.data).hexdigest() for array in (rows.values, rows.weights)]
+    if not rows.weights.all():
+        arrays.append(_WEIGHT_ZERO_REVISION)
     if not rows.has_periods:
         return identify(rows.values.shape, rows.columns, arrays)
     seasons = None if rows.seasons is None else rows.seasons.tolist()
@@ -108,7 +112,8 @@ def _code_parts(value: CodeType | FunctionType | ModuleType | type) -> Any:
         return value.__code__, value.__defaults__, value.__kwdefaults__, used, *_closure(value)
     module = sys.modules.get(value.__module__)
     if module and value.__module__ != "__main__" and not is_users_module(module):
-        return value.__module__, value.__qualname__
+        is_ours = value.__module__.partition(".")[0] in _OUR_PACKAGES  # so it can move freely
+        return "scenario-select" if is_ours else value.__module__, value.__qualname__
     # Pickling drops a member that only repeats a base's.
     inherited = {k: v for base in reversed(value.__bases__) for k, v in vars(base).items()}
     added = ((k, v) for k, v in vars(value).items() if k not in inherited or inherited[k] is not v)

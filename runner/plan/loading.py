@@ -3,12 +3,13 @@
 import math
 import re
 import tomllib
-from codecs import BOM_BE, BOM_LE
 from collections.abc import Mapping
 from numbers import Real
 from os import PathLike
 from pathlib import Path
 from typing import Any
+
+from charset_normalizer import from_bytes
 
 import experiments
 from evaluation.grid import RANGES, overridden
@@ -37,6 +38,7 @@ ONLY_DATASET = ""
 
 QUICKSTART = "quickstart"
 
+_ENCODINGS = ["utf_8", "utf_16", "cp1252"]
 _LONGEST_NAME = 80
 _TABLES = "data", "datasets", "problem", "problems", "methods", "rolling"
 _SOURCES = {"path", "generated", "url", "frame"}
@@ -295,10 +297,9 @@ def _read_toml(path: Path) -> dict[str, Any]:
         content = path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}.") from None
-    try:
-        text = content.decode("utf-16" if content.startswith((BOM_LE, BOM_BE)) else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = content.decode("cp1252", errors="replace")
+    if (decoded := from_bytes(content, cp_isolation=_ENCODINGS, threshold=1).best()) is None:
+        raise InputError(f"{path} is no text. If it holds data, pass it as `data`.")
+    text = str(decoded)
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

@@ -8,6 +8,8 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from evaluation.grid import describe
 from evaluation.user_models.user_problem import UserProblem
 from methods import InputError, NotApplicableError, Problem, Rows
@@ -155,6 +157,8 @@ def make_plan(experiment: Any, /, *, in_process: bool = False, **overrides: Any)
     unguarded = in_process or not runs_users_code(asked)
     with closing(Guard(asked.job_timeout, in_process=unguarded)) as guard:
         cases = plan_cases(asked.datasets)
+        loaded = (each.source for each in dict.fromkeys(case.dataset for case in cases))
+        asked = asked.model_copy(update={"datasets": dict(zip(sources, loaded, strict=True))})
         series, variants, used = guard.call("loading your code", _load, light, declared)
         rolling, staged = bool(asked.rolling), False
         if rolling:
@@ -236,7 +240,7 @@ def _sets(
         sizes = [fixed_size] if fixed_size else asked.sizes
         groups = groupings[each.set_for_each]
         if each.is_all_rows:
-            sizes = [len(case.train)]
+            sizes = [int(np.count_nonzero(case.train.weights))]
             groups = [{n: variants[n] for n in offering}] if offering else together
         for size, seed, own in product(sizes, seeds, groups):
             used = own.values() if method.uses_problem else ()

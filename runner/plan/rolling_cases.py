@@ -109,11 +109,11 @@ def _check_data(dataset: Dataset) -> None:
             raise InputError(f"a rolling backtest weights the past itself. Leave `{name}` out.")
     if rows.source:
         raise InputError("a rolling backtest takes a table, not a network.")
-    if source.prices and (source.horizon or 1) > 1:
+    if dataset.overlap:
         raise InputError(
-            f"the returns of {dataset.name} span {source.horizon} rows and so overlap: each step "
-            "of a rolling backtest would have seen most of the next. Take horizon out of [data], "
-            "and get longer returns with `step`."
+            f"the returns of {dataset.name} span {dataset.overlap + 1} rows and so overlap: each "
+            "step of a rolling backtest would have seen most of the next. Read the prices without "
+            "a horizon, and get longer returns with `step`."
         )
     if rows.times is not None:
         with blamed_on(dataset.name):

@@ -11,18 +11,16 @@ import pandas as pd
 
 from evaluation.grid import describe
 from methods.users.code import UserCode
-from runner.files.atomic import write_file
 from runner.plan.grid import CASE_COLUMNS, GAP_COLUMNS, PlannedVariant
 from runner.plan.guard import Guard
 from runner.plan.plan import Plan
 from runner.report.findings import Findings, Plot
 from runner.report.ranking import ranking_table
-from runner.report.selections import write_selections
-from runner.report.tables import ROLLING_TABLES, TABLES, VERDICT, write_tables
+from runner.report.selections import saved_selections
+from runner.report.tables import write_tables
 from runner.report.verdict import Verdict
+from runner.store.outputs import VERDICT, Outputs
 from runner.store.results import Results
-
-_FIGURE_PREFIXES = "error-", "generation-time", "split-by-", "solutions-", "ranks"
 
 
 @dataclass(frozen=True)
@@ -38,7 +36,7 @@ class Published:
 
 
 def publish(
-    out: Path, results: Results, run_ids: Mapping[str, str], *, in_process: bool
+    outputs: Outputs, results: Results, run_ids: Mapping[str, str], *, in_process: bool
 ) -> Published:
     """Write the tables, the saved selections, the figures and the report."""
     # These import matplotlib, so only now.
@@ -46,8 +44,7 @@ def publish(
     from runner.report.view import make_view
 
     plan, variant, versions = results.plan, results.plan.variants[0], results.versions()
-    sets, scores, cases = write_tables(out, results, run_ids)
-    write_selections(out, results)
+    sets, scores, cases = write_tables(outputs, results, run_ids)
     optima = [case.keys | row for case in plan.cases for row in results.optimum_rows(case)]
     users_plot = any(each.code and each.draws for each in plan.variants)
     guard = Guard(plan.experiment.job_timeout, in_process=in_process or not users_plot)
@@ -80,13 +77,11 @@ def publish(
     view = make_view(findings)
     with closing(guard):
         files = build_report(view)
-    for name, content in files.items():
-        write_file(out / name, content)
-    write_file(out / VERDICT, "\n".join([*view.verdict.sentences, ""]).encode())
-    for figure in (*out.glob("figures/*.png"), *out.glob("figures/*.svg")):
-        if figure.name.startswith(_FIGURE_PREFIXES) and f"figures/{figure.name}" not in files:
-            figure.unlink()  # of an earlier grid
-    names = [*TABLES, *ROLLING_TABLES * findings.rolling, *files]
+    outputs.write(files)
+    names = list(outputs.written)
+    verdict = "\n".join([*view.verdict.sentences, ""]).encode()
+    outputs.write({VERDICT: verdict} | saved_selections(results))
+    outputs.remove_earlier()
     return Published(ranking_table(findings), view.verdict, versions, names)
 
 

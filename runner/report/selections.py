@@ -6,24 +6,22 @@ from pathlib import Path
 import numpy as np
 
 from methods import PeriodSelection, Selection
-from runner.files.atomic import write_file
 from runner.files.networks import OF_A_SPAN
-from runner.plan.identity import ID_LENGTH
+from runner.store.outputs import Outputs
 from runner.store.results import Results, SetResult
 
 
-def write_selections(out: Path, results: Results) -> None:
-    """Write selections/SET_ID.json for each set of a network, and drop those of earlier grids."""
-    folder = out / "selections"
-    sets = {
-        folder / f"{result.planned.id}.json": result
+def saved_selections(results: Results) -> dict[str, bytes]:
+    """The file selections/SET_ID.json of each set of a network."""
+    return {
+        f"selections/{result.planned.id}.json": _selection(result).to_json().encode()
         for result in (results.each(distinct=True) if results.plan.has_networks else ())
         if result.record.get("indices") and result.planned.case.train.source
     }
-    for path, result in sets.items():
-        write_file(path, _selection(result).to_json().encode())
-    for path in set(folder.glob("[0-9a-f]" * ID_LENGTH + ".json")) - sets.keys():
-        path.unlink()
+
+
+def write_selections(out: Path, results: Results) -> None:
+    Outputs(out).write(saved_selections(results))
 
 
 def _selection(result: SetResult) -> PeriodSelection:

@@ -10,8 +10,7 @@ import pandas as pd
 
 from methods import InputError
 from methods.problem import shortfall
-from runner.files.atomic import replacing, write_file
-from runner.files.csv_tables import frame_csv, read_csv, write_csv
+from runner.files.csv_tables import csv_bytes, frame_csv, read_csv
 from runner.plan.cases import Case
 from runner.plan.grid import (
     CASE_COLUMNS,
@@ -30,14 +29,12 @@ from runner.plan.plan import PlannedSet
 from runner.report.comparisons import comparisons, energy_comparisons
 from runner.report.ranking import findings_of
 from runner.store.journal import Record
+from runner.store.outputs import Outputs
 from runner.store.results import Results, Row, SetResult, gap
+from runner.store.upgrades import with_cases
 from runner.store.walks import SCENARIO_COLUMNS, first_stages, forecast_figures, outlook_columns
 
 _RELEASED = "sets.csv", "scenarios.csv", "results.csv", "decisions.csv"
-TABLES = *_RELEASED, "cases.csv", "comparisons.csv"
-ROLLING_TABLES = "steps.csv", "energy-comparisons.csv"
-"""Those that only a rolling backtest has."""
-VERDICT = "verdict.txt"
 
 _PLACE = "dataset", "fold"  # these come last, so that no column of the first format has moved
 _ENDS = "train_first", "train_last", "test_first", "test_last"
@@ -49,7 +46,7 @@ _Solve = tuple[tuple[Any, ...], Case, Record]
 
 
 def write_tables(
-    out: Path, results: Results, run_ids: Mapping[str, str]
+    outputs: Outputs, results: Results, run_ids: Mapping[str, str]
 ) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
     """Write the files of `TABLES`, and give the tables of sets, results and cases."""
     plan = results.plan
@@ -84,20 +81,23 @@ def write_tables(
         _as_floats(scores_table, [*SOLVE_TIMES, EVALUATE_TIME]),
         pd.DataFrame([case.extent() for case in plan.cases]),
     )
-    for name, table in zip(("sets", "results", "cases"), tables, strict=True):
-        write_file(out / f"{name}.csv", frame_csv(table))
     findings = findings_of(tables[0], tables[1], list(varied))
-    write_file(out / "comparisons.csv", frame_csv(comparisons(findings)))
-    with replacing(out / "scenarios.csv") as file:
-        own = SCENARIO_COLUMNS if plan.experiment.rolling else SCENARIO_COLUMNS[:2]
-        write_csv(file, ["set_id", *own, *_PLACE], _scenarios(distinct))
     solves = list(_solves(results, distinct))
+    own = SCENARIO_COLUMNS if plan.experiment.rolling else SCENARIO_COLUMNS[:2]
+    files = {
+        "sets.csv": frame_csv(tables[0]),
+        "results.csv": frame_csv(tables[1]),
+        "cases.csv": frame_csv(tables[2]),
+        "comparisons.csv": frame_csv(comparisons(findings)),
+        "scenarios.csv": csv_bytes(["set_id", *own, *_PLACE], _scenarios(distinct)),
+        "decisions.csv": csv_bytes(
+            ["set_id", "dimension", *varied, "name", "value", *_PLACE], _decisions(solves)
+        ),
+    }
     if findings.rolling:
-        write_file(out / "energy-comparisons.csv", frame_csv(energy_comparisons(findings)))
-        _write_steps(out / "steps.csv", solves, varied)
-    with replacing(out / "decisions.csv") as file:
-        header = ["set_id", "dimension", *varied, "name", "value", *_PLACE]
-        write_csv(file, header, _decisions(solves))
+        files["energy-comparisons.csv"] = frame_csv(energy_comparisons(findings))
+        files["steps.csv"] = _steps_csv(solves, varied)
+    outputs.write(files)
     return tables
 
 
@@ -113,10 +113,7 @@ def read_tables(out: Path) -> dict[str, pd.DataFrame]:
         for name in (*_RELEASED, "cases.csv")
         if (out / name).is_file()
     }
-    if "cases" not in tables:
-        tables = {name: each.assign(dataset="data", fold=0) for name, each in tables.items()}
-        cases = tables["sets"][[*_PLACE, "dimension"]].drop_duplicates(ignore_index=True)
-        tables["cases"] = cases.assign(**dict.fromkeys(_ENDS))
+    tables = with_cases(tables)
     for table in tables.values():
         for name in table.columns.intersection(list(_LABELS)):
             if table[name].map(str).str.fullmatch(r"0|-?[1-9]\d{0,17}").all():
@@ -174,7 +171,7 @@ def _decisions(solves: Iterable[_Solve]) -> Iterator[tuple[Any, ...]]:
             yield *head, name, value, case.dataset.name, case.fold
 
 
-def _write_steps(path: Path, solves: Iterable[_Solve], varied: Iterable[str]) -> None:
+def _steps_csv(solves: Iterable[_Solve], varied: Iterable[str]) -> bytes:
     """Write each step's realised value, and its decision with a column for each part."""
     walks = [(head, case, each["steps"]) for head, case, each in solves if "steps" in each]
     parts = list(dict.fromkeys(name for *_, steps in walks for name in steps["parts"]))
@@ -186,8 +183,7 @@ def _write_steps(path: Path, solves: Iterable[_Solve], varied: Iterable[str]) ->
                 yield *head, case.dataset.name, case.fold, case.dataset.names[row], value, *decision
 
     own = ["set_id", "dimension", *varied, *_PLACE, "step", "realised"]
-    with replacing(path) as file:
-        write_csv(file, [*own, *(f"decision.{name}" for name in parts)], lines())
+    return csv_bytes([*own, *(f"decision.{name}" for name in parts)], lines())
 
 
 def _solves(results: Results, sets: Iterable[SetResult]) -> Iterator[_Solve]:

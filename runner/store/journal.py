@@ -19,6 +19,7 @@ from filelock import FileLock, Timeout
 
 from methods import InputError
 from runner.plan.plan import Plan
+from runner.store.outputs import MANIFEST
 
 FORMAT = 1
 
@@ -28,7 +29,6 @@ _LINE = re.compile(
     rb'\{"format":(\d+),"crc32":(\d+),"record":(\{"id":"(\w+)","status":"(\w+)".*)\}\n'
 )
 _STATED = re.compile(rb'\{"format":(\d{1,9}),')
-_ONE_BIT_OFF = b"3", b"5", b"9"
 _SYNC_SECONDS = 2
 _PROBE_SECONDS = 0.3  # `has_writer` holds the lock for a moment
 
@@ -96,26 +96,20 @@ class Journal:
         self._synced = time.monotonic()
 
     def _scan(self, is_current: Callable[[Record], bool]) -> None:
-        newer, flipped = [], 0
         with self.path.open("rb") as file:
-            for line in file:
+            for number, line in enumerate(file, start=1):
                 self._end += len(line) if line.endswith(b"\n") else 0
                 match = _LINE.fullmatch(line)
-                is_whole = bool(match and zlib.crc32(match[3]) == int(match[2]))
-                if match and is_whole and int(match[1]) == FORMAT:
+                if match and int(match[1]) == FORMAT and zlib.crc32(match[3]) == int(match[2]):
                     if b'"inputs":' not in line or is_current(json.loads(match[3])):
                         self._note(match[4].decode(), match[5].decode(), len(match[3]))
                     continue
                 self.damaged_lines += 1
                 if (stated := _STATED.match(line)) and int(stated[1]) > FORMAT:
-                    newer.append(int(stated[1]))
-                    flipped += is_whole and stated[1] in _ONE_BIT_OFF
-        # The checksum leaves the format out, so one line that is a bit off is just damaged.
-        if newer and (flipped < len(newer) or len(newer) > max(len(self._places), 1)):
-            raise InputError(
-                f"{self.path} has format {max(newer)}, but this release reads up to {FORMAT}. "
-                "Upgrade scenario-select, or choose another `out`."
-            )
+                    raise InputError(
+                        f"{self.path}, line {number} has format {int(stated[1])}, but this release "
+                        f"reads up to {FORMAT}. Upgrade scenario-select, or choose another `out`."
+                    )
 
     def _note(self, identity: str, status: str, length: int) -> None:
         """Index the record of the line that ends at `_end`."""
@@ -138,6 +132,21 @@ def has_writer(out: Path) -> bool:
     return False
 
 
+def _refuse_users_folder(folder: Path) -> None:
+    """Refuse a folder named store that has content and no journal of a sweep's."""
+    journals = [path for kind in get_args(Kind) if (path := folder / f"{kind}.jsonl").is_file()]
+    is_whole = len(journals) == len(get_args(Kind))
+    if is_whole or folder.with_name(MANIFEST).exists() or any(map(_has_records, journals)):
+        return
+    if any(path.is_dir() or path.stat().st_size for path in folder.glob("[!.]*")):
+        raise InputError(f"{folder} is not the store of a sweep. Choose another `out`, or move it.")
+
+
+def _has_records(path: Path) -> bool:
+    with path.open("rb") as file:
+        return any(map(_STATED.match, file))
+
+
 @contextmanager
 def open_store(out: Path, plan: Plan, *, writable: bool) -> Iterator[Store]:
     """Open a folder's journals, without the records that are stale for `plan`.
@@ -147,6 +156,7 @@ def open_store(out: Path, plan: Plan, *, writable: bool) -> Iterator[Store]:
     folder = out / "store"
     with ExitStack() as stack:
         if writable:
+            _refuse_users_folder(folder)
             try:
                 folder.mkdir(parents=True, exist_ok=True)
                 # The system frees this lock when its holder dies, however that happens.

@@ -17,16 +17,10 @@ import pandas as pd
 import psutil
 from mlflow import MlflowClient
 
-from runner import load_results
+from runner import run_sweep
 from runner.cli import terminal
-from runner.execute.executors import InProcess
-from runner.execute.jobs import Workload
-from runner.execute.stages import Stages
 from runner.plan.grid import SOLVE_TIMES
-from runner.plan.plan import make_plan
-from runner.report.tables import write_tables
-from runner.store.journal import Kind, open_store
-from runner.store.results import Results
+from runner.store.journal import Kind
 from tests.runner.shortcuts import logging_here, without_figures
 
 ROOT = Path(__file__).parents[2]
@@ -128,17 +122,14 @@ def assert_same_tables(first, second):
 
 
 def computed(experiment, out, **overrides):
-    """The tables of a sweep in this process, without the time that a report and MLflow take."""
-    plan = make_plan(experiment, plots=False, in_process=True, **overrides)
-    with open_store(out, plan, writable=True) as store:
-        results = Results(plan, store)
-        stages = Stages(results, lambda planned: None)
-        executor = InProcess(stages.backlog, Workload.of(plan))
-        while executor.busy:
-            for job, record in executor.step():
-                stages.record(job, record)
-        write_tables(out, results, {})
-    return load_results(out)
+    """What `run_sweep` gives in this process, without the seconds that MLflow and the page take."""
+    with (
+        patch("runner.api.Destination.of", return_value=None),
+        patch("runner.report.page.build_report", return_value={}),
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("ignore", r"[\d,]+ jobs failed")
+        return run_sweep(experiment, out=out, **{"plots": False, "in_process": True} | overrides)
 
 
 def client(where):

@@ -13,7 +13,7 @@ from runner.cli import flags
 from runner.plan.loading import load_experiment
 from runner.plan.plan import make_plan
 from tests.runner.capacity import Capacity
-from tests.runner.commands import call, computed
+from tests.runner.commands import computed
 
 RETURNS = generate_returns(40, 5)
 BASE = {"sizes": [3], "methods": ["random"], "problem": {"risk_weight": 0.5}}
@@ -169,13 +169,3 @@ def test_a_parameter_must_say_which_problem_it_is_for():
 )
 def test_the_quickstart_is_named_after_what_the_user_brings(keywords, name):
     assert load_experiment("quickstart", **keywords).name == name
-
-
-def test_a_sweep_that_began_as_the_quickstart_is_found(tmp_path):
-    RETURNS.to_csv(tmp_path / "mine.csv")
-    grid = {"methods": ["random"], "sizes": [3], "seeds": 1}
-    computed("quickstart", tmp_path / "results/quickstart", data=tmp_path / "mine.csv", **grid)
-    typed = "--data mine.csv --methods random --sizes 3 --seeds 2 --dry-run"
-    done = call("sweep", *typed.split(), cwd=tmp_path)
-    assert "Sets: 1 done, 1 to do." in done.stdout
-    assert "results/quickstart" in done.stderr

@@ -27,6 +27,7 @@ from runner.plan.resources import Resources
 from runner.report.tables import write_tables
 from runner.so_far import status_of
 from runner.store.journal import open_store
+from runner.store.outputs import Outputs
 from runner.store.results import Results
 from runner.sweep_steps import Progress, RunOptions, run_plan
 from tests.runner.commands import assert_same_tables, call, computed, stored, table
@@ -185,7 +186,7 @@ def test_losers_are_dropped_alike_in_any_order_and_after_a_resume(tmp_path):
                 if ready:
                     job = ready.pop(order.randrange(len(ready)))
                     stages.record(job, attempt(job, workload)[0])
-            write_tables(tmp_path / "mixed", results, {})
+            write_tables(Outputs(tmp_path / "mixed"), results, {})
     assert_same_tables(tmp_path / "calm", tmp_path / "mixed")
     assert stages.counts() == "6/6 sets, 6/6 solved, 7 sets dropped"
     assert not stages.waiting().total()

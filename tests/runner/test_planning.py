@@ -7,7 +7,7 @@ from experiments.datasets.returns import generate_returns
 from methods import InputError
 from runner.plan.loading import find_experiment, load_experiment
 from runner.plan.plan import make_plan
-from tests.runner.commands import ROOT, SMALL
+from tests.runner.commands import ROOT, SMALL, call
 
 
 def ids(path, **overrides):
@@ -112,6 +112,15 @@ def test_methods_are_picked_by_label_or_name(experiment):
 def test_a_mistake_is_reported_by_name(experiment, old, new, message):
     with pytest.raises(InputError, match=message):
         make_plan(experiment(SMALL.replace(old, new)))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize(
+    "name", ["Børs", "Größe €", "é", "año–2", "Tromsø ÆØÅ", "µ ± 3 °C", "naïve"]
+)
+def test_an_experiments_letters_are_read_in_any_encoding(experiment, tmp_path, encoding, name):
+    (path := experiment()).write_text(f'name = "{name}"\n{SMALL}', encoding)
+    assert call("sweep", path, "--dry-run", cwd=tmp_path).stdout.startswith(f"{name}: 8 sets")
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])

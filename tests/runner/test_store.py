@@ -62,11 +62,8 @@ def test_a_newer_format_is_refused_and_left_alone(tmp_path):
     assert (tmp_path / "file").read_bytes() == b'{"format":2,"anything'
 
 
-def test_a_bit_that_flips_in_a_lines_format_voids_only_that_line(tmp_path):
+def test_one_line_of_a_newer_format_is_named(tmp_path):
     write(file := tmp_path / "file", RECORDS)
-    whole = file.read_bytes()
-    file.write_bytes(whole.replace(b'"format":1', b'"format":3', 1))
-    assert list(read(file)) == ["id1", "id2", "id3"]
-    file.write_bytes(whole.replace(b'"format":1', b'"format":3'))
-    with pytest.raises(InputError, match="format 3"):
+    file.write_bytes(file.read_bytes() + b'{"format":3,"record":{}}\n')
+    with pytest.raises(InputError, match="line 5 has format 3"):
         read(file)
