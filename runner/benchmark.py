@@ -36,7 +36,6 @@ class Suite(StrEnum):
     COVERAGE = "coverage"
     NEXT = "next"
     TREES = "trees"
-    RELEASE = "release"
 
 
 def main(
@@ -49,8 +48,7 @@ def main(
             "cost: problem-driven, against solving on all rows. spreading: it on two cores. "
             "network: twelve days of a PyPSA network, against its full solve and tsam. "
             "coverage: how often the 95% intervals hold the truth, by simulation. "
-            "next: ten scenarios for each day of the last year. trees: against scentree. "
-            "release: speed against the first release; with --data, paper-fast too."
+            "next: ten scenarios for each day of the last year. trees: against scentree."
         ),
     ] = Suite.SPEED,
     data: Annotated[
@@ -144,10 +142,6 @@ def _on_all_cores(
         from runner.cli.benchmarks import measure_decades, measure_reading
 
         return measure_reading() if suite == Suite.READING else measure_decades()
-    if suite == Suite.RELEASE:
-        from runner.cli.against_release import measure_release
-
-        return measure_release("ce72bc1", data)
     if suite == Suite.SWEEP:
         from runner.cli.benchmarks import measure_throughput
 

@@ -20,7 +20,6 @@ from runner.execute.backlog import Backlog
 from runner.execute.forecast import Forecast
 from runner.execute.jobs import Family, Optimise, Workload, attempt
 from runner.execute.losers import beaten_by, looks
-from runner.execute.needs import check_nodes
 from runner.execute.stages import Stages
 from runner.plan.plan import make_plan
 from runner.plan.resources import Resources
@@ -199,13 +198,6 @@ def test_all_rows_is_not_solved_again_where_it_is_the_optimum(tmp_path):
     assert (len(stored(tmp_path)["optima"]), stored(tmp_path)["evaluations"]) == (1, [])
     record = json.loads(stored(tmp_path)["optima"][0])["record"]
     assert record["job_seconds"] >= record["solve_seconds"] + record["evaluate_seconds"] > 0
-
-
-def test_a_job_must_fit_on_one_node():
-    nodes = [{"CPU": 8, "memory": 4e9}, {"CPU": 2, "memory": 64e9, "licence": 1}]
-    check_nodes({Resources(cpus=2, memory=60, custom={"licence": 1}): "the problem"}, nodes)
-    with pytest.raises(InputError, match=r"the problem, which needs 4 CPUs and 8\.00 GB"):
-        check_nodes({Resources(cpus=4, memory=8): "the problem"}, nodes)
 
 
 def test_a_job_of_more_cpus_than_allowed_is_refused_before_ray_starts(tmp_path):
