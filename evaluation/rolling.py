@@ -1,6 +1,6 @@
 """A rolling backtest: at each held-out row, look ahead from the past alone, decide, and move on.
 
-An *origin* is the last row that has been seen when a tree is grown. A two-stage problem decides
+An *origin* is the last row that has been seen when a tree is built. A two-stage problem decides
 there for the row that follows. A multi-stage problem decides for the origin itself.
 """
 
@@ -28,16 +28,17 @@ from methods import (
     Solution,
     Tree,
 )
-from methods.arrays import Vector
+from methods.arrays import Matrix, Vector
 from methods.conditional.options import AnalogOptions
 from methods.conditional.past import Past
+from methods.data.history import with_columns as with_columns
 from methods.pipeline import Selector
 from methods.problem import Decision, RiskLevel, is_separable, is_staged
 
 if TYPE_CHECKING:
-    from methods.conditional.growing import Grower
+    from methods.conditional.construction import TreeBuilder
 
-REVISION = 2
+REVISION = 3
 """Raised whenever results change, so that stored ones are not served for them."""
 
 RANK_BINS = 10
@@ -55,44 +56,44 @@ _ONE = np.ones(1)
 
 
 @dataclass(frozen=True)
-class Outlook:
-    """How a series looks ahead."""
+class Lookahead:
+    """The analog options, the horizon and the branching by which a series looks ahead."""
 
     options: AnalogOptions
     horizon: int
     branching: tuple[int, ...] = ()
     """The children of a node at the first stages. Without any, a set is a fan."""
     is_point: bool = False
-    """Whether it is the point forecast, which selects nothing."""
+    """Whether the series is the point forecast, which selects nothing."""
 
     @property
     def fixed_size(self) -> int | None:
-        """Its number of leaves, unless it is a fan of any size."""
+        """The number of leaves, or None for a fan of any size."""
         return math.prod(self.branching) if self.branching or self.is_point else None
 
     def stages(self, size: int) -> list[int]:
-        """Give the children of a node at every stage. `size` is that of a fan."""
+        """The children of a node at every stage. `size` is that of a fan."""
         first = self.branching or (self.fixed_size or size,)
         return [*first, *[1] * (self.horizon - len(first))]
 
     @property
     def is_conditioned(self) -> bool:
-        """Whether the present has any say in its scenarios."""
+        """Whether the present has any effect on the scenarios."""
         return self.options.weighting != "none" or self.options.calendar or self.options.shift
 
 
 @dataclass(frozen=True)
-class Grown:
-    """The trees of a walk without their values, as lists that run on from tree to tree."""
+class TreeShapes:
+    """The trees of a fold without their values, as lists that run on from tree to tree."""
 
     parents: list[int]
     """Each tree begins with a -1."""
     indices: list[int]
     probabilities: list[float]
-    """Of the leaves alone."""
+    """The probabilities of the leaves alone."""
 
     @classmethod
-    def of(cls, trees: Sequence[Tree]) -> "Grown":
+    def of(cls, trees: Sequence[Tree]) -> "TreeShapes":
         parts = ((t.parents, t.indices, t.probabilities[_leaves(t.parents)]) for t in trees)
         return cls(*(np.concatenate(each).tolist() for each in zip(*parts, strict=True)))
 
@@ -113,32 +114,32 @@ def _leaves(parents: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class Step:
+class BacktestStep:
     """One decision that was carried out."""
 
     row: int
-    """The position of the row that it was for."""
+    """The position of the row that the decision was for."""
     decision: Decision
-    """For a multi-stage problem, the state that it left."""
+    """For a multi-stage problem, the outgoing state."""
     value: float
-    """What it cost or gained. NaN if it could not be carried out."""
+    """The realised cost or profit. NaN if the decision was infeasible."""
 
 
 @dataclass(frozen=True)
-class Run:
-    """A problem's decisions along a walk. The score's values are means per step."""
+class BacktestResult:
+    """A problem's decisions over a fold. The score's values are means per step."""
 
     score: Score
-    steps: list[Step]
+    steps: list[BacktestStep]
     solve_seconds: float
 
 
 @dataclass(frozen=True, eq=False)
-class Walk:
+class BacktestFold:
     """One fold of a rolling backtest."""
 
     train: Rows
-    """What is learnt from, with all columns."""
+    """The rows that the analogs are learned from, with all columns."""
     rows: Rows
     """The history from its beginning, with all columns. Only a step's own past is read of it."""
     held_out: range
@@ -150,52 +151,52 @@ class Walk:
     """Whether a multi-stage problem takes part, which needs a tree at every held-out row."""
 
     @cached_property
-    def foreseen(self) -> list[int]:
+    def forecastable(self) -> list[int]:
         """The held-out rows that directly follow another, and so can be forecast."""
         return [row for row in self.held_out if self._past.follows(self.rows, row - 1)]
 
     @cached_property
     def origins(self) -> list[int]:
-        """The rows at which a tree is grown."""
+        """The rows at which a tree is built."""
         return sorted(
-            {row - 1 for row in self.foreseen}.union(self.held_out if self.staged else ())
+            {row - 1 for row in self.forecastable}.union(self.held_out if self.staged else ())
         )
 
-    def grow(
+    def build_trees(
         self,
-        outlook: Outlook,
+        lookahead: Lookahead,
         size: int,
         selector: Selector,
         seed: int,
         problems: Sequence[Problem],
-    ) -> tuple[Grown, dict[str, Any]]:
-        """Give a tree for each origin, and how well their first stages foresaw what came."""
-        branching, trees = outlook.stages(size), []
+    ) -> tuple[TreeShapes, dict[str, Any]]:
+        """A tree for each origin, and how well their first stages forecast the next rows."""
+        branching, trees = lookahead.stages(size), []
         for origin in self.origins:
             with self._at(origin):
-                grower, present = self._present(outlook, origin)
+                builder, present = self._present(lookahead, origin)
                 # With one seed, every step would draw the same positions.
                 own_seed = int(np.random.default_rng([seed, origin]).integers(2**32))
                 trees.append(
-                    grower.mean_path(present, outlook.horizon)
-                    if outlook.is_point
-                    else grower.grow(
-                        present, branching, grower.chooser(selector, own_seed, problems)
+                    builder.mean_path(present, lookahead.horizon)
+                    if lookahead.is_point
+                    else builder.tree(
+                        present, branching, builder.chooser(selector, own_seed, problems)
                     )[0]
                 )
         at = dict(zip(self.origins, trees, strict=True))
-        pairs = [(at[row - 1], self._seen.by_step[row]) for row in self.foreseen]
-        return Grown.of(trees), forecast_scores(pairs)
+        pairs = [(at[row - 1], self._seen.by_step[row]) for row in self.forecastable]
+        return TreeShapes.of(trees), forecast_scores(pairs)
 
-    def run(self, problem: Any, outlook: Outlook, grown: Grown) -> Run:
-        """Carry out a problem's first decision on each of the trees that `grow` gave."""
-        stored = dict(zip(self.origins, grown, strict=True))
+    def backtest(self, problem: Any, lookahead: Lookahead, shapes: TreeShapes) -> BacktestResult:
+        """Carry out a problem's first decision on each of the trees that `build_trees` returned."""
+        stored = dict(zip(self.origins, shapes, strict=True))
 
         def tree_at(origin: int) -> Tree:
-            grower, present = self._present(outlook, origin)
-            if outlook.is_point:  # a mean is none of the history's rows
-                return grower.mean_path(present, outlook.horizon)
-            return grower.replay(present, *stored[origin])
+            builder, present = self._present(lookahead, origin)
+            if lookahead.is_point:  # a mean is none of the history's rows
+                return builder.mean_path(present, lookahead.horizon)
+            return builder.replay(present, *stored[origin])
 
         if is_staged(problem):
             return self._run_staged(problem, tree_at)
@@ -205,8 +206,8 @@ class Walk:
         assert run
         return run
 
-    def foresee(self, problem: Any) -> Run | None:
-        """Give the run with perfect foresight, or None if the problem offers no optimum."""
+    def perfect_foresight(self, problem: Any) -> BacktestResult | None:
+        """The result with perfect foresight, or None if the problem offers no optimum."""
         if not is_staged(problem):
             return self._run_two_stage(problem, lambda row: problem.optimum(self._row(row)))
         count, began = len(self.held_out), time.perf_counter()
@@ -215,9 +216,20 @@ class Walk:
         path = Tree.path(rows.by_step, rows.labels, rows.columns, times, rows.step_hours)
         move = problem.move(path, problem.initial_state(self._history))
         value = move.expected / count
-        return Run(Score({}, value, value, 0.0, {}, move.gap), [], time.perf_counter() - began)
+        return BacktestResult(
+            Score({}, value, value, 0.0, {}, move.gap), [], time.perf_counter() - began
+        )
 
-    def _run_staged(self, problem: Any, tree_at: Any) -> Run:
+    def grow(self, *arguments: Any) -> tuple[TreeShapes, dict[str, Any]]:
+        return self.build_trees(*arguments)
+
+    run, foresee = backtest, perfect_foresight
+
+    @property
+    def foreseen(self) -> list[int]:
+        return self.forecastable
+
+    def _run_staged(self, problem: Any, tree_at: Any) -> BacktestResult:
         state, steps, gap, seconds = problem.initial_state(self._history), [], 0.0, 0.0
         expected = []
         for row in self.held_out:
@@ -226,14 +238,16 @@ class Walk:
                 move = problem.move(tree, state)
             seconds += time.perf_counter() - began
             state, gap = move.state, max(gap, move.gap)
-            steps.append(Step(row, state, move.value))
+            steps.append(BacktestStep(row, state, move.value))
             expected.append(move.expected / (tree.stages[-1] + 1))
         value = (sum(step.value for step in steps) + problem.final_value(state)) / len(steps)
-        return Run(Score({}, float(np.mean(expected)), value, 0.0, {}, gap), steps, seconds)
+        return BacktestResult(
+            Score({}, float(np.mean(expected)), value, 0.0, {}, gap), steps, seconds
+        )
 
-    def _run_two_stage(self, problem: Any, decide: Any) -> Run | None:
+    def _run_two_stage(self, problem: Any, decide: Any) -> BacktestResult | None:
         solutions, outcomes, evaluations, steps, seconds = [], [], [], [], 0.0
-        for row in self.foreseen:
+        for row in self.forecastable:
             with self._at(row):
                 began = time.perf_counter()
                 if (solution := decide(row)) is None:
@@ -247,23 +261,25 @@ class Walk:
             failed = found.infeasible is not None and found.infeasible[0]
             solutions.append(solution)
             evaluations.append(found)
-            steps.append(Step(row, solution.decision, np.nan if failed else float(found.value)))
-        rows = self._seen.take(np.array(self.foreseen), np.full(len(steps), 1 / len(steps)))
-        hoped = float(np.mean([each.value for each in solutions]))
-        whole = Solution({}, hoped, max(each.gap for each in solutions))
+            steps.append(
+                BacktestStep(row, solution.decision, np.nan if failed else float(found.value))
+            )
+        rows = self._seen.take(np.array(self.forecastable), np.full(len(steps), 1 / len(steps)))
+        expected = float(np.mean([each.value for each in solutions]))
+        whole = Solution({}, expected, max(each.gap for each in solutions))
         pooled = _pooled(evaluations, np.array([step.value for step in steps]))
         if outcomes and pooled.metrics:
             joint = _joint_metrics(problem, solutions[0].decision, outcomes, evaluations)
             pooled = replace(pooled, metrics={**pooled.metrics, **joint})
-        return Run(score_evaluated(whole, pooled, rows), steps, seconds)
+        return BacktestResult(score_evaluated(whole, pooled, rows), steps, seconds)
 
-    def _present(self, outlook: Outlook, origin: int) -> tuple["Grower", Any]:
-        grower, rows = _learnt(self, outlook.options.model_dump_json())
-        return grower, grower.past.present(rows, origin)
+    def _present(self, lookahead: Lookahead, origin: int) -> tuple["TreeBuilder", Any]:
+        builder, rows = _learned(self, lookahead.options.model_dump_json())
+        return builder, builder.past.present(rows, origin)
 
     @property
     def _past(self) -> Past:
-        return _learnt(self, AnalogOptions(**UNCONDITIONED).model_dump_json())[0].past
+        return _learned(self, AnalogOptions(**UNCONDITIONED).model_dump_json())[0].past
 
     @cached_property
     def _history(self) -> Rows:
@@ -277,7 +293,7 @@ class Walk:
         return self._seen.take(np.array([row]), _ONE)
 
     def _first_stage(self, tree: Tree, row: int) -> Scenarios:
-        """Give a tree's first stage as scenarios for `row`, whose time they all have."""
+        """A tree's first stage as scenarios for `row`, whose time they all have."""
         nodes = np.flatnonzero(tree.parents == 0)
         like = self._seen.take(np.full(len(nodes), row), tree.probabilities[nodes])
         labels = like.labels if tree.kind == "mean" else [tree.labels[node] for node in nodes]
@@ -293,30 +309,27 @@ class Walk:
             raise type(error)(f"at {self.rows.labels[row]}: {error}") from error.__cause__
 
 
+Walk = BacktestFold
+Outlook = Lookahead
+Grown = TreeShapes
+Run = BacktestResult
+
+
 @lru_cache(maxsize=16)
-def _learnt(walk: Walk, options: str) -> tuple["Grower", Rows]:
-    """Give the analogs for some options in JSON, and the rows with the columns that they read."""
-    from methods.conditional.growing import Grower  # loads scikit-learn
+def _learned(fold: BacktestFold, options: str) -> tuple["TreeBuilder", Rows]:
+    """The analogs for some options in JSON, and the rows with the columns that they read."""
+    from methods.conditional.construction import TreeBuilder  # loads scikit-learn
 
     own = AnalogOptions.model_validate_json(options)
-    unread = set(walk.informing) & set(own.outcome_columns(walk.rows.columns))
-    kept = sorted({*walk.outcomes, *walk.informing} - unread)
-    return Grower(Past(with_columns(walk.train, kept), own), seed=0), with_columns(walk.rows, kept)
-
-
-def with_columns(rows: Rows, positions: Sequence[int]) -> Rows:
-    """Give some columns of `rows`, in arrays that cannot be written to."""
-    kept = list(positions)
-    values = np.ascontiguousarray(rows.values[..., kept])
-    weights, means = rows.weights.copy(), rows.means[kept]
-    for array in (values, weights, means):
-        array.flags.writeable = False
-    columns = tuple(rows.columns[each] for each in kept)
-    return replace(rows, values=values, weights=weights, columns=columns, means=means)
+    unread = set(fold.informing) & set(own.outcome_columns(fold.rows.columns))
+    kept = sorted({*fold.outcomes, *fold.informing} - unread)
+    return TreeBuilder(Past(with_columns(fold.train, kept), own), seed=0), with_columns(
+        fold.rows, kept
+    )
 
 
 def _pooled(evaluations: list[Evaluation], values: Vector) -> Evaluation:
-    """Give the steps' evaluations as one. A limit on risk holds for all the steps together."""
+    """The steps' evaluations as one. A limit on risk holds for all the steps together."""
     if (infeasible := np.isnan(values)).any():
         return Evaluation(np.nan, values, infeasible)
     names = [name for name in evaluations[0].metrics if all(name in e.metrics for e in evaluations)]
@@ -329,7 +342,7 @@ def _pooled(evaluations: list[Evaluation], values: Vector) -> Evaluation:
 def _joint_metrics(
     problem: Any, decision: Decision, outcomes: list[Outcomes], evaluations: list[Evaluation]
 ) -> dict[str, float]:
-    """Give a separable problem's metrics over all steps at once, as a CVaR must be taken.
+    """A separable problem's metrics over all steps at once, as a CVaR must be taken.
 
     Those that would change if every step had this one `decision` are left out.
     """
@@ -359,13 +372,13 @@ def _pooled_risk(steps: Sequence[RiskLevel]) -> RiskLevel:
 
 
 def forecast_scores(pairs: Sequence[tuple[Tree, Any]]) -> dict[str, Any]:
-    """Give the mean energy score and the calibration of trees' first stages, given what came.
+    """The mean energy score and the calibration of trees' first stages, given the outcomes.
 
     Among S scenarios, an outcome falls into one of S + 1 gaps, which are equally likely if it is
     drawn as they were. It is spread evenly over its gap, so that the histogram is then flat for any
     S. No interval can be meant to cover more than the S - 1 inner gaps.
     """
-    from methods.conditional.scores import energy_score, ranks  # loads SciPy
+    from methods.conditional.weighting import energy_score  # loads scikit-learn
 
     energies, covered, nominal, bins = [], [], [], []
     edges = np.linspace(0, 1, RANK_BINS + 1)
@@ -373,7 +386,7 @@ def forecast_scores(pairs: Sequence[tuple[Tree, Any]]) -> dict[str, Any]:
         first = tree.parents == 0
         values, shares, count = tree.values[first], tree.probabilities[first], int(first.sum())
         energies.append(energy_score(values, shares, actual, tree.scales))
-        found = ranks(values, shares, actual)
+        found = _ranks(values, shares, actual)
         starts = count * found[~np.isnan(found)][:, None]
         meant = min(CENTRAL, (count - 1) / (count + 1))
         cuts = np.append(edges, [(1 - meant) / 2, (1 + meant) / 2])
@@ -387,3 +400,13 @@ def forecast_scores(pairs: Sequence[tuple[Tree, Any]]) -> dict[str, Any]:
         scores["nominal_coverage"] = float(meant_all.mean())
         scores["ranks"] = np.concatenate(bins).mean(axis=0).tolist()
     return scores
+
+
+def _ranks(values: Matrix, probabilities: Vector, actual: Matrix) -> Matrix:
+    """By step and column, the probability of lying below `actual`. Ties count half.
+
+    It is NaN where all scenarios equal `actual`, as for the sun at night.
+    """
+    signs = np.sign(actual - values)
+    below = (1 + np.einsum("s,s...->...", probabilities, signs)) / 2
+    return np.where(signs.any(axis=0), below.clip(0, 1), np.nan)

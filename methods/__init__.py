@@ -29,8 +29,7 @@ from methods.selection import Selection
 
 if TYPE_CHECKING:
     from methods.analogs import Analogs, NextSelection
-    from methods.conditional.lattice import Lattice
-    from methods.conditional.tree import Tree
+    from methods.conditional.tree import Lattice, Tree
     from methods.period_selection import PeriodSelection, select_periods
 
 __all__ = [
@@ -64,7 +63,7 @@ def __getattr__(name: str) -> Any:
     """Import the names for periods and analogs on first use, since they need pandas."""
     if name not in __all__:
         raise AttributeError(f"module 'methods' has no attribute {name!r}")
-    modules = {"Tree": "conditional.tree", "Lattice": "conditional.lattice"}
+    modules = dict.fromkeys(("Tree", "Lattice"), "conditional.tree")
     modules |= dict.fromkeys(("Analogs", "NextSelection"), "analogs")
     return getattr(import_module(f"methods.{modules.get(name, 'period_selection')}"), name)
 

@@ -3,23 +3,30 @@
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import accumulate
 from operator import mul
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from methods.arrays import Matrix
-from methods.conditional.growing import Choose, Grower
-from methods.conditional.lattice import Lattice
+from methods.arrays import Indices, Matrix
+from methods.conditional.construction import Choose, TreeBuilder
 from methods.conditional.options import AnalogOptions
-from methods.conditional.past import Past
-from methods.conditional.present import Present
-from methods.conditional.recent import Recent, in_order, observed_part, refuse_repeated_times
-from methods.conditional.tree import Kind, Tree
-from methods.conditional.views import times_of_steps
-from methods.data.history import History
+from methods.conditional.past import Past, Present
+from methods.conditional.recent import (
+    Graph,
+    LatestRows,
+    RecentReader,
+    in_order,
+    observed_part,
+    refuse_repeated_times,
+)
+from methods.conditional.saving import Kind
+from methods.conditional.tree import Lattice, Tree
+from methods.data.calendar import in_zone, is_zoned, zone_of
+from methods.data.history import History, with_columns
 from methods.errors import InputError, SelectionWarning, is_whole, validated, warn
 from methods.method import option_help
 from methods.pipeline import Selector, check_seed, checked_problems
@@ -32,7 +39,6 @@ MOST_NODES, MOST_NUMBERS = 100_000, 10**8
 """The largest tree or lattice that is built: in nodes, and in the values that they hold."""
 
 Method = str | Callable[..., Any]
-_Graph = TypeVar("_Graph", Tree, Lattice)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -40,10 +46,11 @@ class NextSelection(Selection):
     """Scenarios for what comes next. Their `labels` say where in the history each one begins.
 
     Attributes:
-        values: (scenarios, steps, columns), over the whole horizon.
+        values: (scenarios, steps, columns), over the whole horizon. A day on which the clocks
+            change has 23 or 25 hours.
         columns: The columns' names.
         kind: "real", or "shifted" if the values are a forecast plus the labelled dates' errors.
-        times: When each step begins, if the history has a regular clock.
+        times: When each step begins, in the history's zone. None without a regular clock.
         tree: The same scenarios as a fan from the present.
 
     Example:
@@ -59,8 +66,70 @@ class NextSelection(Selection):
     tree: Tree = field(repr=False)
 
 
+class _Learned:
+    """What is learned from the rows of a history, or from its first rows."""
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        positions: Indices,
+        period: str | None,
+        options: AnalogOptions,
+        seed: int,
+        *,
+        utc: bool,
+        start_hour: int,
+    ) -> None:
+        """`positions` are those of the rows of `frame` in the table that the user gave."""
+        self.length, kept, whole, notes = len(frame), frame, None, []
+        if period is None:
+            refuse_repeated_times(frame.index)
+            whole = pd.Series(np.isfinite(numbers_of(frame)).all(axis=1), frame.index)
+            if not whole.any():
+                raise InputError("every row of the history has a missing value.")
+            if not whole.all():
+                notes = [f"Rows with missing values were left out: {(~whole).sum():,}."]
+            kept, positions = frame[whole.to_numpy()], positions[whole.to_numpy()]
+        cut = History.of(kept, period, utc=utc, start_hour=start_hour)
+        self.past, self.left_out = Past(cut.rows, options, whole), notes + cut.notes
+        self.builder = TreeBuilder(self.past, seed)
+        self.reader = RecentReader(self.past, frame)
+        self._positions = positions
+
+    def chooser(self, method: Method, choosing: dict[str, Any], stages: int) -> Choose:
+        """The function that selects by `method`, with the keywords of `Analogs.select`."""
+        seed, problem = choosing.pop("seed", 0), choosing.pop("problem", None)
+        how = {name: choosing.pop(name, None) for name in ("probabilities", "time_limit")}
+        selector = Selector.of(method, choosing, **how)
+        problems: Sequence[Problem] = ()
+        if selector.method.uses_problem:
+            if stages != 1:
+                raise InputError(
+                    f"{selector.method.name} selects for one row or period ahead only."
+                )
+            problems = checked_problems(problem, with_columns(self.past.rows, self.past.outcomes))
+        return self.builder.chooser(selector, seed, problems)
+
+    def present(self, latest: LatestRows) -> Present:
+        """The present after `latest`, with a warning if it is unlike anything in the history."""
+        present = self.reader.present(latest)
+        if how := self.reader.strangeness(present):
+            kind = "Past errors" if self.past.options.shift else "Real scenarios"
+            warn(f"the present is unlike anything in the history: {how}. {kind} may mislead.")
+        return present
+
+    def for_user(self, graph: Graph, latest: LatestRows) -> Graph:
+        """A tree or lattice in the history's zone, whose plain rows count in the user's table."""
+        if not self.past.rows.has_periods:
+            graph = replace(graph, indices=np.append(-1, self._positions[graph.indices[1:]]))
+        return self.reader.with_zone(graph, latest)
+
+
 class Analogs:
     """Learns from a history which of its rows or periods may follow a given present.
+
+    Nothing later than the present has any effect: if the history goes on after the latest data,
+    its earlier part is learned anew.
 
     Args:
         history: A DataFrame or 2-D array, oldest first. Rows with missing values are gaps.
@@ -96,30 +165,21 @@ class Analogs:
         checked = validated(AnalogOptions, options | {"shift": shift}, "Analogs")
         check_seed(seed)
         frame, self._positions = in_order(history)
-        frame, whole, notes = observed_part(frame, checked), None, []
-        if period is None:
-            refuse_repeated_times(frame.index)
-            whole = pd.Series(np.isfinite(numbers_of(frame)).all(axis=1), frame.index)
-            if not whole.any():
-                raise InputError("every row of the history has a missing value.")
-            if not whole.all():
-                notes = [f"Rows with missing values were left out: {(~whole).sum():,}."]
-            kept = np.flatnonzero(whole)
-            frame, self._positions = frame.iloc[kept], self._positions[kept]
-        cut = History.of(frame, period, utc=utc, start_hour=start_hour)
-        self._grower = Grower(Past(cut.rows, checked, whole), seed)
-        self._recent = Recent(self._past, frame.index[-1:], utc)
-        self._left_out = notes + cut.notes
-        self._grower.weighting(1, forecast=bool(self._past.ahead))
+        if is_zoned(frame.index):
+            frame = frame.set_axis(in_zone(frame.index, "UTC" if utc else zone_of(frame.index)))
+        self._frame = observed_part(frame, checked)
+        self._learn = partial(
+            _Learned, period=period, options=checked, seed=seed, utc=utc, start_hour=start_hour
+        )
+        self._whole = self._used = self._learn(self._frame, self._positions[: len(self._frame)])
+        self._whole.builder.weighting(1, forecast=bool(self._whole.past.ahead))
 
     @property
     def notes(self) -> list[str]:
         """What was left out of the history, and the weighting of each horizon asked for so far."""
-        return self._left_out + self._grower.describe()
-
-    @property
-    def _past(self) -> Past:
-        return self._grower.past
+        later = self._whole.length - self._used.length
+        unused = [f"The {later:,} rows after the latest data were not used."] * bool(later)
+        return unused + self._used.left_out + self._used.builder.describe()
 
     def select(
         self,
@@ -144,9 +204,8 @@ class Analogs:
         Warns:
             SelectionWarning: The present is unlike anything in the history.
         """
-        tree, chosen = self._grown(recent, self._sizes("size", [size], horizon), method, choosing)
-        first, paths = tree.paths[:, 0], tree.values[tree.paths]
-        times = times_of_steps(tree)
+        tree, chosen = self._tree(recent, self._sizes("size", [size], horizon), method, choosing)
+        first, ahead = tree.paths[:, 0], tree.steps[tree.steps["stage"] > 0]
         own: dict[str, Any] = {
             "errors": None,
             "indices": tree.indices[first],
@@ -154,10 +213,10 @@ class Analogs:
         }
         return NextSelection(
             **vars(chosen) | own,
-            values=paths.reshape(size, -1, paths.shape[-1]),
+            values=tree.path_values(tree.paths),
             columns=tree.columns,
             kind=tree.kind,
-            times=None if times is None else times[tree.values.shape[1] :],
+            times=None if tree.times is None else pd.DatetimeIndex(ahead["time"]).rename(None),
             tree=tree,
         )
 
@@ -170,14 +229,14 @@ class Analogs:
         horizon: int | None = None,
         **choosing: Any,
     ) -> Tree:
-        """Grow a tree from the last row of `recent`, with so many children a node in each stage.
+        """Build a tree from the last row of `recent`, with so many children a node in each stage.
 
         A node's children are chosen for the path that leads to it, by all that follows them over
         the `horizon`. Past the stages of `branching`, and where it has a 1 after the first, a node
         goes on with its own real successor. The other arguments are those of `select`.
         """
         sizes = self._sizes("branching", branching, horizon)
-        return self._grown(recent, sizes, method, choosing)[0]
+        return self._tree(recent, sizes, method, choosing)[0]
 
     def lattice(
         self,
@@ -192,62 +251,47 @@ class Analogs:
 
         The other arguments are those of `select`.
         """
-        if self._past.options.shift:
+        if self._whole.past.options.shift:
             raise InputError("a lattice's nodes are real, so it cannot go with `shift=True`.")
-        sizes = self._sizes("nodes", nodes, horizon)
-        choose, present = self._chooser(method, choosing, 0), self._present(recent)
+        sizes, (learned, latest) = self._sizes("nodes", nodes, horizon), self._learned_by(recent)
+        choose, present = learned.chooser(method, choosing, 0), learned.present(latest)
         with warnings.catch_warnings(action="ignore", category=SelectionWarning):
-            return self._located(self._grower.lattice(present, sizes, choose))
+            return learned.for_user(learned.builder.lattice(present, sizes, choose), latest)
 
     def paths(self, recent: Any, horizon: int) -> Tree:
-        """Give the fan of the history's paths that have weight after the last row of `recent`."""
-        stages = len(self._sizes("size", [1], horizon))
-        return self._located(self._grower.paths(self._recent.present(recent), stages))
+        """The fan of the history's paths that have weight after the last row of `recent`."""
+        stages, (learned, latest) = len(self._sizes("size", [1], horizon)), self._learned_by(recent)
+        fan = learned.builder.paths(learned.reader.present(latest), stages)
+        return learned.for_user(fan, latest)
 
-    def _grown(
+    def _tree(
         self, recent: Any, branching: list[int], method: Method, choosing: dict[str, Any]
     ) -> tuple[Tree, Selection]:
-        choose, present = self._chooser(method, choosing, len(branching)), self._present(recent)
+        learned, latest = self._learned_by(recent)
+        choose, present = learned.chooser(method, choosing, len(branching)), learned.present(latest)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "the selection misses", SelectionWarning)
-            tree, chosen = self._grower.grow(present, branching, choose)
-        return self._located(tree), chosen
+            tree, chosen = learned.builder.tree(present, branching, choose)
+        return learned.for_user(tree, latest), chosen
 
-    def _located(self, graph: _Graph) -> _Graph:
-        """Let plain rows' indices count in the user's table, whatever its gaps and its order."""
-        if self._past.rows.has_periods:
-            return graph
-        return replace(graph, indices=np.append(-1, self._positions[graph.indices[1:]]))
-
-    def _chooser(self, method: Method, choosing: dict[str, Any], stages: int) -> Choose:
-        seed, problem = choosing.pop("seed", 0), choosing.pop("problem", None)
-        how = {name: choosing.pop(name, None) for name in ("probabilities", "time_limit")}
-        selector = Selector.of(method, choosing, **how)
-        problems: Sequence[Problem] = ()
-        if selector.method.uses_problem:
-            if stages != 1:
-                raise InputError(
-                    f"{selector.method.name} selects for one row or period ahead only."
-                )
-            problems = checked_problems(problem, self._past.outcome_rows)
-        return self._grower.chooser(selector, seed, problems)
-
-    def _present(self, recent: Any) -> Present:
-        present, past = self._recent.present(recent), self._past
-        if how := self._recent.strangeness(present):
-            kind = "Past errors" if past.options.shift else "Real scenarios"
-            message = f"the present is unlike anything in the history: {how}. {kind} may mislead."
-            warn(message)
-        if past.times is not None and past.times[-1] > present.times[0]:
-            message = (
-                f"the history goes on after {present.label}. No later {past.unit} is chosen, but "
-                "the weighting has learned from them. For a backtest, end the history earlier."
-            )
-            warn(message)
-        return present
+    def _learned_by(self, recent: Any) -> tuple[_Learned, LatestRows]:
+        """What the history teaches up to the end of `recent`, and the latest rows of `recent`."""
+        latest = self._whole.reader.latest(recent)
+        length = self._whole.reader.rows_until(latest)
+        if length == self._whole.length:
+            self._used = self._whole
+        elif length != self._used.length:
+            end = latest.index[latest.end]
+            if not length:
+                raise InputError(f"`recent` ends at {end}, before the history begins.")
+            try:
+                self._used = self._learn(self._frame.iloc[:length], self._positions[:length])
+            except InputError as error:
+                raise InputError(f"up to {end}, where `recent` ends: {error}") from None
+        return self._used, latest
 
     def _sizes(self, name: str, given: Any, horizon: int | None) -> list[int]:
-        """Check the argument `name`, and give a number for every stage."""
+        """The checked argument `name`, as a number for every stage."""
         sizes = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
         if not sizes or not all(is_whole(each, 1) for each in sizes):
             shown = sizes[0] if name == "size" else given
@@ -260,7 +304,9 @@ class Analogs:
             )
         sizes, is_lattice = list(map(int, sizes)), name == "nodes"
         sizes += [sizes[-1] if is_lattice else 1] * (horizon - len(sizes))
-        check_size(sizes if is_lattice else list(accumulate(sizes, mul)), self._past.values[0].size)
+        check_size(
+            sizes if is_lattice else list(accumulate(sizes, mul)), self._whole.past.values[0].size
+        )
         return sizes
 
 

@@ -9,10 +9,21 @@ import pandas as pd
 from pydantic import BaseModel, NaiveDatetime, PositiveFloat, PositiveInt, ValidationError
 
 from methods.arrays import Indices, Vector
-from methods.data.calendar import Seasons, season_months, share_of_year, wall_clock
+from methods.data.calendar import (
+    Calendar,
+    Seasons,
+    Zone,
+    in_zone,
+    is_zoned,
+    month_starts,
+    period_steps,
+    season_months,
+    share_of_year,
+    wall_clock,
+)
+from methods.data.frames import as_frame
 from methods.data.history import History
 from methods.data.matching import matched_points
-from methods.data.months import Calendar, month_starts, period_steps
 from methods.data.segments import check_segments, cut_segments
 from methods.errors import InputError, validated, warn
 from methods.method import Control, Options
@@ -21,6 +32,7 @@ from methods.probabilities import Mode
 from methods.registry import METHODS
 from methods.rows import Rows, Scenarios, numbers_of
 from methods.selection import Selection, Status
+from methods.upgrades import upgraded_selection
 
 _MATCHING = "standardize", "column_weights", "aggregate"
 
@@ -29,13 +41,14 @@ _MATCHING = "standardize", "column_weights", "aggregate"
 class PeriodSelection(Selection):
     """Whole periods of a time series, with all that a `Selection` has.
 
-    `labels` are the chosen periods' starts, and `indices` their positions in `assignment`. Times
-    have no zone. With seasons, `probabilities` sum to 1 within each.
+    `labels` are the chosen periods' starts, and `indices` their positions in `assignment`. Both
+    are wall times in `zone`. With seasons, `probabilities` sum to 1 within each.
 
     Attributes:
         steps: How many steps a period has; of months or years, the longest.
         step_hours: The length of a step.
-        utc: Whether the times are in UTC, and not on the data's own clock.
+        utc: Whether the periods were cut in UTC, and not in the data's own zone.
+        zone: The time zone that the periods were cut in, or None if the data had none.
         seasons: The season of each chosen period, if there are seasons.
         season_months: The months of each season.
         assignment: By the start of every whole period, that of the scenario that stands for it.
@@ -61,6 +74,7 @@ class PeriodSelection(Selection):
     notes: list[str]
     calendar: Calendar | None = None
     segments: list[list[int]] | None = None
+    zone: str | None = None
 
     @property
     def season_shares(self) -> dict[str, float]:
@@ -94,14 +108,27 @@ class PeriodSelection(Selection):
             self.overall_probabilities[numbers] * lengths / np.bincount(numbers, lengths)[numbers]
         )
 
+    def in_zone(self, table: pd.DataFrame) -> pd.DataFrame:
+        """`table` with its times in the selection's zone. Without a zone, it keeps its own."""
+        table = as_frame(table)
+        if self.zone is None:
+            return table
+        if not is_zoned(table.index):
+            raise InputError(
+                f"the periods were chosen in the time zone {self.zone}, but these data have no "
+                "zone. Give them theirs, as reading with `time_zone` does."
+            )
+        return table.set_axis(in_zone(table.index, self.zone))
+
     def apply(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Give the rows of `table` in the chosen periods, a line per time step, values untouched.
+        """The rows of `table` in the chosen periods, a line per time step, values untouched.
 
         The columns are `scenario`, `probability`, `time`, with seasons `season`, then the table's.
         With segments, a line is a segment, and a column is named as in `load (average)`. Lines
         that may differ in length, as segments and months do, have their `hours` before the values.
+        In months or years whose data change clocks, `time` has the zone, since an hour repeats.
         """
-        numbers, times, hours = self._steps()
+        table, (numbers, times, hours) = self.in_zone(table), self._steps()
         values, firsts = self._rows_at(table, times, hours), self._line_starts()
         if self.segments:
             totals = np.add.reduceat(numbers_of(values) * hours[:, None], firsts)
@@ -123,15 +150,15 @@ class PeriodSelection(Selection):
         return period_steps(self.labels, self.steps, self.step_hours, self.calendar)
 
     def _line_starts(self) -> Indices:
-        """Give the position among all the steps at which each line of `apply` begins."""
+        """The position among all the steps at which each line of `apply` begins."""
         if not self.segments:
             return np.arange(len(self._steps()[0]))
         lengths = np.concatenate(self.segments)
         return lengths.cumsum() - lengths
 
     def _rows_at(self, table: pd.DataFrame, times: pd.DatetimeIndex, hours: Vector) -> pd.DataFrame:
-        """Give the one complete row that `table` must have for each step."""
-        clock = wall_clock(table, utc=self.utc)
+        """The one complete row that `table` must have for each step."""
+        clock = wall_clock(table) if times.tz is None else pd.DatetimeIndex(table.index)
         clock = month_starts(clock) if self.calendar and self.calendar.monthly else clock
         once = np.flatnonzero(~clock.duplicated(keep=False))
         found = clock[once].get_indexer(times)
@@ -139,7 +166,7 @@ class PeriodSelection(Selection):
             raise InputError(
                 f"the data must have one row at {times[int(found.argmin())]}, but do not."
             )
-        order, starts = np.sort(clock.to_numpy()), times.to_numpy()
+        order, starts = np.sort(clock.to_numpy("M8[s]")), times.to_numpy("M8[s]")
         ends = starts + (3600 * hours).round().astype("m8[s]")
         if (order.searchsorted(ends) - order.searchsorted(starts) != 1).any():
             raise InputError(
@@ -152,26 +179,23 @@ class PeriodSelection(Selection):
         return values
 
     def to_json(self) -> str:
-        """Give the selection as JSON text, with the version of its format."""
+        """The selection as JSON text, with the version of its format."""
         own = {name: getattr(self, name) for name in _Saved.model_fields if hasattr(self, name)}
         own |= {
             "assignment": self.assignment.to_dict(),
             "probabilities": self.probabilities.tolist(),
         }
-        # A reader of format 1 would pass over the later fields, and so write the wrong steps.
-        later = set() if self.calendar or self.segments else {"calendar", "segments"}
-        unsaid = later if self.approximate else later | {"approximate"}
-        return _Saved(**own, format=1 if later else 2).model_dump_json(indent=1, exclude=unsaid)
+        return _Saved(**own, format=3).model_dump_json(indent=1)
 
     @classmethod
     def from_json(cls, text: str | bytes) -> Self:
-        """Give the selection whose `to_json` wrote `text`."""
+        """The selection whose `to_json` wrote `text`."""
         try:
-            saved = _Saved.model_validate_json(text)
+            saved = _Saved.model_validate_json(upgraded_selection(text))
         except ValidationError as error:
             first = error.errors()[0]
             raise InputError(
-                f"this is no saved selection of format 1 or 2: {first['loc']}: {first['msg']}."
+                f"this is no saved selection of format 1 to 3: {first['loc']}: {first['msg']}."
             ) from None
         starts, scenarios = (
             pd.DatetimeIndex(list(each)) for each in (saved.assignment, saved.assignment.values())
@@ -181,6 +205,8 @@ class PeriodSelection(Selection):
         total = sum(saved.probabilities) / max(len(saved.season_months), 1)
         if len(in_step) > 1 or (indices < 0).any() or abs(total - 1) > 1e-9:
             raise InputError("the saved labels, probabilities and assignment do not fit together.")
+        if saved.calendar and saved.calendar.zone not in (None, saved.zone):
+            raise InputError("the saved periods' zone and their calendar's do not agree.")
         months = season_months(saved.season_months) if saved.season_months else {}
         if set(saved.seasons or ()) != set(months):
             raise InputError("the saved periods' seasons and the seasons' months do not agree.")
@@ -204,22 +230,23 @@ def _as_assignment(starts: Any, scenarios: Any) -> "pd.Series[Any]":
 
 
 class _Saved(BaseModel):
-    format: Literal[1, 2]
+    format: Literal[3]
     method: str
     status: Status
     bound: float | None
     steps: PositiveInt
     step_hours: PositiveFloat
     utc: bool
+    zone: Zone | None
     labels: list[NaiveDatetime]
     probabilities: list[PositiveFloat]
     seasons: list[str] | None
     season_months: dict[str, tuple[int, ...]]
-    approximate: bool = False
+    approximate: bool
     notes: list[str]
     assignment: dict[NaiveDatetime, NaiveDatetime]
-    calendar: Calendar | None = None
-    segments: list[list[PositiveInt]] | None = None
+    calendar: Calendar | None
+    segments: list[list[PositiveInt]] | None
 
 
 def select_periods(
@@ -245,7 +272,7 @@ def select_periods(
         method: As for `select`. With no method and no problem, the means are kept within 1%.
         period: "day", "week" (from Monday), "month", "year", or a length such as "48h".
         seasons: "meteorological", "quarters", or months by name.
-        utc: Cut in UTC, which keeps the days on which the clocks change.
+        utc: Cut in UTC, which keeps the days and weeks in which the clocks change.
         first_month: The month, from 1 to 12, with which a year begins.
         leap_days: Whether months and years keep 29 February.
         start_hour: The hour, from 0 to 23, at which periods begin.
@@ -337,6 +364,7 @@ def as_periods(
         steps=len(scenarios.durations),
         step_hours=scenarios.step_hours,
         utc=history.utc,
+        zone=history.zone,
         seasons=names,
         season_months=history.seasons,
         assignment=assignment,
@@ -347,7 +375,7 @@ def as_periods(
 
 
 def _nearest_scenarios(rows: Rows, others: Rows, indices: Indices, matching: Options) -> Indices:
-    """Give the number of the nearest scenario to each of `others`, within its season if any."""
+    """The number of the nearest scenario to each of `others`, within its season if any."""
     assert rows.seasons is not None
     assert others.seasons is not None
     values = np.concatenate([rows.values, others.values])

@@ -15,8 +15,7 @@ from matplotlib.ticker import MaxNLocator
 from evaluation.figures.layout import POINTS, WIDTH, name_panel
 from evaluation.figures.text import literal, number
 from methods.arrays import Matrix, Vector
-from methods.conditional.tree import Tree
-from methods.conditional.views import MEANINGS, times_of_steps
+from methods.conditional.tree import MEANINGS, Tree
 
 _MOST_PANELS, _MOST_PATHS = 12, 300
 _PAST, _SCENARIO = "0.1", "#332288"
@@ -45,7 +44,7 @@ def plot_fan(tree: Tree, recent: Matrix | None = None, paths: Tree | None = None
         axes.plot(before, past[:, column], color=_PAST, linewidth=1.2)
         axes.axvline(before[-1], color="0.6", linewidth=0.8, linestyle=":")
         name_panel(axes, literal(tree.columns[column], 90 // across, 1))
-        _style(axes, is_dated=tree.times is not None, ticks=9 - 2 * across)
+        _style(axes, times=tree.times, ticks=9 - 2 * across)
     title = f"{len(tree.paths):,} scenario{'s' * (len(tree.paths) > 1)}. {MEANINGS[tree.kind]}"
     if len(tree.paths) > _MOST_PATHS:
         title += f"\nThe likeliest {_MOST_PATHS} are drawn."
@@ -57,18 +56,18 @@ def plot_fan(tree: Tree, recent: Matrix | None = None, paths: Tree | None = None
 
 
 def _positions(tree: Tree, past: int) -> tuple[Vector, Vector]:
-    """Give the places on the axis of the recent steps, and of those to come."""
-    steps, times = tree.values.shape[1], times_of_steps(tree)
-    if times is None:
-        return np.arange(1.0 - past, 1), np.arange(1.0, tree.stages[-1] * steps + 1)
-    days = date2num(times.tz_localize(None))
+    """The places on the axis of the recent steps, and of those to come."""
+    is_ahead = (tree.steps["stage"] > 0).to_numpy()
+    if tree.times is None:
+        return np.arange(1.0 - past, 1), np.arange(1.0, is_ahead.sum() + 1)
+    days = date2num(tree.steps["time"].to_numpy("M8[s]"))
     step = (days[-1] - days[0]) / (len(days) - 1)
-    return days[steps - 1] + step * np.arange(1 - past, 1), days[steps:]
+    return days[~is_ahead][-1] + step * np.arange(1 - past, 1), days[is_ahead]
 
 
 def _courses(tree: Tree, column: int) -> tuple[Matrix, Vector]:
-    """Give a column on each path, from the root's last step on, and the paths' probabilities."""
-    ahead = tree.values[:, :, column][tree.paths].reshape(len(tree.paths), -1)
+    """A column on each path, from the root's last step on, and the paths' probabilities."""
+    ahead = tree.path_values(tree.paths, column)
     courses = np.insert(ahead, 0, tree.values[0, -1, column], axis=1)
     return courses, tree.probabilities[tree.paths[:, -1]]
 
@@ -87,17 +86,17 @@ def _draw_scenarios(axes: Axes, places: Vector, courses: Matrix, shares: Vector)
     axes.add_collection(LineCollection(lines, colors=_SCENARIO, linewidths=widths, alpha=alpha))
 
 
-def _style(axes: Axes, *, is_dated: bool, ticks: int) -> None:
+def _style(axes: Axes, *, times: Any, ticks: int) -> None:
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines[["left", "bottom"]].set_color("0.6")
     axes.tick_params(labelsize=POINTS, length=2, color="0.6")
     axes.margins(x=0.01)
     axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
     axes.yaxis.set_major_formatter(lambda value, _: number(value, 6))
-    if is_dated:
-        locator = AutoDateLocator(minticks=2, maxticks=ticks + 2)
+    if times is not None:
+        locator = AutoDateLocator(times.tz, minticks=2, maxticks=ticks + 2)
         axes.xaxis.set_major_locator(locator)
-        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, times.tz))
         axes.xaxis.get_offset_text().set_fontsize(POINTS - 1)
     else:
         axes.xaxis.set_major_locator(MaxNLocator(ticks, integer=True))

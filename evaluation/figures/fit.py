@@ -15,8 +15,7 @@ from evaluation.figures.layout import POINTS, WIDTH, name_panel
 from evaluation.figures.text import literal, number
 from methods import PeriodSelection, Rows
 from methods.arrays import Matrix, Vector
-from methods.data.calendar import wall_clock
-from methods.data.months import period_steps
+from methods.data.calendar import period_steps, wall_clock
 from methods.fit import LARGE, column_errors, signed_percent
 
 _MOST_PANELS, _PANELS_ACROSS = 12, 4  # more columns get small tiles, without axes
@@ -61,8 +60,8 @@ def plot_fit(table: pd.DataFrame, selection: PeriodSelection) -> Figure:
 
 
 def _comparable_rows(table: pd.DataFrame, selection: PeriodSelection) -> Rows:
-    """Give the complete rows, weighted so that each season has its share of the year."""
-    clock = wall_clock(table, utc=selection.utc)
+    """The complete rows, weighted so that each season has its share of the year."""
+    clock = wall_clock(selection.in_zone(table))
     weights = 1.0 * np.isfinite(table.to_numpy(float)).all(axis=1)
     if selection.calendar and selection.calendar.monthly:
         weights *= clock.days_in_month.to_numpy()
@@ -75,7 +74,7 @@ def _comparable_rows(table: pd.DataFrame, selection: PeriodSelection) -> Rows:
 
 
 def _grid(width: int) -> tuple[int, float]:
-    """Give how many of the columns' curves stand side by side, and the inches that all take."""
+    """How many of the columns' curves stand side by side, and the inches that all take."""
     if width <= _MOST_PANELS:
         rows = math.ceil(width / _PANELS_ACROSS)
         return math.ceil(width / rows), 1.9 * rows
@@ -84,7 +83,7 @@ def _grid(width: int) -> tuple[int, float]:
 
 
 def _durations(rows: Rows, column: int) -> _Curve:
-    """Give the corners of a column's duration curve, or of many steps 501 points of it."""
+    """The corners of a column's duration curve, or of many steps 501 points of it."""
     order = np.argsort(-rows.values[:, column])
     levels, ends = rows.values[order, column], 100 * rows.weights[order].cumsum()
     if len(levels) > 2000:
@@ -184,17 +183,18 @@ def _draw_calendar(axes: Axes, selection: PeriodSelection, shares: Vector) -> No
 
 
 def _days_of(starts: pd.DatetimeIndex, selection: PeriodSelection) -> pd.DatetimeIndex:
-    """Give a time on each day that the periods at `starts` cover."""
+    """A time on each day that the periods at `starts` cover."""
     _, times, hours = period_steps(
         starts, selection.steps, selection.step_hours, selection.calendar
     )
     days = np.ceil(hours / 24).astype(int)  # of each step
     later = np.arange(days.sum()) - (days.cumsum() - days).repeat(days)
-    return pd.DatetimeIndex(times.to_numpy().repeat(days) + later.astype("timedelta64[D]"))
+    wall = times.tz_localize(None).to_numpy()
+    return pd.DatetimeIndex(wall.repeat(days) + later.astype("timedelta64[D]"))
 
 
 def _correlations(rows: Rows) -> Vector:
-    """Give the correlation of each pair of columns, with NaN where one is constant."""
+    """The correlation of each pair of columns, with NaN where one is constant."""
     values, weights = rows.values, rows.weights
     covariances = np.atleast_2d(np.cov(values, rowvar=False, aweights=weights, ddof=0))
     spreads = np.where(np.ptp(values, axis=0) > 0, np.sqrt(covariances.diagonal()), np.nan)

@@ -10,9 +10,7 @@ from numpy.typing import NDArray
 from evaluation.figures.layout import POINTS, WIDTH
 from evaluation.figures.text import literal, number, percent
 from methods.arrays import Vector
-from methods.conditional.lattice import Lattice
-from methods.conditional.tree import Tree
-from methods.conditional.views import MEANINGS, edges, kind_of, label_texts
+from methods.conditional.tree import MEANINGS, Lattice, Tree
 
 _HEIGHT, _WIDEST, _STAGE_WIDTH = 6.5, 16.0, 1.1  # inches
 _HALF = 0.33  # of a box's width, in stages
@@ -57,7 +55,7 @@ def plot_tree(graph: Tree | Lattice) -> Figure:
     axes.tick_params(labelsize=POINTS, length=0)
     axes.set_xlabel(f"Stage. A node is as tall as its probability.{left_out}", fontsize=POINTS)
     what = f"A {type(graph).__name__.lower()} of {len(graph):,} nodes."
-    figure.suptitle(f"{what} {MEANINGS[kind_of(graph)]}", fontsize=10)
+    figure.suptitle(f"{what} {MEANINGS[graph.kind]}", fontsize=10)
     return figure
 
 
@@ -74,7 +72,7 @@ def _middles(graph: Tree | Lattice, levels: Vector) -> Vector:
 
 def _draw_edges(axes: Axes, graph: Tree | Lattice, middles: Vector) -> str:
     """Draw the likeliest moves, and give a sentence on those that were left out."""
-    sources, targets, chances = edges(graph)
+    sources, targets, chances = graph.edges()
     flows = graph.probabilities[sources] * chances
     drawn = np.argsort(-flows, kind="stable")[:_MOST_EDGES]
     ends = np.column_stack([sources[drawn], targets[drawn]])
@@ -89,7 +87,7 @@ def _draw_edges(axes: Axes, graph: Tree | Lattice, middles: Vector) -> str:
 def _name_nodes(
     axes: Axes, graph: Tree | Lattice, middles: Vector, is_light: NDArray[np.bool_], letters: int
 ) -> None:
-    labels, stages, shares = label_texts(graph), graph.stages, graph.probabilities
+    labels, stages, shares = graph.label_texts(), graph.stages, graph.probabilities
     for node in np.flatnonzero(shares >= _LINE) if letters >= 10 else ():
         lines = int(shares[node] / _LINE)
         text = literal(labels[node], letters, min(lines, 2))

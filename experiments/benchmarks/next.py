@@ -10,8 +10,8 @@ import pandas as pd
 
 from experiments.benchmarks.measure import Measurement, at_most, timed
 from methods import Analogs, InputError, SelectionWarning
-from methods.conditional.present import MEMORY
-from methods.conditional.scores import energy_score
+from methods.conditional.past import MEMORY
+from methods.conditional.weighting import energy_score
 
 _SIZE, _DAYS = 10, 365
 _SETTINGS: dict[str, dict[str, Any]] = {

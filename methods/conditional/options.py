@@ -40,11 +40,11 @@ class AnalogOptions(BaseModel, frozen=True, extra="forbid", defer_build=True):
     )
 
     def forecast_columns(self, columns: Sequence[str]) -> list[int]:
-        """Give the positions of the columns that are known ahead."""
+        """The positions of the columns that are known ahead."""
         return _matching(tuple(self.forecasts), columns, "forecasts")
 
     def outcome_columns(self, columns: Sequence[str]) -> list[int]:
-        """Give the positions of the columns that scenarios have."""
+        """The positions of the columns that scenarios have."""
         ahead = self.forecast_columns(columns)
         observed = _matching(self.covariates, columns, "covariates")
         for both in set(ahead) & set(observed):
@@ -54,7 +54,7 @@ class AnalogOptions(BaseModel, frozen=True, extra="forbid", defer_build=True):
         return rest
 
     def pairs(self, columns: Sequence[str]) -> dict[int, int]:
-        """Give, by a scenario's column, the column that forecasts it.
+        """By a scenario's column, the column that forecasts it.
 
         Unless a dict pairs them, their names must be the same but for words such as "actual".
         """
@@ -87,7 +87,7 @@ def _stem(name: str) -> str:
 
 
 def _matching(patterns: tuple[str, ...], columns: Sequence[str], keyword: str) -> list[int]:
-    """Give the columns that some names, wildcards or lists of them with commas stand for."""
+    """The columns that some names, wildcards or lists of them with commas stand for."""
     found: set[int] = set()
     for given in patterns:
         for pattern in [given] if given in columns else map(str.strip, given.split(",")):

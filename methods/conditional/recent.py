@@ -1,30 +1,41 @@
-"""The user's latest rows as a `Present`, with the checks that they are whole and not unheard of."""
+"""The user's latest rows: reading them as a `Present`, and dating the steps that follow them."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
 
 from methods.arrays import Indices, Matrix
-from methods.conditional.clock import Clock, seconds_of
 from methods.conditional.options import AnalogOptions
-from methods.conditional.past import Past, block_means
-from methods.conditional.present import LAGS, MEMORY, Present
-from methods.data.calendar import length_text, times_of
+from methods.conditional.past import LAGS, MEMORY, Past, Present, block_means, seconds_of
+from methods.conditional.tree import Lattice, Tree
+from methods.data.calendar import (
+    count_steps,
+    in_zone,
+    is_zoned,
+    length_text,
+    localized,
+    times_of,
+    zone_of,
+)
 from methods.data.frames import as_frame, has_times, oldest_first
 from methods.errors import InputError
 from methods.rows import numbers_of
 
+Graph = TypeVar("Graph", Tree, Lattice)
+
+_HOUR, _DAY = 3600, 86400
+_FEWEST_MATCHED = 10  # numbers, for undated rows to be recognised in the history
 _SAMPLED = 500  # rows or periods, whose distances from the rest show what is usual
 _FAR = 1.5  # times the distance that 99% of them keep within is strange
 _BEYOND = 0.15  # of a column's range, outside that range, is strange
 
 
 def in_order(data: Any) -> tuple[pd.DataFrame, Indices]:
-    """Give a table as a DataFrame, oldest first, with each row's position in `data`."""
+    """A table as a DataFrame, oldest first, with each row's position in `data`."""
     frame = as_frame(data)
     if isinstance(frame.index, pd.DatetimeIndex) and frame.index.hasnans:
         raise InputError("some rows have no time. Drop them, or give them one.")
@@ -33,7 +44,7 @@ def in_order(data: Any) -> tuple[pd.DataFrame, Indices]:
 
 
 def observed_part(frame: pd.DataFrame, options: AnalogOptions) -> pd.DataFrame:
-    """Give a table without the rows at its end that have only forecasts."""
+    """A table without the rows at its end that have only forecasts."""
     if not options.forecasts:
         return frame
     outcomes = options.outcome_columns(list(map(str, frame.columns)))
@@ -51,17 +62,33 @@ def refuse_repeated_times(index: Any) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class Recent:
-    """Reads the latest rows on the clock of the history."""
+class LatestRows:
+    """The last rows of `recent`, in the history's columns and zone."""
 
-    past: Past
     index: Any
-    """The last label of the history's table, as an index. It shows the zone."""
-    utc: bool
+    values: Matrix
+    end: int
+    """The position of the last row in which anything was observed. Forecasts may follow."""
 
-    def present(self, data: Any) -> Present:
-        """Give the moment after the last row of `data` in which anything was observed."""
-        past, steps = self.past, self.past.values.shape[1]
+
+class RecentReader:
+    """Reads the latest rows on the clock of a history's table."""
+
+    def __init__(self, past: Past, table: pd.DataFrame) -> None:
+        self.past, self._table = past, table
+        self._width = width = past.values.shape[1]
+        clock = past.clock
+        self._step = replace(clock, months=clock.months // width, seconds=clock.seconds // width)
+        self._zone = zone_of(table.index)
+        self._is_even_in_utc = False
+        """Whether steps keep their length when the clocks change, and not their time of day."""
+        if self._zone and (seconds := self._step.seconds):
+            times: Any = table.index
+            lead = count_steps(times, seconds) - count_steps(times.tz_localize(None), seconds)
+            self._is_even_in_utc = lead > 0 or (lead == 0 and seconds < _DAY)
+
+    def latest(self, data: Any) -> LatestRows:
+        """The rows of `data` that bear on what comes next."""
         frame = self._like_history(in_order(data)[0])
         if not isinstance(data, pd.DataFrame | pd.Series) and np.shape(data)[1] > frame.shape[1]:
             raise InputError(
@@ -69,19 +96,46 @@ class Recent:
                 f"{frame.shape[1]}."
             )
         values = numbers_of(frame)
-        seen = np.flatnonzero(np.isfinite(values[:, past.outcomes]).any(axis=1))
+        seen = np.flatnonzero(np.isfinite(values[:, self.past.outcomes]).any(axis=1))
         if not len(seen):
             raise InputError("`recent` has no observed values.")
-        end = seen[-1] if past.ahead else len(values) - 1
-        near = slice(max(end + 1 - MEMORY * steps, 0), end + 1 + steps)
-        index, values, end = frame.index[near], values[near], end - near.start
-        times = seconds_of(times_of(index, utc=self.utc))
+        end = seen[-1] if self.past.ahead else len(values) - 1
+        near = slice(max(end + 1 - MEMORY * self._width, 0), end + 1 + 2 * self._width)
+        index = in_zone(frame.index[near], self._zone) if self._zone else frame.index[near]
+        return LatestRows(index, values[near], end - near.start)
+
+    def rows_until(self, latest: LatestRows) -> int:
+        """How many rows of the history's table are not later than the last observed of `latest`.
+
+        Rows without times are placed by their values, if those occur just once in the history.
+        """
+        index = self._table.index
+        if has_times(index):
+            return int(index.searchsorted(latest.index[latest.end], side="right"))
+        own = self.past.outcomes
+        history, tail = numbers_of(self._table)[:, own], latest.values[: latest.end + 1, own]
+        ends = np.arange(len(tail), len(history) + 1)
+        for back, row in enumerate(tail[::-1], 1):
+            ends = ends[((history[ends - back] == row) | np.isnan(row)).all(axis=1)]
+        return int(ends[0]) if len(ends) == 1 and tail.size >= _FEWEST_MATCHED else len(history)
+
+    def present(self, latest: LatestRows) -> Present:
+        """What is known after the last observed row of `latest`."""
+        past, steps, index, end = self.past, self._width, latest.index, latest.end
+        times = seconds_of(times_of(index))
         places = self._places(index, times, end) + MEMORY * steps - 1
-        inside = (places >= 0) & (places < (MEMORY + 1) * steps)
-        grid = np.full(((MEMORY + 1) * steps, values.shape[1]), np.nan)
-        grid[places[inside]] = np.where(np.isfinite(values), values, np.nan)[inside]
-        grid = grid.reshape(MEMORY + 1, steps, -1)
+        inside = (places >= 0) & (places < (MEMORY + 2) * steps)
+        grid = np.full(((MEMORY + 2) * steps, latest.values.shape[1]), np.nan)
+        grid[places[inside]] = np.where(np.isfinite(latest.values), latest.values, np.nan)[inside]
         began = None if times is None else self._began(times[end : end + 1])
+        ahead = np.arange(steps)
+        if past.ahead and self._is_even_in_utc and began is not None:
+            # A skipped hour takes the next one's forecast, and a repeated hour its first.
+            slots = self._steps_after(index[end], began[0], 1).to_numpy()
+            reached = np.maximum.accumulate(slots[slots >= steps]) - steps
+            ahead = reached.searchsorted(ahead).clip(max=len(reached) - 1)
+        grid = grid[np.append(np.arange(MEMORY * steps), MEMORY * steps + ahead)]
+        grid = grid.reshape(MEMORY + 1, steps, -1)
         self._check_whole(grid, places[0], index[end])
         label = (
             pd.Timestamp(began[0]) if began is not None and past.rows.has_periods else index[end]
@@ -89,37 +143,56 @@ class Recent:
         means = grid[-2::-1].mean(axis=1)[None]
         return Present(grid[-2:-1], means, began, grid[-1:] if past.ahead else None, label)
 
+    def with_zone(self, graph: Graph, latest: LatestRows) -> Graph:
+        """A tree or lattice in wall time, with the true times of its steps if there is a zone."""
+        if not self._zone or graph.times is None:
+            return graph
+        stages = len(graph.times)
+        if self._is_even_in_utc:
+            steps = self._steps_after(latest.index[latest.end], graph.times[0], stages - 1)
+        else:
+            times = localized(graph.steps["time"], self._zone).rename(None)
+            steps = pd.Series(np.arange(len(times)), times)
+        firsts = (steps.to_numpy() // self._width).searchsorted(np.arange(stages))
+        return replace(graph, times=pd.DatetimeIndex(steps.index[firsts]), zoned_steps=steps)
+
+    def _steps_after(self, last: pd.Timestamp, began: Any, stages: int) -> "pd.Series[int]":
+        """The `zoned_steps` of a root from the wall time `began` to `last`, and of `stages` more.
+
+        A later step takes its position in a period from its wall time. The root's steps are the
+        latest ones, as the present holds them.
+        """
+        width, seconds, total = self._width, self._step.seconds, self._width * (stages + 1)
+        slots = np.arange(total + 2 * _HOUR // seconds)
+        step = np.timedelta64(seconds, "s")
+        times = last + pd.to_timedelta((slots + 1 - width) * step)
+        if seconds <= _HOUR < width * seconds:
+            by_wall = (times.tz_localize(None) - began).to_numpy() // step
+            later = by_wall[width:].clip(min=width)
+            slots[width:] = np.maximum(later, np.maximum.accumulate(later // width * width))
+            slots[:width][by_wall[:width] < 0] = total  # of the period before a short one
+        return pd.Series(slots, times)[slots < total]
+
     def _like_history(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """Give the history's columns, in its order and zone."""
+        """The history's columns of `frame`, in the history's order."""
         names, wanted = list(map(str, frame.columns)), self.past.rows.columns
         for name in (name for name in wanted if name not in names):
             raise InputError(f'`recent` lacks the history\'s column "{name}".')
         if not len(frame):
             raise InputError("`recent` has no rows.")
-        frame = frame.loc[:, [name in wanted for name in names]]
-        frame = frame.set_axis(list(map(str, frame.columns)), axis=1)[list(wanted)]
-        kinds = [_kind(index) for index in (self.index, frame.index[-1:])]
+        kinds = [_kind_of_times(index[-1:]) for index in (self._table.index, frame.index)]
         if kinds[0] != kinds[1]:
             raise InputError(f"the history has {kinds[0]}, but `recent` has {kinds[1]}.")
-        zones = [getattr(index, "tz", None) for index in (self.index, frame.index)]
-        return frame.tz_convert(zones[0]) if all(zones) else frame
-
-    @cached_property
-    def _step(self) -> Clock:
-        clock, steps = self.past.clock, self.past.values.shape[1]
-        return replace(clock, months=clock.months // steps, seconds=clock.seconds // steps)
+        frame = frame.loc[:, [name in wanted for name in names]]
+        return frame.set_axis(list(map(str, frame.columns)), axis=1)[list(wanted)]
 
     def _places(self, index: Any, times: Any, end: int) -> Indices:
-        """Give how many steps each row lies after the row `end`."""
+        """How many steps each row lies after the row `end`."""
         step = self._step
-        if 0 < step.seconds < 86400 and getattr(index[0], "tzinfo", None):
+        if self._is_even_in_utc:
             times = seconds_of(times_of(index, utc=True))  # a clock change is no gap
         slots = step.slots(times, len(index))
-        if (
-            step.regular
-            and len(slots) > 1
-            and (np.diff(slots[-(LAGS + 1) * self.past.values.shape[1] :]) < 1).any()
-        ):
+        if step.regular and (np.diff(slots[max(end - LAGS * self._width, 0) :]) < 1).any():
             length = f"{step.months} months" if step.months else length_text(step.seconds)
             raise InputError(
                 f"the history has a row every {length}, but the latest rows of `recent` repeat a "
@@ -128,7 +201,7 @@ class Recent:
         return slots - slots[end]
 
     def _began(self, last: Any) -> Any:
-        """Give the start of the period whose last step is at `last`, if that does end one."""
+        """The start of the period whose last step is at `last`, if that does end one."""
         past = self.past
         if not past.rows.has_periods:
             return last
@@ -160,7 +233,7 @@ class Recent:
             )
 
     def strangeness(self, present: Present) -> str:
-        """Say how a present is unlike anything in the history, or give "" if it is not."""
+        """How a present is unlike anything in the history, or "" if it is not."""
         past, (known, reach, least, greatest) = self.past, self._familiar
         now = present.last[0].copy()
         if present.ahead is not None:
@@ -202,7 +275,7 @@ class Recent:
         return known, float(np.quantile(nearest, 0.99)), means.min(axis=0), means.max(axis=0)
 
 
-def _kind(index: Any) -> str:
+def _kind_of_times(index: Any) -> str:
     if not has_times(index):
         return "no times"
-    return f"times with{'out' * (getattr(index[0], 'tzinfo', None) is None)} a zone"
+    return "times with a zone" if is_zoned(index) else "times without a zone"

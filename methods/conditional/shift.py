@@ -5,12 +5,11 @@ from sklearn.linear_model import RidgeCV
 from sklearn.model_selection import cross_val_predict
 
 from methods.arrays import Indices, Matrix
-from methods.conditional.past import Past
-from methods.conditional.present import Present
+from methods.conditional.past import Past, Present
 
 
 def ridge() -> RidgeCV:
-    """Give a linear regression that finds its own penalty for each target."""
+    """A linear regression that finds its own penalty for each target."""
     return RidgeCV(alphas=np.logspace(-2, 5, 15), alpha_per_target=True)
 
 
@@ -34,12 +33,12 @@ class Shift:
         self._limits = _limits(past)
 
     def forecast(self, present: Present) -> Matrix:
-        """Give the next row or period after each moment, as (moments, steps, columns)."""
+        """The next row or period after each moment, as (moments, steps, columns)."""
         anomalies = self._model.predict(self._past.features(present))
         return self._in_units(anomalies, self._past.next_phases(present), present.ahead)
 
     def added(self, forecast: Matrix, phases: Indices, starts: Indices) -> Matrix:
-        """Give forecasts plus the errors of `starts`, within limits. A start of -1 adds none."""
+        """Forecasts plus the errors of `starts`, within limits. A start of -1 adds none."""
         least, greatest = self._limits
         return (forecast + self.errors[starts.clip(min=0)]).clip(least[phases], greatest[phases])
 
@@ -54,7 +53,7 @@ class Shift:
 
 
 def _limits(past: Past) -> tuple[Matrix, Matrix]:
-    """Give the least and greatest values, as (phases, steps, columns).
+    """The least and greatest values, as (phases, steps, columns).
 
     A column that was never negative stays so, and a share stays within 1. What never varied at
     its step and phase, as the sun at midnight, keeps its value.

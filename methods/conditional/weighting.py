@@ -19,10 +19,7 @@ from sklearn.ensemble import ExtraTreesRegressor
 from sklearn.utils.extmath import randomized_svd
 
 from methods.arrays import Indices, Matrix, Vector
-from methods.conditional.clock import year_shares
-from methods.conditional.past import Past
-from methods.conditional.present import Present
-from methods.conditional.scores import energy_score
+from methods.conditional.past import Past, Present, year_shares
 from methods.conditional.shift import Shift, ridge
 from methods.search.draws import thinned
 
@@ -56,7 +53,7 @@ class Rule:
 
 @dataclass(frozen=True, eq=False)
 class _Moments:
-    """Some moments, as they are compared."""
+    """The numbers by which some moments are compared."""
 
     features: Matrix
     phases: Indices
@@ -98,24 +95,33 @@ class Weighting:
             if rules[0].kind != "all" or _is_clear(scores[0] - scores[best], judged, horizon):
                 self.rule = rules[best]
         self._learner = _Learner(known, values, targets, seed)
-        self._learner.weights(self.rule, known[:1], np.ones(len(starts), dtype=bool), 1)
+        self._learner.weights(self.rule, known[:1], 1)
 
-    def weights(self, present: Present, allowed: Any, least: int) -> Iterator[Vector]:
+    def weights(self, present: Present, least: int) -> Iterator[Vector]:
         """Yield, for each moment, a weight for each of `starts`. They sum to 1, or are all 0.
 
-        Only those that are `allowed` and in phase get any: `least` or more, if there are so many.
+        Only starts at the right phase get weight: `least` of them or more, if there are so many.
         """
         past, step = self._past, max(_BATCH // len(self.starts), 1)
         seasons = _seasons(past, present.times, len(present))
         moments = _Moments(past.features(present), past.next_phases(present), seasons)
         for first in range(0, len(present), step):
-            yield from self._learner.weights(
-                self.rule, moments[first : first + step], allowed, least
-            )
+            yield from self._learner.weights(self.rule, moments[first : first + step], least)
+
+
+def energy_score(values: Matrix, probabilities: Vector, actual: Matrix, scales: Vector) -> float:
+    """The energy score (Gneiting and Raftery 2007), in `scales`. Lower is better.
+
+    It is the mean distance from a scenario to `actual`, less half that between two scenarios.
+    `values` is (scenarios, steps, columns).
+    """
+    points = ((values - actual) / scales).reshape(len(values), -1)
+    spread = probabilities @ cdist(points, points) @ probabilities
+    return float(probabilities @ np.linalg.norm(points, axis=1) - spread / 2)
 
 
 def _rules(past: Past, count: int, *, errors: bool) -> list[Rule]:
-    """Give the rules that the options allow, the plainest first."""
+    """The rules that the options allow, the plainest first."""
     plain = [Rule("season")] if past.yearly and not past.clock.months else []
     plain += [Rule("all")]
     sizes = [size for size in _NEIGHBOURS if size < count / past.cycle] or [_NEIGHBOURS[0]]
@@ -138,7 +144,7 @@ def _seasons(past: Past, times: Any, count: int) -> Vector:
 
 
 def _paths(values: Matrix, starts: Indices, horizon: int) -> Matrix:
-    """Give what followed each start over the horizon, in its main directions."""
+    """What followed each start over the horizon, in its main directions."""
     steps = _condensed(values.reshape(len(values), -1), _TARGETS)
     blocks = np.array_split(np.arange(horizon), min(horizon, _PATH_BLOCKS))
     means = [sum(steps[starts + k] for k in block) / len(block) for block in blocks]
@@ -150,7 +156,7 @@ def _condensed(values: Matrix, width: int) -> Matrix:
 
 
 def _directions(values: Matrix, width: int) -> Matrix:
-    """Give the first principal axes, as (columns, axes)."""
+    """The first principal axes, as (columns, axes)."""
     return randomized_svd(values - values.mean(axis=0), width, random_state=0)[2].T
 
 
@@ -165,17 +171,17 @@ class _Learner:
         self._forests: dict[int, tuple[Any, Indices, Any]] = {}
 
     def scores(self, rule: Rule, moments: _Moments, actual: Matrix) -> Vector:
-        """Give the energy scores of a rule, at moments that it has not learned from."""
-        allowed, scores = np.ones(len(self._targets), dtype=bool), np.zeros(len(actual))
-        for n, weights in enumerate(self.weights(rule, moments, allowed, 2)):
+        """The energy scores of a rule, at moments that it has not learned from."""
+        scores = np.zeros(len(actual))
+        for n, weights in enumerate(self.weights(rule, moments, 2)):
             some, shares = thinned(weights, _SAMPLE)
             if len(some):
                 scores[n] = energy_score(self._targets[some], shares, actual[n], np.ones(1))
         return scores
 
-    def weights(self, rule: Rule, moments: _Moments, allowed: Any, least: int) -> Matrix:
-        """Give the weights as (moments, starts), as `Weighting.weights` describes them."""
-        pool = allowed & (moments.phases[:, None] == self._known.phases)
+    def weights(self, rule: Rule, moments: _Moments, least: int) -> Matrix:
+        """The weights as (moments, starts), as `Weighting.weights` describes them."""
+        pool = moments.phases[:, None] == self._known.phases
         weights = _shares(self._by(rule, moments, pool))
         lacking = 1 - np.count_nonzero(weights, axis=1) / least
         if (lacking > 0).any():
@@ -205,14 +211,14 @@ class _Learner:
         return self._keys(self._targets)
 
     def _keys(self, paths: Matrix) -> tuple[Matrix, Matrix]:
-        """Give the matrix that turns features into a short forecast, and the known forecasts."""
+        """The matrix that turns features into a short forecast, and the known forecasts."""
         features = self._known.features
         slopes = ridge().fit(features, paths).coef_.reshape(paths.shape[1], -1).T
         slopes = slopes @ _directions(features @ slopes, _KEYS)
         return slopes, features @ slopes
 
     def _sharing(self, leaf: int, features: Matrix) -> Matrix:
-        """Give the share of each start in the leaves into which each moment falls."""
+        """The share of each start in the leaves into which each moment falls."""
         if leaf not in self._forests:
             known = self._for_forest(self._known.features)
             drawn = np.linspace(0, len(known) - 1, min(len(known), _MOST_DRAWN), dtype=int)
@@ -234,7 +240,7 @@ class _Learner:
 
 
 def _leaves(forest: Any, offsets: Indices, features: Any) -> Any:
-    """Give a sparse table with a 1 for each row and each leaf that it falls into."""
+    """A sparse table with a 1 for each row and each leaf that it falls into."""
     leaves = [tree.apply(features, check_input=False) for tree in forest.estimators_]
     found = (np.stack(leaves, axis=1) + offsets[:-1]).ravel()
     ends = np.arange(0, found.size + 1, len(leaves))
@@ -242,7 +248,7 @@ def _leaves(forest: Any, offsets: Indices, features: Any) -> Any:
 
 
 def _nearest(squares: Matrix, count: int) -> Matrix:
-    """Give weights that fall with the distance, to next to nothing at the `count`-th nearest."""
+    """Weights that fall with the distance, to next to nothing at the `count`-th nearest."""
     count = min(count, squares.shape[1]) - 1
     reach = np.partition(squares, count, axis=1)[:, count, None]
     farthest = np.where(np.isfinite(squares), squares, 0).max(axis=1, keepdims=True)

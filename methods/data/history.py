@@ -14,30 +14,39 @@ import pandas as pd
 
 from methods.arrays import Indices, Matrix, Vector
 from methods.data.calendar import (
+    MONTH_HOURS,
+    Calendar,
     Seasons,
+    count_steps,
     duration,
     hours,
+    in_zone,
+    is_leap_day,
+    is_monthly,
+    is_zoned,
+    month_starts,
     season_months,
     share_of_year,
     step_change,
     step_lengths,
     times_of,
     wall_clock,
+    zone_of,
 )
-from methods.data.months import (
-    MONTH_HOURS,
-    Calendar,
-    CalendarRows,
-    is_leap_day,
-    is_monthly,
-    month_starts,
-)
+from methods.data.frames import as_frame
 from methods.errors import InputError, is_whole
 from methods.rows import Rows, normalised, numbers_of
 
 _HOUR, _DAY = pd.Timedelta(hours=1), pd.Timedelta(days=1)
 _LISTED = 3
 _CALENDAR: dict[str, Any] = {"month": "month", "year": "year"}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CalendarRows(Rows):
+    """Rows that are calendar months or years, with the calendar that dates their steps."""
+
+    calendar: Calendar
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +65,8 @@ class History:
     real: Any = None
     """Where periods differ in length: (periods, steps), and true for the data's own steps. The rest
     of `rows.values` serves only for matching: see `need_real_steps`."""
+    zone: str | None = None
+    """The time zone in which the periods were cut, if the table has one."""
 
     @classmethod
     def of(
@@ -72,25 +83,27 @@ class History:
     ) -> "History":
         """Cut `table` into periods, or take its rows as they are if `period` is None."""
         _check_cutting(period, first_month, leap_days, start_hour)
-        if period is not None:
-            clock = wall_clock(table, utc=utc)
-            if change := step_change(clock.sort_values()):
-                raise InputError(f"periods need steps of one length, but {change}.")
-            if period in _CALENDAR:
-                calendar = Calendar(_CALENDAR[period], bool(leap_days), is_monthly(clock))
-                if calendar.monthly and (utc or start_hour):
-                    raise InputError("monthly data have no hours for `utc` or `start_hour`.")
-                cut = _cut_by_calendar(table, clock, calendar, first_month, start_hour)
-            else:
-                cut = _cut_by_length(table, clock, period, start_hour)
-            return _history_of(cut, table, seasons, utc, weights)
-        if seasons or utc:
-            raise InputError("`seasons` and `utc` need a `period`.")
-        return cls(Rows.of(table, weights))
+        if period is None:
+            if seasons or utc:
+                raise InputError("`seasons` and `utc` need a `period`.")
+            return cls(Rows.of(table, weights))
+        table = as_frame(table)
+        clock = wall_clock(table, utc=utc)
+        zone = "UTC" if utc else zone_of(table.index)
+        if change := step_change(clock.sort_values()):
+            raise InputError(f"periods need steps of one length, but {change}.")
+        if period in _CALENDAR:
+            calendar = Calendar(_CALENDAR[period], bool(leap_days), is_monthly(clock), start_hour)
+            if calendar.monthly and (utc or start_hour):
+                raise InputError("monthly data have no hours for `utc` or `start_hour`.")
+            cut = _cut_by_calendar(table, clock, zone, calendar, first_month)
+        else:
+            cut = _cut_by_length(table, clock, period, start_hour)
+        return replace(_history_of(cut, table, seasons, zone, weights), utc=utc)
 
     @property
     def calendar(self) -> Calendar | None:
-        """That of the periods, if they are months or years."""
+        """The periods' calendar, if they are months or years."""
         return self.rows.calendar if isinstance(self.rows, CalendarRows) else None
 
     def need_real_steps(self, user: str) -> None:
@@ -105,12 +118,12 @@ class History:
             )
 
     def real_steps(self, position: int) -> Matrix:
-        """Give one period as the data have it, as (steps, columns)."""
+        """One period as the data have it, as (steps, columns)."""
         values = self.rows.values[position]
         return values if self.real is None else values[self.real[position]]
 
     def span(self, part: slice) -> Rows:
-        """Give some consecutive rows, weighted and averaged as if there were no others."""
+        """Some consecutive rows, weighted and averaged as if there were no others."""
         rows = self.rows
         values, weights = rows.values[part], rows.weights[part]
         if not weights.any():
@@ -120,11 +133,22 @@ class History:
             values=values,
             weights=weights / weights.sum(),
             labels=rows.labels[part],
-            means=values.reshape(-1, len(rows.columns)).mean(axis=0),
+            means=_with_weight(values, weights).reshape(-1, len(rows.columns)).mean(axis=0),
             seasons=None if rows.seasons is None else rows.seasons[part],
             times=None if rows.times is None else rows.times[part],
         )
         return _weighted_by_season(span, self.seasons)
+
+
+def with_columns(rows: Rows, positions: Sequence[int]) -> Rows:
+    """Some columns of `rows`, in arrays that cannot be written to."""
+    kept = list(positions)
+    values = np.ascontiguousarray(rows.values[..., kept])
+    weights, means = rows.weights.copy(), rows.means[kept]
+    for array in (values, weights, means):
+        array.flags.writeable = False
+    columns = tuple(rows.columns[each] for each in kept)
+    return replace(rows, values=values, weights=weights, columns=columns, means=means)
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,68 +200,114 @@ def _cut_by_length(table: Any, clock: pd.DatetimeIndex, period: str, start_hour:
 
 
 def _cut_by_calendar(
-    table: Any, clock: pd.DatetimeIndex, calendar: Calendar, first_month: int, start_hour: int
+    table: Any, clock: pd.DatetimeIndex, zone: str | None, calendar: Calendar, first_month: int
 ) -> _Cut:
-    """Cut months or years, and lengthen the shorter ones for matching."""
-    values, late = numbers_of(table), start_hour * _HOUR
+    """Cut months or years, and pad the shorter ones for matching."""
+    values, late = numbers_of(table), calendar.start_hour * _HOUR
     if calendar.monthly:
         clock, step = month_starts(clock), MONTH_HOURS * _HOUR
     else:
         step = _step(clock, _DAY, f"a {calendar.period} is made of days or months, but a day")
-        _check_start(clock, step, start_hour)
+        _check_start(clock, step, calendar.start_hour)
     early = (clock - late).as_unit("s")  # on which days begin at midnight
-    times, order = early.to_numpy(), np.argsort(early.to_numpy(), kind="stable")
-    order = order if calendar.leap_days else order[~is_leap_day(times[order])]
+    calendar, times = _fitted_to_data(calendar, table.index, clock, zone, step)
+    order = np.argsort(times, kind="stable")
+    order = order if calendar.leap_days else order[~is_leap_day(early[order])]
     if not len(order):
         raise InputError("the data hold only 29 February, which `leap_days=False` leaves out.")
     firsts, numbers = calendar.numbers(early[order], first_month)
 
-    def are_all_steps(rows: Indices, first: Any, of: Calendar) -> bool:
-        punctual = times[rows[0]] - first < step
-        return punctual and np.array_equal(times[rows], of.steps(times[rows[0]], hours(step))[0])
+    def has_all_steps(rows: Indices, first: Any) -> bool:
+        if early[rows[0]] - first >= step:
+            return False
+        wanted = calendar.steps(clock[rows[0]], hours(step))[0]
+        if not zone:
+            _refuse_clock_change(times[rows], wanted, step)
+        return np.array_equal(times[rows], wanted)
 
     periods = np.split(order, np.flatnonzero(np.diff(numbers)) + 1)
-    pairs, shorter = list(zip(periods, firsts, strict=True)), replace(calendar, leap_days=False)
-    timed = np.array([are_all_steps(*pair, calendar) for pair in pairs])
+    timed = np.array(list(map(has_all_steps, periods, firsts)))
     known = np.array([np.isfinite(values[rows]).all(axis=0) for rows in periods])
     whole = timed & known.all(axis=1)
-    causes = [costly_columns(known[timed], table.columns, "periods")]
-    if any(are_all_steps(*pair, shorter) for pair in compress(pairs, ~timed)):
-        causes.append("data lack 29 February, which `leap_days=False` leaves out of every period")
-    if _has_clock_change(table.index, clock):
-        causes.append("clocks change, which costs no period with `utc=True`")
-    causes = list(filter(None, causes))
+    costly = costly_columns(known[timed], table.columns, "periods")
     if not whole.any():
+        cause = f": {costly}" if costly else ""
         raise InputError(
-            f"the data hold no whole {calendar.period} without a gap or a clock change"
-            + "".join(f": the {cause.removeprefix('the ')}" for cause in causes[:1])
-            + f". They run from {clock.min()} to {clock.max()}."
+            f"the data hold no whole {calendar.period} without a gap{cause}. "
+            f"They run from {clock.min()} to {clock.max()}."
         )
     notes = []
     if not whole.all():
-        which = _some(firsts[~whole] + late.to_timedelta64())
-        notes = [f"{which} left out for missing steps or a clock change."]
-        notes += [f"The {cause}." for cause in causes]
+        notes = [f"{_some(firsts[~whole] + late.to_timedelta64())} left out for missing steps."]
+        notes += [f"The {costly}."] * bool(costly)
     every = np.arange(firsts[0], firsts[-1], np.timedelta64(calendar.months, "M"), dtype="M8[M]")
     if len(absent := np.setdiff1d(every, firsts)):
         notes.append(f"{_some(absent + late.to_timedelta64())} absent from the data.")
 
     periods = list(compress(periods, whole))
-    steps = max(map(len, periods))
-    members, matched = zip(
-        *(calendar.lengthened(rows, values[rows], times[rows], steps) for rows in periods),
-        strict=True,
-    )
+    members, matched = _padded(periods, values, early, max(_DAY // step, 1), calendar)
     starts, months = clock[[rows[0] for rows in periods]], early.month.to_numpy()
-    return _Cut(np.array(members), np.array(matched), starts, months, step, notes, calendar)
+    return _Cut(members, matched, starts, months, step, notes, calendar)
 
 
-def _has_clock_change(index: Any, clock: pd.DatetimeIndex) -> bool:
-    """Whether `clock` shows times with a zone by an offset from UTC that is not constant."""
-    if not getattr(index[0], "tzinfo", None):
-        return False
-    in_utc: Any = times_of(index, utc=True)
-    return (clock - in_utc).nunique() > 1
+def _fitted_to_data(
+    calendar: Calendar, index: Any, clock: pd.DatetimeIndex, zone: str | None, step: pd.Timedelta
+) -> tuple[Calendar, Any]:
+    """The calendar with the data's leap days and clock changes, and the rows' times by it."""
+    if not calendar.monthly and _skips_leap_days(clock - calendar.start_hour * _HOUR):
+        calendar = replace(calendar, leap_days=False)
+    instants, seconds = in_zone(index, "UTC") if zone else clock, step.total_seconds()
+    if count_steps(instants, seconds) > count_steps(clock, seconds):
+        return replace(calendar, zone=zone), instants.to_numpy("M8[s]")
+    return calendar, clock.to_numpy("M8[s]")
+
+
+def _skips_leap_days(clock: pd.DatetimeIndex) -> bool:
+    """Whether the data go from 28 February to 1 March in a leap year, and have no 29 February."""
+    days = clock.normalize().unique()
+    before = days[is_leap_day(days + _DAY)]
+    return not is_leap_day(days).any() and bool((before + 2 * _DAY).isin(days).any())
+
+
+def _refuse_clock_change(times: Any, wanted: Any, step: pd.Timedelta) -> None:
+    """Refuse wall times that skip or repeat just one hour, at a time when clocks are changed."""
+    if abs(len(times) - len(wanted)) * step != _HOUR:
+        return
+    odd = np.append(np.setdiff1d(wanted, times), times[1:][np.diff(times) == np.timedelta64(0)])
+    for time in pd.DatetimeIndex(odd[:1] if len(odd) * step == _HOUR else []):
+        if time.day_of_week == 6 and time.hour < 4 and time.month in (3, 4, 9, 10, 11):
+            raise InputError(
+                f"the times skip or repeat the hour at {time}, as clocks do, but have no zone. "
+                "Give them theirs, as reading with `time_zone` does, or fill the hour if it is a "
+                "gap."
+            )
+
+
+def _padded(
+    periods: list[Indices], values: Matrix, clock: pd.DatetimeIndex, a_day: int, calendar: Calendar
+) -> tuple[Indices, Matrix]:
+    """The rows and the values of months or years at one length. A step of padding has the row -1.
+
+    Padding keeps every mean, maximum and minimum. The period's mean completes a day that a clock
+    change left uneven. Its mean day fills the rest: in a year as 29 February, so that like dates
+    are compared.
+    """
+    lengths = set(map(len, periods))
+    if len(lengths) == 1:
+        return np.array(periods), values[np.array(periods)]
+    days = -(-max(lengths) // a_day)
+    members, padded = [], []
+    for rows in periods:
+        mean = values[rows].mean(axis=0)
+        own = np.vstack([values[rows], np.tile(mean, (-len(rows) % a_day, 1))])
+        mean_day = own.reshape(-1, a_day, len(mean)).mean(axis=0)
+        at = len(own)
+        if calendar.period == "year":
+            at = int(np.flatnonzero(clock[rows].month == 2)[-1]) + 1
+        places = np.full(days * a_day - len(own), at)
+        members.append(np.insert(np.append(rows, [-1] * (len(own) - len(rows))), places, -1))
+        padded.append(np.insert(own, places, np.tile(mean_day, (len(places) // a_day, 1)), axis=0))
+    return np.array(members, dtype=np.int64), np.array(padded)
 
 
 def _check_start(clock: pd.DatetimeIndex, step: pd.Timedelta, start_hour: int) -> None:
@@ -249,7 +319,9 @@ def _check_start(clock: pd.DatetimeIndex, step: pd.Timedelta, start_hour: int) -
         )
 
 
-def _history_of(cut: _Cut, table: Any, seasons: Seasons | None, utc: bool, weights: Any) -> History:
+def _history_of(
+    cut: _Cut, table: Any, seasons: Seasons | None, zone: str | None, weights: Any
+) -> History:
     """Set aside the periods that lie in no one season, and weight the rest."""
     months = season_months(seasons) if seasons is not None else {}
     if months and cut.calendar and cut.calendar.period == "year":
@@ -267,36 +339,46 @@ def _history_of(cut: _Cut, table: Any, seasons: Seasons | None, utc: bool, weigh
             others = Rows(rest, none, columns, times, means, step_hours, codes[~inside], times)
         members, whole, starts, codes = (each[inside] for each in (members, whole, starts, codes))
 
-    shares = _period_weights(weights, table.index, members, starts, utc)
-    means = whole.mean(axis=0).mean(axis=0)
+    shares = _period_weights(weights, table.index, members, starts, zone)
+    means = _with_weight(whole, shares).mean(axis=0).mean(axis=0)
     rows = Rows(whole, shares, columns, starts, means, step_hours, codes, starts)
     if cut.calendar:
         lasting = np.array([cut.calendar.steps(start, step_hours)[1].sum() for start in starts])
         own: dict[str, Any] = {
             "weights": normalised(shares * lasting, starts),
-            "means": np.average(whole.mean(axis=1), axis=0, weights=lasting),
+            "means": np.average(whole.mean(axis=1), axis=0, weights=lasting * (shares > 0)),
         }
         rows = CalendarRows(**vars(rows) | own, calendar=cut.calendar)
     real = members >= 0 if (members < 0).any() else None
-    return History(_weighted_by_season(rows, months), months, utc, notes, others, real)
+    rows = _weighted_by_season(rows, months)
+    return History(rows, months, notes=notes, others=others, real=real, zone=zone)
+
+
+def _with_weight(values: Matrix, weights: Vector) -> Matrix:
+    return values if weights.all() else values[weights > 0]
+
+
+def _wall_times(index: Any, zone: str | None) -> Any:
+    return times_of(in_zone(index, zone) if zone and is_zoned(index) else index)
 
 
 def _period_weights(
-    weights: Any, index: Any, members: Indices, starts: pd.DatetimeIndex, utc: bool
+    weights: Any, index: Any, members: Indices, starts: pd.DatetimeIndex, zone: str | None
 ) -> Vector:
-    """Give the periods' weights from one for each row of `index`, or one for each period."""
+    """The periods' weights, from one for each row of `index`, or one for each period."""
     if not hasattr(weights, "__len__"):
         return normalised(weights, starts)
+    if isinstance(weights, pd.Series) and len(weights):
+        weights = as_frame(weights).iloc[:, 0]
     real = members >= 0
     if len(weights) == len(index):
         totals = np.where(real, normalised(weights, index)[members], 0).sum(1)
         return normalised(totals / real.mean(1), starts)
-    own = weights.index if isinstance(weights, pd.Series) else None
-    times = times_of(own, utc=utc and getattr(own, "tz", None) is not None)
+    times = _wall_times(weights.index, zone) if isinstance(weights, pd.Series) else None
     if times is not None and times.is_unique and starts.isin(times).all():
         found = times.get_indexer(starts)
         # Other times may only be the starts of periods that were left out, not further steps.
-        further: Any = times_of(index[members[:, 1:][real[:, 1:]]], utc=utc)
+        further = _wall_times(index[members[:, 1:][real[:, 1:]]], zone)
         if not times.isin(further).any():
             return normalised(weights.to_numpy()[found], starts)
     if len(weights) != len(starts):
@@ -308,7 +390,7 @@ def _period_weights(
 
 
 def costly_columns(known: Any, names: Sequence[Any], units: str) -> str:
-    """Name the columns that cost most of the rows or periods, and how to do without; else "".
+    """Which columns' gaps cost most of the rows or periods, and how to skip them. Else "".
 
     `known` is (rows or periods, columns), and true where no value is missing.
     """
@@ -352,7 +434,7 @@ def _whole_periods(
     length: pd.Timedelta,
     step: pd.Timedelta,
 ) -> tuple[Indices, list[str]]:
-    """Give the rows of the whole periods, as (periods, steps), and notes on the rest."""
+    """The rows of the whole periods, as (periods, steps), and notes on the rest."""
     steps, seconds = length // step, (clock.to_numpy() - np.datetime64(origin, "s")).view(np.int64)
     order = np.argsort(seconds, kind="stable")
     numbers = seconds // int(length.total_seconds())
@@ -386,7 +468,7 @@ def _whole_periods(
 
 
 def _season_codes(months: Indices, seasons: dict[str, tuple[int, ...]]) -> tuple[Indices, Any]:
-    """Give the season with most of each period's steps, or -1, and whether it has them all."""
+    """The season with most of each period's steps, or -1, and whether it has them all."""
     by_month = np.full(13, -1)
     for code, each in enumerate(seasons.values()):
         by_month[list(each)] = code
@@ -400,7 +482,7 @@ def _season_codes(months: Indices, seasons: dict[str, tuple[int, ...]]) -> tuple
 
 
 def _weighted_by_season(rows: Rows, seasons: dict[str, tuple[int, ...]]) -> Rows:
-    """Give each season its share of a year, however much of it the rows happen to cover."""
+    """The rows, weighted so that each season has its share of a year however much they cover."""
     if rows.seasons is None:
         return rows
     shares = np.array([share_of_year(months) for months in seasons.values()])

@@ -1,4 +1,4 @@
-"""Rows or periods that the user wants in the selection, whatever the method thinks."""
+"""Rows or periods that the user wants in the selection, whichever the method would choose."""
 
 import math
 import re
@@ -21,7 +21,7 @@ _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 
 
 def forced_rows(rows: Rows, include: tuple[str, ...]) -> Indices:
-    """Give the positions that `include` names, by label or as extremes such as max:load."""
+    """The positions that `include` names, by label or as extremes such as max:load."""
     return np.unique([_find(rows, wanted) for wanted in include]).astype(np.int64)
 
 
@@ -48,7 +48,7 @@ def _find(rows: Rows, wanted: str) -> int:
 
 
 def _combined(rows: Rows, formula: str) -> Matrix:
-    """Give a column, or a sum of columns times numbers such as load - 600*wind: (rows, steps)."""
+    """A column, or a sum of columns times numbers such as load - 600*wind: (rows, steps)."""
     if formula in rows.columns:
         return rows.by_step[..., rows.columns.index(formula)]
     # Names may hold any sign, so they are looked for as they are, and the longest wins.
@@ -74,7 +74,7 @@ def _combined(rows: Rows, formula: str) -> Matrix:
 
 
 def _unreadable(formula: str, rest: str, columns: tuple[str, ...]) -> InputError:
-    """Make the error for a formula that is understood up to `rest`."""
+    """The error for a formula that is understood up to `rest`."""
     name = re.split(r"\s[-+−]", re.sub(rf"^[-+−\s]*(?:{_NUMBER}\s*\*\s*)?", "", rest))[0].strip()
     where = "" if name == formula else f'in "{formula}", '
     return InputError(

@@ -25,7 +25,7 @@ def check_segments(count: Any, history: History) -> None:
 def cut_segments(
     history: History, indices: Indices, count: int, matching: Options
 ) -> list[list[int]]:
-    """Give the segments' lengths in the periods at `indices`, with columns scaled as matched."""
+    """The segments' lengths in the periods at `indices`, with columns scaled as matched."""
     rows, emphasis = history.rows, matching.column_weights or {}
     scale = np.array([emphasis.get(name, 1.0) for name in rows.columns])
     if matching.standardize is not False:
@@ -35,7 +35,7 @@ def cut_segments(
 
 
 def _segment_lengths(values: Matrix, count: int) -> list[int]:
-    """Give the steps in each of `count` segments of `values`, which is (steps, columns).
+    """The steps in each of `count` segments of `values`, which is (steps, columns).
 
     Ward's clustering merges the neighbours that add least to the squared error, pair by pair.
     """

@@ -68,18 +68,24 @@ def _solved(
     return (rows, cells, amounts) if excess.max() <= _SETTLED else None, prices - prices[-1]
 
 
+def network_simplex(supply: Vector, demand: Vector, costs: Matrix) -> Matrix:
+    """The cheapest transport plan, by POT. The plan and `costs` are (supply, demand)."""
+    import ot
+
+    costs = np.ascontiguousarray(costs)
+    return ot.emd(supply, demand, costs, numItermax=2**31 - 1, center_dual=False)
+
+
 def _by_simplex(costs: Matrix, weights: Vector, least: Vector, greatest: Vector) -> _Flows:
     """Each scenario is split into a part that must be filled and a part that may be.
 
     One more row fills what is left over, and is priced out of the parts that must be filled.
     """
-    import ot
-
     size, scaled = len(costs), costs.T / (costs.max() or 1.0)
     table = np.vstack([np.hstack([scaled, scaled]), np.repeat([2.0, 0.0], size)])
     supply = np.append(weights, max(greatest.sum() - weights.sum(), 0))
     demand = np.append(least, greatest - least)
-    parts = ot.emd(supply, demand, table, numItermax=2**31 - 1, center_dual=False)[:-1]
+    parts = network_simplex(supply, demand, table)[:-1]
     flows = parts[:, :size] + parts[:, size:]
     rows, cells = flows.nonzero()
     return rows, cells, flows[rows, cells]

@@ -1,6 +1,8 @@
-"""What `runner.select` does for --next, --tree and --lattice: read → learn → grow → write."""
+"""What `runner.select` does for --next, --tree and --lattice: read → learn → build → write."""
 
 from dataclasses import dataclass
+from itertools import accumulate
+from operator import mul
 from pathlib import Path
 from typing import Any
 
@@ -9,17 +11,17 @@ import pandas as pd
 
 from evaluation.variants import load_variants
 from methods import Analogs, InputError, Lattice, Tree
-from methods.analogs import DEFAULT_METHOD
+from methods.analogs import DEFAULT_METHOD, MOST_NODES
 from methods.arrays import Matrix
 from methods.conditional.options import AnalogOptions
-from methods.conditional.views import MEANINGS, kind_of, label_texts
+from methods.conditional.tree import MEANINGS
 from methods.data.calendar import time_texts
 from methods.errors import unknown, validated
 from methods.pipeline import resolve_method
 from runner.cli.select_files import SelectFlags, refuse
 from runner.cli.terminal import note, prints_as_notes, waiting
 from runner.files.atomic import write_files
-from runner.files.exports.trees import msp_lattice, nodes_csv, paths_csv
+from runner.files.exports.trees import check_msp_size, msp_lattice, nodes_csv, paths_csv
 from runner.files.reading.table import read_data
 from runner.plan.problems import with_solver
 
@@ -76,7 +78,7 @@ def select_next(flags: SelectFlags, wanted: NextFlags) -> None:
             choosing["problem"] = [each.problem for each in variants]
         settings = flags.cutting | wanted.conditioning
         analogs = Analogs(frame, flags.period_length, seed=flags.seed, **settings)
-        graph = _grow(analogs, frame, flags.size, wanted, method, choosing)
+        graph = _build(analogs, frame, flags.size, wanted, method, choosing)
         files = _files(flags, wanted, graph, analogs, frame)
     write_files(files)
 
@@ -107,6 +109,9 @@ def _check_settings(flags: SelectFlags, wanted: NextFlags, method: str) -> None:
         raise InputError(f"{wanted.asked} needs a table of data, and not a network.")
     if flags.layout not in _FORMATS:
         raise InputError(f"with {wanted.asked}: {unknown('format', flags.layout, _FORMATS)}")
+    if flags.layout == "msp" and not wanted.lattice:
+        counts = list(accumulate(wanted.tree or [max(flags.size or 1, 1)], mul))
+        check_msp_size(counts + counts[-1:] * (min(wanted.horizon or 0, MOST_NODES) - len(counts)))
     if not flags.period_length:
         refuse(_typed(flags.cutting), "needs --period")
     for name in sorted(flags.options.keys() & _ARGUMENTS):
@@ -120,7 +125,7 @@ def _check_settings(flags: SelectFlags, wanted: NextFlags, method: str) -> None:
     flags.check_paths()
 
 
-def _grow(
+def _build(
     analogs: Analogs,
     frame: pd.DataFrame,
     size: Any,
@@ -146,11 +151,11 @@ def _grow(
         note(each)
     stages, unit = graph.stages[-1], "period" if graph.values.shape[1] > 1 else "row"
     span = f"{stages} {unit}s" if stages > 1 else unit
-    when = f"after {label_texts(graph)[0]}"
+    when = f"after {graph.label_texts()[0]}"
     if graph.times is not None:
         when = f"from {time_texts(graph.times[1:2])[0]}"
     note(f"Chose {what} for the {span} {when}, by {method}.{ending}")
-    note(MEANINGS[kind_of(graph)])
+    note(MEANINGS[graph.kind])
     return graph
 
 
@@ -200,7 +205,7 @@ def _tell_distance(tree: Tree, paths: Tree | None) -> None:
 
 
 def _latest(frame: pd.DataFrame, fan: Tree) -> Matrix:
-    """Give the steps up to the present, as far back as they are evenly spaced."""
+    """The steps up to the present, as far back as they are evenly spaced."""
     own = frame[list(fan.columns)]
     end = np.flatnonzero(own.notna().any(axis=1))[-1] + 1
     own = own.iloc[:end].tail(max(2 * fan.stages[-1] * fan.values.shape[1], 24))

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
@@ -10,20 +11,15 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import pandas as pd
-from packaging.version import Version
 
 from methods import Rows
 from methods.arrays import Matrix
-from methods.data.calendar import time_texts
-from methods.data.months import CalendarRows, period_steps
+from methods.data.calendar import period_steps, time_texts
+from methods.data.history import CalendarRows
 from methods.errors import warn
 
 _PLAIN = frozenset({float, int})
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
-# From pandas 3.1 on, floats are read exactly anyway, and asking for that is deprecated.
-_EXACTLY: dict[str, Any] = (
-    {} if Version(pd.__version__) >= Version("3.1") else {"float_precision": "round_trip"}
-)
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
@@ -58,14 +54,16 @@ def stacked_csv(parts: Sequence[tuple[Mapping[str, Any], bytes]]) -> bytes:
 
 def read_csv(path: Path, texts: Collection[str]) -> pd.DataFrame:
     """Read back a table that was written here. The columns named in `texts` stay text."""
-    frame = pd.read_csv(
-        path,
-        dtype=dict.fromkeys(texts, str),
-        keep_default_na=False,
-        na_values=[""],
-        low_memory=False,
-        **_EXACTLY,
-    )
+    with warnings.catch_warnings():  # pandas 3.1 is exact anyway, and deprecates asking for it
+        warnings.filterwarnings("ignore", ".*float_precision")
+        frame = pd.read_csv(
+            path,
+            dtype=dict.fromkeys(texts, str),
+            keep_default_na=False,
+            na_values=[""],
+            low_memory=False,
+            float_precision="round_trip",
+        )
     for name in frame.select_dtypes(exclude=["number", "bool"]):
         frame[name] = frame[name].map(_unquoted)
     return frame.rename(columns=_unquoted)
@@ -88,7 +86,7 @@ def _as_text(text: str) -> str:
 
 
 def with_text_labels(rows: Rows) -> Rows:
-    """Give the rows with their labels as text if they are times, and else unchanged."""
+    """The rows with their labels as text if they are times, and else unchanged."""
     if not isinstance(rows.labels[0], pd.Timestamp):
         return rows
     return replace(rows, labels=time_texts(rows.labels))

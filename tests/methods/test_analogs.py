@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 from scipy.signal import lfilter
 
 from methods import Analogs, InputError, SelectionWarning, select
-from methods.conditional.scores import energy_score, ranks
+from methods.conditional.weighting import energy_score
 from methods.search.draws import thinned
 from tests.methods import plain
 
@@ -203,13 +203,47 @@ def test_many_missing_values_leave_the_clock_regular():
 def test_a_clock_change_is_no_gap():
     table = hourly(87, tz="Europe/Oslo")[:"2021-03-28"]
     chosen = Analogs(table[:"2021-03-27"], "day").select(table.tz_convert("UTC"), 2)
-    assert chosen.times[0] == pd.Timestamp("2021-03-29")
+    assert chosen.times[0] == pd.Timestamp("2021-03-29", tz="Europe/Oslo")
 
 
-def test_no_later_day_is_chosen_from_a_longer_history(days):
-    with pytest.warns(SelectionWarning, match="the history goes on after 2021-03-01"):
-        chosen = days.select(HOURS[:"2021-03-01"], 10, horizon=2)
-    assert max(chosen.labels) <= pd.Timestamp("2021-02-28")
+@pytest.mark.filterwarnings("ignore:the present is unlike")
+@pytest.mark.parametrize(
+    ("build", "options"),
+    [
+        (lambda analogs, now: analogs.select(now, 10, horizon=2).tree, {}),
+        (lambda analogs, now: analogs.tree(now, [3, 2]), {"shift": True, "weighting": "forest"}),
+        (lambda analogs, now: analogs.lattice(now, 3, horizon=2), {"weighting": "neighbours"}),
+        (lambda analogs, now: analogs.paths(now, 2), {"weighting": "neighbours"}),
+    ],
+    ids=["set", "shifted tree", "lattice", "paths"],
+)
+def test_the_future_has_no_effect(build, options):
+    recent, longer = HOURS[:"2021-03-01"], HOURS[:"2021-03-20"].copy()
+    longer.loc["2021-03-02":] = -50 * longer.loc["2021-03-02":]
+    analogs = Analogs(longer, "day", **options)
+    expected = build(Analogs(recent, "day", **options), recent)
+    assert build(analogs, recent).to_json() == expected.to_json()
+    assert analogs.notes[0] == "The 456 rows after the latest data were not used."
+
+
+@pytest.mark.parametrize("form", [np.asarray, pd.DataFrame])
+def test_undated_rows_from_within_the_history_get_nothing_from_its_rest(form):
+    history = wandering(300)[:, None]
+    found, expected = (
+        Analogs(form(rows), weighting="neighbours").tree(form(history)[180:200], [4, 2])
+        for rows in (history, history[:200])
+    )
+    assert found.to_json() == expected.to_json()
+
+
+def test_a_longer_history_serves_an_earlier_present_and_then_the_latest(series):
+    latest = series.select(SERIES, 5).labels
+    assert max(series.select(SERIES[:100], 5).labels) < SERIES.index[100]
+    assert series.select(SERIES, 5).labels == latest
+    with pytest.raises(InputError, match="where `recent` ends: too little history"):
+        series.select(SERIES[:20], 5)
+    with pytest.raises(InputError, match="before the history begins"):
+        series.select(SERIES[:20].shift(-100, freq="D"), 5)
 
 
 def test_a_strange_present_gets_a_warning_and_a_usual_one_none(days):
@@ -266,12 +300,11 @@ def test_bad_requests_are_refused(days, call, message):
         call(days)
 
 
-def test_scores_by_hand():
+def test_the_energy_score_by_hand():
     values, shares = np.array([[[0.0, 1]], [[6, 1]]]), np.array([0.25, 0.75])
     actual = np.array([[2.0, 1]])
     score = energy_score(values, shares, actual, np.array([2, 1]))
     assert score == pytest.approx(0.25 * 1 + 0.75 * 2 - 0.25 * 0.75 * 3)
-    np.testing.assert_array_equal(ranks(values, shares, actual), [[0.25, np.nan]])
 
 
 def test_thinning_keeps_the_share_of_each_weekday():

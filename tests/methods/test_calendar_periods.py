@@ -83,17 +83,21 @@ def test_monthly_data_make_hydrological_years(stamps):
     np.testing.assert_array_equal(lines[["a", "b"]], table[9:33])
 
 
-def test_a_broken_month_is_left_out_and_the_cause_named():
-    table = without_leap_day(series("2020-01-01", "2020-07-01"))
+def test_a_broken_month_is_left_out_with_a_note():
+    table = series("2020-01-01", "2020-07-01").drop(pd.Timestamp("2020-02-29 06:00"))
     table.loc["2020-03-31 18:00", "a"] = np.nan
-    history = History.of(table[table.index.month != 5], "month")
-    assert list(history.rows.times.month) == [1, 4, 6]
-    for part in "(2020-02-01, 2020-03-01) left", "`leap_days=False`", "(2020-05-01) absent":
-        assert part in " ".join(history.notes)
-    local = series("2018-12-31", "2020-01-02", "h", "Europe/Oslo")
-    with pytest.raises(InputError, match="`utc=True`"):
-        History.of(local, "year")
-    assert History.of(local, "year", utc=True).rows.values.shape == (1, 8760, 2)
+    chosen = select_periods(table[table.index.month != 5], 3, period="month")
+    assert [start.month for start in chosen.labels] == [1, 4, 6]
+    for part in "(2020-02-01, 2020-03-01) left", "(2020-05-01) absent":
+        assert part in " ".join(chosen.notes)
+
+
+@pytest.mark.parametrize(("period", "count"), [("month", 36), ("year", 3)])
+def test_data_without_leap_days_lose_no_period(period, count):
+    table = without_leap_day(series())
+    chosen = select_periods(table, count, period=period)
+    assert chosen.notes == []
+    np.testing.assert_array_equal(chosen.apply(table)[["a", "b"]], table)
 
 
 def test_data_that_make_no_calendar_period_are_refused():
@@ -126,7 +130,7 @@ def test_segments_find_the_runs_of_a_step_function_and_apply_to_other_columns():
     assert list(lines["time"].dt.hour) == [0, 2, 19, 0, 10, 11]
     assert list(lines["a (average)"]) == [1, 5, 2, 9, 3, 7]
     assert list(lines["b (average)"]) == [0.5, 10, 21, 28.5, 34, 41]
-    assert json.loads(saved)["format"] == 2
+    assert json.loads(saved)["format"] == 3
     with pytest.raises(InputError, match="do not add up"):
         PeriodSelection.from_json(json.dumps(json.loads(saved) | {"segments": [[24], [23]]}))
 

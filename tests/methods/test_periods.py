@@ -156,7 +156,7 @@ SAVED = """{"format": 1, "method": "swap", "status": "ok", "bound": null, "steps
 def test_format_1_as_released_is_read_and_a_newer_one_refused():
     assert PeriodSelection.from_json(SAVED).indices.tolist() == [1]
     with pytest.raises(InputError, match="format"):
-        PeriodSelection.from_json(SAVED.replace('"format": 1', '"format": 3'))
+        PeriodSelection.from_json(SAVED.replace('"format": 1', '"format": 4'))
     with pytest.raises(InputError, match="seasons"):
         PeriodSelection.from_json(SAVED.replace('"seasons": null', '"seasons": ["wet"]'))
 

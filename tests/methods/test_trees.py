@@ -9,10 +9,7 @@ import pandas as pd
 import pytest
 from scipy.optimize import linprog
 
-from methods import InputError
-from methods.conditional import nested_distance
-from methods.conditional.lattice import Lattice
-from methods.conditional.tree import Tree
+from methods import InputError, Lattice, Tree
 from tests.methods.trees import random_lattice, random_tree
 
 _HEAD = """"format": 1, "columns": ["inflow"], "scales": [2.0], "step_hours": 24.0,
@@ -52,7 +49,7 @@ def test_the_nested_distance_is_that_of_one_program_over_all_leaves(shape, monke
             random_tree(seed, (3, 2, 3), 2, ("x", "y")),
             random_tree(99 - seed, shape, 2, ("x", "y")),
         )
-        monkeypatch.setattr(nested_distance, "_MOST_PAIRS", 5 if seed % 2 else 10**6)
+        monkeypatch.setattr("methods.distances.nested._MOST_PAIRS", 5 if seed % 2 else 10**6)
         expected = by_one_program(a, b)
         assert [a.nested_distance(b), b.nested_distance(a)] == pytest.approx([expected] * 2)
         assert a.nested_distance(a) == pytest.approx(0, abs=1e-9)
@@ -80,12 +77,16 @@ def test_unlike_trees_have_no_distance(other, cause):
 
 
 @pytest.mark.parametrize(("kind", "text"), [(Tree, TREE), (Lattice, LATTICE)])
-def test_format_1_stays_as_it_is(kind, text):
+def test_format_1_opens_whole_and_is_saved_as_format_2(kind, text):
     graph = kind.from_json(text)
     assert graph.probabilities.tolist() == [1, 0.25, 0.75]
     assert graph.values.ravel().tolist() == [4, 1, 6.5]
     assert graph.labels[1] == pd.Timestamp("2011-01-05")
-    assert json.loads(graph.to_json()) == json.loads(text)
+    assert json.loads(graph.to_json()) == json.loads(text) | {
+        "format": 2,
+        "zone": None,
+        "zoned_steps": None,
+    }
 
 
 @pytest.mark.parametrize("make", [random_tree, random_lattice])
@@ -105,8 +106,8 @@ def test_saving_loses_nothing(make, label):
 @pytest.mark.parametrize(
     ("text", "old", "new", "cause"),
     [
-        (TREE, '"format": 1', '"format": 2, "new": 0', "format 1: format"),
-        (TREE, '"tree"', '"lattice"', "no saved tree of format 1: type"),
+        (TREE, '"format": 1', '"format": 3, "new": 0', "format 1 or 2: format"),
+        (TREE, '"tree"', '"lattice"', "no saved tree of format 1 or 2: type"),
         (TREE, "]}", "", "Invalid JSON"),
         (TREE, "0.75", "0.7", "node 0's children"),
         (TREE, "0.25", "-0.25", "nodes.1.probability"),

@@ -3,8 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from methods.conditional.lattice import Lattice
-from methods.conditional.tree import Tree
+from methods import Lattice, Tree
 
 
 def _nodes(rng, count, stages, steps, columns):

@@ -89,6 +89,8 @@ def test_a_lattice_is_written_in_msp_format(folder):
         ("hours.csv --tree 2 --problem energy --method swap", "a method that uses it"),
         ("hours.csv --tree 2 --weight-column load", "cannot have weights"),
         ("rows.csv --tree 100,100,100 --weighting none", "over the limit"),
+        ("rows.csv --tree 10,10,10,9 --format msp", "9,101,010 edges there, over the limit"),
+        ("rows.csv --next --size 50 --horizon 500 --format msp", "limit of 1,000,000"),
         ("gap.csv --tree 2 --period day --weighting none", "gap"),
     ],
 )

@@ -8,10 +8,13 @@ import pandas as pd
 from methods import PeriodSelection
 from runner.files.exports.empire import check_flags, write_sampling_key
 from runner.files.exports.period_maps import write_cluster_days, write_period_map
-from runner.files.exports.periods import ExportSettings, write_snapshots, write_steps
-from runner.files.exports.pypsa_scenarios import write_scenarios
-from runner.files.exports.times import write_time_slices
-from runner.files.exports.times_dd import check_year, write_dd
+from runner.files.exports.periods import (
+    ExportSettings,
+    write_scenarios,
+    write_snapshots,
+    write_steps,
+)
+from runner.files.exports.times import check_year, write_dd, write_time_slices
 from runner.files.reading.options import ReadOptions
 
 __all__ = ["FORMATS", "ExportSettings", "Format"]

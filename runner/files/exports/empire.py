@@ -33,10 +33,10 @@ def write_sampling_key(
             f"({how}). Save the model's files as they are to be read, oldest row first, and "
             "select from those."
         )
-    _check_clock(selection)
+    _check_clock(selection, table)
     names = _own_names(selection)
     paired = pair_seasons(selection, settings.seed, "EMPIRE")
-    clock, starts = wall_clock(table, utc=False), pd.DatetimeIndex(selection.labels)
+    clock, starts = wall_clock(table), pd.DatetimeIndex(selection.labels)
     lines = []
     for scenario in range(len(starts) // len(_QUARTERS)):
         chosen = {season: starts[paired[name][scenario]] for season, name in names.items()}
@@ -50,7 +50,7 @@ def write_sampling_key(
     return csv_bytes(_HEADER, ((period, *line) for period in periods for line in lines))
 
 
-def _check_clock(selection: PeriodSelection) -> None:
+def _check_clock(selection: PeriodSelection, table: pd.DataFrame) -> None:
     if selection.step_hours != 1:
         raise InputError(
             f"EMPIRE takes each row as an hour, but the data's step is {selection.step_hours:g} h. "
@@ -58,10 +58,15 @@ def _check_clock(selection: PeriodSelection) -> None:
         )
     if selection.utc:
         raise InputError("EMPIRE reads times as its files give them. Select without --utc.")
+    if not wall_clock(selection.in_zone(table)).equals(wall_clock(table)):
+        raise InputError(
+            "EMPIRE reads times as its files give them, but the periods were chosen in another "
+            f"zone, {selection.zone}. Select from the model's own files."
+        )
 
 
 def _own_names(selection: PeriodSelection) -> dict[str, str]:
-    """Give what the selection calls each of EMPIRE's seasons."""
+    """What the selection calls each of EMPIRE's seasons."""
     by_months = {tuple(sorted(months)): name for name, months in selection.season_months.items()}
     if set(by_months) != set(_QUARTERS.values()):
         raise InputError("EMPIRE's seasons are calendar quarters. Select with --seasons quarters.")
@@ -69,7 +74,7 @@ def _own_names(selection: PeriodSelection) -> dict[str, str]:
 
 
 def _offset(clock: pd.DatetimeIndex, start: pd.Timestamp, steps: int) -> int:
-    """Give the number of the quarter's rows before `start`. A gap makes it less than its hours."""
+    """The number of the quarter's rows before `start`. A gap makes it less than its hours."""
     quarter = clock[(clock.year == start.year) & (clock.quarter == start.quarter)]
     hours = pd.date_range(start, periods=steps, freq="h")
     for offset in np.flatnonzero(quarter == start):

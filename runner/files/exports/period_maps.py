@@ -2,10 +2,9 @@
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from methods import InputError, PeriodSelection
-from methods.data.calendar import time_texts, wall_clock
+from methods.data.calendar import is_leap_day, time_texts, wall_clock
 from methods.errors import warn
 from runner.files.csv_tables import csv_bytes
 from runner.files.exports.periods import ExportSettings
@@ -24,7 +23,7 @@ def write_cluster_days(
             f"{selection.steps * selection.step_hours:g} h from {starts[0]:%H:%M}. "
             "Select with --period day, and without --start-hour."
         )
-    dates = wall_clock(table, utc=selection.utc).normalize().unique()
+    dates = wall_clock(selection.in_zone(table)).normalize().unique()
     _refuse_missing("Calliope", dates.difference(starts))
     _check_sequence("Calliope", selection, table)
     lines = zip(time_texts(starts), time_texts(scenarios), strict=True)
@@ -54,7 +53,7 @@ def write_period_map(
 
 
 def _sequence(selection: PeriodSelection) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:
-    """Give the starts of all periods in order, and of those that stand for them."""
+    """The starts of all periods in order, and of those that stand for them."""
     assignment = selection.assignment.sort_index()
     return pd.DatetimeIndex(assignment.index), pd.DatetimeIndex(assignment)
 
@@ -69,9 +68,9 @@ def _check_sequence(model: str, selection: PeriodSelection, table: pd.DataFrame)
     starts, scenarios = _sequence(selection)
     missing = pd.date_range(starts[0], starts[-1], freq=_length(selection)).difference(starts)
     # Many models' years have no leap day, and run straight from 28 February to 1 March.
-    clock = wall_clock(table, utc=selection.utc)
-    if _length(selection) <= _DAY and not _is_leap_day(clock).any():
-        missing = missing[~_is_leap_day(missing)]
+    clock = wall_clock(selection.in_zone(table))
+    if _length(selection) <= _DAY and not is_leap_day(clock).any():
+        missing = missing[~is_leap_day(missing)]
     _refuse_missing(model, missing)
 
     counts = scenarios.value_counts().reindex(selection.labels, fill_value=0)
@@ -81,10 +80,6 @@ def _check_sequence(model: str, selection: PeriodSelection, table: pd.DataFrame)
             f"in {model}'s map a period weighs as much as the periods that it stands for, which "
             f"differs from the selection's probabilities by up to {apart:.2g}."
         )
-
-
-def _is_leap_day(times: pd.DatetimeIndex) -> NDArray[np.bool_]:
-    return np.asarray((times.month == 2) & (times.day == 29))
 
 
 def _refuse_missing(model: str, missing: pd.DatetimeIndex) -> None:

@@ -1,4 +1,4 @@
-"""Selected periods as lines of time steps, and what the other exports share."""
+"""Selected periods as CSV tables of time steps, plain or for PyPSA, and the exports' settings."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +16,8 @@ HOURS_A_YEAR = 8760
 
 @dataclass(frozen=True)
 class ExportSettings:
+    """The flags that only some formats use."""
+
     seed: int = 0
     """The seed of the shuffle that pairs the seasons' periods into scenarios."""
     investment_periods: int | None = None
@@ -46,11 +48,15 @@ def write_steps(selection: PeriodSelection, table: pd.DataFrame, settings: Expor
 def write_snapshots(
     selection: PeriodSelection, table: pd.DataFrame, settings: ExportSettings
 ) -> bytes:
-    """Write PyPSA's snapshots, weighted by the hours that each stands for, or for stores, lasts."""
+    """Write PyPSA's snapshots, weighted by the hours that each stands for, or for stores, lasts.
+
+    Snapshots can neither have a zone nor repeat, so those of a zoned calendar are in UTC.
+    """
     head, names, values = oldest_first(selection, table)
     hours = (HOURS_A_YEAR * selection.line_shares[head.index]).tolist()
+    times = pd.DatetimeIndex(head["time"])
     own = {
-        "snapshot": time_texts(head["time"]),
+        "snapshot": time_texts(times.tz_convert(None) if times.tz else times),
         "objective": hours,
         "stores": selection.line_hours[head.index].tolist(),
         "generators": hours,
@@ -58,10 +64,38 @@ def write_snapshots(
     return side_by_side(own, names, values)
 
 
+def write_scenarios(
+    selection: PeriodSelection, table: pd.DataFrame, settings: ExportSettings
+) -> bytes:
+    """Write a line per scenario and snapshot. Each scenario's snapshots are weighted to a year."""
+    head, names, values = oldest_first(selection, table)
+    hours = selection.line_hours[head.index]
+    snapshots = head.groupby("scenario").cumcount().to_numpy()
+    first = hours[: (head["scenario"] == head["scenario"].iloc[0]).sum()]
+    if selection.segments or not np.array_equal(hours, np.tile(first, len(selection.labels))):
+        remedy = "Select years with `leap_days=False`, or periods of a fixed length."
+        raise InputError(
+            "PyPSA's scenarios share their snapshots, but the steps of these periods differ. "
+            + ("Select without `segments`." if selection.segments else remedy)
+        )
+    by_start = pd.Series(selection.overall_probabilities, selection.labels)
+    weights = (HOURS_A_YEAR * hours / first.sum()).tolist()
+    own = {
+        "scenario": time_texts(head["scenario"]),
+        "probability": by_start[head["scenario"]].tolist(),
+        "snapshot": snapshots.tolist(),
+        "objective": weights,
+        "stores": hours.tolist(),
+        "generators": weights,
+        "time": time_texts(head["time"]),
+    }
+    return side_by_side(own, names, values)
+
+
 def oldest_first(
     selection: PeriodSelection, table: pd.DataFrame
 ) -> tuple[pd.DataFrame, list[str], Matrix]:
-    """Give the selection's columns, and the names and values of the table's, split by position."""
+    """The selection's columns, and the names and values of the table's, split by position."""
     lines = selection.apply(table)
     head = lines.iloc[:, : -table.shape[1]].sort_values("time")
     values = lines.iloc[:, -table.shape[1] :]
@@ -69,7 +103,7 @@ def oldest_first(
 
 
 def pair_seasons(selection: PeriodSelection, seed: int, model: str) -> dict[str, Indices]:
-    """Give, for each season, the position in `selection.labels` of each scenario's period.
+    """For each season, the position in `selection.labels` of each scenario's period.
 
     Pairing in the order of dates or of selection would put like with like, and so invent a
     dependence between the seasons.

@@ -8,8 +8,6 @@ import pytest
 
 from methods import InputError, Scenarios, select_periods
 from runner.files.csv_tables import scenario_csv
-from runner.files.exports import ExportSettings
-from runner.files.exports.pypsa_scenarios import write_scenarios
 from runner.plan.plan import make_plan
 from runner.select import main
 from tests.runner.exports.selections import WEATHER, exported
@@ -21,7 +19,7 @@ def test_pypsa_solves_weather_years_as_a_line_search_does():
     import pypsa
 
     chosen = select_periods(DAILY, 3, period="year", leap_days=False, include="2004-01-01")
-    lines = pd.read_csv(BytesIO(write_scenarios(chosen, DAILY, ExportSettings())))
+    lines = exported("pypsa-scenarios", chosen, DAILY)
     weightings = lines.groupby("snapshot")[["objective", "stores", "generators"]].first()
     network = pypsa.Network()
     network.set_snapshots(weightings.index)
@@ -52,7 +50,7 @@ def test_pypsa_solves_weather_years_as_a_line_search_does():
 
 def test_scenarios_of_unequal_length_are_refused():
     with pytest.raises(InputError, match="leap_days=False"):
-        write_scenarios(select_periods(DAILY, 4, period="year"), DAILY, ExportSettings())
+        exported("pypsa-scenarios", select_periods(DAILY, 4, period="year"), DAILY)
 
 
 @pytest.mark.parametrize("segments", [None, 5])

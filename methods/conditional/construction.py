@@ -1,4 +1,4 @@
-"""Trees and lattices, grown from a present by choosing among the analogs' successors."""
+"""The construction of trees and lattices, by selecting among the successors of analogs."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,11 +9,9 @@ import numpy as np
 import pandas as pd
 
 from methods.arrays import Indices, Matrix, Vector
-from methods.conditional.lattice import Lattice
-from methods.conditional.past import Past
-from methods.conditional.present import Present
+from methods.conditional.past import Past, Present
 from methods.conditional.shift import Shift
-from methods.conditional.tree import Tree
+from methods.conditional.tree import Lattice, Tree
 from methods.conditional.weighting import Weighting
 from methods.distances.costs import Costs
 from methods.distances.wasserstein import plan_for
@@ -31,8 +29,8 @@ _Weighted = tuple[Indices, Vector]
 
 
 @dataclass(eq=False)
-class Grower:
-    """Grows trees from one history. What a horizon needs is learned when it is first asked for."""
+class TreeBuilder:
+    """Builds trees and lattices from one history. Each horizon is learned at its first use."""
 
     past: Past
     seed: int
@@ -47,7 +45,7 @@ class Grower:
         return self._weightings[horizon, forecast]
 
     def describe(self) -> list[str]:
-        """Say which rule weights each horizon that has been learned."""
+        """Sentences that say which rule weights each horizon that has been learned."""
         return [
             f"For {horizon} {self.past.unit}{'s' * (horizon > 1)} ahead"
             + ", beyond the forecasts" * bool(self.past.ahead and not forecast)
@@ -61,7 +59,7 @@ class Grower:
         return self._shifts.get(forecast)
 
     def chooser(self, selector: Selector, seed: int, problems: Sequence[Problem]) -> Choose:
-        """Give a function that selects, on columns standardised by the whole history."""
+        """A function that selects, on columns standardised by the whole history."""
         options, method, past = selector.options, selector.method, self.past
         if options.standardize is not False and not (method.scale_free or method.code):
             scales = dict(zip(past.columns, past.scales[past.outcomes].tolist(), strict=True))
@@ -71,30 +69,31 @@ class Grower:
             selector = replace(selector, options=options.model_copy(update=update))
         return lambda rows, size: selector.run(rows, size, seed, problems)[0]
 
-    def grow(
+    def tree(
         self, present: Present, branching: Sequence[int], choose: Choose
     ) -> tuple[Tree, Selection]:
-        """Give the tree, and the last selection that was made for it.
+        """The tree, and the last selection that was made for it.
 
         Nodes with like analogs would all pick the same few paths for the stages that do not branch,
         and lose the rare ones. So a node also inherits the paths that it was selected to stand for,
         which count for the share of its remaining stages that do not branch.
         """
-        horizon, until = len(branching), present.times
+        horizon = len(branching)
         parents, indices, shares = [np.array([-1])], [np.array([-1])], [np.ones(1)]
         stages, now = [present.last], present
         inherited: list[_Weighted] = []
         for stage, size in enumerate(branching):
             own, rest = np.repeat(np.arange(len(now)), size), list(branching[stage:])
+            forecast = self._forecast(now)
             if stage and size == 1:
                 starts, conditional = indices[-1] + 1, np.ones(len(now))
             else:
                 most = max(_AT_NODE if stage else _AT_ROOT, 4 * size)
-                weighted = self._analogs(now, horizon, until, size, most)
+                weighted = self._analogs(now, horizon, size, most)
                 if inherited and 1 in rest:
                     weighted = map(partial(_mixed, rest.count(1) / len(rest)), weighted, inherited)
                 picks, inherited = [], []
-                for analogs, rows in self._as_rows(now, weighted, len(rest)):
+                for analogs, rows in self._as_rows(now, forecast, weighted, len(rest)):
                     chosen = choose(rows, size)
                     picks.append((analogs[chosen.indices], chosen.probabilities))
                     if min(rest[1:], default=0) == 1 < max(rest[1:]):
@@ -105,43 +104,42 @@ class Grower:
             parents.append(own + sum(map(len, stages[:-1])))
             indices.append(starts)
             shares.append(shares[-1][own] * conditional)
-            now = self._follow(now, own, starts)
+            now = self._follow(now, forecast, own, starts)
             stages.append(now.last)
         return self._tree(present, *map(np.concatenate, (parents, indices, shares, stages))), chosen
 
     def replay(self, present: Present, parents: Indices, indices: Indices, shares: Vector) -> Tree:
-        """Give the tree of this shape, with the values that `grow` gives it."""
+        """The tree of this shape, with the values that `tree` gives its nodes."""
         assert self.past.options.shift or indices[1:].min() >= 0, "a mean is no row of the history"
         stages, now, first = [present.last], present, 0
         while (done := first + len(now)) < len(parents):
             nodes = done + np.flatnonzero(parents[done:] < done)
-            now, first = self._follow(now, parents[nodes] - first, indices[nodes]), done
+            now = self._follow(now, self._forecast(now), parents[nodes] - first, indices[nodes])
+            first = done
             stages.append(now.last)
         return self._tree(present, parents, indices, shares, np.concatenate(stages))
 
     def paths(self, present: Present, horizon: int) -> Tree:
-        """Give the fan of all the analogs' paths."""
-        ((starts, weights),) = self._analogs(present, horizon, present.times, 1, _AT_ROOT)
+        """The fan of all the analogs' paths."""
+        ((starts, weights),) = self._analogs(present, horizon, 1, _AT_ROOT)
         parents = np.arange(-len(starts), (horizon - 1) * len(starts)).clip(min=-1) + 1
         indices = (starts + np.arange(horizon)[:, None]).ravel()
         shape = np.r_[-1, parents], np.r_[-1, indices], np.r_[1, np.tile(weights, horizon)]
         return self.replay(present, *shape)
 
     def mean_path(self, present: Present, horizon: int) -> Tree:
-        """Give the point forecast: the mean of `paths`, or the forecast that a shift adds to."""
+        """The point forecast: the mean of `paths`, or the forecast that a shift adds to."""
         line = np.arange(horizon + 1) - 1, np.full(horizon + 1, -1), np.ones(horizon + 1)
         if self.past.options.shift:
             return replace(self.replay(present, *line), kind="mean")
-        ((starts, weights),) = self._analogs(
-            present, horizon, present.times, 1, len(self.past.rows)
-        )
+        ((starts, weights),) = self._analogs(present, horizon, 1, len(self.past.rows))
         means = [
             np.einsum("n,nsc->sc", weights, self.past.values[starts + k]) for k in range(horizon)
         ]
         return replace(self._tree(present, *line, np.array([present.last[0], *means])), kind="mean")
 
     def lattice(self, present: Present, sizes: Sequence[int], choose: Choose) -> Lattice:
-        """Give a lattice. A node leads on as its own real past would, at the time of its stage.
+        """A lattice. A node leads on as its own real past would, at the time of its stage.
 
         An analog passes its weight to the next stage's nodes as the cheapest transport does, so the
         transitions lead to just the probabilities that those nodes were selected with.
@@ -151,7 +149,7 @@ class Grower:
         for size in sizes:
             weights = np.zeros((len(now), len(past.rows)))
             for node, (starts, own) in enumerate(
-                self._analogs(now, 1, present.times, size, max(_AT_NODE, 4 * size))
+                self._analogs(now, 1, size, max(_AT_NODE, 4 * size))
             ):
                 weights[node, starts] = own
             starts = np.flatnonzero(reached @ weights)
@@ -170,7 +168,7 @@ class Grower:
         return Lattice(transitions=transitions, **self._nodes(present, nodes, values, len(sizes)))
 
     def _moved(self, rows: Rows, chosen: Selection) -> Matrix:
-        """Give the weight that the cheapest transport takes from each row to each scenario."""
+        """The weight that the cheapest transport takes from each row to each scenario."""
         points = (rows.by_step / self.past.scales[self.past.outcomes]).reshape(len(rows), -1)
         costs = Costs(points, 1).of(chosen.indices)
         plan = plan_for(costs, rows.weights, chosen.indices, chosen.probabilities)
@@ -179,14 +177,11 @@ class Grower:
         moved[plan.rows, plan.cells] = plan.amounts
         return moved
 
-    def _analogs(
-        self, now: Present, horizon: int, until: Any, size: int, most: int
-    ) -> Iterator[_Weighted]:
-        """Yield each moment's analogs and their weights. None reaches past the time `until`."""
+    def _analogs(self, now: Present, horizon: int, size: int, most: int) -> Iterator[_Weighted]:
+        """Yield each moment's analogs and their weights."""
         past, weighting = self.past, self.weighting(horizon, forecast=now.ahead is not None)
         starts = weighting.starts
-        allowed = starts > 0 if until is None else past.times[starts + horizon - 1] <= until[0]
-        for weights in weighting.weights(now, allowed, 2 * size):
+        for weights in weighting.weights(now, 2 * size):
             some, shares = thinned(weights, most)
             if len(some) < size:
                 some, shares = thinned(weights, len(weights))
@@ -199,12 +194,17 @@ class Grower:
                 )
             yield starts[some], shares
 
+    def _forecast(self, now: Present) -> Matrix | None:
+        """The forecast that follows each moment, if scenarios are shifted."""
+        shift = self._shift(forecast=now.ahead is not None)
+        return shift.forecast(now) if shift else None
+
     def _as_rows(
-        self, now: Present, weighted: Iterator[_Weighted], length: int
+        self, now: Present, forecast: Matrix | None, weighted: Iterator[_Weighted], length: int
     ) -> Iterator[tuple[Indices, Rows]]:
         """Yield each moment's analogs, and what follows them over `length` to select from."""
         past, shift = self.past, self._shift(forecast=now.ahead is not None)
-        forecast, phases = shift.forecast(now) if shift else None, past.next_phases(now)
+        phases = past.next_phases(now)
         for node, (starts, weights) in enumerate(weighted):
             later = starts[:, None] + np.arange(length)
             if shift and forecast is not None:
@@ -225,13 +225,16 @@ class Grower:
         own = None if times is None else times[starts]
         return Rows(flat, weights, self.past.columns, named, means, history.step_hours, times=own)
 
-    def _follow(self, now: Present, parents: Indices, starts: Indices) -> Present:
-        """Give the moments after the rows `starts`, or their errors, have followed `parents`."""
+    def _follow(
+        self, now: Present, forecast: Matrix | None, parents: Indices, starts: Indices
+    ) -> Present:
+        """The moments after the rows `starts`, or their errors, have followed `parents`."""
         past, values = self.past, self.past.values[starts]
-        if shift := self._shift(forecast=now.ahead is not None):
+        shift = self._shift(forecast=now.ahead is not None)
+        if shift and forecast is not None:
             values[starts < 0] = now.last[parents[starts < 0]]  # covariates stay as they were
-            forecast, phases = shift.forecast(now)[parents], past.next_phases(now)[parents]
-            values[..., past.outcomes] = shift.added(forecast, phases, starts)
+            phases = past.next_phases(now)[parents]
+            values[..., past.outcomes] = shift.added(forecast[parents], phases, starts)
         return now.then(parents, values, past.clock)
 
     def _tree(
@@ -247,7 +250,7 @@ class Grower:
     def _nodes(
         self, present: Present, indices: Indices, values: Matrix, depth: int
     ) -> dict[str, Any]:
-        """Give the fields that trees and lattices share."""
+        """The fields that trees and lattices share."""
         past, times = self.past, None
         if past.clock.regular:
             times = pd.DatetimeIndex(past.clock.after(present.times, np.arange(depth + 1)))
@@ -264,7 +267,7 @@ class Grower:
 
 
 def _mixed(share: float, first: _Weighted, second: _Weighted) -> _Weighted:
-    """Give the rows of both, of which the second have this share of the weight."""
+    """The rows of both, of which the second have this share of the weight."""
     rows, places = np.unique(np.append(first[0], second[0]), return_inverse=True)
     weights = np.append((1 - share) * first[1], share * second[1] / second[1].sum())
     return rows, np.bincount(places, weights).astype(float)
