@@ -135,13 +135,8 @@ class Program:
         choice: SolverChoice,
         risk_weight: float = 0,
         alpha: float = 1,
-        *,
-        exactly: bool = False,
     ) -> tuple[Vector, float, float]:
-        """Optimise (1 − W)·mean + W·CVaR. Gives the decision, its value, and the solve's slack.
-
-        With `exactly`, no constraint is left broken by the solver's tolerance on integers.
-        """
+        """Optimise (1 − W)·mean + W·CVaR. Gives the decision, its value, and the solve's slack."""
         if self.squares and risk_weight:
             raise InputError(
                 f"{self.names().outcomes[0]} is not linear but quadratic, so its CVaR would need "
@@ -169,7 +164,7 @@ class Program:
             best = minimise_verified(whole, choice, presolve=True)
         except (PrecisionError, QuadraticError) as error:
             raise self.names().refusal(error) from None
-        values = _with_whole_integers(whole, best, choice) if exactly else best.values
+        values = _with_whole_integers(whole, best, choice)
         value = sign * float((rewards * values).sum() + constant)
         if self.squares:
             value += float(probabilities @ self.squares.at(values, count))
@@ -177,9 +172,13 @@ class Program:
 
 
 def _with_whole_integers(program: LinearProgram, best: Optimum, choice: SolverChoice) -> Vector:
-    """Solve again for the continuous variables, with the integers fixed where they are."""
+    """Solve again for the continuous variables, with the integers fixed where they are.
+
+    Branch and bound may leave a capacity short by its tolerance, at which a row that is judged by
+    itself needs one more whole unit.
+    """
     integer = program.integer
-    if integer.any() and program.hessian is None:
+    if integer.any() and not integer.all() and program.hessian is None:
         lower, upper = (np.where(integer, best.values, side) for side in program.columns)
         rest = replace(program, columns=(lower, upper), integer=np.zeros_like(integer))
         with suppress(ArithmeticError):

@@ -22,7 +22,7 @@ from methods import (
 from methods.arrays import Indices
 from methods.call_cache import caching
 from methods.data.history import History
-from methods.errors import validated, warn
+from methods.errors import validated
 from methods.problem import is_chronological, shortfall
 from methods.users.checked_problem import CheckedProblem
 
@@ -70,7 +70,7 @@ def optimality_gap(
     selection: Selection,
     *,
     weights: Any = None,
-    batches: int = 10,
+    batches: int | None = None,
     block: int | None = None,
     confidence: float = 0.95,
     seed: int = 0,
@@ -85,7 +85,8 @@ def optimality_gap(
         data: The table that `selection` was chosen from. Rows without times must be in order.
         selection: What `select` or `select_periods` gave.
         weights: The weights that the selection was made with.
-        batches: How many solves share the rows, at least 5. Fewer give tighter limits.
+        batches: How many solves share the rows, at least 5. Fewer give tighter limits. By default
+            10, or as many as leave room for the blocks.
         block: How many consecutive rows or periods to keep together; 1 if they are independent.
             By default it is found from their autocorrelations.
         confidence: The nominal coverage.
@@ -98,7 +99,8 @@ def optimality_gap(
         `value` on the data, and the `confidence`, `batches` and `block` that were used.
 
     Raises:
-        InputError: The input is wrong, or the problem is chronological or has limits on risk.
+        InputError: The input is wrong, the data are too short for their dependence, or the problem
+            is chronological or has limits on risk.
         NoOptimumError: The problem has no optimum on the selection or on a batch.
 
     Example:
@@ -110,7 +112,8 @@ def optimality_gap(
         >>> 0 < gap.on_history < gap.high
         True
     """
-    given = {"batches": batches, "block": block, "confidence": confidence, "seed": seed}
+    given = {"block": block, "confidence": confidence, "seed": seed}
+    given |= {} if batches is None else {"batches": batches}
     settings = validated(GapSettings, given, "optimality_gap")
     if isinstance(problem, list | tuple):
         if len(problem) != 1:
@@ -150,9 +153,10 @@ def gap_interval(
             f'the limit on "{risk.name}" rules out an interval on the gap: each batch would have '
             "to keep it by itself, so the batches' optima do not bound the true one."
         )
-    used = settings.confidence, settings.batches
     if evaluation.infeasible is not None and rows.weights[evaluation.infeasible].any():
-        return GapInterval(math.inf, math.inf, math.nan, *used, settings.block or 1)
+        return GapInterval(
+            math.inf, math.inf, math.nan, settings.confidence, settings.batches, settings.block or 1
+        )
     # These keep the whole history's value at risk. A batch's own would flatter the decision's CVaR.
     contributions = np.where(rows.weights > 0, evaluation.contributions, 0)
     noise = _ROUNDING * float(rows.weights @ np.abs(contributions))
@@ -161,8 +165,8 @@ def gap_interval(
             "an interval on the gap needs contributions whose weighted mean is the value, but "
             f"these are {rows.weights @ contributions:.6g} and {evaluation.value:.6g}."
         )
-    block = settings.block or _fitting_block(rows, block_length(rows, contributions), used[1])
-    parts = deal(rows, settings.batches, block, settings.seed)
+    block = settings.block or block_length(rows, contributions)
+    parts = deal(rows, _fitting_batches(rows, block, settings), block, settings.seed)
     shares = np.array([rows.weights[part].sum() for part in parts])
     if (effective := 1 / (shares @ shares)) < _LEAST_BATCHES - 1:
         raise InputError(
@@ -183,7 +187,7 @@ def gap_interval(
     mean = float(shares @ gaps.clip(min=0))
     error = math.sqrt(((shares * (gaps - mean)) ** 2).sum() * effective / (effective - 1))
     high = mean + float(stdtrit(effective - 1, settings.confidence)) * error
-    return GapInterval(high, mean, float(evaluation.value), *used, block)
+    return GapInterval(high, mean, float(evaluation.value), settings.confidence, len(parts), block)
 
 
 def _check_rows_stand_alone(problem: Problem) -> None:
@@ -198,15 +202,18 @@ def _units(rows: Rows) -> str:
     return "periods" if rows.has_periods else "rows"
 
 
-def _fitting_block(rows: Rows, wanted: int, batches: int) -> int:
-    """Give `wanted`, or with a warning the longest block of which every batch can have one."""
-    most = min(map(len, strata_of(rows))) // batches
-    if wanted > most:
-        warn(
-            f"the {_units(rows)} depend on one another enough for blocks of {wanted}, but "
-            f"{batches} batches leave room for {most}. The interval on the gap may be too short."
+def _fitting_batches(rows: Rows, block: int, settings: GapSettings) -> int:
+    """Return the number of batches, which is lowered to give each a `block` unless it was named."""
+    room = min(map(len, strata_of(rows))) // block
+    least = settings.batches if "batches" in settings.model_fields_set else _LEAST_BATCHES
+    if room < least:
+        advice = f"Set `batches={room}`" if room >= _LEAST_BATCHES else "Bring more data"
+        raise InputError(
+            f"the {_units(rows)} depend on one another enough for blocks of {block}, which leave "
+            f"room for {room} batches, not {least}. {advice}. Or set `block=1`, with which only "
+            "the limit on the data themselves holds."
         )
-    return min(wanted, most)
+    return min(room, settings.batches)
 
 
 def _bound_on(problem: Problem, batch: Scenarios) -> float:
@@ -261,7 +268,7 @@ def _periods_of(data: Any, selection: PeriodSelection, weights: Any) -> tuple[Ro
         cutting["first_month"] = first_month
     cutting |= {"seasons": selection.season_months or None, "utc": selection.utc}
     for hour in starts.hour.unique():  # a selection does not keep the hour that it was cut from
-        history = History.of(data, start_hour=hour, weights=weights, **cutting)
+        history = History.of(selection.in_zone(data), start_hour=hour, weights=weights, **cutting)
         history.need_real_steps("a problem")
         times: Any = history.rows.times
         if (indices := times.get_indexer(selection.labels)).min() >= 0:

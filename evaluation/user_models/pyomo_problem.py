@@ -48,6 +48,10 @@ _COUPLED = (
     "Declare a chance or CVaR constraint as limits=[ChanceLimit(...), CVaRLimit(...)], and risk in "
     "the objective with `risk_weight` and `alpha`, or use the Problem protocol."
 )
+_IMPRECISE = (
+    "the solver's answers on the scenarios disagree: {}. Choose units that bring the model's "
+    "numbers closer together."
+)
 _APART = "solved together they give {:.6g}, but one by one {}"
 
 
@@ -184,14 +188,14 @@ class PyomoProblem(SeparableProblem):
         program, weights = self._extensive_form(scenarios), scenarios.weights
         why = partial(_none_feasible, scenarios, limits=bool(self.declared.limits))
         with expecting_an_optimum(f"these {len(scenarios)} rows", why):
-            values, value, slack = program.solve(
-                weights, choice, exactly=bool(self.declared.limits), **self.risk.model_dump()
-            )
+            values, value, slack = program.solve(weights, choice, **self.risk.model_dump())
         decision = dict(zip(program.first_stage, values.tolist(), strict=True))
         # The structure does not show everything, such as a limit that is one row's by chance.
         apart = self.summarise(decision, self._outcomes(decision, scenarios, choice), weights)
+        may_couple = isinstance(self.declared, TwoStage) or self.declared.limits
+        refusal = _COUPLED if may_couple else _IMPRECISE
         if apart.infeasible is not None and apart.infeasible.any():
-            raise InputError(_COUPLED.format(_APART.format(value, "some are infeasible")))
+            raise InputError(refusal.format(_APART.format(value, "some are infeasible")))
         _check_limits(apart)
         scale = float(np.abs(apart.contributions).mean())
         price = np.abs(program.outcomes.data).max(initial=0)
@@ -200,7 +204,7 @@ class PyomoProblem(SeparableProblem):
         # Together, a scenario may fail a chance constraint to save money. By itself it may not.
         excused = apart.gap or _may_fail_by_choice(self._programs(scenarios)[0])
         if worse < -slack - noise or (worse > noise and not excused):
-            raise InputError(_COUPLED.format(_APART.format(value, f"{apart.value:.6g}")))
+            raise InputError(refusal.format(_APART.format(value, f"{apart.value:.6g}")))
         if slack or (excused and worse > 1e-2 * noise):
             return Solution(decision, apart.value, relative_gap(slack + worse, apart.value))
         return Solution(decision, apart.value)

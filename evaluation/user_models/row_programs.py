@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
 
 from evaluation.solvers.two_stage_program import Program
 from evaluation.user_models.building import Declared
@@ -65,7 +66,8 @@ class RowPrograms:
             return program
         check_time()
         alone = rows.take(np.array([row]), np.ones(1))
-        program = compile_model(self._declared, self._parameters, alone, self._limits)
+        with PauseGC():  # so that the Pyomo model is collected young, which is cheaper
+            program = compile_model(self._declared, self._parameters, alone, self._limits)
         first = self.first
         if first is not None and program.sign != first.sign:
             raise InputError("the objective must have the same sense whatever the row.")

@@ -102,15 +102,11 @@ class StagedPyomoProblem(StagedProblem):
 
         A program's first columns are the incoming and then the outgoing states.
         """
-        values = np.asarray(tree.values, dtype=float)
-        values = values[:, 0] if values.shape[1] == 1 else values
-        times = None if tree.times is None else tree.times[tree.stages]
-        nodes = Rows(
-            values, tree.probabilities, tree.columns, tree.labels, np.zeros(0), times=times
-        )
         built = cached(self, "rows", partial(RowPrograms, self.declared, self._own, ()))
-        programs, first = built.of(nodes), built.first
-        assert first
+        programs = tuple(
+            each for stage in np.unique(tree.stages) for each in built.of(_stage_rows(tree, stage))
+        )
+        first = built.first or programs[0]
         if any(each.first_stage != first.first_stage for each in programs):
             raise InputError("the states must have the same members in every stage.")
         self._sense = "max" if first.sign > 0 else "min"
@@ -185,6 +181,16 @@ class StagedPyomoProblem(StagedProblem):
         except ArithmeticError as error:
             return not isinstance(error, InfeasibleError)
         return True
+
+
+def _stage_rows(tree: Tree, stage: int) -> Rows:
+    """Return the nodes of one stage as rows, which all have the stage's time."""
+    nodes = np.flatnonzero(tree.stages == stage)
+    values = np.asarray(tree.stage_values(stage), dtype=float)
+    values = values[:, 0] if values.shape[1] == 1 else values
+    labels = [tree.labels[node] for node in nodes]
+    times = None if tree.times is None else tree.times[tree.stages[nodes]]
+    return Rows(values, tree.probabilities[nodes], tree.columns, labels, np.zeros(0), times=times)
 
 
 def _stage(tree: Tree, node: int) -> str:

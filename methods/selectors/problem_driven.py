@@ -63,6 +63,11 @@ class _Trial:
     failure: NoOptimumError | None = None
     """Why some variant has no decision on this set, which then has the least merit."""
 
+    @property
+    def is_feasible(self) -> bool:
+        """Whether every variant has a decision that keeps its constraints and limits."""
+        return not self.failure and all(each.feasible for each in self.verdicts)
+
     def merit(self, weights: Vector, doubts: float = 0) -> tuple[float, float, float]:
         """Fewer infeasible rows come first, then a smaller breach of risk, and then the value."""
         if self.failure:
@@ -152,20 +157,22 @@ class _Search:
             self._tell(number)
             is_stale = number - last_new >= _REPEATS or number - last_better >= options.patience
             is_dear = options.gap is None and not all(pool.is_quick for pool in self._pools)
-            if self._is_enough(best) or (is_stale and is_dear):
+            if self._is_enough(best) or (is_stale and is_dear and best.is_feasible):
                 break
         best = self._leader(fully=True)
         for pool in self._pools:
             pool.settle_bound()
         choice = replace(_choice(best), gap=self._gap(best))
-        self._warn(best, choice.gap)
+        self._warn(best, choice.gap, "Try a larger `size`, or more `rounds`")
         return choice
 
     def so_far(self) -> Choice:
         """Give the set that is best beyond doubt, without judging any further."""
         sampled = (t for t in reversed(self.trials) if all(v.is_sampled for v in t.verdicts))
         best = max(sampled, key=lambda each: each.merit(self._request.weights, -DOUBTS))
-        return replace(_choice(best), status="time_limit", gap=self._proven_gap(best))
+        choice = replace(_choice(best), status="time_limit", gap=self._proven_gap(best))
+        self._warn(best, choice.gap, "Allow more time")
+        return choice
 
     def _try(self, chosen: Indices, probabilities: Vector) -> _Trial:
         """Judge the set exactly as it would be returned: a solver's ties can turn on a bit."""
@@ -264,7 +271,7 @@ class _Search:
 
     def _gap(self, best: _Trial) -> float | None:
         """Give the share of their value by which a set's decisions fall short of the bounds."""
-        if best.failure or not all(each.feasible for each in best.verdicts):
+        if not best.is_feasible:
             return None
         pairs = zip(self._pools, best.verdicts, strict=True)
         distance = math.fsum(max(pool.bound - verdict.value, 0) for pool, verdict in pairs)
@@ -287,33 +294,36 @@ class _Search:
             seconds = time.monotonic() - self._began
             progress(Round(number, math.fsum(values or [math.nan]), seconds, self._gap(best)))
 
-    def _warn(self, best: _Trial, gap: float | None) -> None:
-        messages, wanted = [], self._options.gap
+    def _warn(self, best: _Trial, gap: float | None, advice: str) -> None:
+        """Say where the best set falls short: of each kind, for the first variant that does."""
+        wanted, weights = self._options.gap, self._request.weights
         if wanted is not None and (gap is None or gap > wanted + _ROUNDING):
             why = (
                 "none could be proved, which takes an LP second stage with true slopes"
                 if gap is None
                 else f"{gap:.3g} was proved"
             )
-            messages.append(f"`gap={wanted}` was not reached: {why}.")
+            warn(f"`gap={wanted}` was not reached: {why}.")
+        messages: dict[str, str] = {}
         for verdict, own in zip(best.verdicts, best.own_values, strict=True):
             true = verdict.evaluation.value
             if verdict.infeasible.any():
-                messages.append(
-                    "the best set's decision is infeasible on some rows. Try a larger `size`."
-                )
+                message = f"the best set's decision is infeasible on some rows. {advice}."
+                messages.setdefault("infeasible", message)
             elif verdict.breach:
                 risk = max(verdict.evaluation.risks, key=lambda each: each.breach)
-                messages.append(
+                messages.setdefault(
+                    "breach",
                     f'no set kept "{risk.name}" within its limit of {risk.limit:g}. The best has '
-                    f"{risk.level:.3g} on the data. Try a larger `size`, or more `rounds`."
+                    f"{risk.level:.3g} on the data. {advice}.",
                 )
-            elif abs(own - true) > _FAR * np.abs(verdict.contributions) @ self._request.weights:
-                messages.append(
+            elif verdict.exact and abs(own - true) > _FAR * np.abs(verdict.contributions) @ weights:
+                messages.setdefault(
+                    "value",
                     f"the set's own value is {own:.6g}, but its decision has {true:.6g} on the "
-                    "data. Use the set to decide, and not to estimate the objective."
+                    "data. Use the set to decide, and not to estimate the objective.",
                 )
-        for message in messages[:2]:
+        for message in messages.values():
             warn(message)
 
 

@@ -183,9 +183,15 @@ def test_a_decision_that_is_infeasible_on_a_row_of_any_weight_has_an_infinite_ga
     )
 
 
-def test_too_little_room_for_the_blocks_gets_a_warning():
-    with pytest.warns(SelectionWarning, match="leave room for 10"):
-        assert optimality_gap(Forecast(), np.arange(100.0)[:, None], FIRST).block == 10
+def test_too_little_room_for_the_blocks_lowers_the_batches_or_is_refused():
+    with pytest.raises(InputError, match="Bring more data"):
+        optimality_gap(Forecast(), np.arange(100.0)[:, None], FIRST)
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(100, 1)))
+    data.attrs["overlap"] = 13
+    gap = optimality_gap(Forecast(), data, FIRST)
+    assert (gap.batches, gap.block) == (7, 14)
+    with pytest.raises(InputError, match="Set `batches=7`"):
+        optimality_gap(Forecast(), data, FIRST, batches=10)
 
 
 class Heuristic(Forecast):

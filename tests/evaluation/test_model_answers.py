@@ -99,10 +99,16 @@ def test_a_sweep_in_this_process_sees_a_changed_file(tmp_path):
     file = tmp_path / "price.txt"
     model = ScenarioModel(lambda row: hiring(row["need"], float(file.read_text())), "own")
     variants = load_problem(model, risk_weight=[0, 1], alpha=1)
-    grid = {"methods": ["random"], "sizes": [2], "seeds": 1, "plots": False, "track_sets": False}
+    grid = {
+        "methods": {"random": {}},
+        "sizes": [2],
+        "seeds": 1,
+        "plots": False,
+        "track_sets": False,
+    }
     for price in 3, 1.25:
         file.write_text(str(price))
-        done = run_sweep(data=NEEDS, problem=variants, out=tmp_path / "out", in_process=True, **grid)
+        done = run_sweep(grid, NEEDS, tmp_path / "out", problem=variants, in_process=True)
         expected = least_cost(NEEDS["need"], price)
         assert done.results["optimum"].tolist() == pytest.approx([expected] * 2)
 
@@ -123,7 +129,7 @@ class Covering(Problem):
 @pytest.mark.parametrize(
     "model", [Covering, ScenarioModel(lambda row: hiring(row["need"], most=0), "own")]
 )
-def test_an_outlier_of_weight_zero_counts_nowhere(model, tmp_path):
+def test_an_outlier_of_weight_zero_counts_nowhere(model):
     data, weights = pd.DataFrame({"need": [*NEEDS["need"], 470]}), [1] * 20 + [0]
     (problem,) = load_problem(model)
     assert problem.optimum(Rows.of(data, weights)).value == 20
@@ -191,7 +197,9 @@ def splitting(row):
     m.own, m.take = pyo.Var(bounds=(0, 1)), pyo.Var(range(50), domain=pyo.Binary)
     m.miss = pyo.Var(range(6), bounds=(0, None))
     taken = [sum(size * m.take[n] for n, size in enumerate(each)) for each in sizes]
-    m.split = pyo.Constraint(range(6), rule=lambda m, k: taken[k] + m.miss[k] == sizes[k].sum() // 2)
+    m.split = pyo.Constraint(
+        range(6), rule=lambda m, k: taken[k] + m.miss[k] == sizes[k].sum() // 2
+    )
     m.cost = pyo.Objective(expr=m.own + sum(m.miss.values()))
     return m
 

@@ -121,12 +121,18 @@ class Stocking:
         if self.whole_stock or self.whole_rush:
             steps = (needs[:, None] - CRATE * np.arange(4)[:, None]).clip(0, MOST).reshape(-1, 2)
             levels = [range(MOST + 1)] * 2 if self.whole_stock else map(np.unique, steps.T)
-            stocks = (np.array(x) for x in itertools.product(*levels) if sum(x) <= self.shelf + 1e-9)
+            stocks = (
+                np.array(x) for x in itertools.product(*levels) if sum(x) <= self.shelf + 1e-9
+            )
             return min(self.cost(stock, weights) for stock in stocks)
         # Columns: the stock, each row's rush orders, each row's excess, and the value at risk.
         n, risk = len(rows), self.risk_weight
-        costs = np.hstack([np.tile(self.unit_costs, (n, 1)), np.kron(np.diag(rows[:, 2]), [CRATE] * 2)])
-        met = np.hstack([np.tile(np.eye(2), (n, 1)), CRATE * np.eye(2 * n), np.zeros((2 * n, n + 1))])
+        costs = np.hstack(
+            [np.tile(self.unit_costs, (n, 1)), np.kron(np.diag(rows[:, 2]), [CRATE] * 2)]
+        )
+        met = np.hstack(
+            [np.tile(np.eye(2), (n, 1)), CRATE * np.eye(2 * n), np.zeros((2 * n, n + 1))]
+        )
         tail = np.hstack([costs, -np.eye(n), -np.ones((n, 1))])
         found = optimize.linprog(
             np.concatenate([(1 - risk) * p @ costs, risk * p / self.alpha, [risk]]),
