@@ -46,7 +46,7 @@ class Run:
     """How long its jobs took together."""
 
     def as_message(self) -> dict[str, Any]:
-        """Give the fields, and a hash by which the writer sees that a run is up to date."""
+        """The fields, and a hash by which the writer sees that a run is up to date."""
         files = {name: hashlib.sha256(data).hexdigest() for name, data in self.artifacts.items()}
         metrics = {k: v for k, v in self.metrics.items() if v is not None and not math.isnan(v)}
         tags = dict(self.tags)
@@ -68,7 +68,7 @@ def safe_key(*parts: str) -> str:
 
 
 def set_run(results: Results, result: SetResult) -> Run:
-    """Give the run of one set in one case."""
+    """The run of one set in one case."""
     planned, case, selector = result.planned, result.planned.case, result.planned.series.selector
     sharing = [each.series for each in results.plan.sharing[planned.key]]
     params = {
@@ -119,7 +119,7 @@ def set_run(results: Results, result: SetResult) -> Run:
 def summary_run(
     plan: Plan, ranking: pd.DataFrame, artifacts: Mapping[str, bytes], current: Collection[str]
 ) -> Run:
-    """Give the one run that holds a sweep's tables and report. `current` are its sets' keys."""
+    """The one run that holds a sweep's tables and report. `current` are its sets' keys."""
     about = {"data": plan.about_data("description"), "data_sha256": plan.about_data("sha256")}
     return Run(
         key="summary",
@@ -133,7 +133,7 @@ def summary_run(
 
 
 def ranking_metrics(ranking: pd.DataFrame) -> dict[str, float]:
-    """Give each series' errors, time and failures as metrics."""
+    """Each series' errors, time and failures, as metrics."""
     return {
         safe_key(column, row["series"]): row[column]
         for row in ranking.to_dict("records")
@@ -147,7 +147,7 @@ def _described(dataset: Dataset) -> tuple[str, str, str]:
 
 
 def _job_seconds(result: SetResult) -> float:
-    """Give the time of a set's selection and evaluations, or what older records have of it."""
+    """The time of a set's selection and evaluations, or what older records have of it."""
     records = result.record, *(evaluation for _, evaluation in result.evaluations)
     return math.fsum(
         each.get("job_seconds") or each.get("seconds") or each.get("solve_seconds") or 0
@@ -156,7 +156,7 @@ def _job_seconds(result: SetResult) -> float:
 
 
 def _version_tags(result: SetResult) -> dict[str, str]:
-    """Give each package's version in the set's records: several, if it changed between them."""
+    """Each package's version in the set's records: several, if it changed between them."""
     versions: dict[str, dict[str, None]] = {}
     for record in (result.record, *(evaluation for _, evaluation in result.evaluations)):
         for package, version in record.get("versions", {}).items():

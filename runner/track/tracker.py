@@ -17,7 +17,7 @@ from runner.track.destination import Destination
 from runner.track.runs import Run, set_run, summary_run
 
 _RETRY_SECONDS = 2.0
-_LAST_TRIES = 4
+_TRIES = 3
 
 
 class Tracker:
@@ -46,13 +46,13 @@ class Tracker:
         self._waiting.append(run)
 
     def seconds_for(self, count: int) -> float:
-        """Estimate how long so many more runs will take, at the pace so far."""
+        """The time that `count` more runs will take, at the pace so far."""
         return count * self._busy_seconds / max(len(self.run_ids), 1)
 
     def drain(self, meanwhile: Callable[[], None] = lambda: None) -> bool:
-        """Wait until all is logged, or a few more attempts in a row have failed."""
-        self._failures = 0
-        while self._waiting and self._failures < _LAST_TRIES and self._thread.is_alive():
+        """Whether all gets logged before several attempts in a row fail, one of them from now."""
+        self._failures = min(self._failures, _TRIES - 1)
+        while self._waiting and self._failures < _TRIES and self._thread.is_alive():
             meanwhile()
             time.sleep(0.02)
         return not self._waiting
@@ -113,7 +113,7 @@ class SweepLog:
         self._results = results
         self._tracker = Tracker(destination) if destination else None
         self._sets = len(results.plan.sharing) if results.plan.experiment.track_sets else 0
-        self._reachable = True
+        self._reachable, self._warned = True, False
         self._added: set[str] = set()
 
     @property
@@ -130,6 +130,10 @@ class SweepLog:
             self._tracker.log(read)
 
     def counts(self) -> str:
+        """The progress line's part on MLflow. The first call after a failure also warns of it."""
+        if self._tracker and (error := self._tracker.error) and not self._warned:
+            self._warned = True
+            warn(f"logging to MLflow failed ({error}). The sweep goes on, and keeps trying.")
         if not self._tracker or not self._sets:
             return ""
         outage = " (MLflow is out of reach; will try again)" if self._tracker.error else ""
@@ -147,7 +151,7 @@ class SweepLog:
             self._reachable = self._tracker.drain(meanwhile)
 
     def add_summary(self, ranking: pd.DataFrame, out: Path, names: list[str]) -> str | None:
-        """Log the summary, and give its address within the MLflow UI if that went well."""
+        """Log the summary, and return its address within the MLflow UI if that went well."""
         if not (tracker := self._tracker):
             return None
         if self._reachable:
@@ -156,17 +160,15 @@ class SweepLog:
             tracker.log(lambda: summary_run(self._results.plan, ranking, files, current))
             self._reachable = tracker.drain()
         if not self._reachable:
-            message = (
+            warn(
                 f"some runs are not in MLflow ({tracker.error}). Nothing is lost. "
                 f"{tracker.remedy}; the next sweep in this folder then logs them."
             )
-            warn(message)
         if tracker.left_out:
-            message = (
+            warn(
                 f"{len(tracker.left_out):,} runs are not in MLflow, since they could not be put "
                 f"together ({tracker.left_out[0]}). The tables in {out} hold their results."
             )
-            warn(message)
         summary = tracker.run_ids.get("summary")
         return summary and f"#/experiments/{tracker.experiment_id}/runs/{summary}"
 

@@ -6,11 +6,16 @@ delays a stop.
 
 import logging
 import os
-import re
+import sqlite3
+import ssl
+import textwrap
+from dataclasses import replace
+
+from sqlalchemy import make_url
 
 from runner import offline
 from runner.child import serve
-from runner.track.destination import OTHER_SCHEMA, Destination
+from runner.track.destination import Destination
 
 _SETTINGS = {
     "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0",  # a repeated request could create a run twice
@@ -19,68 +24,69 @@ _SETTINGS = {
     "MLFLOW_ENABLE_ASYNC_LOGGING": "false",  # this process is ended as soon as it has answered
     "MLFLOW_TRUNCATE_LONG_VALUES": "true",
 }
-_LONGEST_CAUSE = 300
-_DENIED = re.compile(r"UNAUTHENTICATED|PERMISSION_DENIED|error code 40[13]|[Cc]redential")
-_UNREACHABLE = re.compile(
-    r"Max retries|timeout|timed out|error code (?:429|5\d\d)|TEMPORARILY_UNAVAILABLE"
-    r"|[Cc]onnection (?:refused|reset|aborted|broken)|database is locked"
-)
-_UNWRITABLE = re.compile(r"readonly database|unable to open database|disk is full|disk I/O")
+_LONGEST_CAUSE = 500
 
 
 def main() -> None:
+    """Answer each run, or None, with MLflow's ids, or with an `error` and its `remedy`."""
     messages, answer, _ = serve()
     destination, owner = messages.get()
-    set_variables(destination)
+    destination = _configure(destination)
     logging.disable(logging.ERROR)
+    from runner.track.client import RunLog  # only now: MLflow reads its variables on import
+
     log = None
     while True:
         run = messages.get()
         try:
-            from runner.track.client import RunLog
-
             log = log or RunLog(destination, owner)
             answer({"experiment_id": log.experiment_id, "run_id": run and log.write(run)})
         except Exception as error:
-            answer(explain(error, destination))
+            answer(_explain(error, destination))
             log = None
 
 
-def set_variables(destination: Destination) -> None:
-    """Override the user's MLflow settings where they would bend the logging."""
+def _configure(destination: Destination) -> Destination:
+    """Set MLflow's variables, and return the destination as MLflow should see it."""
     for name in list(os.environ):
         # Credentials, workspaces and connection pools are meant for some other store.
         if name == "MLFLOW_REGISTRY_URI" or (destination.database and name.startswith("MLFLOW_")):
             del os.environ[name]
+    if destination.uri.startswith("http") and (url := make_url(destination.uri)).password:
+        # Within the address, a # or / would break it, and MLflow's errors would quote it.
+        os.environ["MLFLOW_TRACKING_USERNAME"] = url.username or ""
+        os.environ["MLFLOW_TRACKING_PASSWORD"] = url.password
+        destination = replace(destination, uri=destination.shown)
     os.environ.update(_SETTINGS, MLFLOW_TRACKING_URI=destination.uri)
+    os.environ.setdefault("PGCONNECT_TIMEOUT", "5")  # or a silent host is given two minutes
     offline.stay_quiet()
+    return destination
 
 
-def explain(error: Exception, destination: Destination) -> dict[str, str]:
-    """Give the `error` in one line, and the `remedy`: what must happen before another attempt."""
-    text = " ".join(destination.without_password(f"{type(error).__name__}: {error}").split())
-    cause, own = text[:_LONGEST_CAUSE], destination.database
-    if OTHER_SCHEMA in text:
-        cause = "another version of MLflow made the database"
-        upgrade = f"back it up and upgrade it ({destination.command('db', 'upgrade')})"
-        remedy = "Install that version, or " + (f"move {own} away" if own else upgrade)
-    elif isinstance(error, ImportError):
+def _explain(error: BaseException, destination: Destination) -> dict[str, str]:
+    """The first cause of an error in one line, and what must happen before another attempt."""
+    from mlflow.exceptions import MlflowException
+
+    while cause := error.__cause__ or (None if error.__suppress_context__ else error.__context__):
+        error = cause
+    own = destination.database
+    if isinstance(error, ImportError):
         remedy = f"Install the package that provides {error.name or 'that module'}"
-    elif "CERTIFICATE_VERIFY_FAILED" in text:
+    elif isinstance(error, ssl.SSLCertVerificationError):
         remedy = "Set MLFLOW_TRACKING_SERVER_CERT_PATH to the server's certificate"
-    elif _DENIED.search(text):
+    elif isinstance(error, MlflowException) and error.get_http_status_code() in (401, 403):
         remedy = (
             "Give MLflow credentials that may write there, as in MLFLOW_TRACKING_TOKEN, or "
             "MLFLOW_TRACKING_USERNAME and MLFLOW_TRACKING_PASSWORD"
         )
-    elif _UNREACHABLE.search(text):
-        remedy = f"See to it that {destination.shown} answers"
-    elif _UNWRITABLE.search(text) or (isinstance(error, OSError) and error.errno):
+    elif isinstance(error, sqlite3.OperationalError) or getattr(error, "filename", None):
         remedy = "Make sure that the store and its artifacts can be written, and have room"
+    elif own:
+        remedy = f"Move {own} away, or pass a `tracking_uri`"
     else:
-        other = "Pass another `tracking_uri` or `mlflow_experiment`"
-        remedy = f"Move {own} away, or pass a `tracking_uri`" if own else other
-    return {"error": cause, "remedy": remedy}
+        remedy = f"Correct that in `tracking_uri`, or at {destination.shown}"
+    text = f"{type(error).__name__}: {error}".replace(destination.uri, destination.shown)
+    return {"error": textwrap.shorten(text, _LONGEST_CAUSE), "remedy": remedy}
 
 
 if __name__ == "__main__":

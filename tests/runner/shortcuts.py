@@ -16,8 +16,7 @@ from mlflow import MlflowClient
 from runner.child import ChildEndedError
 from runner.execute import executors
 from runner.execute.jobs import attempt
-from runner.track import database, tracker, writer
-from runner.track.destination import sqlite_uri
+from runner.track import client, tracker, writer
 
 _TURN = threading.Lock()
 """Jobs and the writer take turns, or the files that MLflow opens would count as a job's inputs."""
@@ -26,8 +25,8 @@ _TURN = threading.Lock()
 @cache
 def _empty_database():
     with tempfile.TemporaryDirectory() as folder:
-        MlflowClient(sqlite_uri(file := Path(folder, "empty.db"))).search_experiments()
-        return file.read_bytes()
+        MlflowClient(f"sqlite:///{folder}/empty.db").search_experiments()
+        return Path(folder, "empty.db").read_bytes()
 
 
 def copy_empty_database(file):
@@ -87,9 +86,9 @@ def logging_here():
     with (
         patch.dict(os.environ),
         patch.object(executors, "attempt", _attempt_in_turn),
-        patch.object(tracker, "Child", _WriterThread),
+        patch.multiple(tracker, Child=_WriterThread, _RETRY_SECONDS=0.05),
         patch.object(writer, "serve", lambda: threading.current_thread().ends),
-        patch.object(database, "_create", copy_empty_database),
+        patch.object(client, "_create_database", copy_empty_database),
     ):
         try:
             yield
