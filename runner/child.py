@@ -58,7 +58,7 @@ class Child:
             self._process.stdin.flush()
 
     def receive(self, timeout: float | None = None) -> Any:
-        """Give the next answer, or raise `queue.Empty` after `timeout` seconds."""
+        """The next answer. Raises `queue.Empty` if none comes within `timeout` seconds."""
         answer = self._answers.get(timeout=timeout)
         if isinstance(answer, ChildEndedError):
             self._answers.put(answer)
@@ -81,7 +81,7 @@ class Child:
 
 
 def serve() -> tuple[SimpleQueue[Any], Callable[[Any], None], Path]:
-    """The child's end: give the driver's messages, a function to answer, and a scratch folder.
+    """The child's end: the driver's messages, a function to answer, and a scratch folder.
 
     When the driver dies, even in the middle of a call, this process and its own children end too.
     """

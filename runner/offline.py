@@ -30,7 +30,7 @@ def stay_on_loopback() -> None:
 
 
 def private_home(folder: Path) -> dict[str, str]:
-    """Make `folder` a home for Ray's own processes, and give the variables that send them there.
+    """Make `folder` a home for Ray's own processes, and return the variables that send them there.
 
     Ray probes the cloud providers' metadata servers, whatever else is set, unless it finds this
     file in `HOME`. It would keep its token there too, where the workers could not find it.

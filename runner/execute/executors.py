@@ -8,16 +8,18 @@ from collections import Counter, deque
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from queue import Empty
 from typing import Any, Protocol
 
 from methods import InputError
+from methods.errors import warn
 from methods.users.code import pickled_by_value
 from methods.users.inputs import PACKAGES
 from runner.child import Child, ChildEndedError
 from runner.execute.backlog import Backlog
 from runner.execute.jobs import Family, Job, Workload, attempt, failure, out_of_memory
-from runner.execute.needs import check_cpus, check_nodes, task_options
+from runner.execute.needs import check_cpus, task_options, unmet_need
 from runner.plan.resources import Resources
 from runner.store.journal import Record
 
@@ -48,7 +50,7 @@ class Executor(Protocol):
         return 1
 
     def in_flight(self) -> tuple[Counter[Family], list[tuple[Family, float]]]:
-        """Give the jobs that have left the backlog: those yet to start, and the others' seconds."""
+        """The jobs that have left the backlog: those yet to start, and the others' seconds."""
         return Counter(), []
 
     def close(self) -> None:
@@ -109,7 +111,8 @@ class OnRay(Executor):
         # With its arrays apart from the rest, a node's workers share one copy of the data.
         arrays: list[pickle.PickleBuffer] = []
         head = pickled_by_value(workload, "your code", protocol=5, buffer_callback=arrays.append)
-        self._greeting = (self._address, most_cpus, list(map(str, PACKAGES))), [head, *arrays]
+        connection = "tasks", self._address, most_cpus, list(map(str, PACKAGES))
+        self._greeting = connection, [head, *arrays]
         self._ray: Child | None = None
         self._starts = self._available = 0
         self._idle_since = time.monotonic()
@@ -197,9 +200,7 @@ class OnRay(Executor):
         if kind == "refused":
             self._not_started(subject)
         elif kind == "cpus":
-            if detail:  # a cluster that has no worker yet may still get any
-                check_nodes(self._unchecked, detail)
-                self._unchecked = {}
+            self._check_nodes(detail)
             self._available, available = subject, max(subject, 1)
             self._cpus = min(available, self._most_cpus or available)
             # On a cluster with CPUs to spare, a task that was meant to wait would run.
@@ -215,6 +216,20 @@ class OnRay(Executor):
                 if not task.jobs:
                     del self._tasks[subject]
                 yield job, record
+
+    def _check_nodes(self, nodes: list[dict[str, float]]) -> None:
+        """Refuse a job that this machine cannot hold. A cluster may yet get a node for it."""
+        unmet, self._unchecked = unmet_need(self._unchecked, nodes), {}
+        if unmet and not self._address:
+            raise InputError(
+                f"{unmet}. Lower the resources in the experiment, or give the `address` of a "
+                "cluster with such a node."
+            )
+        if unmet:
+            warn(
+                f"{unmet}. The sweep waits for such a node. If the cluster cannot add one, stop "
+                "the sweep and lower the resources in the experiment."
+            )
 
     def _recover(self, task: _Task, reason: str) -> Iterator[tuple[Job, Record]]:
         """Blame the job that was running, and requeue the rest."""
@@ -236,9 +251,18 @@ class OnRay(Executor):
 
 
 def cluster_address(address: str | None) -> str | None:
-    """Give the address of the cluster to join, or None to start a local Ray."""
+    """The address of the cluster to join, or None to start a local Ray."""
     address = address or os.environ.get("RAY_ADDRESS")
     return None if address in ("", "local") else address
+
+
+def check_lasting(out: Path) -> None:
+    """Refuse a result folder within the working folder of `ray job submit`, which Ray deletes."""
+    if "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ and "working_dir_files" in out.resolve().parts:
+        raise InputError(
+            f"{out} lies in the job's temporary folder, which Ray deletes. "
+            "Give an absolute path on the head node as `out`."
+        )
 
 
 def is_timeout(elapsed: float, limit: float, reason: str) -> bool:

@@ -13,7 +13,7 @@ _THREADS = SOLVER_THREADS, *(f"{pool}_NUM_THREADS" for pool in ("NUMBA", "OMP", 
 
 
 def to_select(planned: PlannedSet) -> Resources:
-    """Give what selecting a set needs. A method that solves the problem has its needs as well."""
+    """What selecting a set needs. A method that solves the problem has its needs as well."""
     own = planned.series.resources
     if not planned.series.selector.method.uses_problem:
         return own
@@ -24,7 +24,7 @@ def to_select(planned: PlannedSet) -> Resources:
 
 
 def task_options(needs: Resources) -> dict[str, Any]:
-    """Give the options of a Ray task."""
+    """The options of a Ray task."""
     custom = dict(needs.custom)
     options: dict[str, Any] = {"num_cpus": needs.cpus}
     options |= {"num_gpus": custom.pop("GPU")} if "GPU" in custom else {}
@@ -37,7 +37,7 @@ def task_options(needs: Resources) -> dict[str, Any]:
 
 
 def special_needs(plan: Plan) -> dict[Resources, str]:
-    """Give each need of a plan's jobs that is more than one CPU, with the first that has it."""
+    """Each need of a plan's jobs that is more than one CPU, with the first that has it."""
 
     def each() -> Iterator[tuple[Resources, str]]:
         yield from ((variant.resources, "the problem") for variant in plan.variants)
@@ -57,18 +57,18 @@ def check_cpus(needs: Mapping[Resources, str], most_cpus: int | None) -> None:
             )
 
 
-def check_nodes(needs: Mapping[Resources, str], nodes: Sequence[Mapping[str, float]]) -> None:
-    """Refuse jobs that none of the nodes can hold. A node is its resources, by Ray's names."""
+def unmet_need(needs: Mapping[Resources, str], nodes: Sequence[Mapping[str, float]]) -> str | None:
+    """A description of the first job that no node can hold. A node is its resources in Ray."""
     for each, owner in needs.items():
         asked = {"CPU": each.cpus, **({"memory": each.memory * _GB} if each.memory else {})}
         asked |= each.custom
         if not any(all(node.get(k, 0) >= v for k, v in asked.items()) for node in nodes):
             offers = dict.fromkeys(_described({k: n.get(k, 0) for k in asked}) for n in nodes)
-            raise InputError(
+            return (
                 f"no node can hold a job of {owner}, which needs {_described(asked)}. Ray's nodes "
-                f"have {'; or '.join(offers)}. Lower the resources in the experiment, or give the "
-                "`address` of a cluster with such a node."
+                f"have {'; or '.join(offers)}"
             )
+    return None
 
 
 def _described(amounts: Mapping[str, float]) -> str:

@@ -3,12 +3,13 @@
 import pickle
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 from methods import InputError, NoSelectionError, Outcomes, Problem, Rows
+from methods.call_cache import CallCache, caching
 from methods.problem import Sense
 from methods.search.spreading import Piece, RunPieces
 from methods.users.bundle import Bundle, Footprint
@@ -26,6 +27,7 @@ class _Held:
     senses: list[Sense]
     rows: Rows
     files: Bundle
+    cache: CallCache = field(default_factory=CallCache)
 
 
 class RaySpreader:
@@ -44,8 +46,8 @@ class RaySpreader:
         held = _Held(problems, [each.sense for each in problems], rows, files)
         pickled = pickled_by_value(held, "the problem")
         if not self._ray:
-            self._ray = Child("runner.execute.ray_lanes")
-            self._ray.send((self._address, self._most_cpus, list(map(str, PACKAGES))))
+            self._ray = Child("runner.execute.ray_driver")
+            self._ray.send(("actors", self._address, self._most_cpus, list(map(str, PACKAGES))))
         self._ray.send(("hold", pickled))
         yield partial(self._run, problems)
 
@@ -70,7 +72,7 @@ class RaySpreader:
         return [self._checked(problems[piece.variant], *answer) for piece, answer in pairs]
 
     def _checked(self, problem: Problem, result: Any, seen: dict[str, str | None]) -> Outcomes:
-        """Give a worker's outcomes, unless it failed, or saw other files than this process has."""
+        """A worker's outcomes, unless it failed, or saw other files than this process has."""
         if inputs := _inputs(problem):
             for place, then in seen.items():
                 if self._checksum(path := inputs.locate(place)) != then:
@@ -81,7 +83,7 @@ class RaySpreader:
 
 
 def run_piece(held: Any, pickled: bytes) -> tuple[Any, bytes]:
-    """The worker's end: give what it holds, now unpickled, and the answer for one piece."""
+    """The worker's end: return what it holds, now unpickled, and the answer for one piece."""
     if isinstance(held, bytes):
         held = pickle.loads(held)
         held.files.enter()
@@ -89,8 +91,9 @@ def run_piece(held: Any, pickled: bytes) -> tuple[Any, bytes]:
     problem = held.problems[piece.variant]
     result: Outcomes | Exception
     try:
-        with_sense(problem, held.senses[piece.variant], held.rows)
-        result = piece.run(held.problems, held.rows)
+        with caching(held.cache):
+            with_sense(problem, held.senses[piece.variant], held.rows)
+            result = piece.run(held.problems, held.rows)
     except (InputError, NoSelectionError) as error:
         result = type(error)(f"{error}{missing_file_advice(error) * on_copy()}")
     inputs = _inputs(problem)

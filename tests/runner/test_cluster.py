@@ -77,11 +77,17 @@ def joining(cluster, monkeypatch):
     return "--address", cluster.address
 
 
-def test_a_submitted_job_gives_the_local_results(cluster, experiment, swept, tmp_path):
+def test_a_submitted_job_with_its_own_environment_gives_the_local_results(
+    cluster, experiment, swept, tmp_path
+):
     for package in ("methods", "evaluation", "experiments", "runner"):
         shutil.copytree(ROOT / package, tmp_path / package, ignore=lambda *_: ["__pycache__"])
     experiment()
-    submit = f"job submit --address http://127.0.0.1:{cluster.port} --working-dir . --".split()
+    (tmp_path / "extra").mkdir()
+    (tmp_path / "extra" / "__init__.py").touch()
+    own = {"py_modules": ["extra"], "excludes": ["*.log"], "env_vars": {"NUMBA_NUM_THREADS": "1"}}
+    submit = f"job submit --address http://127.0.0.1:{cluster.port} --working-dir .".split()
+    submit += "--runtime-env-json", json.dumps(own), "--"
     sweep = ["python", "-m", "runner.sweep", "small.toml", "--out", tmp_path / "out"]
     done = subprocess.run(
         [Path(sys.executable).with_name("ray"), *submit, *sweep],
@@ -165,14 +171,36 @@ def test_both_nodes_work_and_losing_one_changes_no_result(cluster, experiment, s
     copy_empty_database(tmp_path / "out" / "mlflow.db")
     sweep = start("sweep", experiment(), "--out", tmp_path / "out", variables=variables)
     wait_for(lambda: len({each.ppid() for each in busy_workers(descendants(cluster.nodes))}) == 2)
-    cluster.nodes.stdin.write("lose a node\n")
+    cluster.nodes.stdin.write("lose\n")
     cluster.nodes.stdin.flush()
     finish(sweep)
     assert_same_tables(tmp_path / "out", swept[0])
 
 
-def test_an_address_where_no_ray_answers_is_refused(experiment, tmp_path):
+def test_a_job_that_only_a_new_node_can_hold_waits_for_it(cluster, experiment, tmp_path):
+    path = experiment(SMALL.replace("[problem]", "[problem]\nresources.custom.licence = 1"))
+    flags = "--methods=random", "--sizes=4", "--no-plots", "--address", cluster.address
+    copy_empty_database(tmp_path / "out" / "mlflow.db")
+    sweep = start("sweep", path, *flags, "--out", tmp_path / "out", variables=cluster.token)
+    assert any("waits for such a node" in line for line in sweep.stderr)
+    cluster.nodes.stdin.write("add\n")
+    cluster.nodes.stdin.flush()
+    finish(sweep)
+    assert len(table(tmp_path / "out", "results")) == 4
+
+
+def test_a_job_that_this_machine_cannot_hold_is_refused(experiment, tmp_path):
+    path = experiment(SMALL.replace("[problem]", "[problem]\nresources.memory = 1e6"))
+    refusal = call("sweep", path, "--out", tmp_path / "out", status=2).stderr
+    assert "the problem, which needs 1 CPU and 1,000,000.00 GB of memory" in refusal
+
+
+def test_an_address_where_no_ray_answers_is_refused(experiment, tmp_path, monkeypatch):
+    def refusal(port):
+        flags = "--address", f"127.0.0.1:{port}", "--out", tmp_path / "out"
+        return call("sweep", experiment(), *flags, status=2).stderr
+
+    monkeypatch.setenv("RAY_AUTH_TOKEN", "0")
+    assert all("no Ray cluster answers" in refusal(port) for port in (free_port(), "x"))
     with socket.create_server(("127.0.0.1", 0)) as silent:
-        for port in (free_port(), silent.getsockname()[1], "x"):
-            flags = "--address", f"127.0.0.1:{port}", "--out", tmp_path / "out"
-            assert "no Ray cluster answers" in call("sweep", experiment(), *flags, status=2).stderr
+        assert "Failed to connect" in refusal(silent.getsockname()[1])

@@ -1,6 +1,7 @@
 """Run as a script: a cluster of two nodes on loopback, until standard input ends.
 
-It prints its addresses. A line on standard input kills the second node.
+It prints its addresses. On standard input, the line "add" starts a node that has a licence, and
+"lose" kills the second node.
 """
 
 import json
@@ -22,8 +23,11 @@ if __name__ == "__main__":
         second = cluster.add_node(**node, runtime_env_dir_name="second_node")
         sys.stdout.write(json.dumps(cluster.address) + "\n")
         sys.stdout.flush()
-        if sys.stdin.readline():
-            cluster.remove_node(second, allow_graceful=False)
-            sys.stdin.read()
+        for line in sys.stdin:
+            if line == "add\n":
+                licensed = node | {"resources": {"TPU": 0, "licence": 1}}
+                cluster.add_node(**licensed, runtime_env_dir_name="third_node")
+            else:
+                cluster.remove_node(second, allow_graceful=False)
     finally:
         cluster.shutdown()
