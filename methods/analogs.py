@@ -205,7 +205,7 @@ class Analogs:
             SelectionWarning: The present is unlike anything in the history.
         """
         tree, chosen = self._tree(recent, self._sizes("size", [size], horizon), method, choosing)
-        first, ahead = tree.paths[:, 0], tree.steps[tree.steps["stage"] > 0]
+        first, values, times = tree.paths[:, 0], tree.path_values(tree.paths), tree.step_times
         own: dict[str, Any] = {
             "errors": None,
             "indices": tree.indices[first],
@@ -213,10 +213,10 @@ class Analogs:
         }
         return NextSelection(
             **vars(chosen) | own,
-            values=tree.path_values(tree.paths),
+            values=values,
             columns=tree.columns,
             kind=tree.kind,
-            times=None if tree.times is None else pd.DatetimeIndex(ahead["time"]).rename(None),
+            times=None if times is None else times[-values.shape[1] :],
             tree=tree,
         )
 

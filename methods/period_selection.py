@@ -340,7 +340,7 @@ def as_periods(
     options: Mapping[str, Any] | None = None,
     segments: int | None = None,
 ) -> PeriodSelection:
-    """Describe a selection of periods by the calendar, with probabilities within each season.
+    """The `PeriodSelection` of a selection among periods, with probabilities within each season.
 
     The method's `options` say how to compare the periods in no one season, and steps in `segments`.
     """

@@ -75,7 +75,7 @@ class Clock:
         return whole // part if whole % part == 0 and whole // part <= _MOST_PHASES else 1
 
     def slots(self, times: Any, count: int) -> Indices:
-        """Number `count` ascending rows, so that one is 1 above another if it is the very next."""
+        """Numbers for `count` ascending rows, which rise by 1 where a row is the very next."""
         if times is None:
             return np.arange(count)
         if self.months:
@@ -239,7 +239,7 @@ class Past:
         return np.concatenate([self.features(self.before(c, forecast=forecast)) for c in chunks])
 
     def features(self, present: Present) -> Matrix:
-        """Describe each moment in numbers: the calendar, the latest steps, means, and forecasts."""
+        """The features of each moment: the calendar, the latest steps, means, and forecasts."""
         count, phases = len(present), self.phases(present.times, len(present))
         used = slice(None) if present.ahead is not None else self.observed
         earlier = (phases[:, None] - np.arange(MEMORY)) % self.cycle

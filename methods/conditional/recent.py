@@ -151,7 +151,7 @@ class RecentReader:
         if self._is_even_in_utc:
             steps = self._steps_after(latest.index[latest.end], graph.times[0], stages - 1)
         else:
-            times = localized(graph.steps["time"], self._zone).rename(None)
+            times = localized(graph.step_times, self._zone)
             steps = pd.Series(np.arange(len(times)), times)
         firsts = (steps.to_numpy() // self._width).searchsorted(np.arange(stages))
         return replace(graph, times=pd.DatetimeIndex(steps.index[firsts]), zoned_steps=steps)

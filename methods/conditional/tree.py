@@ -47,6 +47,19 @@ class ScenarioGraph(ABC):
     def edges(self) -> tuple[Indices, Indices, Vector]:
         """The source node, the target node and the conditional probability of each edge."""
 
+    @property
+    def step_times(self) -> pd.DatetimeIndex | None:
+        """When each step begins, from the root's first on. None without `times`."""
+        width = self.values.shape[1]
+        if self.zoned_steps is not None:
+            return pd.DatetimeIndex(self.zoned_steps.index)
+        if self.times is None or width == 1:
+            return self.times
+        if self.step_hours == MONTH_HOURS:
+            months = [pd.DateOffset(months=step) for step in range(width)]
+            return pd.DatetimeIndex([start + each for start in self.times for each in months])
+        return step_times(self.times, width, self.step_hours)
+
     @cached_property
     def steps(self) -> pd.DataFrame:
         """A row for each time step: its `stage`, its `position` in a node's values, its `time`.
@@ -54,30 +67,19 @@ class ScenarioGraph(ABC):
         Where the clocks change, a position is skipped or repeated. Without `times` there is no
         `time`.
         """
-        width = self.values.shape[1]
-        slots: Any = np.arange((self.stages[-1] + 1) * width)
-        times: Any = None
-        if self.zoned_steps is not None:
-            slots, times = self.zoned_steps.to_numpy(), self.zoned_steps.index
-        elif self.times is not None and self.step_hours == MONTH_HOURS:
-            months = [pd.DateOffset(months=step) for step in range(width)]
-            times = pd.DatetimeIndex([start + each for start in self.times for each in months])
-        elif self.times is not None:
-            times = self.times if width == 1 else step_times(self.times, width, self.step_hours)
+        width, times = self.values.shape[1], self.step_times
+        slots = np.arange((self.stages[-1] + 1) * width)
+        slots = slots if self.zoned_steps is None else self.zoned_steps.to_numpy()
         timed = {} if times is None else {"time": times}
         return pd.DataFrame({"stage": slots // width, "position": slots % width} | timed)
-
-    @cached_property
-    def _positions(self) -> list[Indices]:
-        firsts = self.steps["stage"].searchsorted(np.arange(1, self.stages[-1] + 1))
-        return np.split(self.steps["position"].to_numpy(), firsts)
 
     def stage_values(self, stage: int) -> Matrix:
         """One stage's values as (nodes, steps, columns), with 23 or 25 hours if clocks change."""
         first, end = self.stages.searchsorted([stage, stage + 1])
         if self.zoned_steps is None:
             return self.values[first:end]
-        return self.values[first:end, self._positions[stage]]
+        stages, positions = np.divmod(self.zoned_steps.to_numpy(), self.values.shape[1])
+        return self.values[first:end, positions[stages == stage]]
 
     def path_values(self, paths: Indices, columns: Any = slice(None)) -> Matrix:
         """The values along `paths` of nodes from stage 1 on, as (paths, true steps, columns)."""

@@ -121,7 +121,9 @@ Zone = Annotated[str, AfterValidator(_known_zone)]
 
 def in_zone(index: Any, zone: Any) -> pd.DatetimeIndex:
     """Times with any zones or offsets, converted to `zone`."""
-    return pd.DatetimeIndex(pd.to_datetime(index, utc=True, cache=False)).tz_convert(zone)
+    if getattr(index, "tz", None) is None:
+        index = pd.DatetimeIndex(pd.to_datetime(index, utc=True))
+    return index.tz_convert(zone)
 
 
 def localized(wall: Any, zone: str) -> pd.DatetimeIndex:

@@ -98,7 +98,7 @@ class History:
                 raise InputError("monthly data have no hours for `utc` or `start_hour`.")
             cut = _cut_by_calendar(table, clock, zone, calendar, first_month)
         else:
-            cut = _cut_by_length(table, clock, period, start_hour)
+            cut = _cut_by_length(table, clock, zone, period, start_hour)
         return replace(_history_of(cut, table, seasons, zone, weights), utc=utc)
 
     @property
@@ -185,11 +185,18 @@ def _check_cutting(period: str | None, first_month: Any, leap_days: Any, start_h
         raise InputError("`start_hour` needs a `period`.")
 
 
-def _cut_by_length(table: Any, clock: pd.DatetimeIndex, period: str, start_hour: int) -> _Cut:
+def _cut_by_length(
+    table: Any, clock: pd.DatetimeIndex, zone: str | None, period: str, start_hour: int
+) -> _Cut:
     """Cut weeks from a Monday, and other periods from the first day's start."""
     length, late = duration(period, "period", "day, week, month, year"), start_hour * _HOUR
     step, values = _step(clock, length), numbers_of(table)
     _check_start(clock, step, start_hour)
+    if length > 7 * _DAY and _changes_clocks(table.index, clock, zone, step):
+        raise InputError(
+            f"periods of {period} have one length, so all that hold a clock change would be lost. "
+            'Cut them with `utc=True`, or by the calendar with `period="month"`.'
+        )
     origin = (clock.min() - late).floor(step).ceil("D")
     if period == "week":
         origin -= origin.day_of_week * _DAY
@@ -210,7 +217,8 @@ def _cut_by_calendar(
         step = _step(clock, _DAY, f"a {calendar.period} is made of days or months, but a day")
         _check_start(clock, step, calendar.start_hour)
     early = (clock - late).as_unit("s")  # on which days begin at midnight
-    calendar, times = _fitted_to_data(calendar, table.index, clock, zone, step)
+    calendar = _fitted_to_data(calendar, table.index, clock, zone, step)
+    times = (in_zone(table.index, "UTC") if calendar.zone else clock).to_numpy("M8[s]")
     order = np.argsort(times, kind="stable")
     order = order if calendar.leap_days else order[~is_leap_day(early[order])]
     if not len(order):
@@ -252,14 +260,17 @@ def _cut_by_calendar(
 
 def _fitted_to_data(
     calendar: Calendar, index: Any, clock: pd.DatetimeIndex, zone: str | None, step: pd.Timedelta
-) -> tuple[Calendar, Any]:
-    """The calendar with the data's leap days and clock changes, and the rows' times by it."""
+) -> Calendar:
+    """The calendar with the data's leap days and clock changes."""
     if not calendar.monthly and _skips_leap_days(clock - calendar.start_hour * _HOUR):
         calendar = replace(calendar, leap_days=False)
-    instants, seconds = in_zone(index, "UTC") if zone else clock, step.total_seconds()
-    if count_steps(instants, seconds) > count_steps(clock, seconds):
-        return replace(calendar, zone=zone), instants.to_numpy("M8[s]")
-    return calendar, clock.to_numpy("M8[s]")
+    return replace(calendar, zone=zone) if _changes_clocks(index, clock, zone, step) else calendar
+
+
+def _changes_clocks(index: Any, clock: pd.DatetimeIndex, zone: str | None, step: Any) -> bool:
+    """Whether a clock change makes steps uneven in wall time that are even in UTC."""
+    seconds = step.total_seconds()
+    return bool(zone) and count_steps(in_zone(index, "UTC"), seconds) > count_steps(clock, seconds)
 
 
 def _skips_leap_days(clock: pd.DatetimeIndex) -> bool:

@@ -9,7 +9,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from methods import InputError, PeriodSelection, select_periods
-from methods.data.history import History
 from tests.methods import plain
 
 pytestmark = pytest.mark.filterwarnings("ignore::methods.errors.SelectionWarning")
@@ -42,26 +41,28 @@ def test_all_whole_periods_give_back_the_data_and_their_mean(first_month, leap_d
     assert chosen.line_shares == pytest.approx(np.full(len(wanted), 1 / len(wanted)))
 
 
-def test_what_is_matched_keeps_each_months_mean_and_extremes():
+def test_the_errors_of_months_are_those_of_their_real_steps():
     table = series()
-    rows, months = History.of(table, "month").rows, table.resample("MS")
-    for name in ("mean", "max", "min"):
-        np.testing.assert_allclose(getattr(rows.values, name)(axis=1), months.agg(name))
-    np.testing.assert_allclose(rows.means, table.mean())
+    chosen = select_periods(table, 3, "swap", period="month", include="2019-02-01,2020-04-01")
+    lines = chosen.apply(table)[["a", "b"]]
+    means, peaks = chosen.line_shares @ lines / table.mean(), lines.max() / table.max()
+    np.testing.assert_allclose(chosen.errors[["mean", "peak"]].T + 1, [means, peaks])
 
 
 def test_years_are_matched_date_by_date():
     table = series(freq="D")
-    table["a"] = 100 * table.index.month + table.index.day
-    values = History.of(table, "year").rows.values[..., 0]
-    assert np.flatnonzero(np.ptp(values, axis=0)).tolist() == [31 + 28]
+    table["a"] = (table.index.day == 1) * (table.index.month > 2) * 1.0
+    table.loc["2021", "a"] *= 0.9
+    options = {"period": "year", "include": "2020-01-01,2021-01-01", "column_weights": {"b": 0}}
+    chosen = select_periods(table, 2, "swap", **options)
+    assert chosen.assignment["2019-01-01"] == pd.Timestamp("2020-01-01")
 
 
 def test_a_months_weight_is_its_mean_weight_times_its_hours():
     table = series(end="2019-03-01")
     for weights in [1, 3], table.index.month * 2 - 1:
-        rows = History.of(table, "month", weights=weights).rows
-        assert rows.weights == pytest.approx(np.array([31, 84]) / 115)
+        chosen = select_periods(table, 2, period="month", weights=weights)
+        assert chosen.probabilities == pytest.approx(np.array([31, 84]) / 115)
 
 
 def test_no_problem_or_own_method_gets_lengthened_periods():
@@ -69,8 +70,11 @@ def test_no_problem_or_own_method_gets_lengthened_periods():
         select_periods(series(), 2, "problem-driven", period="month", problem=plain.Centre())
     with pytest.raises(InputError, match=r"of your own needs .*leap_days=False"):
         select_periods(series(), 1, lambda data, size: [0], period="year")
-    rows = History.of(series(), "year", leap_days=False).rows
-    np.testing.assert_array_equal(rows.values.reshape(-1, 2), without_leap_day(series()))
+    seen = []
+    select_periods(
+        series(), 1, lambda data, size: seen.append(data) or [0], period="year", leap_days=False
+    )
+    np.testing.assert_array_equal(np.reshape(seen[0], (-1, 2)), without_leap_day(series()))
 
 
 @pytest.mark.parametrize("stamps", ["MS", "ME"])
@@ -108,16 +112,16 @@ def test_data_that_make_no_calendar_period_are_refused():
         (series(freq="MS"), {"start_hour": 6}, "monthly data have no hours"),
     ]:
         with pytest.raises(InputError, match=message):
-            History.of(table, "year", **cutting)
+            select_periods(table, 1, period="year", **cutting)
 
 
 def test_days_and_weeks_begin_at_the_hour_and_count_in_the_season_of_their_date():
     table = series("2021-01-25", "2021-02-09", "h")
-    days = History.of(table, "day", start_hour=6, seasons="a=1;b=2").rows
-    np.testing.assert_array_equal(days.values.reshape(-1, 2), table[6:-18])
-    assert days.seasons.tolist() == [0] * 7 + [1] * 7
-    weeks = History.of(table, "week", start_hour=6).rows
-    assert list(weeks.times) == list(pd.to_datetime(["2021-01-25 06:00", "2021-02-01 06:00"]))
+    days = select_periods(table, 7, start_hour=6, seasons="a=1;b=2")
+    np.testing.assert_array_equal(days.apply(table)[["a", "b"]], table[6:-18])
+    assert days.seasons == ["a"] * 7 + ["b"] * 7
+    weeks = select_periods(table, 2, period="week", start_hour=6)
+    assert weeks.labels == list(pd.to_datetime(["2021-01-25 06:00", "2021-02-01 06:00"]))
 
 
 def test_segments_find_the_runs_of_a_step_function_and_apply_to_other_columns():
@@ -147,7 +151,7 @@ def test_the_assignment_has_the_weeks_that_lie_in_no_one_season():
     assert list(chosen.assignment.iloc[[2, 6, 7]]) == list(weeks[[1, 3, 0]])
     assert list(weeks[chosen.indices]) == chosen.labels
     assert list(PeriodSelection.from_json(chosen.to_json()).indices) == list(chosen.indices)
-    assert len(History.of(table, "week", seasons="a=1;b=2").rows) == 5
+    assert "3 periods (2019-01-28, 2019-02-25, 2019-03-04) left out" in chosen.notes[0]
 
 
 @pytest.mark.parametrize(

@@ -4,9 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from methods import InputError, PeriodSelection, select, select_periods
-from methods.data.history import History
-from methods.errors import SelectionWarning
+from methods import InputError, PeriodSelection, SelectionWarning, select, select_periods
 from methods.registry import METHODS
 from tests.methods import plain
 
@@ -18,8 +16,13 @@ def series(start="2021-01-01", steps=24 * 10, freq="h", tz=None, columns="ab"):
     return pd.DataFrame(plain.sample(steps, len(columns))[0], times, list(columns))
 
 
+def cut(table, period="day", size=1, **options):
+    """A quick selection, for its whole periods and its notes."""
+    return select_periods(table, size, "random", period=period, **options)
+
+
 def starts(table, period="day", **options):
-    return [str(start)[:16] for start in History.of(table, period, **options).rows.labels]
+    return [str(start)[:16] for start in cut(table, period, **options).assignment.index]
 
 
 @pytest.mark.parametrize(
@@ -59,21 +62,25 @@ def test_days_on_which_clocks_change_shift_nothing(form):
 def test_gaps_cost_only_their_own_days(holes, as_missing_values):
     whole = series()
     table = whole.drop(whole.index[sorted(holes)])
-    rows = History.of(table.reindex(whole.index) if as_missing_values else table[::-1], "day").rows
+    table = table.reindex(whole.index) if as_missing_values else table[::-1]
     days = sorted(set(range(10)) - {hole // 24 for hole in holes})
-    np.testing.assert_array_equal(rows.values, whole.to_numpy().reshape(10, 24, 2)[days])
+    assert list(cut(table).assignment.index) == list(whole.index[::24][days])
+    lines = cut(table, size=len(days)).apply(table)[["a", "b"]].to_numpy()
+    np.testing.assert_array_equal(lines.ravel(), whole.to_numpy().reshape(10, -1)[days].ravel())
 
 
 def test_an_absent_leap_day_shifts_no_week():
     table = series("2020-02-17", 24 * 28)
     table = table[table.index.strftime("%m-%d") != "02-29"]
     assert starts(table, "week") == ["2020-02-17 00:00", "2020-03-02 00:00", "2020-03-09 00:00"]
-    assert History.of(table, "day").notes == ["1 period (2020-02-29) absent from the data."]
+    assert cut(table, "day").notes == ["1 period (2020-02-29) absent from the data."]
 
 
 def test_winter_runs_from_december_into_the_new_year_and_periods_stay_inside():
-    periods = History.of(series("2020-03-02", 4 * 420, freq="6h"), "week", seasons="meteorological")
-    winter = pd.DatetimeIndex(periods.rows.labels)[periods.rows.seasons == 0]
+    table, seasons = series("2020-03-02", 4 * 420, freq="6h"), "winter=12,1,2"
+    with pytest.raises(InputError, match="12 whole periods"):
+        cut(table, "week", 13, seasons=seasons)
+    winter = cut(table, "week", 12, seasons=seasons).labels
     assert list(winter) == list(pd.date_range("2020-12-07", "2021-02-22", freq="7D"))
 
 
@@ -194,24 +201,43 @@ def test_weights_may_be_those_of_rows_or_of_periods(zone):
     table = series(steps=80, tz=zone)
     by_row = pd.Series(np.repeat([1.0, 2, 5, 9], 24)[:80], table.index)
     for weights in by_row, [1, 2, 5], by_row.resample("D").mean()[::-1]:
-        rows = History.of(table, "day", weights=weights).rows
-        assert rows.weights == pytest.approx([1 / 8, 2 / 8, 5 / 8])
+        chosen = select_periods(table, 3, weights=weights)
+        assert chosen.probabilities == pytest.approx([1 / 8, 2 / 8, 5 / 8])
     for weights in [1, 2], by_row[:-1]:
         with pytest.raises(InputError, match="each of 80 rows, or for each of 3 whole periods"):
-            History.of(table, "day", weights=weights)
+            cut(table, "day", weights=weights)
+
+
+@pytest.mark.parametrize("period", ["day", "month"])
+def test_periods_of_weight_0_count_in_no_mean(period):
+    table = series(steps=90 * 2, freq="12h")
+    kept = table.index.month != 2
+    table[~kept] = 1e6
+    size = {"day": 62, "month": 2}[period]
+    chosen = select_periods(table, size, period=period, weights=1.0 * kept)
+    assert list(chosen.errors["mean"]) == pytest.approx([0, 0], abs=1e-9)
+
+
+def test_text_labels_are_times_for_periods_their_weights_and_apply():
+    table = series()
+    weights = pd.Series(np.arange(1.0, 241), table.index)
+    texts = table.index.astype(str)
+    expected = select_periods(table, 3, weights=weights).apply(table)
+    table, weights = table.set_axis(texts)[::-1], weights.set_axis(texts)[::-1]
+    pd.testing.assert_frame_equal(select_periods(table, 3, weights=weights).apply(table), expected)
 
 
 def test_a_column_that_costs_most_periods_is_named():
     table = series()
     table.iloc[30::24, 1] = np.nan
-    assert '"b" leave 1 of 10 periods' in History.of(table, "day").notes[1]
+    assert '"b" leave 1 of 10 periods' in cut(table, "day").notes[1]
     with pytest.raises(InputError, match='`skip_columns="b"` leaves 9'):
-        History.of(table[24:], "day")
+        cut(table[24:], "day")
 
 
 def test_a_change_of_step_is_refused_and_a_brief_one_counted_by_its_hours():
     hourly = series(steps=48)
     with pytest.raises(InputError, match=r'from 1h to 15min at 2021-01-03.*`step="1h"`'):
-        History.of(pd.concat([hourly, series("2021-01-03", 96, "15min")]), "day")
-    notes = History.of(pd.concat([hourly, series("2021-01-03", 8, "15min")]), "day").notes
+        cut(pd.concat([hourly, series("2021-01-03", 96, "15min")]), "day")
+    notes = cut(pd.concat([hourly, series("2021-01-03", 8, "15min")]), "day").notes
     assert notes[0].startswith("2 hours were left out")

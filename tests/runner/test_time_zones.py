@@ -74,6 +74,16 @@ def test_months_in_local_time_without_a_zone_ask_for_it(months):
         select_periods(series(*months).tz_localize(None), 1, period="month")
 
 
+def test_weeks_lose_only_their_clock_changes_and_longer_periods_ask_for_utc():
+    table = series("2021-01-04", "2022-01-03")
+    weeks = select_periods(table, 2, "random", period="week")
+    assert len(weeks.assignment) == 50
+    assert "2 periods (2021-03-22, 2021-10-25)" in weeks.notes[0]
+    with pytest.raises(InputError, match="`utc=True`"):
+        select_periods(table, 2, period="30d")
+    assert len(select_periods(table, 2, "random", period="30d", utc=True).assignment) == 12
+
+
 def test_the_command_writes_the_repeated_hour_twice_and_unique_snapshots(tmp_path):
     table = series("2021-09", "2021-12")
     table.to_csv(tmp_path / "local.csv")

@@ -38,6 +38,10 @@ def chosen(starts, probabilities=None, seasons=None, steps=24, step_hours=1.0, u
     )
 
 
+def content(name, selection, table=WEATHER, **settings):
+    """What `--apply` writes for `--format name`, without the time that reading a file takes."""
+    return FORMATS[name].write(selection, table, ExportSettings(**settings))
+
+
 def exported(name, selection, table=WEATHER, **settings):
-    content = FORMATS[name].write(selection, table, ExportSettings(**settings))
-    return pd.read_csv(BytesIO(content))
+    return pd.read_csv(BytesIO(content(name, selection, table, **settings)))

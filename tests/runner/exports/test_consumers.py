@@ -8,8 +8,7 @@ import pandas as pd
 import pytest
 from scipy.optimize import minimize_scalar
 
-from runner.files.exports import FORMATS, ExportSettings
-from tests.runner.exports.selections import WEATHER, chosen
+from tests.runner.exports.selections import WEATHER, chosen, content
 
 EXAMPLE = Path(__file__).parents[3] / "examples" / "mpisppy_days.py"
 DAYS = {"2002-07-01": 0.75, "2001-01-03": 0.25}
@@ -17,7 +16,7 @@ DAYS = {"2002-07-01": 0.75, "2001-01-03": 0.25}
 
 def written(folder, name, selection, table):
     path = folder / f"{name}.csv"
-    path.write_bytes(FORMATS[name].write(selection, table, ExportSettings()))
+    path.write_bytes(content(name, selection, table))
     return path
 
 

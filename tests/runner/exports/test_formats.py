@@ -1,22 +1,23 @@
+from dataclasses import replace
+
 import pandas as pd
 import pytest
 
-from methods import InputError, select_periods
-from methods.errors import SelectionWarning
-from runner.files.exports import FORMATS, ExportSettings
-from tests.runner.exports.selections import TWO_A_SEASON, WEATHER, chosen, exported
+from methods import InputError, SelectionWarning
+from tests.runner.commands import call
+from tests.runner.exports.selections import TWO_A_SEASON, WEATHER, chosen, content, exported
 
 QUARTERS = chosen(TWO_A_SEASON, seasons="quarters")
 
 
-@pytest.mark.filterwarnings("ignore:in .*'s map a period weighs")
-@pytest.mark.parametrize("name", FORMATS)
-def test_every_format_writes_a_selection_made_with_its_defaults(name):
-    form, year = FORMATS[name], WEATHER.loc["2001"]
-    probabilities = "equal" if form.equal else "free"
-    selection = select_periods(year, 2, "random", seasons=form.seasons, probabilities=probabilities)
-    content = form.write(selection, year, ExportSettings(investment_periods=1, year=2030))
-    assert len(content.splitlines()) > 10
+@pytest.mark.parametrize(
+    "name", ["csv", "pypsa", "pypsa-scenarios", "empire", "times", "times-dd", "calliope", "genx"]
+)
+def test_the_command_writes_every_format_with_its_defaults(name, tmp_path):
+    WEATHER.loc["2001", ["load"]].to_csv(tmp_path / "year.csv")
+    own = {"empire": ["--investment-periods=1"], "times-dd": ["--year=2030"]}.get(name, [])
+    flags = "--period=day", "--size=2", "--method=random", f"--format={name}", *own
+    assert len(call("select", "year.csv", *flags, cwd=tmp_path).stdout.splitlines()) > 10
 
 
 def test_csv_has_the_original_values_oldest_first():
@@ -36,7 +37,7 @@ def test_periods_that_start_within_a_day_are_named_by_their_time():
 @pytest.mark.parametrize("name", ["csv", "pypsa", "times"])
 def test_a_column_name_never_becomes_a_formula(name):
     table = WEATHER.rename(columns={"load": "=1+1"})
-    assert b",'=1+1," in FORMATS[name].write(QUARTERS, table, ExportSettings())
+    assert b",'=1+1," in content(name, QUARTERS, table)
 
 
 @pytest.mark.parametrize(("name", "column"), [("csv", "time"), ("pypsa", "stores")])
@@ -115,6 +116,12 @@ def test_what_a_model_would_misread_is_refused(name, options, message):
     selection = chosen(TWO_A_SEASON, **{"seasons": "quarters"} | options)
     with pytest.raises(InputError, match=message):
         exported(name, selection, investment_periods=1)
+
+
+def test_empire_refuses_a_selection_from_another_zone():
+    selection, table = replace(QUARTERS, zone="Europe/Oslo"), WEATHER.tz_localize("UTC")
+    with pytest.raises(InputError, match="another zone, Europe/Oslo"):
+        exported("empire", selection, table, investment_periods=1)
 
 
 def test_empire_refuses_rows_out_of_order():

@@ -1,26 +1,29 @@
 """EMPIRE counts the rows of its own files, so the reader must not have moved them."""
 
+from io import StringIO
+
+import pandas as pd
 import pytest
 
-from methods import InputError
-from runner.files.exports import FORMATS, ExportSettings
-from runner.files.reading.options import ReadOptions
-from runner.files.reading.table import read_data
-from tests.runner.exports.selections import WEATHER, chosen, exported
+from tests.runner.commands import call
+from tests.runner.exports.selections import WEATHER, chosen
 
 YEAR = WEATHER.loc["2001"].iloc[:, :1]
 DAYS = chosen(["2001-01-03", "2001-04-02", "2001-07-01", "2001-10-01"], seasons="quarters")
 
 
-def key(folder, *frames):
-    paths = [folder / f"{name}.csv" for name in "ab"[: len(frames)]]
-    for path, frame in zip(paths, frames, strict=True):
-        frame.to_csv(path)
-    return exported("empire", DAYS, read_data(paths, ReadOptions()).frame, investment_periods=1)
+def write_key(folder, frames, *flags, status=0):
+    names = [f"{name}.csv" for name in "ab"[: len(frames)]]
+    for name, frame in zip(names, frames, strict=True):
+        frame.to_csv(folder / name)
+    (folder / "days.json").write_text(DAYS.to_json())
+    flags = "--apply=days.json", "--format=empire", "--investment-periods=1", *flags
+    return call("select", *names, *flags, status=status, cwd=folder)
 
 
 def test_files_in_order_give_their_offsets(tmp_path):
-    assert list(key(tmp_path, YEAR, YEAR)["Hour"]) == [48, 24, 0, 0, 0]
+    key = pd.read_csv(StringIO(write_key(tmp_path, [YEAR, YEAR]).stdout))
+    assert list(key["Hour"]) == [48, 24, 0, 0, 0]
 
 
 @pytest.mark.parametrize(
@@ -28,13 +31,10 @@ def test_files_in_order_give_their_offsets(tmp_path):
     [([YEAR[::-1]], "a.csv"), ([YEAR, YEAR[::-1]], "b.csv"), ([YEAR[:99], YEAR[99:]], "b.csv")],
 )
 def test_a_file_whose_rows_were_moved_is_named(tmp_path, frames, name):
-    with pytest.raises(InputError, match=f"{name} were moved"):
-        key(tmp_path, *frames)
+    assert f"{name} were moved" in write_key(tmp_path, frames, status=2).stderr
 
 
-@pytest.mark.parametrize(
-    "options", [{"step": "1h"}, {"start": "2001-01-01", "step": "1h"}, {"times_are_ends": True}]
-)
-def test_options_that_move_rows_are_refused(options):
-    with pytest.raises(InputError, match=f"`{next(iter(options))}` could move"):
-        FORMATS["empire"].check(ExportSettings(investment_periods=1), ReadOptions(**options))
+@pytest.mark.parametrize("flags", ["--step 1h", "--start 2001-01-01 --step 1h", "--times-are-ends"])
+def test_flags_that_move_rows_are_refused(tmp_path, flags):
+    refusal = write_key(tmp_path, [YEAR[:9]], *flags.split(), status=2).stderr
+    assert f"{flags.split()[0]} could move" in refusal

@@ -7,9 +7,8 @@ import pandas as pd
 import pytest
 
 from methods import InputError
-from runner.files.exports import FORMATS, ExportSettings
-from runner.files.reading.options import ReadOptions
-from tests.runner.exports.selections import TWO_A_SEASON, WEATHER, chosen
+from tests.runner.commands import call
+from tests.runner.exports.selections import TWO_A_SEASON, WEATHER, chosen, content
 
 TABLE = WEATHER[["load", "solar"]]
 UNEQUAL = chosen(TWO_A_SEASON, [0.2, 0.8, 0.5, 0.5, 0.7, 0.3, 0.9, 0.1], "quarters")
@@ -17,8 +16,7 @@ QUARTER_DAYS = np.array([90.25, 91, 92, 92])
 
 
 def written(selection, table=TABLE, **settings):
-    settings = ExportSettings(**{"year": 2030} | settings)
-    return FORMATS["times-dd"].write(selection, table, settings).decode()
+    return content("times-dd", selection, table, **{"year": 2030} | settings).decode()
 
 
 def parsed(text):
@@ -162,6 +160,8 @@ def test_what_times_would_misread_is_refused(selection, table, message):
         ({"year": 2030, "region": "a'"}, "label"),
     ],
 )
-def test_flags_are_checked_before_any_file_is_read(settings, message):
-    with pytest.raises(InputError, match=message):
-        FORMATS["times-dd"].check(ExportSettings(**settings), ReadOptions())
+def test_flags_are_checked_before_any_file_is_read(settings, message, tmp_path):
+    (tmp_path / "empty.csv").touch()
+    flags = "--period=day", "--size=2", "--format=times-dd"
+    flags += tuple(f"--{name}={value}" for name, value in settings.items())
+    assert message in call("select", "empty.csv", *flags, status=2, cwd=tmp_path).stderr
