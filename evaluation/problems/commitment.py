@@ -24,8 +24,10 @@ _RUNNING_COSTS = np.array([30.0, 60, 120])  # EUR per MWh
 _NO_LOAD_COSTS = np.array([4000.0, 3000, 2000])  # EUR per hour
 _START_COSTS = np.array([100_000.0, 20_000, 4000])  # EUR
 
-_Units = Annotated[int, Field(ge=0, le=50, description="The number of units of this kind.")]
-_Capacity = Annotated[float, Field(ge=0, description="In MW, beside a mean load of 10,000.")]
+_Units = Annotated[int, Field(ge=0, le=50, description="The number of such units, at most 50.")]
+_Capacity = Annotated[
+    float, Field(ge=0, description="The installed MW, beside a mean load of 10,000.")
+]
 
 
 class CommitmentParameters(PowerColumns, frozen=True):
@@ -37,7 +39,9 @@ class CommitmentParameters(PowerColumns, frozen=True):
     steam_units: _Units = 6
     ccgt_units: _Units = 20
     ocgt_units: _Units = 36
-    lost_load_cost: float = Field(5000, ge=_RUNNING_COSTS[-1], description="In EUR per MWh.")
+    lost_load_cost: float = Field(
+        5000, ge=_RUNNING_COSTS[-1], description="The cost of shed load, in EUR per MWh."
+    )
 
 
 @dataclass(frozen=True)

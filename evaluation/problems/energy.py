@@ -17,8 +17,10 @@ if TYPE_CHECKING:
 
 TECHNOLOGIES = *RENEWABLES, "ccgt", "ocgt", "battery"
 
-_CapacityCost = Annotated[float, Field(gt=0, description="In kEUR per MW and year.")]
-_EnergyCost = Annotated[float, Field(ge=0, description="In EUR per MWh.")]
+_CapacityCost = Annotated[
+    float, Field(gt=0, description="The cost of this capacity, in kEUR per MW and year.")
+]
+_EnergyCost = Annotated[float, Field(ge=0, description="The cost of this energy, in EUR per MWh.")]
 
 
 class EnergyParameters(PowerColumns, frozen=True):

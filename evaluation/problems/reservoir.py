@@ -25,13 +25,13 @@ class ReservoirParameters(BaseModel, frozen=True, extra="forbid", allow_inf_nan=
     store: float = Field(284.9, ge=0, description="What the reservoir holds, in GW-months.")
     release: float = Field(76.0, ge=0, description="The greatest release, in GW.")
     demand: tuple[NonNegativeFloat, ...] = Field(
-        _DEMAND, description="In GW: one number, or a tuple of twelve from January on."
+        _DEMAND, description="The GW to be met: one number, or a tuple of twelve from January on."
     )
     tier_sizes: tuple[NonNegativeFloat, ...] = Field(
-        (5, 3, 3, 2, 4, 4, 100), description="The GW that each other source can supply."
+        (5, 3, 3, 2, 4, 4, 100), description="The GW that each tier of fuel can supply."
     )
     tier_costs: tuple[NonNegativeFloat, ...] = Field(
-        (30, 100, 200, 600, 1150, 2500, 5500), description="What a GW-month of each costs."
+        (30, 100, 200, 600, 1150, 2500, 5500), description="What a GW-month of each tier costs."
     )
     water_worth: float = Field(100, ge=0, description="The worth of a GW-month left at the end.")
 

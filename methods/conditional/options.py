@@ -1,4 +1,4 @@
-"""What analogs are conditioned on, and the part that each column plays."""
+"""The options of analogs, and which columns are outcomes, covariates and forecasts."""
 
 import re
 from collections.abc import Sequence
@@ -23,20 +23,30 @@ def _names(value: Any) -> Any:
 
 
 class AnalogOptions(BaseModel, frozen=True, extra="forbid", defer_build=True):
-    """How past rows or periods are likened to the present."""
+    """How past rows or periods are compared with the present."""
 
     weighting: Literal["auto", "forest", "neighbours", "none"] = Field(
-        "auto", description="forest, neighbours, none, or auto for the best on the history."
+        "auto",
+        description="How analogs are weighted: forest, neighbours, none (equally, within 30 days "
+        "of the season), or auto for the one that scores best on the history.",
     )
     shift: bool = Field(
-        False, description="Give a forecast plus real past errors, in place of real values."
+        False,
+        description="Make each scenario a forecast plus a real past error, in place of real "
+        "values. The forecast is yours, or else a regression's.",
     )
-    calendar: bool = Field(True, description="Go by the season, weekday and time of day too.")
+    calendar: bool = Field(
+        True, description="Match the season, the weekday and the time of day too."
+    )
     covariates: Annotated[tuple[str, ...], BeforeValidator(_names)] = Field(
-        (), description="Observed columns that inform, but are no part of a scenario."
+        (),
+        description="Observed columns that inform the weights, but are no part of a scenario. "
+        "Names or wildcards.",
     )
     forecasts: Annotated[tuple[str, ...] | dict[str, str], BeforeValidator(_names)] = Field(
-        (), description="Columns that are known one row or period ahead, such as forecast_*."
+        (),
+        description="Columns that are known one row or period ahead: names, wildcards such as "
+        "forecast_*, or a dict from each to the column that it forecasts.",
     )
 
     def forecast_columns(self, columns: Sequence[str]) -> list[int]:
