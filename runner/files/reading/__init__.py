@@ -1,5 +1,6 @@
-"""The reader of data files, which `table.read_data` takes through three steps.
+"""The reader of data files, whose steps `table` takes in this order.
 
-`opening` finds a file's cells, `wide_or_long` makes a block of dated numbers of them, and `table`
-joins and cleans the blocks. Nothing is imported here, so that `options` loads without NumPy.
+`opening` splits a file into cells, and `layout` finds the table among them. `times` dates its rows,
+and `columns` reads its numbers. `joining` puts several tables together, and `cleaning` handles
+gaps, steps and prices. Nothing is imported here, so that `options` loads without NumPy.
 """

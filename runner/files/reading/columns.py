@@ -1,7 +1,6 @@
 """Decide which columns are data, and read their numbers exactly, however they are written."""
 
 import re
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import product
@@ -13,13 +12,14 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from methods import InputError
+from methods.data import timestamps
+from methods.data.timestamps import Instants, Texts, all_match, matches
 from methods.errors import unknown
 from runner.files.reading import spelling
-from runner.files.reading.block import Column
 from runner.files.reading.grid import Cells, plain
+from runner.files.reading.joining import Column
 from runner.files.reading.options import ReadOptions
-from runner.files.reading.spelling import Texts, all_match, are_missing, matches
-from runner.files.reading.times import is_numeric_time
+from runner.files.reading.spelling import are_missing, literal
 
 _MANY_CELLS = 20_000_000  # from which it is worth the time to hand memory back early
 _TO_PLAIN = [
@@ -31,48 +31,78 @@ _TO_PLAIN = [
     ("B$", "e9"),
 ]
 _PLAIN = r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|(?i:inf|infinity))"
+_WITH_UNIT = rf"[<>~≈]? ?{spelling.NUMBER}(?: [^\d\s]{{1,5}}|[°*][A-Z]?|[kMG]?Wh?)?"
 _FEWEST_COUNTED = 5
-_USUAL_MARKS = (-99.99, -999, -999.9, -999.99, -9999, -99999)
+_LOW_MARKS = -99.99, -999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999
+_OUTLYING_MARKS = -32768, -99.9, -99, 999, 999.9, 9999, 9999.9, 99999, 999999, 1e20
+"""Marks of missing values that are suspect only when they lie far from all other values."""
 
 
 def data_columns(
-    cells: Cells, candidates: Sequence[int], has_times: bool, options: ReadOptions
+    cells: Cells, candidates: Sequence[int], times: Instants | None, options: ReadOptions
 ) -> tuple[list[int], list[int]]:
-    """Return the `candidates` that are data, and those that count the rows.
+    """The `candidates` that are data, and those that count the rows.
 
-    Data are numbers, but no calendar columns, and no counters unless there is nothing else.
+    A column of numbers is left out only if both its heading and its values show that it is a
+    calendar, a second time or a row counter, and if the user has not named it.
     """
-    named, has_clock = exact_names(options.columns), has_times or options.start
-    kept, left_out = [], dict[str, list[str]]()
+    named = exact_names((*options.columns, options.value_column or ","))
+    kept, left_out = [], dict[str, list[int]]()
     for column in candidates:
-        name = cells.name(column)
+        is_named = plain(cells.name(column)) in named
         if not has_numbers(cells, column, options):
-            if plain(name) in named:
-                raise cells.error(0, column, "is not a number, nor is any cell below it.")
+            _refuse_unread_data(cells, column, is_named)
             if cells.names[column] or not all_match(cells.texts(column), ""):
-                left_out.setdefault("no numbers", []).append(name)
-        elif has_clock and plain(name) not in named and _is_calendar(cells, column):
-            left_out.setdefault("calendar", []).append(name)
+                left_out.setdefault("no numbers", []).append(column)
+        elif not is_named and _is_calendar(cells, column, times, options):
+            left_out.setdefault("calendar", []).append(column)
         else:
             kept.append(column)
     counters = [n for n in kept if plain(cells.name(n)) not in named and _counts_rows(cells, n)]
-    counters = counters if len(counters) < len(kept) else []
-    left_out |= {"row counter": list(map(cells.name, counters))} if counters else {}
-    for reason, names in left_out.items():
-        listed = ", ".join(f'"{name}"' for name in names[:5])
-        more = f" and {len(names) - 5} more" if len(names) > 5 else ""
+    for column in counters if len(counters) < len(kept) else ():
+        if spelling.COUNTER_HEADING.fullmatch(name := cells.names[column]):
+            left_out.setdefault("row counter", []).append(column)
+            kept.remove(column)
+        elif not options.columns:
+            raise InputError(
+                f'{cells.source}: column "{name}" goes up or down by 1, as a row counter does. If '
+                f'it is one, pass `skip_columns={literal(name)}`; if it is data, `columns="*"`.'
+            )
+    for reason, columns in left_out.items():
+        listed = ", ".join(f'"{cells.name(n)}"' for n in columns[:5])
+        more = f" and {len(columns) - 5} more" if len(columns) > 5 else ""
         cells.notes.append(f"left out {listed}{more} ({reason})")
-    return [each for each in kept if each not in counters], counters
+    return kept, left_out.get("row counter", [])
 
 
-def _is_calendar(cells: Cells, column: int) -> bool:
+def _refuse_unread_data(cells: Cells, column: int, is_named: bool) -> None:
+    """Refuse to leave out a column of text that the user named, or that has numbers with units."""
+    if is_named:
+        raise cells.error(0, column, "is not a number, nor is any cell below it.")
+    if cells.mostly(column, _WITH_UNIT) and len(cells.texts(column).unique()) > 3:
+        skip = f"`skip_columns={literal(cells.name(column))}`"
+        raise cells.error(0, column, f"is a number with text. Remove the text, or pass {skip}.")
+
+
+def _is_calendar(cells: Cells, column: int, times: Instants | None, options: ReadOptions) -> bool:
+    """Whether a column repeats what the rows' times say."""
     name = cells.names[column]
+    if times is None and not options.start:
+        return False
     if column == 0 and not name:  # row numbers, as pandas and R write them
         return all_match(cells.texts(column), r"\d+")
     if not spelling.CALENDAR_HEADING.fullmatch(name):
-        return is_numeric_time(cells, column)
+        return timestamps.are_numeric_times(cells.columns[column], name)
     pattern = r"\d{4}" if plain(name) == "year" else r"[0-3]?\d?\d"
-    return all_match(cells.texts(column), pattern + r"(?:\.0)?")
+    if not all_match(cells.texts(column), pattern + r"(?:\.0)?"):
+        return False
+    if times is None or len(times) < 2:
+        return True
+    # A calendar moves with the clock, in whichever zone and from whichever number it counts.
+    steps, top = np.diff(timestamps.to_floats(cells.texts(column)[:500])), pd.Index(times[:500])
+    units = "year", "quarter", "month", "day", "day_of_week", "day_of_year", "hour", "minute"
+    fields = [getattr(top, unit) for unit in units] + [pd.DatetimeIndex(top).isocalendar()["week"]]
+    return any(np.mean(steps == np.diff(np.asarray(each, float))) > 0.6 for each in fields)
 
 
 def read_columns(
@@ -82,9 +112,6 @@ def read_columns(
 
     `others` are further columns that may show which decimal mark the file uses.
     """
-    for name, count in Counter(cells.name(each) for each in columns).items():
-        if count > 1:
-            raise InputError(f'{cells.source}: two columns are named "{name}". Rename one.')
     mark = decimal_mark(cells, columns, others, options)
     cells.notes.extend(["decimal comma"] if mark == "," else [])
     read = []
@@ -104,15 +131,26 @@ class ColumnChoice:
     options: ReadOptions
     matched: set[str] = field(default_factory=set)
     offered: list[str] = field(default_factory=list)
+    time_columns: set[str] = field(default_factory=set)
+    """The names in `time_column` that some file has."""
+
+    def find_times(self, cells: Cells, prefix: str) -> list[int]:
+        """The positions of the columns that `time_column` names. Each of several files has some."""
+        names = {given: given.removeprefix(prefix) for given in self.options.time_column}
+        own = {k: name for k, name in names.items() if not prefix or cells.has(name)}
+        self.time_columns.update(own)
+        return list(dict.fromkeys(cells.find(name, "time_column") for name in own.values()))
 
     def choose(self, names: Sequence[str], prefix: str) -> list[int]:
-        """Return the positions of the wanted columns among one file's `names`."""
+        """The positions of the wanted columns among one file's `names`."""
         self.offered += [prefix + name for name in names]
         wanted = self._match(self.options.columns, names, prefix)
         skipped = self._match(self.options.skip_columns, names, prefix)
         return sorted((wanted if self.options.columns else set(range(len(names)))) - skipped)
 
     def check_all_matched(self) -> None:
+        for name in sorted(set(self.options.time_column) - self.time_columns):
+            raise InputError(f"`time_column`: {unknown('column', name, self.offered)}")
         given = (*self.options.columns, *self.options.skip_columns)
         parts = (part for each in given if each not in self.matched for part in _split_names(each))
         for pattern in (part for part in parts if part not in self.matched):
@@ -151,6 +189,7 @@ def _matching(pattern: str, names: Sequence[str], prefix: str) -> list[int]:
 
 
 def has_numbers(cells: Cells, column: int, options: ReadOptions) -> bool:
+    """Whether any cell of the column is a number."""
     found = cells.columns[column]
     if not pa.types.is_string(found.type):
         return pa.types.is_floating(found.type) and any(
@@ -163,19 +202,23 @@ def has_numbers(cells: Cells, column: int, options: ReadOptions) -> bool:
 
 
 def _counts_rows(cells: Cells, column: int) -> bool:
-    """Whether the first cells are whole numbers that nearly always go up, or down, by 1."""
-    top = cells.columns[column][:500]
-    if (numbers := _cast(top)) is None:
-        numbers = pd.to_numeric(top.cast(pa.string()).to_pandas(), errors="coerce").to_numpy(float)
-    is_whole = (np.abs(numbers) < 2**53) & (numbers == np.floor(numbers))
-    steps = np.diff(np.where(is_whole, numbers, np.nan))
-    return len(top) >= _FEWEST_COUNTED and max(np.mean(steps == 1), np.mean(steps == -1)) >= 0.9
+    """Whether whole numbers go up, or down, through the whole column, nearly always by 1."""
+    found = cells.columns[column]
+    for part in found[: _FEWEST_COUNTED * 4], found:
+        numbers = timestamps.to_floats(part)
+        steps = np.diff(numbers[np.abs(numbers) < 2**53])
+        is_steady = ((steps > 0).all() or (steps < 0).all()) and not (
+            numbers > np.floor(numbers)
+        ).any()
+        if len(steps) + 1 < _FEWEST_COUNTED or not is_steady:
+            return False
+    return bool(np.mean(np.abs(steps) == 1) >= 0.9)
 
 
 def decimal_mark(
     cells: Cells, columns: Sequence[int], others: Sequence[int], options: ReadOptions
 ) -> str:
-    """Return the decimal mark that most unambiguous numbers use.
+    """The decimal mark that most unambiguous numbers use.
 
     The numbers in `columns` decide; if none of them is unambiguous, those in `others` do.
     """
@@ -215,8 +258,9 @@ def read_numbers(cells: Cells, column: int, mark: str, options: ReadOptions) -> 
     if options.missing_value:
         marks = [_cast(pa.array([each.replace(",", ".")])) for each in options.missing_value]
         is_mark = np.isin(values, [each[0] for each in marks if each is not None])
-        return np.where(is_mark, np.nan, values)
-    _refuse_undeclared_mark(cells, column, values)
+        values = np.where(is_mark, np.nan, values)
+    if "none" not in map(plain, options.missing_value):
+        _refuse_undeclared_mark(cells, column, values)
     return values
 
 
@@ -255,13 +299,14 @@ def _parse(cells: Cells, column: int, mark: str, marks: Sequence[str]) -> NDArra
 
 
 def _refuse_undeclared_mark(cells: Cells, column: int, values: NDArray[np.float64]) -> None:
-    least = np.fmin.reduce(values)
-    if least not in _USUAL_MARKS:
-        return
-    if f"{least:g}" in cells.preamble:
-        problem = (
-            "is mentioned above the table, and may mark a missing value. "
-            f'If so, pass `missing_value={least:g}`; if not, `missing_value="none"`.'
-        )
-        raise cells.error(np.nanargmin(values), column, problem)
-    cells.notes.append(f"{least:g} read as a number (see `missing_value`)")
+    for extreme in np.fmin.reduce(values), np.fmax.reduce(values):
+        is_suspect = extreme in _LOW_MARKS and extreme == np.fmin.reduce(values)
+        if extreme in _OUTLYING_MARKS:
+            rest = np.unique(values[np.isfinite(values) & (values != extreme)])
+            is_suspect = len(rest) > 2 and np.abs(rest - extreme).min() > np.ptp(rest)
+        if is_suspect:
+            problem = (
+                f"may mark a missing value. If so, pass `missing_value={extreme:g}`; if it is a "
+                'number, `missing_value="none"`.'
+            )
+            cells.refuse(values == extreme, column, problem)

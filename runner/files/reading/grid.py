@@ -1,17 +1,16 @@
 """Cells as text, within limits on their number: a file's in a `Grid`, and a table's in `Cells`."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
-from itertools import zip_longest
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from methods import InputError
+from methods.data.timestamps import Mask, Texts, matches
 from methods.errors import unknown
-from runner.files.reading.spelling import Mask, Positions, Texts, are_missing, matches
+from runner.files.reading.spelling import Positions, are_missing
 
 LIMITS = {
     "bytes": 2_000_000_000,
@@ -22,28 +21,11 @@ LIMITS = {
 }
 
 
-class Batch(NamedTuple):
-    """Consecutive rows of a file, padded to the same width."""
-
-    lines: Positions
-    widths: Positions
-    columns: list[Texts]
-
-
-class NoTableError(InputError):
-    """A file or sheet is empty, or holds only text."""
-
-
-class TooLargeError(InputError):
-    """A file or table exceeds one of the `LIMITS`."""
-
-
 @dataclass(frozen=True)
 class Grid:
     """All cells of a file or sheet as text, before a table is found among them."""
 
     source: str
-    is_delimited: bool
     columns: list[Texts]
     lines: Positions
     widths: Positions
@@ -52,6 +34,22 @@ class Grid:
     """How many cells of each row are not empty."""
     extents: Positions
     """How many cells each row has up to its last that is not empty."""
+
+    is_delimited: bool
+
+    @classmethod
+    def of(
+        cls, source: str, columns: list[Texts], lines: Positions, widths: Positions | None
+    ) -> "Grid":
+        """The grid of `columns`, which are trimmed in place. A sheet's rows have no `widths`."""
+        filled, extents = np.zeros((2, len(lines)), dtype=np.int64)
+        for n, column in enumerate(columns):
+            columns[n] = trimmed(column)
+            is_filled = np.asarray(pc.binary_length(columns[n])) > 0
+            filled += is_filled
+            np.putmask(extents, is_filled, n + 1)
+        padded = np.full(len(lines), len(columns)) if widths is None else widths
+        return cls(source, columns, lines, padded, filled, extents, widths is not None)
 
     def row(self, position: int) -> list[str]:
         cells = self.columns[: self.extents[position]]
@@ -68,23 +66,23 @@ class Cells:
     source: str
     names: list[str]
     columns: list[Texts]
-    """Text, but floats and timestamps where the format or the short cut gives them."""
+    """Text, but floats and timestamps from Parquet, and floats from a large file."""
     lines: Positions
     notes: list[str] = field(default_factory=list)
     """How the file was understood."""
     separator: str = ""
-    preamble: str = ""
     decimal: str | None = None
     """The decimal mark, if some columns have been converted with it already."""
-    has_starts: bool = False
-    """Whether times that the file gives as ends or as numbers have become the steps' starts."""
 
     @property
     def span(self) -> str:
         return f"lines {self.lines[0]}-{self.lines[-1]}"
 
+    def has(self, name: str) -> bool:
+        return plain(name) in map(plain, self.names)
+
     def find(self, name: str, option: str) -> int:
-        """Return the position of the column `name`. An error cites the `option` that named it."""
+        """The position of the column `name`. An error cites the `option` that named it."""
         for spell in (str, plain):
             names = [spell(each) for each in self.names]
             if spell(name) in names:
@@ -108,6 +106,13 @@ class Cells:
     def name(self, column: int) -> str:
         return self.names[column] or f"column {column + 1}"
 
+    def part(self, columns: range) -> "Cells":
+        """Some of the columns, without the rows in which all of them are missing values."""
+        used = ~np.all([are_missing(self.texts(n)) for n in columns], axis=0)
+        cells = [self.columns[n].filter(used) for n in columns]
+        names = [self.names[n] for n in columns]
+        return replace(self, names=names, columns=cells, lines=self.lines[used])
+
     def error(self, row: int | np.integer[Any], column: int, problem: str) -> InputError:
         cell = self.texts(column)[int(row)].as_py()
         return InputError(
@@ -127,47 +132,23 @@ def pick(column: Texts, rows: Positions) -> Texts:
 
 
 def plain(name: str) -> str:
-    """Normalise a name for comparison: no case, and single spaces."""
+    """A name as it is compared: without case, and with single spaces."""
     return " ".join(name.casefold().split())
 
 
-def batch_of(source: str, lines: Sequence[int], rows: Sequence[Sequence[str]]) -> Batch:
-    widths = np.array(list(map(len, rows)), dtype=np.int64)
-    check_shape(source, len(rows), widths.max())
-    columns = [pa.array(each, pa.string()) for each in zip_longest(*rows, fillvalue="")]
-    return Batch(np.array(lines, dtype=np.int64), widths, columns or [pa.repeat("", len(rows))])
-
-
-def grid_of(source: str, batches: Iterable[Batch], *, is_delimited: bool = True) -> Grid:
-    pieces: list[list[Texts]] = []
-    facts, count, width = [], 0, 0
-    for lines, widths, columns in batches:
-        count, width = count + len(lines), max(width, len(columns))
-        check_shape(source, count, width)
-        pieces.append(list(map(trimmed, columns)))
-        filled = np.array([np.asarray(pc.binary_length(each)) > 0 for each in pieces[-1]])
-        extents = (len(columns) - filled[::-1].argmax(axis=0)) * filled.any(axis=0)
-        facts.append((lines, widths, filled.sum(axis=0), extents))
-    if not any(filled.any() for _, _, filled, _ in facts):
-        raise NoTableError(f"{source} has no rows of data.")
-    for piece in pieces:
-        piece += [pa.repeat("", len(piece[0])) for _ in range(len(piece), width)]
-    columns = list(map(pa.chunked_array, zip(*pieces, strict=True)))
-    return Grid(source, is_delimited, columns, *map(np.concatenate, zip(*facts, strict=True)))
-
-
 def trimmed(column: Texts) -> Texts:
-    """Return the cells without surrounding white space.
+    """The cells without surrounding white space.
 
     The bytes are searched first, which is much faster than trimming cells that have none.
     """
-    characters = np.frombuffer(column.buffers()[2] or b"", dtype=np.int8)
-    return column if characters.min(initial=127) > ord(" ") else pc.utf8_trim_whitespace(column)
+    characters = (np.frombuffer(chunk.buffers()[2] or b"", np.int8) for chunk in column.chunks)
+    has_spaces = any(each.min(initial=127) <= ord(" ") for each in characters)
+    return pc.utf8_trim_whitespace(column) if has_spaces else column
 
 
 def check_limit(source: object, unit: str, count: int) -> None:
     if count > LIMITS[unit]:
-        raise TooLargeError(
+        raise InputError(
             f"{source} has more than {LIMITS[unit]:,} {unit}, which is the limit. "
             "Save the part that you need as a smaller file."
         )

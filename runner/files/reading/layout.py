@@ -8,10 +8,11 @@ import numpy as np
 import pyarrow as pa
 
 from methods import InputError
+from methods.data.timestamps import TIME, TIME_HEADING, Mask, Texts, matches
 from runner.files.reading import spelling
-from runner.files.reading.grid import Cells, Grid, NoTableError, pick, plain
+from runner.files.reading.grid import Cells, Grid, pick, plain
 from runner.files.reading.options import ReadOptions
-from runner.files.reading.spelling import Mask, Positions, Texts, is_value, is_word, matches
+from runner.files.reading.spelling import Positions, is_value, is_word
 
 _FEW_ROWS = 10
 
@@ -21,22 +22,73 @@ _MOST_ROWS_SEARCHED = 200
 
 
 class _Table(NamedTuple):
-    """The positions in a grid of a table's titles, header and body."""
+    """A table in a grid, with the positions of its titles, header and body."""
 
+    grid: Grid
     above: Positions
     header: Positions
     body: Positions
 
+    @property
+    def title(self) -> str:
+        return " ".join(self.grid.row(self.above[-1])) if len(self.above) else ""
+
+    @property
+    def has_times(self) -> bool:
+        names = (name for row in self.header for name in self.grid.row(row))
+        cells = self.grid.row(self.body[len(self.body) // 2])
+        return any(map(TIME_HEADING.fullmatch, names)) or any(re.fullmatch(TIME, c) for c in cells)
+
+    def may_continue(self, other: "_Table") -> bool:
+        """Whether this table has the names of the `other`, and labels of its kind but its own."""
+        names = [[each.grid.row(row) for row in each.header] for each in (self, other)]
+        own, others = (each.grid.row(each.body[0])[0] for each in (self, other))
+        is_alike = len(own) == len(others) or not self.title or bool(re.fullmatch(TIME, own))
+        return names[0] == names[1] and own != others and is_alike
+
+
+def main_sheet(source: str, grids: dict[str, Grid], options: ReadOptions) -> str:
+    """The name of the sheet whose largest table is the main one."""
+    largest = {}
+    for name, grid in grids.items() if len(grids) > 1 else ():
+        if tables := _tables(grid, _have_values(grid), options.header_line):
+            largest[name] = max(tables, key=lambda table: len(table.body))
+    if not grids:
+        raise InputError(f"{source} has no rows of data.")
+    names = list(largest or grids)
+    if options.table:
+        return names[0]
+    return names[_main_table(list(largest.values()), [f'"{n}"' for n in names], "`sheet`")]
+
+
+def _main_table(tables: list[_Table], titles: list[str], option: str) -> int:
+    """The position of the first table with times, or else of the first, unless that is in doubt.
+
+    A table of one row describes those that follow.
+    """
+    real = [n for n, each in enumerate(tables) if len(each.body) > 1]
+    main = next((n for n in real if tables[n].has_times), real[0] if real else 0)
+    for n in (n for n in real if n != main):
+        is_larger = len(tables[n].body) > len(tables[main].body) * (1 if n < main else 2)
+        if is_larger or tables[n].may_continue(tables[main]):
+            listed = ", ".join(f"{titles[k]} ({len(tables[k].body):,} rows)" for k in real[:30])
+            raise InputError(
+                f"{tables[n].grid.source} has several tables that may be the data: {listed}. "
+                f"Choose one with {option}. If they belong together, save each as a file."
+            )
+    return main
+
 
 def find_table(grid: Grid, options: ReadOptions) -> Cells:
+    """The table that the user chose, or else the main one."""
     valued = _have_values(grid)
-    if not valued.any() and options.header_line is None:
-        raise NoTableError(
-            f"{grid.source} has no rows of data: no numbers were found. If it has some, name "
-            "what stands between them with `separator`."
-        )
-    tables = _tables(grid, valued, options.header_line)
-    number = _choose(grid, tables, options.table)
+    if not (tables := _tables(grid, valued, options.header_line)):
+        cause = "no numbers were found. If it has some, name what stands between them with "
+        cause += "`separator`"
+        if options.header_line:
+            cause = f"`header_line={options.header_line}` names an empty line"
+        raise InputError(f"{grid.source} has no rows of data: {cause}.")
+    number = _choose(tables, options.table)
     table = tables[number]
     if not len(table.header) and options.header_line != 0:
         raise InputError(
@@ -45,7 +97,7 @@ def find_table(grid: Grid, options: ReadOptions) -> Cells:
         )
     body = _without_repeated_header(grid, table, valued)
     if not len(body):
-        raise NoTableError(f"{grid.source} has no rows of data.")
+        raise InputError(f"{grid.source} has no rows of data.")
     width = max(grid.extents[body].max(), grid.extents[table.header].max(initial=0))
     _check_widths(grid, table.header, body, options)
     names = _column_names([grid.row(each) for each in table.header], width)
@@ -53,9 +105,7 @@ def find_table(grid: Grid, options: ReadOptions) -> Cells:
     used = grid.columns[:width]
     columns = [each.slice(body[0], len(body)) if in_one_piece else each.take(body) for each in used]
     notes = _notes(grid, table.header, body, number, len(tables))
-    top = np.arange(min(tables[0].body[0] if len(tables[0].body) else 0, 100))
-    preamble = " ".join(cell for row in top for cell in grid.row(row))
-    return Cells(grid.source, names, columns, grid.lines[body], notes, preamble=preamble)
+    return Cells(grid.source, names, columns, grid.lines[body], notes)
 
 
 def _notes(grid: Grid, header: Positions, body: Positions, number: int, tables: int) -> list[str]:
@@ -100,20 +150,19 @@ def _tables(grid: Grid, valued: Mask, header_line: int | None) -> list[_Table]:
     if header_line is not None:
         header = np.flatnonzero(grid.lines == header_line)
         if header_line and not grid.filled[header].any():
-            raise InputError(f"{grid.source}: `header_line={header_line}` names an empty line.")
+            return []
         body = _blocks(grid, valued, rows[grid.lines[rows] > header_line])[0]
         body = body if header_line else _without_preamble(grid, body)
-        return [_Table(rows[:0], header, _without_footer(grid, valued, body))]
+        return [_Table(grid, rows[:0], header, _without_footer(grid, valued, body))]
     blocks = [each for each in _blocks(grid, valued, rows) if valued[each].any()]
-    if not blocks:
-        raise NoTableError(f"{grid.source} has no rows of data.")
     if len(blocks) > 1:
         blocks = [each for each in blocks if not _is_metadata(grid, each)] or [max(blocks, key=len)]
     tables = []
     for block in blocks:
         header, start = _find_header(grid, valued, block)
         above = block[block < (header[0] if len(header) else start)]
-        tables.append(_Table(above, header, _without_footer(grid, valued, block[block >= start])))
+        body = _without_footer(grid, valued, block[block >= start])
+        tables.append(_Table(grid, above, header, body))
     return tables
 
 
@@ -127,7 +176,7 @@ def _are_comments(grid: Grid, valued: Mask) -> Mask:
 
 
 def _blocks(grid: Grid, valued: Mask, rows: Positions) -> list[Positions]:
-    """Cut the rows where an empty line and then column names interrupt the values."""
+    """The rows, cut where an empty line and then column names interrupt the values."""
     with_values = np.flatnonzero(valued[rows])
     least, cuts = min(2, grid.extents.max()), []
     for gap in np.flatnonzero(np.diff(with_values) > 1):
@@ -154,19 +203,19 @@ def _without_repeated_header(grid: Grid, table: _Table, valued: Mask) -> Positio
     return table.body[~np.isin(table.body, repeats)]
 
 
-def _choose(grid: Grid, tables: list[_Table], wanted: str | None) -> int:
-    if wanted is None:  # a table of one row describes those that follow
-        return next((n for n, each in enumerate(tables) if len(each.body) > 1), 0)
+def _choose(tables: list[_Table], wanted: str | None) -> int:
+    listed = [f'{n} "{each.title[:60]}"'.removesuffix(' ""') for n, each in enumerate(tables, 1)]
+    if wanted is None:
+        return _main_table(tables, listed, "`table`")
     if wanted in map(str, range(1, len(tables) + 1)):
         return int(wanted) - 1
-    titles = [" ".join(grid.row(each.above[-1])) if len(each.above) else "" for each in tables]
-    found = [n for n, title in enumerate(titles) if plain(wanted) == plain(title)]
+    found = [n for n, each in enumerate(tables) if plain(wanted) == plain(each.title)]
     if not wanted.isdigit():
-        found = found or [n for n, title in enumerate(titles) if plain(wanted) in plain(title)]
+        found = found or [n for n, each in enumerate(tables) if plain(wanted) in plain(each.title)]
     if len(found) != 1:
-        listed = ", ".join(f'{n} "{title[:60]}"' for n, title in enumerate(titles[:30], 1))
         raise InputError(
-            f"{grid.source}: `table={spelling.literal(wanted)}` must name one of these: {listed}."
+            f"{tables[0].grid.source}: `table={spelling.literal(wanted)}` must name one of these: "
+            f"{', '.join(listed[:30])}."
         )
     return found[0]
 
@@ -252,11 +301,15 @@ def _without_preamble(grid: Grid, rows: Positions) -> Positions:
 
 
 def _first_flawless(grid: Grid, rows: Positions) -> int:
-    """The first row that has no word in a column where most rows have a value."""
+    """The first row that has a value, and no word in a column where most rows have a value."""
     top = grid.rows(rows[: max(10, min(_MOST_ROWS_SEARCHED, 5000 // len(grid.columns)))])
     columns = zip(*top[len(top) // 2 :], strict=True)
     numeric = [n for n, cells in enumerate(columns) if 2 * sum(map(is_value, cells)) > len(cells)]
-    flawless = (n for n, row in enumerate(top) if not any(is_word(row[each]) for each in numeric))
+    flawless = (
+        n
+        for n, row in enumerate(top)
+        if any(map(is_value, row)) and not any(is_word(row[each]) for each in numeric)
+    )
     return rows[next(flawless, 0)]
 
 
@@ -284,8 +337,8 @@ def _has_units(grid: Grid, names: int, row: int) -> bool:
     if row + 1 >= len(grid.lines) or not grid.filled[row]:
         return False
     cells, below = grid.row(row), grid.row(row + 1)
-    times = [n for n, cell in enumerate(below) if re.fullmatch(spelling.TIME, cell)]
-    times += [0] if spelling.TIME_HEADING.fullmatch(grid.row(names)[0]) else []
+    times = [n for n, cell in enumerate(below) if re.fullmatch(TIME, cell)]
+    times += [0] if TIME_HEADING.fullmatch(grid.row(names)[0]) else []
     return bool(times) and not any(cells[times[0] : times[0] + 1]) and not any(map(is_value, cells))
 
 
@@ -300,7 +353,7 @@ def _is_header_with_numbers(cells: list[str], is_flawless: bool) -> bool:
 
 
 def _column_names(header: list[list[str]], width: int) -> list[str]:
-    """Return a name per column from the header's rows.
+    """A name per column from the header's rows.
 
     The row that tells all columns apart gives them. If none does, rows are joined: `Close AAA`.
     """
@@ -313,14 +366,12 @@ def _column_names(header: list[list[str]], width: int) -> list[str]:
     used = [n for n in range(1, width) if any(row[n] for row in rows)]
     distinct = [row for row in rows if len({row[n] for n in used} - {""}) == len(used)]
     if distinct:
-        names = max(
-            distinct, key=lambda row: (any(map(spelling.TIME_HEADING.fullmatch, row)), bool(row[0]))
-        )
+        names = max(distinct, key=lambda row: (any(map(TIME_HEADING.fullmatch, row)), bool(row[0])))
     else:
         # A merged cell has its text in its first column only.
         for row in rows[:-1]:
             for n in range(2, len(row)):
-                row[n] = row[n] or row[n - 1]
+                row[n] = row[n] or (row[n - 1] if n in used else "")
         names = [" ".join(filter(None, parts)) for parts in zip(*rows, strict=True)]
-    heading = next((row[0] for row in rows if spelling.TIME_HEADING.fullmatch(row[0])), names[0])
+    heading = next((row[0] for row in rows if TIME_HEADING.fullmatch(row[0])), names[0])
     return [heading, *names[1:]]

@@ -1,6 +1,6 @@
 """The options for reading files: keywords of `read_table`, flags, and keys in experiment files.
 
-A field's description serves in the commands' help, in `help(read_table)` and in docs/reading.md.
+A field's description serves in the commands' help, in `help(read_table)` and in the reference.
 Its title is the placeholder for the flag's value.
 """
 
@@ -26,31 +26,57 @@ class ReadOptions(BaseModel, frozen=True, extra="forbid"):
     """How to read a data file, where its content does not settle that."""
 
     columns: Texts = Field(
-        (), description="The columns to read: names such as A,B, or a pattern with * and ?."
+        (),
+        description="The columns to read, in the file's order: names such as A,B, or a pattern "
+        "with * and ?. Case is ignored.",
     )
     skip_columns: Texts = Field((), description="The columns to leave out, by name or pattern.")
     time_column: Texts = Field(
-        (), description="The column of times or labels; or that of dates, then that of hours."
+        (),
+        description="The column of times or labels; or that of dates, then that of hours; or those "
+        "of a calendar. Each of several files uses the names that it has.",
     )
-    weight_column: Text = Field(None, description="The column of row weights.")
-    series_column: Text = Field(None, description="Long format: the column that names the series.")
-    value_column: Text = Field(None, description="Long format: the column of values.")
+    weight_column: Text = Field(None, description="The column of row weights. Not in long format.")
+    series_column: Text = Field(
+        None,
+        description="Long format: the column that names the series, among which columns are then "
+        "chosen.",
+    )
+    value_column: Text = Field(
+        None, description="Long format: the column of values, if several hold numbers."
+    )
     sheet: Text = Field(None, description="A workbook's sheet, by name or number from 1.")
-    table: Text = Field(None, description="One of several tables, by title or number from 1.")
+    table: Text = Field(
+        None, description="One of several tables, by a part of its title or its number from 1."
+    )
     header_line: int | None = Field(
         None, ge=0, description="The line of the column names, or 0 if there are none."
     )
     missing_value: Texts = Field(
-        (), title="MARK", description="A further mark for a missing value, such as -99.99."
+        (),
+        title="MARK",
+        description="A further mark for a missing value, such as -99.99. The word none says that "
+        "such numbers are real.",
     )
     incomplete: Literal["drop", "fill"] | None = Field(
-        None, description="Drop rows with missing values, or fill them from the row before."
+        None,
+        description="Drop rows with missing or infinite values, or fill them from the row before. "
+        "Long gaps, and rows with none before them, are dropped either way.",
     )
     percent: bool = Field(False, description="The values are percent: divide them by 100.")
-    prices: bool = Field(False, description="The values are prices: turn them into returns.")
-    horizon: int = Field(1, ge=1, description="For prices: how many rows a return spans.")
+    prices: bool = Field(
+        False,
+        description="The values are prices: turn them into simple returns, each dated at its end. "
+        "Incomplete rows are dropped or filled first.",
+    )
+    horizon: int = Field(
+        1,
+        ge=1,
+        description="For prices: how many rows a return spans. Returns overlap, so 5 gives a "
+        "week's return for every trading day.",
+    )
     separator: str | None = Field(
-        None, title="C", description="What separates the cells: a character, tab or space."
+        None, title="C", description="What separates the cells: a character, or tab or space."
     )
     decimal: Literal[".", ","] | None = Field(None, description="The decimal mark.")
     date_order: Literal["day-first", "month-first"] | None = Field(
@@ -61,14 +87,21 @@ class ReadOptions(BaseModel, frozen=True, extra="forbid"):
         description="The zone of times that state none, such as Europe/Oslo. Others are converted.",
     )
     start: Text = Field(
-        None, title="TIME", description="For rows without times: when the first one starts."
+        None,
+        title="TIME",
+        description="With a step, when the first of undated rows starts, such as 2031-01-01. "
+        "Alone, the year of months and days that have none.",
     )
     step: Text = Field(
         None,
         title="LENGTH",
         description="The length of a row, such as 15min or 1h. Rows with times are averaged to it.",
     )
-    times_are_ends: bool = Field(False, description="Each time is the end of its row's step.")
+    times_are_ends: bool | None = Field(
+        None,
+        description="Whether each time is the end of its row's step, so that rows move back by a "
+        "step. By default a heading such as Hour Ending says so.",
+    )
     encoding: str | None = Field(None, description="The encoding of a text file, such as cp1250.")
 
     @field_validator("separator")
@@ -93,14 +126,10 @@ class ReadOptions(BaseModel, frozen=True, extra="forbid"):
     def _fit_together(self) -> Self:
         if self.horizon != 1 and not self.prices:
             raise ValueError("`horizon` needs `prices=True`.")
-        if self.start and not self.step:
-            raise ValueError("`start` needs `step`, the length of a row.")
         if self.percent and self.prices:
             raise ValueError("`percent=True` cannot be combined with `prices=True`.")
         if self.value_column and not self.series_column:
             raise ValueError("`value_column` needs `series_column`. Otherwise use `columns`.")
         if self.weight_column and self.series_column:
             raise ValueError("`weight_column` cannot be combined with `series_column`.")
-        if len(self.time_column) > 2:
-            raise ValueError("`time_column` takes one column, or those of dates and of hours.")
         return self

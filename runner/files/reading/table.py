@@ -1,9 +1,11 @@
 """Read users' files as one table of numbers."""
 
 import os
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from inspect import cleandoc
+from itertools import chain
 from pathlib import Path
 from textwrap import dedent, indent
 from typing import Any
@@ -15,17 +17,39 @@ from numpy.typing import NDArray
 
 from evaluation.networks.source import NetworkSource
 from methods import InputError
-from methods.data.calendar import resampling_advice, step_change, times_of
+from methods.data.frames import has_times
+from methods.data.timestamps import matches
 from methods.errors import validated
 from methods.method import option_help
 from methods.users.inputs import expand_home
-from runner.files.reading.block import Block, has_times, join, stack_alike
-from runner.files.reading.cleaning import handle_gaps, to_returns
-from runner.files.reading.clock import DAY, resampled, seconds_of
-from runner.files.reading.columns import ColumnChoice
+from runner.files.reading import cleaning
+from runner.files.reading.columns import (
+    ColumnChoice,
+    data_columns,
+    exact_names,
+    has_numbers,
+    read_columns,
+)
+from runner.files.reading.grid import Cells, check_limit, plain
+from runner.files.reading.joining import (
+    Block,
+    Column,
+    first_repeat,
+    join,
+    on_one_clock,
+    stack_alike,
+)
+from runner.files.reading.opening import read_cells
 from runner.files.reading.options import ReadOptions
-from runner.files.reading.spelling import counted
-from runner.files.reading.wide_or_long import MOVES, read_block
+from runner.files.reading.spelling import counted, literal
+from runner.files.reading.times import (
+    MOVES,
+    Labels,
+    find_labels,
+    index_rows,
+    split_by_dates,
+    zone_of,
+)
 
 
 @dataclass(frozen=True)
@@ -50,7 +74,7 @@ def read_table(
     keep_gaps: bool = False,
     **options: Any,
 ) -> pd.DataFrame:
-    """Read CSV, xlsx or Parquet files, as they were downloaded or saved, as a table of numbers.
+    """Read CSV, workbook or Parquet files, as downloaded or saved, as a table of numbers.
 
     The format, separator, header, decimal mark and times are found from the content. Titles,
     footers, columns of text and calendar columns are left out.
@@ -65,7 +89,8 @@ def read_table(
     Returns:
         A frame of floats, indexed by times (oldest first) if there are any, else by labels, else
         by position. With `weight_column`, the weights are its last column, under the name given.
-        `frame.attrs["summary"]` says in one line how the files were understood.
+        `frame.attrs["summary"]` says in one line how the files were understood. For returns over
+        several rows, `frame.attrs["overlap"]` is how many earlier rows each one overlaps.
 
     Raises:
         InputError: An option is wrong, a file or cell cannot be read, or a file can be read in
@@ -94,7 +119,8 @@ def read_table(
     frame = table.frame
     if table.weights is not None:
         frame[reading.weight_column] = table.weights
-    frame.attrs = {"summary": table.summary}
+    frame.attrs.pop("moved", None)
+    frame.attrs["summary"] = table.summary
     return frame
 
 
@@ -116,7 +142,7 @@ def _read_all(paths: Sequence[Path], options: ReadOptions, keep_gaps: bool) -> T
         raise InputError("name at least one file of data.")
     choice, blocks, notes, moved = ColumnChoice(options), [], [], dict[str, str]()
     for path in paths:
-        block, own = read_block(path, choice, _prefix(path) if len(paths) > 1 else "")
+        block, own = _read_file(path, choice, _prefix(path) if len(paths) > 1 else "")
         blocks += [block] if block else []
         notes.append(f"{path.name} ({'; '.join(dict.fromkeys(own))})")
         moved |= {str(path): note for note in own if note in MOVES}
@@ -127,13 +153,22 @@ def _read_all(paths: Sequence[Path], options: ReadOptions, keep_gaps: bool) -> T
     count, blocks = len(blocks), stack_alike(blocks)
     moved |= {name: "stacked" for each in blocks for _, name in each.columns[0].later}
     notes += ["files of the same columns stacked"] if len(blocks) < count else []
-    blocks = _in_equal_steps(blocks, options, notes)
+    blocks = on_one_clock(blocks, zone_of(options), notes)
+    if options.step and not options.start:
+        notes.append(f"resampled to steps of {options.step}")
+        blocks = [cleaning.resampled(b, options.step, are_prices=options.prices) for b in blocks]
+        blocks = on_one_clock(blocks, None, notes)
+    else:
+        cleaning.check_steps(blocks, options)
     if len(blocks) > 1 or count == 1 < len(paths):
         blocks = _named_by_file(blocks)
     block = blocks.pop() if len(blocks) == 1 else join(blocks)
     blocks.clear()
-    block, rows = handle_gaps(block, options.incomplete, keep_gaps, notes)
-    block = to_returns(block, rows, options.horizon, notes) if options.prices else block.take(rows)
+    block, rows = cleaning.handle_gaps(block, options.incomplete, keep_gaps, notes)
+    if options.prices:
+        block = cleaning.to_returns(block, rows, options.horizon, notes)
+    else:
+        block = block.take(rows)
     data = [each for each in block.columns if not each.is_weight]
     values = np.stack([each.values for each in data]).T
     if options.percent:
@@ -141,6 +176,7 @@ def _read_all(paths: Sequence[Path], options: ReadOptions, keep_gaps: bool) -> T
         notes.append("percent divided by 100")
     frame = pd.DataFrame(values, block.index, [each.name for each in data], copy=False)
     frame.attrs |= {"moved": moved} if moved else {}
+    frame.attrs |= {"overlap": options.horizon - 1} if options.horizon > 1 else {}
     return Table(frame, _weights(block, options, notes), _summary(frame, notes))
 
 
@@ -148,22 +184,120 @@ def _prefix(path: Path) -> str:
     return Path(path.name.removesuffix(".gz")).stem + "/"
 
 
-def _in_equal_steps(blocks: list[Block], options: ReadOptions, notes: list[str]) -> list[Block]:
-    """Resample the blocks if `step` asks for it. Otherwise note or refuse steps that differ."""
-    if options.step and not options.start:
-        notes.append(f"resampled to steps of {options.step}")
-        return [resampled(each, options.step, are_prices=options.prices) for each in blocks]
-    if len(blocks) == 1 and isinstance(index := blocks[0].index, pd.DatetimeIndex):
-        gaps = np.diff(index.tz_localize(None).to_numpy().view(np.int64))
-        if (gaps == gaps[:1]).all():  # the usual case, which is quick to tell
-            return blocks
-    clocks = [times_of(each.index) for each in blocks]
-    notes += filter(None, (step_change(each) for each in clocks if each is not None))
-    dated = [each for each in clocks if len(blocks) > 1 and each is not None and len(each) > 9]
-    steps = {int(np.median(np.diff(seconds_of(each)))) for each in dated} - {0}
-    if len(steps) > 1 and max(steps) <= DAY and not options.incomplete:
-        raise InputError(f"the files' steps differ; {resampling_advice(steps)}.")
+def _read_file(path: Path, choice: ColumnChoice, prefix: str) -> tuple[Block | None, list[str]]:
+    """One file's numbers, or None if none of its series is wanted, and the notes on it."""
+    options = choice.options
+    cells = read_cells(path, options)
+    if options.series_column:
+        blocks = _read_long(cells, choice, prefix, options.series_column)
+    else:
+        weights = (options.weight_column or "").removeprefix(prefix)
+        if weights and not prefix:
+            cells.find(weights, "weight_column")
+        parts = split_by_dates(cells, choice.find_times(cells, prefix), options)
+        blocks = [block for part in parts if (block := _read_wide(part, choice, prefix, weights))]
+    if not blocks:
+        return None, ["no column chosen"]
+    for name, count in Counter(column.name for each in blocks for column in each.columns).items():
+        if count > 1:
+            raise InputError(f'{path}: two columns are named "{name}". Rename one.')
+    if len(blocks) > 1 or options.series_column:
+        blocks = [join(on_one_clock(blocks, zone_of(options), cells.notes))]
+    if options.prices:
+        cleaning.check_prices(blocks[0], options)
+    return blocks[0], cells.notes
+
+
+def _read_wide(cells: Cells, choice: ColumnChoice, prefix: str, weight_name: str) -> Block | None:
+    """The numbers of a table that has a column per series, or None if none of them is wanted."""
+    options, asked = choice.options, exact_names(choice.options.columns)
+    has_weights = weight_name and cells.has(weight_name)
+    weights = [cells.find(weight_name, "weight_column")] if has_weights else []
+    labels = find_labels(cells, choice.find_times(cells, prefix), set(weights), options)
+    every = [n for n in range(len(cells.names)) if n not in weights]
+    # A column that dates the rows is data too, if the user names it.
+    also = [n for n in labels.columns if plain(cells.name(n)) in asked]
+    free = [
+        n
+        for n in every
+        if n not in labels.columns or (n in also and has_numbers(cells, n, options))
+    ]
+    wanted = [every[n] for n in choice.choose([cells.name(n) for n in every], prefix)]
+    wanted = sorted(set(wanted) & set(free))
+    chosen, counters = data_columns(cells, wanted, labels.wall, options)
+    for counter in counters[:1] if labels.times is None and labels.texts is None else ():
+        cells.notes.append(f'labels from "{cells.name(counter)}", in file order')
+        labels = Labels((counter,), texts=pd.Index(cells.texts(counter).to_pandas()).rename(None))
+    if not chosen and (wanted or not free):
+        raise InputError(f"{cells.source} has no column of numbers. Check `separator`.")
+    if not chosen + weights:
+        return None
+    columns = read_columns(cells, chosen + weights, free, options)
+    columns[len(chosen) :] = [replace(each, is_weight=True) for each in columns[len(chosen) :]]
+    block = index_rows(cells, labels, columns, slice(None), options)
+    _check_repeated_times(cells, labels, columns, block, options)
+    return block
+
+
+def _read_long(cells: Cells, choice: ColumnChoice, prefix: str, series_column: str) -> list[Block]:
+    """A block for each wanted series of a table that has a line per time and series."""
+    options = choice.options
+    series = cells.find(series_column, "series_column")
+    named = [cells.find(options.value_column, "value_column")] if options.value_column else []
+    labels = find_labels(cells, choice.find_times(cells, prefix), {series, *named}, options)
+    free = [n for n in range(len(cells.names)) if n not in (*labels.columns, series)]
+    chosen, _ = data_columns(cells, named or free, labels.wall, options)
+    if len(chosen) != 1:
+        listed = ", ".join(cells.name(each) for each in chosen[:30]) or "none has numbers"
+        raise InputError(
+            f"{cells.source}: name the column of values with `value_column`: {listed}."
+        )
+    cells.refuse(matches(cells.texts(series), ""), series, "names no series. Fix the cell.")
+    codes, names = pd.factorize(cells.texts(series).to_pandas())
+    check_limit(cells.source, "columns", len(names))
+    (values,) = read_columns(cells, chosen, free, options)
+    cells.notes.append(f'"{values.name}" by "{cells.name(series)}"')
+    groups = np.split(codes.argsort(kind="stable"), np.bincount(codes).cumsum()[:-1])
+    blocks = []
+    for number in choice.choose(list(names), prefix):
+        rows = groups[number]
+        column = Column(names[number], values.values[rows], cells.source, cells.lines[rows])
+        blocks.append(index_rows(cells, labels, [column], rows, options))
     return blocks
+
+
+def _check_repeated_times(
+    cells: Cells, labels: Labels, columns: list[Column], block: Block, options: ReadOptions
+) -> None:
+    """Note repeated times, or refuse them if they suggest long format or the values are prices.
+
+    `columns` are those that were read, with their rows in the order of the file.
+    """
+    if not labels.times or (row := first_repeat(block)) is None:
+        return
+    start = f"{cells.source}, line {block.columns[0].lines[row]}: {block.index[row]} is there twice"
+    times = pd.Series(labels.times.wall)
+    skipped = exact_names(options.skip_columns)
+    lines_a_time = times.value_counts()
+    is_usual = 4 * lines_a_time[lines_a_time > 1].sum() > len(times) + 4
+    # A column of text or of whole numbers could name the series.
+    unread = [n for n, each in enumerate(cells.columns) if each is not None]
+    texts = ((cells.name(n), cells.texts(n).to_pandas()) for n in unread if n not in labels.columns)
+    whole = ((c.name, c.values) for c in columns if np.array_equal(c.values, c.values.round()))
+    for name, marks in chain(texts, whole if len(columns) > 1 else ()) if is_usual else ():
+        pairs = pd.DataFrame({"time": times, "series": marks})
+        count = pairs["series"].nunique()
+        is_few = 2 * count <= len(pairs) and count <= 3 * lines_a_time.max()
+        if is_few and not pairs.duplicated().any() and plain(name) not in skipped:
+            values = [each.name for each in columns if each.name != name]
+            both = f" and `value_column={literal(values[0])}`" if len(values) == 1 else ""
+            raise InputError(
+                f"{start}. For long format, pass `series_column={literal(name)}`{both}. To pool "
+                f"the series as rows, pass `skip_columns={literal(name)}`."
+            )
+    if options.prices:
+        raise InputError(f"{start}, so the prices have no order. Pass `series_column`, or fix it.")
+    cells.notes.append(f"some times repeat, first {block.index[row]}")
 
 
 def _named_by_file(blocks: list[Block]) -> list[Block]:

@@ -1,338 +1,592 @@
-"""Read times as the wall clock showed them: from text or plain numbers, in one column or more."""
+"""Find the columns that say which row is which, by time or else by a label, and date the rows."""
 
 import re
-from dataclasses import dataclass
-from itertools import takewhile
-from typing import Any, TypeAlias
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from datetime import tzinfo
+from itertools import compress, pairwise
+from typing import Any
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
+from methods import InputError
+from methods.data import timestamps
+from methods.data.calendar import duration, length_text, step_lengths
+from methods.data.frames import oldest_first
+from methods.data.timestamps import CLOCK, Instants, Mask, Spans, Texts, Times, all_match, matches
 from runner.files.reading import spelling
-from runner.files.reading.grid import Cells
+from runner.files.reading.columns import exact_names, has_numbers
+from runner.files.reading.grid import Cells, plain
+from runner.files.reading.joining import DAY, Block, Column, earlier, seconds_of
 from runner.files.reading.options import ReadOptions
-from runner.files.reading.spelling import Texts, all_match, are_missing, literal, matches
+from runner.files.reading.spelling import Positions, are_missing, literal
 
-Instants: TypeAlias = NDArray[np.datetime64]
-Spans: TypeAlias = NDArray[np.timedelta64]
-
-_OFFSET = r"[-+]\d\d(?::?\d\d)?"
-_INTERVAL_END = rf"(?:(?: [-–] |[–/])\d[^()]*?| ?- ?(?:{spelling.DATE}|{spelling.CLOCK}))"
-_TIME_PARTS = (
-    rf"^{spelling.WEEKDAY}?(?P<date>{spelling.DATE}|\d{{8}}|\d{{6}}|\d{{4}})"
-    rf"(?:(?:[T:]|,? +)(?P<clock>{spelling.CLOCK}|\d\d(?:\d\d){{0,2}})"
-    rf" ?(?P<offset>Z|(?:UTC|GMT)?{_OFFSET}|UTC|GMT)?)??"
-    rf"(?:(?: \([A-Z]+\))?{_INTERVAL_END})?(?: ?\(?(?P<zone>[A-Z][A-Za-z_/]+)\)?)?$"
+MOVES = (
+    "sorted oldest first",
+    "months of different years dated in one",
+    "left out the empty hour that the clocks skip",
+    "left out the empty rows between the steps that have values",
 )
-_CLOCK_PARTS = re.compile(r"(\d\d?):?(\d\d)?:?(\d\d(?:\.\d+)?)? ?([ap]m)?(?:\s?[-–]\s?[\d:]+)?")
-_UNAMBIGUOUS = ("%Y-%m-%d", "%Y-%m", "%m-%Y")
-_ORDERS = {"day-first": ("%d-%m-%Y", "%d-%m-%y"), "month-first": ("%m-%d-%Y", "%m-%d-%y")}
-_NOT_A_TIME = "is not a date or time. Fix the cell, or pass `time_column` or `date_order`."
-_TWO_ORDERS = (
-    'can be read in two ways. Pass `date_order="day-first"` or `date_order="month-first"`.'
-)
+"""The notes which say that rows are no longer where the file has them."""
 
-_RANGE_DASH = "[ \u00a0]?[-–][ \u00a0]?"
-_STEP_NUMBER = rf"\d{{1,3}}(?:{_RANGE_DASH}\d\d?)?|[0-2]\d[0-5]\d(?:[0-5]\d)?"
-_STEPS_AN_HOUR = 1, 2, 4, 6, 12
-_PART_HEADING = re.compile(rf"{spelling.STEP_HEADING.pattern}|.*(?:minut|quarter|viertel).*|min|qh")
-_COMPACT_DATE = (
-    r"(?:1[7-9]|2[01])\d\d(?:(?:0[1-9]|1[0-2])(?:[0-3]\d(?:[0-2]\d(?:[0-5]\d){0,2})?)?)?"
-)
-
-_EPOCHS = {  # pattern: the unit in seconds, and the start
-    r"[2-6]\d{4}(?:\.\d+)?": (86400, "1899-12-30"),
-    r"\d{9,10}": (1, "1970-01-01"),
-    r"\d{12,13}": (0.001, "1970-01-01"),
+_ADVICE = {
+    timestamps.NOT_A_TIME: "Fix the cell, or pass `time_column` or `date_order`.",
+    timestamps.TWO_ORDERS: 'Pass `date_order="day-first"` or `date_order="month-first"`.',
 }
-_RECENT_EPOCH = r"1\d{9}(?:\d{3})?"
-_PARTS = {
+_DASH = "[ \u00a0]?[-–][ \u00a0]?"
+_STEP_NUMBER = rf"\d{{1,4}}(?:\.0)?|\d\d?{_DASH}\d\d?|[0-2]\d[0-5]\d[0-5]\d"
+_STEPS_AN_HOUR = 1, 2, 4, 6, 12, 60
+_PART_HEADING = re.compile(rf"{spelling.STEP_HEADING.pattern}|.*(?:minut|quarter|viertel).*|min|qh")
+_DATE_UNITS: list[tuple[str, ...]] = [  # what may follow the year, best first
+    *(("month", "day"), ("day of year",), ("week", "day")),
+    *(("week",), ("month",), ("quarter",), ("day",), ()),
+]
+_UNNAMED_UNITS = {
     "year": r"(?:19|20)\d\d",
     "month": r"0?[1-9]|1[0-2]",
     "day": r"[0-2]?\d|3[01]",
     "hour": r"[01]?\d|2[0-4]",
     "minute": r"[0-5]?[05]|60",
 }
+_COMMON_YEAR, _LEAP_YEAR = 2021, 2020  # for calendars that have no year
+_CHANGING_CLOCKS = (
+    *("Europe/Brussels", "Europe/Athens", "Europe/Lisbon"),
+    *("America/New_York", "Australia/Sydney"),
+)
 
 
 @dataclass(frozen=True)
-class Times:
-    """Wall-clock times, with the UTC offsets and the zone that the file states, if any."""
+class Labels:
+    """The columns that identify the rows, and the times or texts read from them."""
 
-    wall: Instants
-    offsets: Spans | None = None
-    zone: Any = None
-    """The name that the file gives its time zone."""
+    columns: tuple[int, ...] = ()
+    times: Times | None = None
+    texts: "pd.Index[str] | None" = None
+
+    @property
+    def wall(self) -> Instants | None:
+        return self.times.wall if self.times else None
+
+
+@contextmanager
+def _citing(cells: Cells, column: int) -> Iterator[None]:
+    """Add the line, the column and advice to an error in parsing times."""
+    try:
+        yield
+    except timestamps.TimeError as error:
+        advice = _ADVICE.get(error.problem, "Fix the cell.")
+        raise cells.error(error.row, column, f"{error.problem}. {advice}") from None
 
 
 def read_times(cells: Cells, column: int, hours: Spans | None, options: ReadOptions) -> Times:
-    """Read the times in `column`, and add `hours` if given. An interval counts as its start."""
+    """The times in `column`, at `hours` after midnight if those are given."""
+    found = cells.columns[column]
+    if pa.types.is_timestamp(found.type) and found.type.tz and not found.null_count:
+        index = pd.DatetimeIndex(found.to_pandas()).as_unit("us")
+        wall = index.tz_localize(None).to_numpy()
+        offsets = wall - index.tz_convert(None).to_numpy()
+        return Times(wall if hours is None else wall + hours, offsets, index.tz)
     texts = cells.texts(column)
-    try:
-        wall = np.asarray(texts.cast(pa.timestamp("us")))
-        return Times(wall if hours is None else wall + hours)
-    except pa.ArrowInvalid:
-        texts = pc.replace_substring_regex(texts, r"^(\d{8})(\d+)$", r"\1T\2")
-        parts = pc.extract_regex(texts, _TIME_PARTS).combine_chunks()
-    if parts.null_count:
-        raise cells.error(np.asarray(parts.is_null()).argmax(), column, _NOT_A_TIME)
-    if (clock := hours) is None:
-        clock = _starts_of_steps(cells, _read_clock(cells, column, parts.field("clock")))
-    wall = _days(cells, column, parts.field("date"), clock, options) + clock
-    zones = [each for each in pc.unique(parts.field("zone")).to_pylist() if each]
-    return Times(wall, _offsets(cells, column, parts.field("offset")), "/".join(zones) or None)
+    if hours is not None or options.series_column:
+        texts = _filled_down(texts)
+    with _citing(cells, column):
+        return timestamps.parse_times(texts, cells.names[column], options.date_order, hours)
 
 
-def _read_clock(cells: Cells, column: int, texts: Texts) -> Spans:
-    """Read times of day as spans since midnight. An empty cell is midnight."""
-    spellings, rows = _distinct(texts)
-    seconds = np.array([_seconds(each) for each in spellings])[rows]
-    cells.refuse(~(seconds <= 86400), column, "has no valid time of day. Fix the cell.")
-    return np.round(seconds * 1e6).astype("timedelta64[us]")
+def _filled_down(texts: Texts) -> Texts:
+    """The cells with each empty one as the one above, if most are empty, as merged cells leave."""
+    is_empty = pc.equal(texts, "")
+    if pc.mean(is_empty).as_py() < 0.5:
+        return texts
+    return pc.fill_null(pc.fill_null_forward(pc.if_else(is_empty, None, texts)), "")
 
 
-def _starts_of_steps(cells: Cells, clock: Spans) -> Spans:
-    """Return the times of day as the starts of their steps.
+def _has_numeric_times(cells: Cells, column: int, named: Sequence[int]) -> bool:
+    name = cells.names[column]
+    expected = column in named or (column == 0 and not name)
+    return timestamps.are_numeric_times(cells.columns[column], name, expected=expected)
 
-    Times that include 24:00 but not 00:00 are ends, and are moved back by one step.
+
+def split_by_dates(cells: Cells, named: list[int], options: ReadOptions) -> list[Cells]:
+    """The table in parts, if its series have dates of their own, as in `Date,A,Date,B`.
+
+    `named` are the columns that the user gave for the times.
     """
-    if not np.timedelta64(0) < clock.min() < clock.max() == np.timedelta64(24, "h"):
-        return clock
-    cells.notes.append("times of day up to 24 taken as the ends of their steps")
-    cells.has_starts = True
-    return clock - np.diff(np.unique(clock), prepend=np.timedelta64(0, "us")).min()
-
-
-def _seconds(clock: str) -> float:
-    found = _CLOCK_PARTS.fullmatch(re.sub(r"\s?([ap])\W*m\.?", r"\1m", clock.lower()) or "0")
-    if not found:
-        return np.nan
-    hour, minute, second = (float(each or 0) for each in found.groups()[:3])
-    if minute >= 60 or second >= 60 or (found[4] and hour > 12):
-        return np.nan
-    if found[4]:
-        hour = hour % 12 + 12 * (found[4] == "pm")
-    return 3600 * hour + 60 * minute + second
-
-
-def _offsets(cells: Cells, column: int, texts: Texts) -> Spans | None:
-    spellings, rows = _distinct(texts)
-    ends_intervals = len(spellings) > 3 and all(each.startswith("-") for each in spellings)
-    if spellings == [""] or ends_intervals:  # as in 13:00-14:00
-        return None
-    if "" in spellings:
-        problem = "lacks the offset that other times have. Fix the cell."
-        cells.refuse(rows == spellings.index(""), column, problem)
-    seconds = np.array(
-        [_seconds(each.lstrip("ZUTCGM+-")) * (-1 if "-" in each else 1) for each in spellings]
-    )[rows]
-    cells.refuse(~(abs(seconds) <= 14 * 3600), column, "has no valid offset. Fix the cell.")
-    return seconds.astype("timedelta64[s]")
-
-
-def _days(cells: Cells, column: int, texts: Texts, clock: Spans, options: ReadOptions) -> Instants:
-    spellings, rows = _distinct(texts)
-    dates = pd.Series([_numeric_date(each) for each in spellings])
-    certain = _parse(dates, _UNAMBIGUOUS)
-    if not np.isnat(certain).any():
-        return certain[rows]
-    readings = {
-        order: np.where(np.isnat(certain), _parse(dates, formats), certain)[rows]
-        for order, formats in _ORDERS.items()
-        if options.date_order in (None, order)
-    }
-    valid = {order: days for order, days in readings.items() if not np.isnat(days).any()}
-    if not valid:
-        wrong = min((np.isnat(days) for days in readings.values()), key=np.sum)
-        raise cells.error(wrong.argmax(), column, _NOT_A_TIME)
-    if len(valid) == 2 and (differ := np.not_equal(*valid.values())).any():
-        valid = {order: days for order, days in valid.items() if _skips_no_day(days, clock)}
-        if len(valid) != 1:
-            raise cells.error(differ.argmax(), column, _TWO_ORDERS)
-    order, days = next(iter(valid.items()))
-    cells.notes.append(order.replace("-", " "))
-    return days
-
-
-def _skips_no_day(days: Instants, clock: Spans) -> bool:
-    """Whether the times pass every midnight without skipping a day."""
-    steps = np.diff(np.unique(days + clock))
-    return bool(len(steps) and steps.max() < np.timedelta64(1, "D"))
-
-
-def _numeric_date(date: str) -> str:
-    """The date as numbers between hyphens, with the year first wherever the order is certain."""
-    numbers = re.findall(r"\d+", date)
-    if date.isdigit():
-        return f"{date[:4]}-{date[4:6] or 1}-{date[6:] or 1}"
-    if "Q" in date and len(numbers) == 2:
-        quarter, year = sorted(numbers, key=len)
-        return f"{year}-{3 * int(quarter) - 2}"
-    if "W" in date and len(numbers) == 2:
-        monday = pd.to_datetime(f"{'-'.join(numbers)}-1", format="%G-%V-%u", errors="coerce")
-        return str(monday)[:10]
-    for month, name in enumerate(spelling.MONTHS, 1):
-        if re.search(rf"(?<![a-z])(?:{name})", date, re.IGNORECASE):
-            year, *day = numbers if len(numbers[0]) == 4 else numbers[::-1]
-            century = "" if len(year) == 4 else "20" if year < "69" else "19"
-            return "-".join([century + year, str(month), *day])
-    return "-".join(numbers)
-
-
-def _parse(dates: "pd.Series[str]", formats: tuple[str, ...]) -> Instants:
-    days = np.full(len(dates), np.datetime64("NaT", "us"))
-    for each in formats:
-        unread = np.isnat(days)
-        days[unread] = pd.to_datetime(dates[unread], format=each, errors="coerce").to_numpy()
-    return days
-
-
-def _distinct(texts: Texts) -> tuple[list[str], NDArray[np.int32]]:
-    spellings = pc.unique(texts)
-    return spellings.to_pylist(), np.asarray(pc.index_in(texts, spellings))
-
-
-def find_time_of_day(cells: Cells, dates: int, free: list[int]) -> list[int]:
-    """A list of the one column with the time of day. Empty if none has it, or the dates do."""
-    texts = cells.texts(dates)
-    has_clock = matches(texts[:100], r".*\d:\d\d.*|\d{9,}").any()
-    if has_clock and not all_match(texts, r".* 00:00:00[.0]*"):
-        return []
-    others = [each for each in free if each != dates]
-    clocks = [
-        each
-        for each in others
-        if cells.mostly_text(each, rf"{spelling.CLOCK}(?:{_RANGE_DASH}{spelling.CLOCK})?")
+    every, skipped = range(len(cells.names)), exact_names(options.skip_columns)
+    timed = [n for n in every if cells.mostly_text(n, timestamps.TIME)]
+    timed = timed or [n for n in every if _has_numeric_times(cells, n, named)]
+    timed = [n for n in timed if plain(cells.names[n]) not in skipped]
+    starts = named[:1] or timed[:1]
+    has_data = [
+        any(has_numbers(cells, n, options) for n in range(left + 1, right))
+        for left, right in pairwise([*timed, len(every)])
     ]
+    for column, (before, after) in zip(timed[1:], pairwise(has_data), strict=True):
+        has_clock = after and cells.mostly_text(column + 1, CLOCK)
+        if not before or (cells.texts(column) == cells.texts(starts[-1]) and not has_clock):
+            continue
+        is_alike = plain(cells.names[column]) == plain(cells.names[starts[0]])
+        is_alike |= not named and _stem(cells, column) == _stem(cells, starts[0])
+        if is_alike and after:
+            starts.append(column)
+        elif not named and (is_alike or after) and not _keep_pace(cells, starts[-1], column):
+            raise InputError(
+                f'{cells.source}: column {column + 1}, "{cells.names[column]}", has other times '
+                f'than "{cells.name(starts[0])}". If one holds for all columns, name it with '
+                "`time_column`. If each series follows its own, give them the same heading."
+            )
+    if len(starts) < 2:
+        return [cells]
+    cells.notes.append("series joined on their own dates")
+    return [cells.part(range(*ends)) for ends in pairwise([0, *starts[1:], len(every)])]
+
+
+def _stem(cells: Cells, column: int) -> set[str]:
+    """The words of a heading, without numbers and without those of the series to its right."""
+    own, right = ([*cells.names, ""][n] for n in (column, column + 1))
+    words = [set(re.findall(r"[^\W\d_]+", name.casefold())) for name in (own, right)]
+    return words[0] - words[1] - {"unnamed"}
+
+
+def _keep_pace(cells: Cells, first: int, second: int) -> bool:
+    """Whether a second column of times shows the same steps: in another zone, or by their ends."""
+    if re.search("(?i)local|utc|gmt", cells.names[first] + cells.names[second]):
+        return True
+    try:
+        own, other = (timestamps.parse_times(cells.texts(n)).wall for n in (first, second))
+    except timestamps.TimeError:
+        return False
+    later, steps = other - own, np.diff(np.unique(own))
+    step = np.median(steps) if len(steps) else np.timedelta64(1, "D")
+    return bool(((later >= np.timedelta64(0)) & (later < step)).all() or (later == step).all())
+
+
+def find_labels(cells: Cells, named: list[int], reserved: set[int], options: ReadOptions) -> Labels:
+    """The rows' times or labels.
+
+    The user gave the `named` columns for them, and the `reserved` ones for something else.
+    """
+    free = [n for n in range(len(cells.names)) if n not in reserved]
+    skipped = exact_names(options.skip_columns)
+    usable = named[1:] or [n for n in free if plain(cells.names[n]) not in skipped]
+    candidates = named[:1] or free
+    column = next((n for n in candidates if cells.mostly_text(n, timestamps.TIME)), None)
+    if column is None and len(named) != 1:
+        units = _calendar_columns(cells, named or free)
+        if "year" not in units:  # a user who skips such a column doubts that it is a calendar
+            units = {unit: n for unit, n in units.items() if n in (*named, *usable)}
+        if units and (labels := _calendar_labels(cells, units, usable, options)):
+            return labels
+    if len(named) > 2:
+        raise InputError(f"{cells.source}: `time_column` names several columns but no calendar.")
+    if column is None:
+        column = next((n for n in candidates if _has_numeric_times(cells, n, named)), None)
+    if column is None:
+        return _text_labels(cells, named, free, options)
+    others, texts = [n for n in usable if n != column], cells.texts(column)
+    has_clock = matches(texts[:100], r".*\d:\d\d.*|\d{9,}(?:\.\d+)?").any()
+    are_dates = not has_clock or all_match(texts, r"|.*[ T]00:00(?::00[.0]*)?")
+    hours = named[1:] or (_step_column(cells, texts, others) if are_dates else [])
+    if not hours:
+        return _noted(cells, Labels((column,), read_times(cells, column, None, options)))
+    clock = _read_clock(cells, hours[0], options)
+    times = read_times(cells, column, clock.starts, options)
+    return _with_clock(cells, (column, *hours), times, clock, others, options)
+
+
+def _noted(cells: Cells, labels: Labels) -> Labels:
+    names = " and ".join(f'"{cells.name(each)}"' for each in labels.columns)
+    if labels.times:
+        cells.notes += [*labels.times.notes, f"times from {names}"]
+    else:
+        cells.notes.append(f"labels from {names}, in file order")
+    return labels
+
+
+@dataclass(frozen=True)
+class _Clock:
+    """A column of times of day, as spans since midnight."""
+
+    starts: Spans
+    were_moved: bool
+    """Whether the column gives the ends or the numbers of steps."""
+    ends: Spans | None = None
+    """For numbered steps, the time that has passed when each ends."""
+
+
+def _step_column(cells: Cells, dates: Texts, free: list[int]) -> list[int]:
+    """A list of the one column that divides the `dates`, by the clock or by numbers, if any."""
+    clocks = [n for n in free if cells.mostly_text(n, rf"{CLOCK}(?:{_DASH}{CLOCK})?")]
     counts = [
-        each
-        for each in others
-        if spelling.STEP_HEADING.fullmatch(cells.names[each])
-        and cells.mostly(each, _STEP_NUMBER)
-        and (len(texts.unique()) < len(texts) or all_match(cells.texts(each), "0{4,6}"))
+        n
+        for n in free
+        if spelling.STEP_HEADING.fullmatch(cells.names[n])
+        and cells.mostly(n, _STEP_NUMBER)
+        and (len(dates.unique()) < len(dates) or all_match(cells.texts(n), "0{4,6}"))
+        and not (len(dates.unique()) > 1 and len(cells.texts(n).unique()) == len(dates) > 25)
     ]
-    counts.sort(key=lambda each: len(cells.texts(each).unique()) <= 12)  # parts of hours go last
+    counts.sort(key=lambda n: len(cells.texts(n).unique()) <= 12)  # parts of hours go last
     return (clocks or counts)[:1]
 
 
-def find_part_of_hour(cells: Cells, hours: Instants, free: list[int]) -> tuple[int, Spans] | None:
-    """The column that divides the hours, by minutes or numbered parts, and the spans it adds."""
-    for column in free:
-        if _PART_HEADING.fullmatch(cells.names[column]) and cells.mostly(column, r"\d\d?"):
-            parts = pd.to_numeric(cells.texts(column).to_pandas(), errors="coerce")
-            if (count := parts.nunique()) > 1 and parts.groupby(hours).nunique().median() == count:
-                cells.refuse(~parts.between(0, 60).to_numpy(), column, "is no minute.")
-                is_counted = parts.max() - parts.min() == count - 1 and 60 % count == 0
-                if is_counted or parts.max() == 60:
-                    cells.has_starts = True
-                    parts = (parts - parts.min()) * (60 // count if is_counted else 1)
-                return column, parts.to_numpy().astype("timedelta64[m]")
-    return None
-
-
-def read_time_of_day(cells: Cells, column: int) -> tuple[Spans, Spans | None]:
-    """Read spans since midnight, and for numbered steps also those to the steps' ends.
-
-    Steps are numbered from 1. The day on which clocks go back has an hour more.
-    """
-    texts = cells.texts(column)
+def _read_clock(cells: Cells, column: int, options: ReadOptions) -> _Clock:
+    """Read times of day or numbered steps. The day on which clocks go back has an hour more."""
+    texts, name = pc.replace_substring_regex(cells.texts(column), r"\.0$", ""), cells.name(column)
     cells.refuse(are_missing(texts), column, "is not a time of day. Fix the cell.")
-    numbers = np.asarray(texts.cast(pa.int64()) if all_match(texts, r"\d{1,3}") else [0])
-    for count in _STEPS_AN_HOUR:
-        if numbers.min() == 1 and numbers.max() in (max(24, 23 * count), 24 * count, 25 * count):
-            cells.notes.append(f'"{cells.name(column)}" counts steps of {60 // count} min from 1')
-            cells.has_starts, step = True, np.timedelta64(3600 // count, "s")
-            return (numbers.clip(max=24 * count) - 1) * step, numbers * step
-    if numbers.max() > 24:
-        skip = f"`skip_columns={literal(cells.name(column))}`"
-        problem = f"counts neither hours, half hours nor quarters. Fix it, or pass {skip}."
-        raise cells.error(numbers.argmax(), column, problem)
-    return _starts_of_steps(cells, _read_clock(cells, column, texts)), None
+    if all_match(texts, r"\d{1,3}|1\d{3}") and not all_match(texts, r"\d{4}"):
+        numbers = np.asarray(texts.cast(pa.int64()))
+        first = min(1, numbers.min())
+        last = numbers.max() + 1 - first
+        lengths = [3600 // n for n in _STEPS_AN_HOUR if last in (max(24, 23 * n), 24 * n, 25 * n)]
+        is_hourly = last <= 25 and not re.search("(?i)period|interval|step|slot", name)
+        if not lengths and not is_hourly and options.step:
+            lengths = [int(duration(options.step, "`step`").total_seconds())]
+        if lengths and last * lengths[0] <= DAY + 3600 and (first or last > 25):
+            cells.notes.append(f'"{name}" counts steps of {length_text(lengths[0])} from {first}')
+            step, passed = np.timedelta64(lengths[0], "s"), numbers + 1 - first
+            return _Clock((passed.clip(max=DAY // lengths[0]) - 1) * step, True, passed * step)
+        if last > 25 or not (is_hourly or lengths):
+            problem = (
+                "counts steps of an unknown length. Pass their length as `step`, or "
+                f"`skip_columns={literal(name)}`."
+            )
+            raise cells.error(numbers.argmax(), column, problem)
+    with _citing(cells, column):
+        clock = _Clock(*timestamps.parse_clock(texts))
+    cells.notes += [f'"{name}" taken as the ends of steps'] * clock.were_moved
+    return clock
 
 
-def is_numeric_time(cells: Cells, column: int, *, named: bool = False) -> bool:
-    """Whether a column of plain numbers holds times, such as 20240131 or Unix time.
+def _with_clock(
+    cells: Cells,
+    columns: tuple[int, ...],
+    times: Times,
+    clock: _Clock,
+    free: list[int],
+    options: ReadOptions,
+) -> Labels:
+    """Labels of `times` that include the `clock`, refined by the zone and by parts of hours."""
+    wall, were_moved, zone = times.wall, clock.were_moved, times.zone or zone_of(options)
+    if clock.ends is not None and zone:
+        # On a day whose numbers do not end at 24 h, they count the time since midnight.
+        days = pd.DatetimeIndex(wall - clock.starts)
+        midnights = days.tz_localize(zone, np.ones(len(days), bool), "shift_forward")
+        elapsed = (midnights + (clock.ends - clock.ends.min())).tz_localize(None)
+        by_clock = pd.Series(clock.ends).groupby(days).transform("max") == pd.Timedelta(days=1)
+        wall = np.where(by_clock, wall, elapsed)
+    elif clock.ends is not None and clock.ends.max() > np.timedelta64(24, "h"):
+        cells.notes.append("a day's 25th hour dated as its last step")
+    for column in (n for n in free if n not in columns):
+        if (minutes := _minutes(cells, column, times.wall)) is not None:
+            first, count = minutes.min(), len(np.unique(minutes))
+            is_counted = count > 1 and np.ptp(minutes) == count - 1 and 60 % count == 0
+            if is_counted or minutes.max() == 60:
+                minutes, were_moved = (minutes - first) * (60 // count if is_counted else 1), True
+            columns, wall = (*columns, column), wall + minutes.astype("timedelta64[m]")
+            break
+    return _noted(cells, Labels(columns, replace(times, wall=wall, are_starts=were_moved)))
 
-    The less its heading suggests times, the more the numbers must look like them. `named` says
-    that the user gave it as the time column.
-    """
+
+def _minutes(cells: Cells, column: int, hours: Instants) -> Any:
+    """The column's numbers if they are minutes, or number the parts of the `hours`; else None."""
     name = cells.names[column]
-    if not (named or spelling.TIME_HEADING.fullmatch(name) or (column == 0 and not name)):
-        return bool(spelling.MENTIONS_TIME.search(name)) and (
-            all_match(cells.texts(column), _RECENT_EPOCH)
-            or (all_match(cells.texts(column), r"\d{8,}") and cells.mostly(column, _COMPACT_DATE))
-        )
-    if cells.mostly(column, _COMPACT_DATE):
-        # Unnamed numbers such as 1700, 1701, ... may as well count the rows.
-        is_year = cells.mostly(column, r"\d{4}")
-        return not is_year or all_match(cells.texts(column), r"(?:19|20)\d\d")
-    return bool(named or name) and from_epoch(cells, column) is not None
+    is_minute = spelling.CALENDAR_UNITS["minute"][0].fullmatch(name) or (
+        name == "column 5" and "minute" in _unnamed_calendar(cells)
+    )
+    if not ((is_minute or _PART_HEADING.fullmatch(name)) and cells.mostly(column, r"\d\d?")):
+        return None
+    parts = pd.Series(timestamps.to_floats(cells.texts(column)))
+    if not (is_minute or 1 < parts.nunique() == parts.groupby(hours).nunique().median()):
+        return None
+    cells.refuse(~parts.between(0, 60).to_numpy(), column, "is no minute. Fix the cell.")
+    return parts.to_numpy()
 
 
-def from_epoch(cells: Cells, column: int) -> Times | None:
-    """Read a spreadsheet's days, or seconds or milliseconds since 1970. Otherwise return None."""
-    texts = cells.texts(column)
-    for pattern, (seconds, start) in _EPOCHS.items():
-        if all_match(texts, pattern) and not cells.mostly(column, _COMPACT_DATE):
-            counts = np.asarray(texts.cast(pa.float64()))
-            # Whole numbers under a heading such as "hour" count steps, not days.
-            if (
-                seconds <= 1
-                or (counts % 1).any()
-                or spelling.DATE_HEADING.search(cells.names[column])
-            ):
-                elapsed = np.round(counts * seconds).astype("timedelta64[s]")
-                return Times(np.datetime64(start, "us") + elapsed)
-    return None
-
-
-def date_parts(cells: Cells) -> dict[str, int]:
-    """The columns of year, month and so on, by unit. Empty unless there is more than a year."""
+def _calendar_columns(cells: Cells, free: list[int]) -> dict[str, int]:
+    """The columns of year, month and so on, by unit."""
     found = {
         unit: column
-        for unit, heading in spelling.DATE_PARTS.items()
-        for column, name in reversed(list(enumerate(cells.names)))
-        if heading.fullmatch(name) and cells.mostly(column, r"\d{1,4}")
+        for unit, (heading, pattern) in spelling.CALENDAR_UNITS.items()
+        for column in reversed(free)
+        if heading.fullmatch(cells.names[column]) and cells.mostly(column, rf"(?:{pattern})(\.0)?")
     }
-    found = found or _unnamed_parts(cells)
-    has_days = {"month", "day"} <= set(found) or "day of year" not in found
-    units = ("year", *(("month", "day") if has_days else ["day of year"]), "hour", "minute")
-    parts = {unit: found[unit] for unit in takewhile(lambda unit: unit in found, units)}
-    return parts if len(parts) > 1 else {}
+    return found or _unnamed_calendar(cells)
 
 
-def _unnamed_parts(cells: Cells) -> dict[str, int]:
+def _unnamed_calendar(cells: Cells) -> dict[str, int]:
     """The first columns of a table without names, as far as they run from year to minute."""
     found: dict[str, int] = {}
-    for column, (unit, pattern) in zip(range(len(cells.names) - 1), _PARTS.items(), strict=False):
+    for column, (unit, pattern) in enumerate(list(_UNNAMED_UNITS.items())[: len(cells.names) - 1]):
         if cells.names[column] != f"column {column + 1}" or not cells.mostly(column, pattern):
             break
-        so_far = pd.DataFrame({n: cells.texts(n).to_pandas() for n in range(column)})
-        is_needed = not column or so_far.duplicated().mean() > 0.4
+        is_needed = not column or _joined(cells, range(column)).duplicated().mean() > 0.4
         if not all_match(cells.texts(column), pattern if is_needed else "60|0" * (column == 4)):
             break
         found[unit] = column
     return found
 
 
-def from_parts(cells: Cells, parts: dict[str, int]) -> Times:
-    texts = pd.DataFrame({unit: cells.texts(column).to_pandas() for unit, column in parts.items()})
-    absent = {unit: 1 for unit in ("month", "day", "day of year") if unit not in parts}
-    numbers = texts.apply(pd.to_numeric, errors="coerce").assign(**absent)
-    numbers = numbers.where((numbers >= 0) & (numbers < 10_000))
-    if "hour" in parts and (numbers["hour"].min(), numbers["hour"].max()) == (1, 24):
-        numbers["hour"] -= 1
-        cells.has_starts = True
-    if "minute" in parts and numbers["minute"].max() == 60:
-        numbers["minute"] -= numbers["minute"].min()
-        cells.has_starts = True
-    days = numbers.pop("day of year")
-    later = pd.to_timedelta(days.where(days.between(1, 366)) - 1, "D")
-    numbers = numbers.where(numbers["year"] >= 1000)  # pandas would take 24-1-13 for 2401-1-3
-    wall = pd.to_datetime(numbers, errors="coerce").to_numpy("datetime64[us]")
-    wall = wall + later.to_numpy("timedelta64[us]")
-    cells.refuse(np.isnat(wall), parts["year"], "starts no valid date. Fix it.")
-    return Times(wall)
+def _joined(cells: Cells, columns: Sequence[int]) -> "pd.Index[str]":
+    texts = pc.binary_join_element_wise(*map(cells.texts, columns), "-")
+    return pd.Index(texts.to_pandas()).rename(None)
+
+
+def _calendar_labels(
+    cells: Cells, found: dict[str, int], free: list[int], options: ReadOptions
+) -> Labels | None:
+    """The times that columns of a calendar give together, or labels if they give no dates.
+
+    None unless there are two such columns.
+    """
+    chosen = next(units for units in _DATE_UNITS if set(units) <= set(found))
+    units = {unit: found[unit] for unit in ("year", *chosen) if unit in found}
+    if not units:
+        return None
+    dates = pa.array(_joined(cells, list(units.values())), pa.string())
+    others = [n for n in free if n not in units.values()]
+    hours = [found["hour"]] if found.get("hour") in others else _step_column(cells, dates, others)
+    columns = (*units.values(), *hours)
+    if len(columns) < 2:
+        return None
+    numbers = {unit: _calendar_numbers(cells, column) for unit, column in units.items()}
+    has_days = bool({"day", "day of year"} & set(units))
+    elapsed = timestamps.to_floats(cells.texts(hours[0])) if hours else np.zeros(1)
+    counts_hours = not has_days and "hour" in found and elapsed.max() > 25
+    is_unclear = (
+        (hours and not (has_days or counts_hours))  # such as a typical day for each month
+        or not (has_days or counts_hours or "year" in units)
+        or (chosen == ("day",) and "year" in units and numbers["day"].max() <= 31)
+        or ("week" in units and "month" in found and numbers["week"].max() <= 5)
+    )
+    has_own_clock = options.start and options.step and ("year" not in units or "week" in units)
+    if is_unclear or has_own_clock:
+        if "year" in units and numbers["year"][0] > numbers["year"][-1]:
+            problem = "starts no date, and later rows are older. Sort the rows, oldest first."
+            raise cells.error(0, columns[0], problem)
+        return _noted(cells, Labels(columns, texts=_joined(cells, columns)))
+    if "year" not in units:
+        numbers["year"] = _assumed_years(numbers, _joined(cells, columns).is_unique, options.start)
+        cells.notes.append(
+            f"no year given, so dated from {numbers['year'].min():.0f} (see `start`)"
+        )
+    days = _calendar_dates(cells, units, numbers)
+    if counts_hours:
+        days = days + (elapsed - min(1, elapsed.min())).astype("timedelta64[h]")
+    if counts_hours or not hours:
+        return _noted(cells, Labels(columns, Times(days, are_starts=counts_hours)))
+    clock = _read_clock(cells, hours[0], options)
+    return _with_clock(cells, columns, Times(days + clock.starts), clock, others, options)
+
+
+def _calendar_numbers(cells: Cells, column: int) -> Positions:
+    texts = _filled_down(cells.texts(column))
+    if cells.mostly(column, timestamps.MONTH):
+        months = {name: timestamps.month_number(name) for name in texts.unique().to_pylist()}
+        texts = pa.array(map(months.get, texts.to_pylist()), pa.int64())
+    numbers = timestamps.to_floats(texts)
+    is_whole = (numbers >= 0) & (numbers < 10_000) & (numbers == numbers.round())
+    cells.refuse(~is_whole, column, "is no part of a date. Fix the cell.")
+    return numbers.astype(np.int64)
+
+
+def _assumed_years(numbers: dict[str, Positions], is_one_year: bool, start: str | None) -> Any:
+    """Years for a calendar that has none: that of `start`, or one with 29 February if needed."""
+    month = numbers.get("month", np.zeros_like(next(iter(numbers.values()))))
+    turns = np.diff(month, prepend=month[0])
+    later = np.cumsum((turns == -11).astype(int) - (turns == 11)) * is_one_year
+    later -= later.min()
+    if start:
+        return int(start[:4]) + later
+    is_leap_day = (month == 2) & (numbers.get("day", month) == 29)
+    if is_leap_day.any():
+        return _LEAP_YEAR + later - later[is_leap_day.argmax()]
+    return later + (_LEAP_YEAR if np.max(numbers.get("week", 0)) == 53 else _COMMON_YEAR)
+
+
+def _calendar_dates(cells: Cells, units: dict[str, int], numbers: dict[str, Positions]) -> Instants:
+    """The dates that years, months, ISO weeks and days give."""
+    years = (numbers["year"] - 1970).astype("datetime64[Y]")
+    day = numbers.get("day", numbers.get("day of year", np.ones(len(years), int)))
+    if "week" in numbers:
+        fourth = years.astype("datetime64[D]") + 3  # 4 January is always in week 1
+        mondays = fourth - (fourth.astype(int) + 3) % 7 + 7 * (numbers["week"] - 1)
+        problem = "is no ISO week of that year. Fix it, or date the rows with `start` and `step`."
+        cells.refuse((mondays + 3).astype("datetime64[Y]") != years, units["week"], problem)
+        days, is_valid = mondays + day - 1, (day >= 1) & (day <= 7)
+    elif "month" in numbers or "quarter" in numbers:
+        month = numbers["month"] if "month" in numbers else 3 * numbers["quarter"] - 2
+        months = years.astype("datetime64[M]") + month - 1
+        days = months.astype("datetime64[D]") + day - 1
+        is_valid = (days.astype(months.dtype) == months) & (months.astype(years.dtype) == years)
+    else:
+        days = years.astype("datetime64[D]") + day - min(1, day.min())
+        is_valid = (day <= 366) | ("year" not in units)
+    is_valid &= numbers["year"] >= 1000
+    cells.refuse(~is_valid, next(iter(units.values())), "starts no valid date. Fix it.")
+    return np.asarray(days.astype("datetime64[us]"))
+
+
+def _text_labels(cells: Cells, named: list[int], free: list[int], options: ReadOptions) -> Labels:
+    used = (n for n in free if not all(are_missing(cells.texts(n)[:k]).all() for k in (20, None)))
+    column = named[0] if named else next(used, None)
+    if column is None or not (named or _has_labels(cells, column, options)):
+        return Labels()
+    name, texts = cells.name(column), cells.texts(column)
+    is_headed = timestamps.TIME_HEADING.fullmatch(name) or timestamps.DATE_HEADING.search(name)
+    needs_dates = options.prices and is_headed and not has_numbers(cells, column, options)
+    if not (named or options.start) and (needs_dates or timestamps.look_like_dates(texts, name)):
+        problem = (
+            "is not understood as a date, so the order of the rows is unknown. Write dates as "
+            f"2024-01-31, or pass `time_column={literal(name)}` if the oldest row comes first."
+        )
+        raise cells.error(0, column, problem)
+    labels = pd.Index(texts.to_pandas()).rename(None)
+    if labels.has_duplicates and not (named or options.series_column):
+        cells.notes.append(f'left out "{name}" (labels that repeat)')
+        return Labels((column,))
+    return _noted(cells, Labels((column,), texts=labels))
+
+
+def _has_labels(cells: Cells, column: int, options: ReadOptions) -> bool:
+    """Whether a first column is text, or numbers that both heading and values show to be labels."""
+    if not has_numbers(cells, column, options):
+        return True
+    name, texts = cells.names[column], cells.texts(column)
+    if len(cells.names) == 1 or not spelling.LABEL_HEADING.fullmatch(name):
+        return False
+    if not matches(texts, r"-?\d*[.,]\d*[1-9]\d*").any():
+        return True
+    steps = np.diff(timestamps.to_floats(pc.replace_substring(texts, ",", ".")))
+    return bool(
+        timestamps.TIME_HEADING.fullmatch(name) and ((steps >= 0).all() or (steps < 0).all())
+    )
+
+
+def zone_of(options: ReadOptions) -> tzinfo | None:
+    """The zone that the user gave, if any."""
+    try:
+        return ZoneInfo(options.time_zone) if options.time_zone else None
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise InputError(
+            f'`time_zone`: "{options.time_zone}" is not a zone such as Europe/Oslo.'
+        ) from None
+
+
+def index_rows(
+    cells: Cells,
+    labels: Labels,
+    columns: list[Column],
+    rows: Positions | slice,
+    options: ReadOptions,
+) -> Block:
+    """A block of `columns` with the times or labels at `rows`, oldest first."""
+    if labels.times is None:
+        index = (
+            pd.RangeIndex(len(columns[0].values)) if labels.texts is None else labels.texts[rows]
+        )
+        if options.start and options.step:
+            cells.notes.append(f"times in steps of {options.step} from {options.start}")
+            return _from_start(Block(index, columns), labels.texts, options)
+        if options.start or options.step or options.times_are_ends:
+            raise InputError(f"{cells.source} has no times. Give it some with `start` and `step`.")
+        return Block(index, columns)
+    if options.start and not any(note.startswith("no year given") for note in cells.notes):
+        raise InputError(f"{cells.source} has times of its own, so `start` does not apply.")
+    times, zone = labels.times.take(rows), zone_of(options)
+    cells.notes += [f"time zone {zone or times.zone}"] if zone or times.zone else []
+    if zone and (times.zone or times.offsets is not None):
+        # Local midnights are converted last, since they may be joined by date.
+        zone = None if (times.wall == times.wall.astype("datetime64[D]")).all() else zone
+    stamps, is_typical = timestamps.time_index(times, zone)
+    block = _without_skipped_hours(Block(stamps, columns), times.zone or zone)
+    if not len(block.index):
+        raise InputError(f"{cells.source} has no rows of data.")
+    ordered = block.take(oldest_first(block.index))
+    valued = _at_step_of_values(ordered)
+    moves = ordered is not block, is_typical, len(block.index) < len(stamps), valued is not ordered
+    cells.notes += compress(MOVES, moves)
+    is_headed = any(spelling.END_HEADING.fullmatch(cells.names[n]) for n in labels.columns)
+    return valued if times.are_starts else _as_starts(valued, is_headed, options, cells.notes)
+
+
+def _from_start(block: Block, labels: "pd.Index[str] | None", options: ReadOptions) -> Block:
+    """Date rows that have no times. The file's `labels` count the steps, if whole numbers."""
+    zone, numbers = zone_of(options), np.arange(len(block.index))
+    if labels is not None and block.index.is_unique and labels.str.fullmatch(r"\d{1,7}").all():
+        every = labels.to_numpy().astype(np.int64)
+        unit = np.gcd.reduce(every - every.min()) or 1
+        numbers = (block.index.to_numpy().astype(np.int64) - every.min()) // unit
+    first, step = pd.Timestamp(str(options.start)).as_unit("us"), duration(options.step, "`step`")
+    if zone:
+        first = (
+            first.tz_convert(zone) if first.tz else first.tz_localize(zone, True, "shift_forward")
+        )
+    spans = pd.to_timedelta(numbers * step.as_unit("s").to_numpy())
+    index = first + spans
+    if zone and not step.seconds:  # whole days keep their time of day when the clocks change
+        index = (first.tz_localize(None) + spans).tz_localize(zone, True, "shift_forward")
+    return Block(index, block.columns).take(numbers.argsort())
+
+
+def _empty_rows(block: Block) -> Mask:
+    empty = np.isnan(block.columns[0].values)
+    for column in block.columns[1:] if empty.any() else ():
+        empty &= np.isnan(column.values)
+    return empty
+
+
+def _without_skipped_hours(block: Block, zone: tzinfo | None) -> Block:
+    """The block without the rows, which must be empty, of the hours that clocks skip in spring.
+
+    Without a zone, those are a day's only empty rows, in an hour that some zone's clocks skip.
+    """
+    skipped, empty, index = np.asarray(block.index.isna()), _empty_rows(block), block.index
+    for row in np.flatnonzero(skipped & ~empty)[:1]:
+        problem = f"the clocks of {zone} skip this time. Check `time_zone`."
+        raise InputError(f"{block.where(row, block.columns[0])}: {problem}")
+    if isinstance(index, pd.DatetimeIndex) and not index.tz and 0 < empty.sum() < len(empty):
+        times, skipped = index[empty], skipped.copy()
+        for each in _CHANGING_CLOCKS:
+            exist = times[times.tz_localize(each, True, "NaT").notna()]
+            skipped[empty] |= ~times.normalize().isin(exist.normalize())
+    return block.take(np.flatnonzero(~skipped)) if skipped.any() else block
+
+
+def _at_step_of_values(block: Block) -> Block:
+    """The block without the rows between its steps, if only every second or third has values."""
+    empty = _empty_rows(block)
+    if empty.mean() < 0.4 or (~empty).sum() < 10:
+        return block
+    seconds = seconds_of(block.index)
+    gaps = np.diff(seconds[~empty])
+    step = np.gcd.reduce(gaps)
+    if not step or np.median(gaps) > step:
+        return block
+    return block.take(np.flatnonzero((seconds - seconds[~empty][0]) % step == 0))
+
+
+def _as_starts(block: Block, is_headed: bool, options: ReadOptions, notes: list[str]) -> Block:
+    """Move times back a step if the user or the heading calls them ends. Stop if they seem so."""
+    told, source = options.times_are_ends, block.columns[0].source
+    ends = [block.index[n] for n in (0, -1)]
+    first, last = (3600 * each.hour + 60 * each.minute + each.second for each in ends)
+    may_be_ends = told is None and not options.prices and (is_headed or (first and not last))
+    if not (told or may_be_ends):
+        return block
+    lengths = step_lengths(-seconds_of(block.index)[::-1])[::-1]
+    if told and not 0 < lengths.max() <= 7 * DAY:
+        raise InputError(f"{source}: times as ends need steps of at most a week.")
+    if told or (is_headed and 0 < lengths.max() < DAY):
+        notes.append("times taken as the ends of their steps")
+        return Block(earlier(block.index, lengths), block.columns)
+    if first == lengths[0] and not last:
+        raise InputError(
+            f"{source}: the times run from {ends[0]} to {ends[1]}, as the ends of steps do. If "
+            "they are, pass `times_are_ends=True`; if they are starts, `times_are_ends=False`."
+        )
+    return block

@@ -20,7 +20,7 @@ from tests.runner.reading.test_rows import table, times
 ROOT = Path(__file__).parents[3]
 KEYWORD = re.compile(rf"`({'|'.join(ReadOptions.model_fields)})(?:=([^`]*))?`")
 # These only say which option was given wrongly.
-NO_ADVICE = re.compile(r'(: )?`\w+(=|`|`: ")|.*`start` does not apply\.')
+NO_ADVICE = re.compile(r'(: )?`\w+(=|`|`: "?)|.*(`start` does not apply|no calendar)\.')
 
 
 class Case(NamedTuple):
@@ -66,6 +66,7 @@ MIXED = table(times(48).append(times(96, "15min", "2031-01-08")), x=[1] * 48 + [
 HOLES = table(times(72), x=[1] * 72, y=[1] * 24 + [N, *[1] * 23] * 2)
 WEATHER = "PLACE,Here,-,X,0,5.0,1.0,10.0\nNOTES,0\nSPAN,1,1\n2031,1,6,1,60,1\n2031,1,6,2,60,2\n"
 HOURS = f"date,hour,x\n{A},77,1\n{A},78,2\n"
+COUNTED = table(range(5), "k", x=[3, 1, 4, 1, 5])
 CASES = {
     "drop": Case("x,y\n1,1\n,1\n2,1\n", {"incomplete": ...}, {**X, "y": [1, 1]}),
     "fill": Case("x\n1\nNA\n2\n", {"incomplete": "fill"}, {"x": [1, 1, 2]}),
@@ -90,6 +91,24 @@ CASES = {
     ),
     "no clock": Case("x\n1\n2\n", {"start": A, "step": "1h"}, X, {"step": "1h"}),
     "ends": Case(table(times(25)[1:], x=[1] * 24), {"times_are_ends": ...}, {"x": [1] * 24}),
+    "starts": Case(table(times(25)[1:], x=[1] * 24), {"times_are_ends": False}, {"x": [1] * 24}),
+    "counter": Case(COUNTED, {"skip_columns": ...}, {"x": [3, 1, 4, 1, 5]}),
+    "no counter": Case(COUNTED, {"columns": ...}, {"k": range(5), "x": [3, 1, 4, 1, 5]}),
+    "units": Case(
+        "x,p\n1,3 MW\n2,4 MW\n1,7 MW\n2,1 MW\n", {"skip_columns": ...}, {"x": [1, 2] * 2}
+    ),
+    "other dates": Case(
+        f"t,x,due,y\n{A},1,2031-05-01,3\n{B},2,2031-04-01,4\n",
+        {"time_column": "t"},
+        {**X, "y": [3, 4]},
+    ),
+    "closing times": Case(
+        [table(times(3, "D", f"{A} {hour}:00"), x=[1, 2, 3]) for hour in (16, 17)],
+        {"step": ...},
+        {"a/x": [1, 2, 3], "b/x": [1, 2, 3]},
+    ),
+    "no year": Case("month,day,x\n1,13,1\n1,14,2\n", {"start": A}, X),
+    "no week": Case("year,week,x\n2031,52,1\n2031,53,2\n", {"start": A, "step": "7d"}, X),
     "long": Case(LONG, {"series_column": ..., "value_column": ...}, AREAS),
     "pooled": Case(LONG, {"skip_columns": ...}, {"v": [1, 3, 2, 4]}),
     "values": Case(
@@ -114,7 +133,7 @@ CASES = {
         "Gaps: -999\n\nx\n1\n-999\n2\n", {"missing_value": ...}, X, {"incomplete": "drop"}
     ),
     "no mark": Case("Gaps: -999\n\nx\n1\n-999\n", {"missing_value": "none"}, {"x": [1, -999]}),
-    "noted mark": Case("x\n1\n-999\n2\n", {"missing_value": -999}, X, {"incomplete": "drop"}),
+    "bare mark": Case("x\n1\n-999\n2\n", {"missing_value": -999}, X, {"incomplete": "drop"}),
     "no price": Case("x,y\n1,0\n2,1\n", {"columns": "x"}, {"x": [1]}, {"prices": True}),
     "volume": Case("Close,Volume\n1,5\n2,7\n", {"columns": ...}, {"Close": [1]}, {"prices": True}),
     "other prices": Case(
@@ -129,6 +148,7 @@ CASES = {
     "encoding": Case("ť\n1\n".encode("cp1250"), {"encoding": "cp1250"}, {"ť": [1]}),
     "wide encoding": Case("x\n1\n2\n".encode("utf-32-le"), {"encoding": "utf-32-le"}, X),
     "tables": Case(TABLES, {"table": 2}, {**X, "y": [3, 4]}),
+    "other table": Case(TABLES.replace("x,y", "u,v", 1), {"table": 2}, {**X, "y": [3, 4]}),
     "no workbook": Case(TABLES, {"sheet": None, "table": 2}, {**X, "y": [3, 4]}, {"sheet": 2}),
     "sheets": Case(workbook(), {"sheet": "B"}, {"x": [2]}),
     "nothing left": Case(DATED, {"skip_columns": []}, X, {"skip_columns": "x"}),
@@ -139,7 +159,9 @@ CASES = {
         {"weight_column": "w"},
     ),
     "no times": Case(["k,x\n7,1\n9,2\n"] * 2, {"time_column": "k"}, BOTH),
-    "zones": Case([DATED, f"t,x\n{A} 00:00Z,1\n{B} 00:00Z,2\n"], {"time_zone": "UTC"}, BOTH),
+    "zones": Case(
+        [DATED, f"t,x\n{A} 01:00+01:00,1\n{B} 01:00+01:00,2\n"], {"time_zone": "UTC"}, BOTH
+    ),
     "twice": Case([f"t,u,x\n{A},{A},1\n{A},{B},2\n"] * 2, {"time_column": "u"}, BOTH),
     "skipped time": Case(
         table(times(2, start="2031-03-30 01:00"), **X),

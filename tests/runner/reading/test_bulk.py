@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from methods import InputError
-from runner.files.reading import delimited
+from runner.files.reading import opening
 from runner.files.reading.grid import LIMITS
 
 DAYS = pd.date_range("2024-01-13", periods=40)
@@ -18,7 +18,7 @@ LABELS = {
     "": DAYS.strftime("%Y%m%d"),
     "id": [f"{n:03}" for n in range(40)],
     "name": [f"Süd {n}" for n in range(40)],
-    "x": [str(n) for n in range(40)],
+    "nr": [str(n) for n in range(40)],
 }
 CELLS = [
     "",
@@ -41,21 +41,21 @@ LINES = ["", "\n", "# 1|2|3", "||", "Total|1|2", "Mean|1|2", "1|2", "1|2|3|4", "
 @pytest.fixture
 def taken(monkeypatch):
     """Files of a few lines count as large. Lists whether each attempt at the short cut held."""
-    outcomes, attempt = [], delimited._in_bulk
+    outcomes, attempt = [], opening._read_large
 
     def watched(*arguments):
         outcomes.append((cells := attempt(*arguments)) is not None)
         return cells
 
-    monkeypatch.setattr(delimited, "_BULK_BLOCK", 60)
-    monkeypatch.setattr(delimited, "_BLOCK", 250)
-    monkeypatch.setattr(delimited, "_in_bulk", watched)
+    monkeypatch.setattr(opening, "_BLOCK", 150)
+    monkeypatch.setattr(opening, "_LAST_LINES", 4)
+    monkeypatch.setattr(opening, "_read_large", watched)
     return outcomes
 
 
 def lines_of(heading, mark="."):
     rows = (
-        [label, f"{n / 8:.2f}".replace(".", mark), str(-n)]
+        [label, f"{n / 8:.2f}".replace(".", mark), str(-2 * n)]
         for n, label in enumerate(LABELS[heading])
     )
     return [[heading, "a", "b"], *rows]
@@ -76,7 +76,7 @@ def test_a_regular_file_takes_the_short_cut(read, taken, heading, separator, mar
     text = "A title\r\n\r\n" + "".join(
         separator.join(row) + "\r\n" for row in lines_of(heading, mark)
     )
-    frame = read(pack(text.encode("cp1252"))).frame
+    frame = read(pack(f"{text}\r\nSource: us\r\n".encode("cp1252"))).frame
     assert sorted(frame["a"]) == [round(n / 8, 2) for n in range(40)]
     assert taken[-1]
 
@@ -97,7 +97,7 @@ def test_no_flaw_is_read_otherwise_than_the_general_way(read, taken, data):
     options = one([{}, {"incomplete": "drop"}, {"missing_value": ["x", -999]}, {"columns": "b"}])
     found = outcome(read, text, **options)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(delimited, "_in_bulk", lambda *_: None)
+        patch.setattr(opening, "_read_large", lambda *_: None)
         assert found == outcome(read, text, **options)
 
 

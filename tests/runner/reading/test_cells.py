@@ -131,7 +131,7 @@ def test_a_25th_hour_stays_in_its_day(read):
 
 def test_prices_need_dates_that_are_understood(read):
     text = "Month,a\nFeb-24,2\nJan-24,1\n"
-    with pytest.raises(InputError, match="order of the prices is unknown"):
+    with pytest.raises(InputError, match="order of the rows is unknown"):
         read(text, prices=True)
     assert list(read(text, prices=True, time_column="Month").frame["a"]) == [-0.5]
 

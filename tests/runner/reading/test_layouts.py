@@ -9,7 +9,6 @@ import pytest
 from openpyxl import Workbook
 
 from methods import InputError
-from runner.files.reading import delimited
 from runner.files.reading.grid import LIMITS
 
 BODY = "2024-01-13,1.5,2\n2024-01-14,3,4\n"
@@ -87,8 +86,9 @@ def test_one_of_several_tables_is_chosen(read, table, first):
         ("name,a\nx,1\ny,\n", 'line 3, column "a": the value is missing'),
         ("a,b\nx,1,2\ny,3,4\n", "line 2: 3 cells, but 2"),
         ("<!DOCTYPE html>\n1,2", "web page"),
-        (b"\xd0\xcf\x11\xe0", "Save it as xlsx"),
-        (b"PAR1 and no more", "as Parquet"),
+        (b"\xd0\xcf\x11\xe0" + bytes(20), "damaged or locked"),
+        (pd.DataFrame(VALUES).to_parquet()[:-9], "Parquet, or is damaged"),
+        ('a,b\n1,"x\n2,y\n3,"z\n', "line 2: a quotation mark"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "damaged"),
         (b"a\x81\n1\n", "`encoding`"),
     ],
@@ -98,8 +98,7 @@ def test_a_fault_is_named(read, content, message):
         read(content)
 
 
-def test_lines_are_counted_across_blocks(read, monkeypatch):
-    monkeypatch.setattr(delimited, "_BLOCK", 16)
+def test_lines_are_counted_past_a_cell_of_two_lines(read):
     with pytest.raises(InputError, match="line 44,"):
         read(
             "name,a\n" + "x,1\n" * 20 + '"a long label\nof two lines",2\n' + "x,1\n" * 20 + "y,z\n"

@@ -1,19 +1,14 @@
 """Options, joins, given sets and flags."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 import typer
 from typer.testing import CliRunner
 
 from methods import InputError
-from methods.errors import SelectionWarning
 from runner.cli.flags import with_reading_flags
-from runner.files.reading.options import ReadOptions
 from runner.plan.given import read_scenarios
 
-ROOT = Path(__file__).parents[3]
 WIDE = (
     "date,month,Close [A],Close B,w\n2024-01-13,1,10,,2\n2024-01-14,1,11,4,1\n2024-01-15,1,22,,1\n"
 )
@@ -74,9 +69,14 @@ def test_a_name_with_a_comma_is_not_split(read):
     assert list(read("a;b;a,b\n1;2;3\n", separator=";", columns="a,b").frame) == ["a,b"]
 
 
-def test_volumes_among_prices_are_warned_of(read):
-    with pytest.warns(SelectionWarning, match='"Volume" is taken for'):
-        read("Close,Volume\n1,5\n2,7\n", prices=True)
+@pytest.mark.parametrize("other", ["Volume", "quote_volume", "Vol.", "Change %", "High,Low"])
+def test_what_is_no_price_stops_unless_it_is_named(read, other):
+    more = ",3" * other.count(",")
+    text = f"Close,{other}\n1,5{more}\n2,7{more}\n"
+    for columns in [], "*":
+        with pytest.raises(InputError, match=r'`columns="Close\*"`'):
+            read(text, prices=True, columns=columns)
+    assert list(read(text, prices=True, columns=other).frame) == other.split(",")
 
 
 def test_files_are_joined_on_the_moment_not_the_clock(read):
@@ -104,7 +104,7 @@ def test_files_are_joined_on_the_moment_not_the_clock(read):
         ([LONG], {"series_column": "area"}, "`value_column`: x, y"),
         ([LONG + "2024-01-13,S,4,8\n"], {"series_column": "area", "value_column": "x"}, "twice"),
         (["t,a\n2024-01-13,1\n", "t,b\n2024-01-14,1\n"], {}, "a.csv, no line for 2024-01-14"),
-        (["t,a\n2024-01-13,1\n", "t,a\n2024-01-13 00:00Z,1\n"], {}, "`time_zone`"),
+        (["t,a\n2024-01-13,1\n", "t,a\n2024-01-13 01:00Z,1\n"], {}, "`time_zone`"),
         (["t,a\n2024-01-13,1\n", "a\n1\n"], {}, "no times to join"),
     ],
 )
@@ -154,11 +154,3 @@ def test_a_command_gets_only_the_flags_that_were_given():
     assert CliRunner().invoke(app, flags).exit_code == 0
     given = {"prices": True, "columns": ["a", "b"], "header_line": 0, "missing_value": ["-99"]}
     assert calls == [("f", 1, given)]
-
-
-def test_the_manual_gives_every_option_with_its_description():
-    manual = (ROOT / "docs" / "reading.md").read_text()
-    for name, field in ReadOptions.model_fields.items():
-        (row,) = (line for line in manual.splitlines() if line.startswith(f"| `{name}` |"))
-        assert f"`--{name.replace('_', '-')}" in row
-        assert f"| {field.description}" in row

@@ -101,7 +101,7 @@ def test_time_may_stand_in_three_columns(read, parts, names):
 def test_hours_ending_are_dated_at_their_starts_once(read, marks):
     ends = times(25)[1:]
     text = table([f"{t:%Y-%m-%d %I} {marks[t.hour > 11]} PDT" for t in ends], "Hour Ending")
-    for told in False, True:
+    for told in None, True:
         assert list(read(text, times_are_ends=told).frame.index) == list(times(24))
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from datetime import tzinfo
 from itertools import pairwise
 from typing import Any
 
@@ -10,10 +11,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from methods import InputError
+from methods.data.calendar import times_of
+from methods.data.frames import has_times, sort_keys
 from runner.files.reading.grid import check_shape
 from runner.files.reading.spelling import Positions
 
-_HOUR = 3_600_000_000
+DAY = 86400
 
 
 @dataclass(frozen=True)
@@ -38,12 +41,12 @@ class Block:
     columns: list[Column]
 
     def take(self, rows: Positions) -> "Block":
-        if len(rows) == len(self.index) and (np.diff(rows) == 1).all():
+        if len(rows) == len(self.index) and (rows[1:] > rows[:-1]).all():
             return self
         return Block(self.index[rows], self.spread(rows))
 
     def spread(self, rows: Positions) -> list[Column]:
-        """Return the columns at `rows`, with a missing value for each -1."""
+        """The columns at `rows`, with a missing value for each -1."""
         shared = {id(each.lines): each.lines for each in self.columns}
         lines = {key: np.where(rows < 0, 0, each[rows]) for key, each in shared.items()}
         columns = []
@@ -53,44 +56,48 @@ class Block:
         return columns
 
     def where(self, row: int | np.integer[Any], column: Column) -> str:
-        """Name a cell's file, line and column, for a message."""
+        """A cell's file, line and column, for a message."""
         line = column.lines[row]
         place = f"line {line}" if line else f"no line for {self.index[int(row)]}"
         later = [source for first, source in column.later if first <= self.index[int(row)]]
         return f'{[column.source, *later][-1]}, {place}, column "{column.name}"'
 
 
-def is_ascending(index: "pd.Index[Any]") -> bool:
-    """Whether the index holds times, each later than the one before."""
-    return isinstance(index, pd.DatetimeIndex) and index.is_monotonic_increasing and index.is_unique
+def seconds_of(index: "pd.Index[Any]") -> Positions:
+    return pd.to_datetime(index, utc=True).to_numpy("datetime64[s]").view(np.int64)
 
 
-def sort_keys(index: "pd.Index[Any]") -> Positions:
-    """An integer per time that sorts chronologically, equal only for the same moment."""
-    micros = pd.to_datetime(index, utc=True).as_unit("us").to_numpy("datetime64[us]").view(np.int64)
-    hours, rest = np.divmod(micros, _HOUR)
-    second_pass = np.zeros(len(index), dtype=bool)
-    if isinstance(index, pd.DatetimeIndex) and index.tz is None and index.has_duplicates:
-        second_pass = index.duplicated()
-        repeats = index[second_pass]
-        # Clocks go back by one hour, in the night to a Sunday, once a year.
-        at_night = ((repeats.day_of_week == 6) & (repeats.hour < 4)).all()
-        once = repeats.floor("h").nunique() == repeats.year.nunique()
-        is_hourly = len(np.unique(hours % 24)) > 1
-        second_pass &= at_night and once and is_hourly
-    return (2 * hours + second_pass) * _HOUR + rest
-
-
-def has_times(index: "pd.Index[Any]") -> bool:
-    return isinstance(index, pd.DatetimeIndex) or isinstance(index[0], pd.Timestamp)
+def earlier(index: Any, seconds: Positions) -> Any:
+    """The times of `index`, each moved back by its `seconds`."""
+    spans = pd.to_timedelta(seconds, "s")
+    return index - (spans.astype(object) if index.dtype == object else spans)
 
 
 def first_repeat(block: Block) -> int | None:
     """The position of the first row that repeats an earlier time or label, or None."""
-    if is_ascending(block.index):
+    if block.index.is_unique:
         return None
     repeats = _keys(block).duplicated()
     return int(repeats.argmax()) if repeats.any() else None
+
+
+def on_one_clock(blocks: list[Block], zone: tzinfo | None, notes: list[str]) -> list[Block]:
+    """The blocks in `zone`, if that is given. Midnights of different zones become their dates."""
+    if len(blocks) > 1 and any(getattr(each.index[0], "tzinfo", None) for each in blocks):
+        clocks = [each for block in blocks if (each := times_of(block.index)) is not None]
+        if len(clocks) == len(blocks) and all(each.is_normalized for each in clocks):
+            moments = np.unique(np.concatenate([seconds_of(each.index) for each in blocks]))
+            has_one_kind = len(set(map(_time_kind, blocks))) == 1
+            if len(moments) > clocks[0].append(clocks[1:]).nunique() or not has_one_kind:
+                notes.append("joined by date")
+                days = (each.tz_localize(zone, True, "shift_forward") for each in clocks)
+                return [Block(i, each.columns) for i, each in zip(days, blocks, strict=True)]
+    return [
+        Block(pd.to_datetime(each.index, utc=True).tz_convert(zone), each.columns)
+        if zone and has_times(each.index)
+        else each
+        for each in blocks
+    ]
 
 
 def join(blocks: Sequence[Block]) -> Block:
@@ -115,6 +122,8 @@ def join(blocks: Sequence[Block]) -> Block:
                 "Remove the line, or pass `time_column` or `series_column`."
             )
     keys = [_keys(block) for block in blocks]
+    for block in blocks[1:] if has_times(first.index) else ():
+        _refuse_interleaved(first, block)
     every = keys[0].append(keys[1:])
     firsts = np.flatnonzero(~every.duplicated())
     if has_times(first.index):
@@ -129,6 +138,21 @@ def join(blocks: Sequence[Block]) -> Block:
     return Block(indexes[0].append(indexes[1:])[firsts], columns)
 
 
+def _refuse_interleaved(first: Block, second: Block) -> None:
+    """Refuse days or weeks that two blocks stamp differently, since no row would join another."""
+    own, other = seconds_of(first.index), seconds_of(second.index)
+    if min(len(own), len(other)) < 3 or max(own[0], other[0]) >= min(own[-1], other[-1]):
+        return
+    steps = [np.median(np.diff(each)) for each in (own, other)]
+    if min(steps) >= DAY and not np.isin(own, other).any():
+        step = {DAY: "1d", 7 * DAY: "7d"}.get(max(steps))
+        raise InputError(
+            f"{first.where(0, first.columns[0])} is at {first.index[0]}, but "
+            f"{second.where(0, second.columns[0])} at {second.index[0]}, and they share no time. "
+            "Give them the same times" + (f', or pass `step="{step}"`.' if step else ".")
+        )
+
+
 def stack_alike(blocks: list[Block]) -> list[Block]:
     """Stack the blocks that continue one another, in the place of the first of them."""
     names = [frozenset(each.name for each in block.columns) for block in blocks]
@@ -141,7 +165,7 @@ def stack_alike(blocks: list[Block]) -> list[Block]:
 
 
 def _stack(blocks: Sequence[Block]) -> Block | None:
-    """Put blocks of the same columns one after another. Return None unless their times follow.
+    """Blocks of the same columns one after another, or None unless their times follow.
 
     They may overlap where their values agree.
     """

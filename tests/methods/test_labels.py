@@ -1,0 +1,48 @@
+"""A DataFrame's labels are understood as a file's are."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from methods import Analogs, InputError
+from methods.data.frames import as_frame, oldest_first
+from runner import read_table
+
+DAYS = pd.date_range("2020-01-01", periods=200)
+FRAME = pd.DataFrame({"x": np.random.default_rng(0).normal(size=200).round(3)}, DAYS)
+
+
+def spelled(layout, frame=FRAME):
+    return frame.set_axis(frame.index.strftime(layout).rename("Date"))[::-1]
+
+
+@pytest.mark.parametrize("layout", ["%m/%d/%Y", "%d.%m.%y", "%a, %d %b %Y", "%Y%m%d", "%FT%TZ"])
+def test_a_frame_and_its_file_get_the_same_times(tmp_path, layout):
+    spelled(layout).to_csv(path := tmp_path / "a.csv")
+    frame = as_frame(pd.read_csv(path, index_col=0))
+    frame = frame.iloc[oldest_first(frame.index)]
+    assert list(frame.index) == list(read_table(path).index)
+    assert list(frame.index.tz_localize(None)) == list(DAYS)
+
+
+def test_the_present_is_the_newest_row():
+    found, right = (Analogs(each).select(each, 3) for each in (spelled("%m/%d/%Y"), FRAME))
+    assert list(found.labels) == list(right.labels)
+
+
+@pytest.mark.parametrize(
+    ("labels", "message"),
+    [
+        (["01/03/2020", "01/02/2020"], '"01/03/2020" can be read in two ways'),
+        (["07/18/2020", "soon"], '"soon" is not a date'),
+        (["Feb-24", "Jan-24"], "not understood as a date"),
+    ],
+)
+def test_doubtful_dates_are_refused(labels, message):
+    with pytest.raises(InputError, match=f"{message}.*to_datetime"):
+        as_frame(pd.DataFrame({"x": [1, 2]}, labels))
+
+
+@pytest.mark.parametrize("labels", [["a", "b"], [1999, 2000], ["1", "2"], [("a", 1), ("b", 2)]])
+def test_other_labels_stay(labels):
+    assert list(as_frame(pd.DataFrame({"x": [1, 2]}, labels)).index) == labels
