@@ -13,6 +13,7 @@ import pytest
 
 from evaluation import load_problem
 from methods import InputError, Rows
+from methods.data.calendar import zone_of
 from methods.data.history import History
 from runner.files.reading.options import ReadOptions
 from tests.runner.reading.test_rows import table, times
@@ -161,6 +162,18 @@ CASES = {
     "no times": Case(["k,x\n7,1\n9,2\n"] * 2, {"time_column": "k"}, BOTH),
     "zones": Case(
         [DATED, f"t,x\n{A} 01:00+01:00,1\n{B} 01:00+01:00,2\n"], {"time_zone": "UTC"}, BOTH
+    ),
+    "odd offsets": Case(
+        f"t,x\n{A} 01:00+01:00,1\n{B} 01:00+05:00,2\n",
+        {"time_zone": "UTC"},
+        X,
+        use=lambda found: zone_of(found.frame.index),
+    ),
+    "month without its zone": Case(
+        table(times(743, start="2031-03-01", tz="Europe/Oslo").tz_localize(None), x=[1] * 743),
+        {"time_zone": "Europe/Oslo"},
+        {"x": [1] * 743},
+        use=lambda found: " ".join(History.of(found.frame, "month").notes),
     ),
     "twice": Case([f"t,u,x\n{A},{A},1\n{A},{B},2\n"] * 2, {"time_column": "u"}, BOTH),
     "skipped time": Case(
