@@ -100,7 +100,8 @@ class RecentReader:
         if not len(seen):
             raise InputError("`recent` has no observed values.")
         end = seen[-1] if self.past.ahead else len(values) - 1
-        near = slice(max(end + 1 - MEMORY * self._width, 0), end + 1 + 2 * self._width)
+        ahead = self._width * (2 if self._is_even_in_utc else 1)  # room for a day of 25 hours
+        near = slice(max(end + 1 - MEMORY * self._width, 0), end + 1 + ahead)
         index = in_zone(frame.index[near], self._zone) if self._zone else frame.index[near]
         return LatestRows(index, values[near], end - near.start)
 

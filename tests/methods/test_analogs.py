@@ -171,11 +171,12 @@ def test_months_keep_their_place_in_the_year_and_paths_cross_no_gap():
     [
         SERIES.index[:90].date,
         SERIES.index[:90].strftime("%Y-%m-%d"),
+        SERIES.index[:90].strftime("%m/%d/%Y"),
         pd.date_range("2000", periods=90, freq="MS").strftime("%Y-%m"),
         pd.date_range("2021-03-01", periods=90, tz="Europe/Oslo").astype(str),
     ],
 )
-def test_dates_and_iso_text_are_times_even_newest_first(labels):
+def test_dates_and_text_are_times_even_newest_first(labels):
     table = pd.DataFrame({"x": np.arange(90.0)}, labels)[::-1]
     tree = Analogs(table, weighting="none").paths(table, 2)
     assert tree.values[0].item() == 89

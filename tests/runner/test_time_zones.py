@@ -5,10 +5,12 @@ from io import StringIO
 
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from evaluation import StageModel, State, load_problem
 from methods import Analogs, InputError, Lattice, PeriodSelection, Tree, select_periods
 from tests.runner.commands import call
 
@@ -191,6 +193,20 @@ def test_the_files_of_trees_and_lattices_have_the_true_steps(tmp_path, kind, fla
         list(own["a"])
     )
     assert len(nodes["3"]["state"]) == 2 * 24
+
+
+def test_a_stage_model_is_built_on_the_true_hours_of_each_day():
+    def build(day):
+        m = pyo.ConcreteModel()
+        m.before, m.after = pyo.Var(), pyo.Var()
+        m.count = pyo.Constraint(expr=m.after == m.before + len(day))
+        m.cost = pyo.Objective(expr=m.after - m.before)
+        return m
+
+    table = before("2021-03-28")
+    tree = Analogs(table, "day", weighting="none").tree(table, [2, 2])
+    (problem,) = load_problem(StageModel(build, states={"n": State("before", "after", initial=0)}))
+    assert problem.move(tree, {"n": 0}).expected == pytest.approx(24 + 23 + 24)
 
 
 def test_the_command_draws_and_writes_a_short_day(tmp_path):
