@@ -109,9 +109,13 @@ class Scaling:
         """Bring the entries near 1, and so too a `quantile` of the limits. Integers keep theirs."""
         integer, sizes = program.integer, program.sizes
         rows, units = (np.exp2(each.round()) for each in _balance(program))
-        unit = _power_of_two(cls(rows, units).apply(program).typical_limit(quantile))
-        rows, units = rows / unit, np.where(integer, 1, units * unit)
         whole = program.largest_by_row(sizes * ~integer[program.matrix.indices]) == 0
+        even = cls(rows, units).apply(program)
+        limit = even.typical_limit(quantile)
+        # An integer's step must stay above the tolerances, since many steps can add up to much.
+        steps = _sizes(even.sizes[integer[program.matrix.indices] & ~whole[program.entry_rows]])
+        unit = _power_of_two(np.clip(1e4 * steps.min(initial=np.inf), 1e-6 * limit, limit))
+        rows, units = rows / unit, np.where(integer, 1, units * unit)
         smallest = program.largest_by_row(1 / np.where(sizes > 0, sizes, np.inf))
         with np.errstate(divide="ignore"):
             factors = np.minimum(smallest, 1e6 / program.largest_by_row(sizes))

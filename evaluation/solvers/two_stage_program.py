@@ -145,16 +145,18 @@ class Program:
         count, sign = len(probabilities), self.sign
         gains, offsets = sign * self.outcomes, sign * self.constants
         rewards = (1 - risk_weight) * (probabilities @ gains)
+        # A large constant in every outcome would set the scale of CVaR's rows, and hide the rest.
+        common = float(offsets.min())
         matrix, rows, columns, integer = self.matrix, self.rows, self.columns, self.integer
         if risk_weight:  # more columns: the value at risk, and each scenario's shortfall below it
             tail = sparse.hstack([-np.ones((count, 1)), sparse.eye_array(count)])
             matrix = sparse.block_array([[matrix, None], [gains, tail]], format="csr")
-            rows = np.append(rows[0], -offsets), np.append(rows[1], np.full(count, np.inf))
+            rows = np.append(rows[0], common - offsets), np.append(rows[1], [np.inf] * count)
             lower = np.concatenate([columns[0], [-np.inf], np.zeros(count)])
             columns = lower, np.append(columns[1], np.full(count + 1, np.inf))
             integer = np.append(integer, np.zeros(count + 1, dtype=bool))
             rewards = np.concatenate([rewards, [risk_weight], -risk_weight * probabilities / alpha])
-        constant = (1 - risk_weight) * float((probabilities * offsets).sum())
+        constant = (1 - risk_weight) * float((probabilities * offsets).sum()) + risk_weight * common
         hessian = (
             self.squares.hessian(-sign * probabilities, len(integer)) if self.squares else None
         )

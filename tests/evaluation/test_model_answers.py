@@ -179,6 +179,22 @@ def test_a_cvar_of_exactly_zero_is_found(alpha):
     assert problem.evaluate({"x": 11.5}, rows).infeasible.all()
 
 
+@pytest.mark.parametrize("spread", [0, 1e8])
+def test_small_steps_of_an_integer_count_beside_a_large_constant(spread):
+    def build(row):
+        m = pyo.ConcreteModel()
+        m.x = pyo.Var(domain=pyo.Integers, bounds=(0, 2e7))
+        m.y = pyo.Var(domain=pyo.NonNegativeIntegers)
+        m.met = pyo.Constraint(expr=m.x + 4e6 * m.y >= row.iloc[0])
+        profit = 1e9 + spread * row.name - 0.1 * m.x - 1.5e6 * m.y
+        m.profit = pyo.Objective(expr=profit, sense=pyo.maximize)
+        return m
+
+    (problem,) = load_problem(ScenarioModel(build, "x"), risk_weight=1)
+    best = problem.optimum(Rows.of([[11.5e6], [6.2e6], [3.6e6], [5.6e6], [4.6e6]]))
+    assert best.value == pytest.approx(1e9 - 1.15e6, rel=1e-6)
+
+
 def test_progress_shows_only_values_that_sets_have_on_all_rows():
     needs, decisions, rounds = np.random.default_rng(0).lognormal(0, 2, 400), [], []
     (problem,) = load_problem(ScenarioModel(lambda row: hiring(row.iloc[0], 30), "own"))
