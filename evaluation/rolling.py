@@ -31,7 +31,7 @@ from methods import (
 from methods.arrays import Matrix, Vector
 from methods.conditional.options import AnalogOptions
 from methods.conditional.past import Past
-from methods.data.history import with_columns as with_columns
+from methods.data.history import with_columns
 from methods.pipeline import Selector
 from methods.problem import Decision, RiskLevel, is_separable, is_staged
 
@@ -220,15 +220,6 @@ class BacktestFold:
             Score({}, value, value, 0.0, {}, move.gap), [], time.perf_counter() - began
         )
 
-    def grow(self, *arguments: Any) -> tuple[TreeShapes, dict[str, Any]]:
-        return self.build_trees(*arguments)
-
-    run, foresee = backtest, perfect_foresight
-
-    @property
-    def foreseen(self) -> list[int]:
-        return self.forecastable
-
     def _run_staged(self, problem: Any, tree_at: Any) -> BacktestResult:
         state, steps, gap, seconds = problem.initial_state(self._history), [], 0.0, 0.0
         expected = []
@@ -307,12 +298,6 @@ class BacktestFold:
             yield
         except (InputError, NoSelectionError) as error:
             raise type(error)(f"at {self.rows.labels[row]}: {error}") from error.__cause__
-
-
-Walk = BacktestFold
-Outlook = Lookahead
-Grown = TreeShapes
-Run = BacktestResult
 
 
 @lru_cache(maxsize=16)

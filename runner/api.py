@@ -15,9 +15,8 @@ from methods.errors import warn
 from methods.method import option_help
 from methods.users.inputs import expand_home
 from runner.files.reading.options import ReadOptions
-from runner.plan.experiment import SOLVER_SETTINGS, DataSource, Settings
+from runner.plan.experiment import SOLVER_SETTINGS, DataSource, Rolling, Settings
 from runner.plan.plan import make_plan
-from runner.plan.rolling import Rolling
 from runner.report.comparisons import comparisons, energy_comparisons
 from runner.report.ranking import findings_of, ranking_table
 from runner.report.tables import read_steps, read_tables, variant_columns
@@ -68,7 +67,7 @@ class SweepResults:
     verdict: str = field(default="", repr=False)
 
     def _repr_html_(self) -> str:
-        """Give what a notebook shows: the verdict, the ranking's main columns, and the report."""
+        """What a notebook shows: the verdict, the ranking's main columns, and the report."""
         main = self.ranking.iloc[:, :_SHOWN_COLUMNS]
         table = main.to_html(index=False, float_format="{:,.4g}".format)
         lines = *self.verdict.splitlines(), f"The report is {self.folder / 'report.html'}."
@@ -169,8 +168,7 @@ def run_sweep(
     destination = Destination.of(tracking_uri, folder, plan.experiment.logged_as)
     options = RunOptions(folder, destination, address, cpus, in_process, fail_fast)
     if failures := run_plan(plan, options, Progress(progress or (lambda line: None))).failures:
-        message = f"{len(failures):,} jobs failed. The first was {failures[0]}"
-        warn(message)
+        warn(f"{len(failures):,} jobs failed. The first was {failures[0]}")
     return load_results(folder)
 
 
@@ -182,7 +180,7 @@ run_sweep.__doc__ = (
 
 
 def load_results(out: str | PathLike[str]) -> SweepResults:
-    """Give the tables of the latest sweep that ended in a result folder.
+    """The tables of the latest sweep that ended in a result folder.
 
     Args:
         out: The folder, as a command or `run_sweep` wrote it.

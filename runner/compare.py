@@ -1,15 +1,13 @@
 """`python -m runner.compare`: say what differs between two result folders."""
 
+from collections import Counter
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from runner.cli import flags
 from runner.cli.terminal import note, run_command, say, say_table
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 EXAMPLES = """
   python -m runner.compare results/before results/after
@@ -51,12 +49,12 @@ def main(
         say_table(list(table.columns), table.itertuples(index=False, name=None))
 
 
-def _say_changes(title: str, table: "pd.DataFrame", show: int) -> None:
-    counts = {k: (table["change"] == k).sum() for k in ("same", "only in A", "only in B")}
-    changed = table[~table["change"].isin(list(counts))]
-    counts = {"same": counts["same"], "changed": len(changed)} | counts
-    say(f"\n{title}: {', '.join(f'{count:,} {name}' for name, count in counts.items())}.")
-    for place, change in changed[["place", "change"]].to_numpy()[:show]:
+def _say_changes(title: str, changes: list[tuple[str, str]], show: int) -> None:
+    kinds = "same", "changed", "only in A", "only in B"
+    counts = Counter(change if change in kinds else "changed" for _, change in changes)
+    say(f"\n{title}: {', '.join(f'{counts[kind]:,} {kind}' for kind in kinds)}.")
+    changed = [(place, change) for place, change in changes if change not in kinds]
+    for place, change in changed[:show]:
         say(f"  {place}: {change}")
     if len(changed) > show > 0:
         say(f"  and {len(changed) - show:,} more")

@@ -12,15 +12,23 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from itertools import product
 from pathlib import Path
-from typing import Annotated
 
-from pydantic import BaseModel, BeforeValidator, Field, ValidationError
+from pydantic import BaseModel, Field, ValidationError
 
 from evaluation.grid import describe
 from evaluation.scoring import minimised_distance
 from methods import InputError
 from methods.errors import warn
 from methods.problem import shortfall
+from runner.differences import (
+    ROUNDING,
+    VALUES,
+    SetFacts,
+    noise_in,
+    selection_change,
+    set_change,
+    value_changes,
+)
 from runner.files.atomic import protect, write_file
 from runner.plan.grid import PlannedVariant
 from runner.plan.identity import identify
@@ -35,25 +43,7 @@ from runner.track.tracker import Tracker
 
 FORMAT = 1
 
-_ROUNDING, _NOISE = 1e-6, 1e-12
 _OUTPUTS = *TABLES, REPORT
-_VALUES = "in_sample", "out_of_sample", "optimum", "infeasible_share"
-
-# JSON has no infinity, and baselines hold it as "Infinity" or as null.
-_Figure = Annotated[float, BeforeValidator(lambda value: math.inf if value is None else value)]
-
-
-class SetFacts(BaseModel, frozen=True, ser_json_inf_nan="strings"):
-    """What a baseline keeps of one set."""
-
-    status: str
-    rows: str | None = None
-    """A hash of the chosen rows' positions."""
-    figures: dict[str, _Figure] = {}
-    """Both distances or the energy score, and each variant's error. Less is better."""
-    probabilities: list[float] | None = None
-    values: dict[str, _Figure] | None = None
-    """Each variant's `_VALUES`, where it has them. None in a baseline that keeps only errors."""
 
 
 class Baseline(BaseModel, frozen=True):
@@ -101,7 +91,7 @@ def run_afresh(
 
 
 def baseline_of(results: Results) -> Baseline:
-    """Give the facts of a plan that has been run."""
+    """The facts of a plan that has been run."""
     plan, failed = results.plan, {}
     for case, variant in product(plan.cases, plan.variants if plan.experiment.optimum else []):
         record = results.store["optima"].get(results.optimum_id(case, variant))
@@ -119,7 +109,7 @@ def _facts(result: SetResult) -> SetFacts:
     values: dict[str, float] = {}
     for variant, score in result.scores:
         figures[_named("error", variant)] = score["discretization_error"]
-        values |= {_named(name, variant): score[name] for name in _VALUES}
+        values |= {_named(name, variant): score[name] for name in VALUES}
     return SetFacts(
         status=result.status,
         rows=identify(record["indices"]) if result.selected else None,
@@ -181,7 +171,7 @@ def compare(plan: Plan, before: Baseline, now: Baseline, tolerance: float) -> It
     pairs = [(before.sets[name], new) for name, new in now.sets.items() if name in before.sets]
     # An optimum, or a decision on an unchanged set, shows whether the problem has changed.
     problem_is_checked = any(_same_set(old, new) or _errors(old) for old, new in pairs)
-    slack = _slack(before)
+    noise = noise_in(facts.values or {} for facts in before.sets.values())
     for name in before.sets | now.sets:
         old, new = before.sets.get(name), now.sets.get(name)
         if old is None or new is None:
@@ -191,12 +181,13 @@ def compare(plan: Plan, before: Baseline, now: Baseline, tolerance: float) -> It
         elif old.rows and new.rows and "time_limit" in (old.status, new.status):
             objective = minimised_distance(options[name])
             yield from _within_tolerance(name, old, new, objective, tolerance)
-            yield from _values(name, old, new, slack, "" if _same_set(old, new) else "optimum")
+            yield from _values(name, old, new, noise, "" if _same_set(old, new) else "optimum")
             if not _errors(old) and not (objective and problem_is_checked):
                 yield from _out_of_sample(name, old, new, plan.variants, tolerance)
-        else:
-            yield from _exactly(name, old, new)
-            yield from _values(name, old, new, slack)
+        else:  # even a change for the better counts: stored sets must be what the method gives
+            moved = set_change(old, new), *value_changes(old.figures, new.figures, {})
+            yield from (Change(name, what) for what in moved if what)
+            yield from _values(name, old, new, noise)
     if unjudged := sum(
         bool(old.rows) and old.values is None and not _errors(old) for old, _ in pairs
     ):
@@ -207,40 +198,15 @@ def compare(plan: Plan, before: Baseline, now: Baseline, tolerance: float) -> It
 
 
 def _same_set(old: SetFacts, new: SetFacts) -> bool:
-    return bool(old.rows) and old.rows == new.rows and _same_probabilities(old, new)
-
-
-def _same_probabilities(old: SetFacts, new: SetFacts) -> bool:
-    pairs = zip(old.probabilities or (), new.probabilities or (), strict=False)
-    return all(abs(was - now) <= _ROUNDING for was, now in pairs)
+    return bool(old.rows) and not selection_change(old, new)
 
 
 def _errors(facts: SetFacts) -> list[float]:
     return [value for name, value in facts.figures.items() if name.startswith("error")]
 
 
-def _slack(baseline: Baseline) -> dict[str, float]:
-    """Give by name the difference that is only rounding. It shrinks for values in small units."""
-    largest: dict[str, float] = {}
-    for facts in baseline.sets.values():
-        for name, value in (facts.values or {}).items():
-            largest[name] = max(largest.get(name, 0), abs(value))
-    return {name: max(_ROUNDING * min(value, 1), _NOISE) for name, value in largest.items()}
-
-
-def _exactly(name: str, old: SetFacts, new: SetFacts) -> Iterator[Change]:
-    """Yield every difference, even for the better: stored sets must be what the method gives."""
-    if old.status != new.status:
-        yield Change(name, f"status {old.status} → {new.status}")
-    elif old.rows != new.rows:
-        yield Change(name, "chose other rows")
-    elif not _same_probabilities(old, new):
-        yield Change(name, "gave its rows other probabilities")
-    yield from _differences(name, old.figures, new.figures, {})
-
-
 def _values(
-    name: str, old: SetFacts, new: SetFacts, slack: Mapping[str, float], only: str = ""
+    name: str, old: SetFacts, new: SetFacts, noise: Mapping[str, float], only: str = ""
 ) -> Iterator[Change]:
     """Yield the differences in the values whose names start with `only`, if both have values."""
     if old.values is not None and new.values is not None:
@@ -248,16 +214,7 @@ def _values(
             {k: v for k, v in values.items() if k.startswith(only)}
             for values in (old.values, new.values)
         )
-        yield from _differences(name, was, now, slack)
-
-
-def _differences(
-    name: str, old: Mapping[str, float], new: Mapping[str, float], slack: Mapping[str, float]
-) -> Iterator[Change]:
-    for figure in {**old, **new}:
-        was, now = old.get(figure, math.nan), new.get(figure, math.nan)
-        if not math.isclose(was, now, rel_tol=_ROUNDING, abs_tol=slack.get(figure, _ROUNDING)):
-            yield Change(name, f"{figure} {was:.7g} → {now:.7g}".replace(" nan", " none"))
+        yield from (Change(name, what) for what in value_changes(was, now, noise))
 
 
 def _within_tolerance(
@@ -272,7 +229,7 @@ def _within_tolerance(
         facts.figures.get(objective, math.nan) if objective else sum(_errors(facts) or [math.nan])
         for facts in (old, new)
     )
-    if not math.isclose(was, now, rel_tol=_ROUNDING, abs_tol=_ROUNDING):
+    if not math.isclose(was, now, rel_tol=ROUNDING, abs_tol=ROUNDING):
         what = f"{objective or 'total error'} {was:.4g} → {now:.4g} (time-limited)"
         yield Change(name, what, regression=not now <= was * (1 + tolerance))
 
@@ -284,7 +241,7 @@ def _out_of_sample(
     for variant in () if _same_set(old, new) else variants:
         figure = _named("out_of_sample", variant)
         was, now = ((facts.values or {}).get(figure, math.nan) for facts in (old, new))
-        if was == was and not math.isclose(was, now, rel_tol=_ROUNDING):
+        if was == was and not math.isclose(was, now, rel_tol=ROUNDING):
             worse = not shortfall(variant.sense, now, was) <= tolerance * abs(was)
             what = f"{figure} {was:.4g} → {now:.4g} (time-limited)".replace(" nan", " infeasible")
             yield Change(name, what, regression=worse)
@@ -315,18 +272,16 @@ def log_verdict(
     with closing(Tracker(destination)) as tracker:
         tracker.log(lambda: run)
         if not tracker.drain():
-            message = (
+            warn(
                 f"the verdict is not in MLflow ({tracker.error}). "
                 f"{tracker.remedy}, so that the next one is."
             )
-            warn(message)
         for error in tracker.left_out:
-            message = f"the verdict is not in MLflow, since it could not be put together ({error})."
-            warn(message)
+            warn(f"the verdict is not in MLflow, since it could not be put together ({error}).")
 
 
 def _commit(folder: Path) -> str:
-    """Give the commit of the repository that holds the experiment."""
+    """The commit of the repository that holds the experiment."""
     command = ["git", "describe", "--always", "--dirty", "--abbrev=40", "--exclude=*"]
     try:
         return subprocess.run(

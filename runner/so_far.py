@@ -30,16 +30,16 @@ class Status:
     counts: str
     failed: int
     failures: list[str]
-    """The first few."""
+    """The first few failures."""
     left: float | str | None = None
     """For a running sweep, the seconds or the reason why they are not known."""
     report: Path | None = None
     no_report: str = ""
-    """Why there is none, if one was asked for."""
+    """Why there is no report, if one was asked for."""
 
 
 def status_of(out: Path, *, report: bool = True) -> Status:
-    """Give a folder's status. With `report`, write that of an unfinished sweep into so-far/."""
+    """A folder's status. With `report`, write that of an unfinished sweep into so-far/."""
     if not (out / "store").is_dir():
         raise InputError(f"{out} is no result folder: it has no store. Give the `out` of a sweep.")
     running, noted = has_writer(out), read_progress(out)
@@ -84,7 +84,7 @@ def _left(noted: Noted) -> float | str:
 
 
 def _unnoted(out: Path, running: bool) -> Status:
-    """Give the status of a sweep that has noted nothing: it is starting, or is of ce72bc1."""
+    """The status of a sweep that has noted nothing: it is starting, or its notes are gone."""
     name = out.resolve().name
     if running or not (out / "sets.csv").is_file():
         unknown = Status("stopped", name, "", 0, [], no_report="the sweep has noted no plan")

@@ -11,7 +11,7 @@ import pandas as pd
 
 from methods import InputError
 from methods.errors import warn
-from runner.execute.executors import Executor, InProcess, OnRay, cluster_address
+from runner.execute.executors import Executor, InProcess, OnRay, check_lasting, cluster_address
 from runner.execute.forecast import Forecast
 from runner.execute.jobs import Workload
 from runner.execute.needs import special_needs
@@ -65,7 +65,7 @@ class SweepSummary:
 
 
 class Progress:
-    """Tells how a sweep goes: in occasional lines, which come ever more seldom."""
+    """A sweep's progress, as lines that come at growing intervals."""
 
     def __init__(self, tell: Callable[[str], object]) -> None:
         self.tell = tell
@@ -81,7 +81,7 @@ class Progress:
             self._due = time.monotonic() + self._show(text, elapsed, seconds)
 
     def _show(self, text: str, elapsed: float, left: float) -> float:
-        """Show the text, and give the seconds until the next."""
+        """Show the text, and return the seconds until the next."""
         self.tell(text)
         return min(max(elapsed / 10, 10), 300)
 
@@ -89,6 +89,7 @@ class Progress:
 def run_plan(plan: Plan, options: RunOptions, progress: Progress) -> SweepSummary:
     """Compute what the store lacks, and bring the tables, the report and MLflow up to date."""
     out = options.out
+    check_lasting(out)
     names = output_names(rolling=bool(plan.experiment.rolling))
     protect(plan.inputs, [out / "mlflow.db", out / OWNER_FILE])
     # PyPSA would read some of the tables as parts of a network in that folder.
@@ -97,8 +98,7 @@ def run_plan(plan: Plan, options: RunOptions, progress: Progress) -> SweepSummar
     with ExitStack() as stack:
         store = stack.enter_context(open_store(out, plan, writable=True))
         if damaged := sum(journal.damaged_lines for journal in store.values()):
-            message = f"{damaged} damaged lines in the store; their jobs will run again."
-            warn(message)
+            warn(f"{damaged} damaged lines in the store; their jobs will run again.")
         results = Results(plan, store)
         log = stack.enter_context(closing(SweepLog(results, options.destination)))
         stages = Stages(results, log.add_set)
@@ -128,8 +128,7 @@ def run_plan(plan: Plan, options: RunOptions, progress: Progress) -> SweepSummar
         log.wait(tick)
         notes.write("the report is being written")
         for message in stages.undrawn[:1]:
-            message = f"{len(stages.undrawn):,} plots are left out. The first was {message}"
-            warn(message)
+            warn(f"{len(stages.undrawn):,} plots are left out. The first was {message}")
         found = publish(Outputs(out), results, log.run_ids, in_process=options.in_process)
         notes.keep_settings(found.versions)
         page = log.add_summary(found.ranking, out, found.files)
@@ -138,7 +137,7 @@ def run_plan(plan: Plan, options: RunOptions, progress: Progress) -> SweepSummar
 
 
 class _Watch:
-    """Says what has been done, and estimates the seconds left if that can be known."""
+    """The counts of what is done, and an estimate of the seconds left if there can be one."""
 
     def __init__(self, stages: Stages, log: SweepLog) -> None:
         self.executor: Executor | None = None

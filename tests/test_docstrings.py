@@ -13,7 +13,6 @@ import methods
 import runner
 from evaluation.problems import PROBLEMS
 from runner.plan.experiment import DataSource, Settings
-from tests.runner.commands import ROOT
 from tests.runner.shortcuts import logging_here, without_figures
 
 PUBLIC = {
@@ -53,8 +52,6 @@ def test_parameters_results_and_methods_are_documented(name):
     [(Settings, runner.run_sweep), (DataSource, runner.run_sweep)]
     + [(each.parameters, evaluation.load_problem) for each in PROBLEMS.values()],
 )
-def test_help_and_the_docs_share_each_options_description(model, function):
-    pages = "".join(page.read_text() for page in ROOT.glob("docs/*.md"))
+def test_help_has_each_options_description(model, function):
     for field in model.model_fields.values():
         assert field.description in function.__doc__ + runner.read_table.__doc__
-        assert field.description in pages

@@ -63,14 +63,14 @@ def plot_capacities(results: pd.DataFrame, optima: pd.DataFrame, title: str) -> 
 
 
 def colour_sizes(results: pd.DataFrame) -> tuple[Vector, Indices, Matrix]:
-    """Give the distinct sizes, each decision's position among them, and their colours."""
+    """The distinct sizes, each decision's position among them, and their colours."""
     sizes, size_of = np.unique(columns_of(results, "size")[0], return_inverse=True)
     colours = colormaps["viridis"](np.linspace(0.8, 0.1, len(sizes)) if len(sizes) > 1 else [0.3])
     return sizes, size_of, colours
 
 
 def largest_medians(values: Matrix, size_of: Indices) -> "pd.Series[float]":
-    """Give each row's median over the decisions of the largest size."""
+    """Each row's median over the decisions of the largest size."""
     return pd.DataFrame(values[:, size_of == size_of.max(initial=0)]).median(axis=1).round(8)
 
 
@@ -93,12 +93,12 @@ def draw_panel(
 
 
 def columns_of(table: pd.DataFrame, *names: str) -> Matrix:
-    """Give the named columns as (columns, rows), with NaN for those that are absent."""
+    """The named columns as (columns, rows), with NaN for those that are absent."""
     return table.reindex(columns=list(names)).to_numpy(float).T
 
 
 def cost_panel(results: pd.DataFrame, optima: pd.DataFrame, unit: str) -> tuple[str, Vector, str]:
-    """Give the name, values and unit of the first panel.
+    """The name, values and unit of the first panel.
 
     The values are gaps to the optimum, or else to the cheapest of the decisions. A single decision
     with no optimum has nothing to be compared with, so it shows its cost.
@@ -116,7 +116,7 @@ def cost_panel(results: pd.DataFrame, optima: pd.DataFrame, unit: str) -> tuple[
 
 
 def _optimum_of_each(results: pd.DataFrame, optima: pd.DataFrame) -> Vector:
-    """Give the optimum of each decision's own variant, or NaN where it is not known."""
+    """The optimum of each decision's own variant, or NaN where it is not known."""
     outcomes = {"optimum", *_METRICS}
     keys = [name for name in optima.columns if name in results and name not in outcomes]
     if not keys:

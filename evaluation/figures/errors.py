@@ -1,4 +1,4 @@
-"""How the errors of each series are distributed, and how they change with size and fold.
+"""The figures that compare series: by size, fold and time, in pairs, and by their distributions.
 
 An infeasible decision has an infinite error. Quartiles count it as the worst: a bar that ends among
 such decisions runs off the axis, and a median among them is a cross at its end.
@@ -7,11 +7,11 @@ such decisions runs off the axis, and a median among them is a cross at its end.
 import math
 from collections.abc import Callable, Mapping, Sequence
 from itertools import cycle
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator, NullLocator
 from numpy.typing import NDArray
@@ -19,7 +19,6 @@ from numpy.typing import NDArray
 from evaluation.figures.layout import (
     POINTS,
     ROW_HEIGHT,
-    WIDTH,
     SeriesStyle,
     error_limits,
     label_width,
@@ -29,7 +28,7 @@ from evaluation.figures.layout import (
     panels,
     row_panels,
 )
-from evaluation.figures.text import literal, number, score, thin_out
+from evaluation.figures.text import duration, literal, number, percent, score, thin_out
 
 Array = NDArray[np.float64]
 
@@ -40,24 +39,18 @@ _FEWEST_FOR_A_SHAPE = 12
 
 
 def plot_violins(
-    errors: "pd.Series[float]",
-    styles: Sequence[SeriesStyle],
-    quantity: str,
-    *,
-    zoom: bool = False,
+    errors: "pd.Series[float]", styles: Sequence[SeriesStyle], quantity: str
 ) -> Figure:
-    """Draw a violin per series, with its quartile box and median: figures 2 and 3 of Kaut (2021).
+    """Draw a violin per series, with its quartile box and median, as in Kaut (2021).
 
-    `errors` is indexed by the series' names. `zoom` ends the axis just past the boxes of the
-    better half of the series. Errors too few to have a shape are a stroke each.
+    `errors` is indexed by the series' names. The axis is logarithmic where long tails would squeeze
+    the boxes. Errors too few to have a shape are a stroke each.
     """
     samples = _errors_by_row(errors, styles)
-    limit = _largest_finite(list(samples.values()))
-    if zoom:
-        better = list(samples.values())[: (len(samples) + 1) // 2]
-        limit = min(1.15 * max(_quartiles(sample)[2] for sample in better), limit) or limit
-    figure, (axes,) = row_panels(styles, [""], quantity.capitalize(), right=0.85)
-    axes.set_xlim(error_limits(limit))
+    largest = _largest_finite(list(samples.values()))
+    threshold = _log_threshold(np.array([largest, *map(np.median, samples.values())]))
+    figure, (axes,) = row_panels(styles, [""], "", right=0.85)
+    name_bottom(figure, f"{quantity.capitalize()} {_scale(axes, threshold, largest, 'x')}")
     margin = axes.get_yaxis_transform()
     axes.text(1.02, 1.02, "median", transform=axes.transAxes, size=POINTS, color="0.35")
     for row, sample in samples.items():
@@ -93,7 +86,7 @@ def _errors_by_row(errors: "pd.Series[float]", styles: Sequence[SeriesStyle]) ->
 
 
 def _quartiles(errors: Array) -> Array:
-    """Give the three quartiles. Plain `np.quantile` would turn an infinite error into NaN."""
+    """The three quartiles. Plain `np.quantile` would turn an infinite error into NaN."""
     shares = [0.25, 0.5, 0.75]
     quartiles = np.quantile(np.minimum(errors, _largest_finite([errors])), shares)
     return np.where(np.isinf(np.quantile(errors, shares, method="higher")), np.inf, quartiles)
@@ -108,16 +101,17 @@ def _draw_violin(axes: Axes, row: int, errors: Array, colour: str) -> None:
     if len(np.unique(errors)) < _FEWEST_FOR_A_SHAPE:
         axes.scatter(errors, np.full(len(errors), row), 130, colour, marker="|", linewidths=1.6)
         return
-    low, high = errors.min(), min(errors.max(), axes.get_xlim()[1])
-    if not high > low:
-        return
+    scale = axes.xaxis.get_transform()  # the density is of what the axis shows
+    errors = scale.transform(errors)
+    low, high = errors.min(), errors.max()
     at = np.linspace(low, high, 200)
     # Silverman's rule, on the quartiles where they differ: a long tail inflates the deviation.
     spread = np.ptp(np.quantile(errors, [0.25, 0.75])) / 1.34 or errors.std()
     bandwidth = max(0.9 * spread * len(errors) ** -0.2, (high - low) / len(at))
     density = np.exp(-0.5 * ((at[:, None] - errors) / bandwidth) ** 2).sum(axis=1)
     half = 0.44 * density / density.max()
-    axes.fill_between(at, row - half, row + half, color=colour, alpha=0.75, linewidth=0.7)
+    x = scale.inverted().transform(at)
+    axes.fill_between(x, row - half, row + half, color=colour, alpha=0.75, linewidth=0.7)
 
 
 def _draw_boxes(
@@ -144,7 +138,7 @@ def _draw_boxes(
     )
 
 
-def plot_overview(
+def plot_error_by_size(
     summary: pd.DataFrame,
     styles: Sequence[SeriesStyle],
     quantity: str,
@@ -161,8 +155,8 @@ def plot_overview(
     figure, (axes,) = panels(1, 1, height, left=0.9, right=right, headroom=0.1)
     summary = summary[summary["series"].isin([style.name for style in styles])]
     errors = np.append(summary["error"].to_numpy(float), list(references.values()))
-    scale = _scale(axes, _log_threshold(pd.Series(errors)), _largest_finite([errors]))
-    _mark_sizes(axes, np.unique(summary["size"]), closest=0.08)
+    scale = _scale(axes, _log_threshold(errors), _largest_finite([errors]))
+    _mark_sizes(axes, np.unique(summary["size"]))
     top, ends = axes.get_ylim()[1], []
     for place, (style, marker) in enumerate(zip(styles, cycle("osD^vP"))):
         curve = summary[summary["series"] == style.name].sort_values("size")
@@ -175,7 +169,7 @@ def plot_overview(
         ends.append((style, axes.get_xlim()[1], references[style.name]))
     name_points(axes, ends)
     name_bottom(figure, _SIZE)
-    axes.set_ylabel(literal(quantity, 36) + scale, size=9)
+    axes.set_ylabel(f"{literal(quantity, 36)}\n{scale}".strip(), size=9)
     return figure
 
 
@@ -195,46 +189,6 @@ def plot_differences(pairs: pd.DataFrame, styles: Sequence[SeriesStyle], quantit
     return figure
 
 
-def plot_error_by_size(
-    summary: pd.DataFrame,
-    styles: Sequence[SeriesStyle],
-    quantity: str,
-    reference: float = math.nan,
-) -> Figure:
-    """Draw a panel per series: its median error and spread over seeds, before the others in grey.
-
-    `summary` has a row per `series` and `size`, with `median_error`, `seed_low` and `seed_high`.
-    An infinite median is a cross at the top, and an infinite spread runs off the axis. A dashed
-    line marks the error `reference`.
-    """
-    summary = summary[summary["series"].isin([style.name for style in styles])]
-    curves = [summary[summary["series"] == style.name].sort_values("size") for style in styles]
-    backdrop = [np.column_stack([np.log(c["size"]), c["median_error"]]) for c in curves]
-    errors = summary[["median_error", "seed_high"]].to_numpy(float)
-    largest = _largest_finite([np.append(errors, reference)])
-    threshold = _log_threshold(summary["median_error"])
-    most_columns = min(int((WIDTH - 1) / (label_width(styles) + 0.15)), 4)
-    height = 2.2 if len(styles) <= 4 else 1.35 if len(styles) <= 12 else 1
-    figure, grid = panels(len(styles), most_columns, height, left=0.9)
-    for axes, style, curve in zip(grid, styles, curves, strict=True):
-        scale = _scale(axes, threshold, largest)
-        x, top = np.log(curve["size"].to_numpy(float)), axes.get_ylim()[1]
-        low, high = curve["seed_low"].clip(upper=top), curve["seed_high"].clip(upper=top)
-        axes.add_collection(LineCollection(backdrop, colors="0.82", linewidths=0.7, zorder=1))
-        axes.fill_between(x, low, high, color=style.colour, alpha=0.25, linewidth=0)
-        axes.vlines(x, low, high, color=style.colour, linewidth=0.8)
-        axes.plot(x, curve["median_error"], "o-", color=style.colour, markersize=4)
-        infeasible = x[np.isinf(curve["median_error"])]
-        axes.plot(infeasible, [top] * len(infeasible), "x", color="0.15", clip_on=False)
-        if math.isfinite(reference):
-            axes.axhline(reference, color="0.15", linestyle="--", linewidth=0.8)
-        _mark_sizes(axes, np.unique(summary["size"]), closest=0.24)
-        name_panel(axes, style.label)
-    name_bottom(figure, _SIZE)
-    figure.supylabel(f"Median {quantity}{scale}", size=9, x=0.005, multialignment="center")
-    return figure
-
-
 def plot_error_by_fold(
     summaries: Mapping[str, pd.DataFrame], styles: Sequence[SeriesStyle], quantity: str
 ) -> Figure:
@@ -248,8 +202,9 @@ def plot_error_by_fold(
     folds = np.arange(max(summary["fold"].max() for summary in summaries.values()) + 1)
     for axes, (title, summary) in zip(grid, summaries.items(), strict=True):
         drawn = summary.loc[summary["series"].isin([s.name for s in styles]), "median_error"]
-        scale = _scale(axes, _log_threshold(drawn), _largest_finite([drawn.to_numpy(float)]))
-        axes.set_ylabel(scale.strip(), size=POINTS, color="0.35")
+        errors = drawn.to_numpy(float)
+        scale = _scale(axes, _log_threshold(errors), _largest_finite([errors]))
+        axes.set_ylabel(scale, size=POINTS, color="0.35")
         axes.set_xlim(-0.5, folds[-1] + 0.5)
         axes.xaxis.set_major_locator(MaxNLocator(12, steps=[1, 2, 5, 10], integer=True))
         name_panel(axes, literal(title, 70, lines=1))
@@ -270,40 +225,92 @@ def plot_error_by_fold(
     return figure
 
 
-def _log_threshold(medians: "pd.Series[float]") -> float | None:
-    """Give the power of ten above which the axis is logarithmic, or None if linear will do."""
-    positive = medians[medians.between(0, math.inf, inclusive="neither")]
-    if not positive.max() > _WIDEST_LINEAR_RATIO * positive.min():
+def _log_threshold(errors: Array) -> float | None:
+    """The power of ten above which an axis is logarithmic, or None if a linear one will do."""
+    positive = errors[(errors > 0) & np.isfinite(errors)]
+    if not len(positive) or positive.max() <= _WIDEST_LINEAR_RATIO * positive.min():
         return None
     # A solver's rounding noise must not stretch the axis over a dozen empty decades.
     smallest = max(positive.min(), positive.max() / 10 ** (_MOST_DECADES - 1))
     return 10.0 ** math.floor(math.log10(smallest))
 
 
-def _mark_sizes(axes: Axes, sizes: Array, closest: float) -> None:
-    """Mark an axis of log(size), with ticks at least the share `closest` of it apart."""
-    ticks = thin_out(sizes, (sizes[-1] / sizes[0]) ** closest)
+def _mark_sizes(axes: Axes, sizes: Array) -> None:
+    """Mark an axis of log(size), with as many of the sizes as have room."""
+    ticks = thin_out(sizes, (sizes[-1] / sizes[0]) ** 0.08)
     axes.set_xlim(np.log(sizes[0]) - 0.2, np.log(sizes[-1]) + 0.2)
     axes.set_xticks(np.log(ticks), [f"{size:,}" for size in ticks])
 
 
-def _scale(axes: Axes, threshold: float | None, largest: float) -> str:
-    """Set the vertical axis of errors, and give the line that its name needs, if any.
+def _scale(
+    axes: Axes, threshold: float | None, largest: float, along: Literal["x", "y"] = "y"
+) -> str:
+    """Set an axis of errors, and return what its name must add, if anything.
 
-    It is linear below `threshold`, since an error may be exactly zero.
+    The axis is linear below `threshold`, since an error may be exactly zero.
     """
-    axes.grid(axis="y", linewidth=0.5)
+    axis, set_scale = (
+        (axes.xaxis, axes.set_xscale) if along == "x" else (axes.yaxis, axes.set_yscale)
+    )
+    axis.grid(visible=True, linewidth=0.5)
     write: Callable[[float], str] = number
     if largest >= 1e5:  # as "100 M", or the ticks would run into the axis's name
         write = EngFormatter()
-        axes.yaxis.set_major_formatter(write)
+        axis.set_major_formatter(write)
     if not threshold:
-        axes.set_ylim(error_limits(largest))
+        axes.set(**{f"{along}lim": error_limits(largest)})
         return ""
-    axes.set_yscale("symlog", linthresh=threshold, linscale=0.7)
+    set_scale("symlog", linthresh=threshold, linscale=0.7)
     decades = math.floor(math.log10(1.5 * largest / threshold))
     ticks = [0, *(threshold * 10**power for power in range(decades + 1))]
-    axes.set_yticks(ticks, [write(tick) for tick in ticks])
-    axes.yaxis.set_minor_locator(NullLocator())
-    axes.set_ylim(-0.2 * threshold, 1.5 * largest)
-    return f"\n(log scale above {write(threshold)})"
+    axis.set_ticks(ticks, [write(tick) for tick in ticks])
+    axis.set_minor_locator(NullLocator())
+    axes.set(**{f"{along}lim": (-0.2 * threshold, 1.5 * largest)})
+    return f"(log scale above {write(threshold)})"
+
+
+def plot_error_against_time(
+    ranking: pd.DataFrame, styles: Sequence[SeriesStyle], quantity: str
+) -> Figure:
+    """Draw each `series` at its `mean_seconds` and `median_error`, which must be finite."""
+    by_name = {style.name: style for style in styles}
+    height = max(ROW_HEIGHT * len(ranking), 3)
+    figure, (axes,) = panels(1, 1, height, right=label_width(styles) + 0.6, headroom=0.2)
+    positions = ranking["mean_seconds"].clip(lower=1e-6).map(math.log10)
+    _mark_times(axes, positions)
+    axes.set_ylim(error_limits(ranking["median_error"].max()))
+    axes.grid(axis="x")
+    shown = [by_name[name] for name in ranking["series"]]
+    points = list(zip(shown, positions, ranking["median_error"], strict=True))
+    for style, x, error in points:
+        axes.plot(x, error, "o", color=style.colour, markersize=8, mec="white", zorder=3)
+    name_points(axes, points)
+    axes.set_ylabel(literal(f"Median {quantity}", 44), size=9)
+    name_bottom(figure, "Mean time to select a set (log scale)")
+    return figure
+
+
+def _mark_times(axes: Axes, positions: "pd.Series[float]") -> None:
+    """Mark as many powers of ten as fit on an axis of log10(seconds)."""
+    low, high = math.floor(positions.min()), math.ceil(positions.max())
+    inches = axes.bbox.width / axes.figure.dpi
+    powers = range(low, high + 1, math.ceil((high - low + 1) * 0.55 / inches))
+    axes.set_xticks(powers, [duration(10.0**power) for power in powers])
+    padding = 0.08 * max(high - low, 1)
+    axes.set_xlim(low - padding, high + padding)
+
+
+def plot_ranks(shares: pd.DataFrame, styles: Sequence[SeriesStyle]) -> Figure:
+    """Draw a histogram for each series. `shares` has a row for each, and a column for each bin."""
+    figure, grid = panels(len(styles), 4, 1.0)
+    bins = shares.shape[1]
+    for axes, style in zip(grid, styles, strict=True):
+        name_panel(axes, style.label)
+        middles = (np.arange(bins) + 0.5) / bins
+        axes.bar(middles, shares.loc[style.name], 0.9 / bins, color=style.colour)
+        axes.axhline(1 / bins, color="0.15", lw=0.8, ls="--")
+        axes.set(xlim=(0, 1), ylim=(0, 1.1 * shares.to_numpy().max()))
+        axes.set_xticks([0.1, 0.9], ["low", "high"])
+        axes.yaxis.set_major_formatter(lambda share, _: percent(share))
+    name_bottom(figure, "Rank of the real outcome among the scenarios")
+    return figure

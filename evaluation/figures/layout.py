@@ -23,7 +23,7 @@ POINTS = 8.5
 ROW_HEIGHT = 0.31
 MOST_SERIES = 16
 """The most series that a figure is given, so that a row of panels fits on a page."""
-_TALLEST = 10.5
+_TALLEST, _NARROWEST = 10.5, 1.5  # inches of a figure, and of a panel
 
 # Paul Tol's "muted" scheme, which is safe for colour-blind readers, and a dark grey.
 _COLOURS = (
@@ -96,9 +96,9 @@ def panels(
     return figure, figure.axes
 
 
-def room_for_panels(styles: Sequence[SeriesStyle], narrowest: float = 1.5) -> int:
-    """Give the number of panels with a row per series that fit on a printed page."""
-    columns = max(int((WIDTH - label_width(styles) - 0.55) / narrowest), 1)
+def room_for_panels(styles: Sequence[SeriesStyle]) -> int:
+    """The number of panels with a row per series that fit on a printed page."""
+    columns = max(int((WIDTH - label_width(styles) - 0.55) / _NARROWEST), 1)
     return columns * max(int(_TALLEST / (ROW_HEIGHT * max(len(styles), 4) + 0.75)), 1)
 
 
@@ -108,11 +108,10 @@ def row_panels(
     quantity: str,
     *,
     right: float = 0.3,
-    narrowest: float = 1.5,
 ) -> tuple[Figure, list[Axes]]:
     """Lay out a panel per title, with series i at height i and `quantity` along the bottom."""
     left = label_width(styles) + 0.25
-    most_columns = max(int((WIDTH - left - right) / narrowest), 1)
+    most_columns = max(int((WIDTH - left - right) / _NARROWEST), 1)
     height = ROW_HEIGHT * max(len(styles), 2)
     figure, grid = panels(len(titles), most_columns, height, left=left, right=right)
     for axes, title in zip(grid, titles, strict=True):

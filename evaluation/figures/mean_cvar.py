@@ -65,7 +65,7 @@ def plot_mean_cvar(results: pd.DataFrame, optima: pd.DataFrame, title: str) -> F
 
 
 def _columns(table: pd.DataFrame, *names: str) -> Array:
-    """Give the named columns of the complete rows, as (columns, rows)."""
+    """The named columns of the complete rows, as (columns, rows)."""
     if table.empty:
         return np.empty((len(names), 0))
     values = np.array([table[name].to_numpy(float) for name in names])

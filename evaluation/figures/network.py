@@ -80,7 +80,7 @@ def plot_network(results: pd.DataFrame, optima: pd.DataFrame, title: str) -> Fig
 
 
 def _capacities(table: pd.DataFrame, known: list[str]) -> tuple[list[str], Matrix]:
-    """Give the largest carriers' labels and (carriers, decisions), with the rest summed up."""
+    """The largest carriers' labels and (carriers, decisions), with the rest summed up."""
     found = {name: match for name in known if (match := _CAPACITY.fullmatch(name))}
     labels, rows = [], []
     for unit, most in _MOST_ROWS.items():

@@ -7,7 +7,7 @@ import warnings
 from abc import ABC, abstractmethod
 from base64 import b64encode
 from collections.abc import Callable, Hashable, Iterator
-from dataclasses import KW_ONLY, asdict, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from functools import cache, cached_property
 from importlib import import_module
 from pathlib import Path
@@ -18,8 +18,7 @@ import pandas as pd
 
 from evaluation import load_problem
 from evaluation.problems import DEFAULT_PROBLEM
-from evaluation.rolling import Grown, Outlook, Run
-from evaluation.scoring import distances, score
+from evaluation.scoring import distances
 from methods import (
     InputError,
     NoSelectionError,
@@ -27,7 +26,6 @@ from methods import (
     Problem,
     Rows,
     SelectionWarning,
-    Solution,
 )
 from methods.call_cache import CallCache, caching
 from methods.pipeline import Selector
@@ -36,16 +34,13 @@ from methods.users.bundle import DECLARE_IT, Bundle, Footprint
 from methods.users.code import UserCode
 from methods.users.folders import on_copy
 from runner.plan.cases import Case
-from runner.plan.grid import PROVEN_GAP
+from runner.plan.experiment import Resources
 from runner.plan.guard import killed_after
 from runner.plan.plan import Plan
-from runner.plan.resources import Resources
-from runner.plan.rolling_cases import RollingCase
 from runner.store.journal import Kind, Record
 from runner.store.results import Row, network_versions, versions
 
 _PREPARATION_LIMIT = 900
-_MOST_PARTS = 50_000  # of all the decisions of one walk, for them to be stored
 _workloads: dict[str, "Workload"] = {}
 
 
@@ -63,7 +58,6 @@ class Workload:
     files: Bundle
     """The driver's working folder, and for a cluster the files of the user's code."""
     remote: bool
-    outlooks: list[Outlook | None]
     cache: CallCache = field(default_factory=CallCache)
     """What the sweep's jobs have built in this process."""
 
@@ -76,10 +70,8 @@ class Workload:
         problems = [variant.problem for variant in plan.variants]
         ids = [each.code_id for each in plan.series], [each.id for each in plan.variants]
         senses = [variant.sense for variant in plan.variants]
-        files, outlooks = Bundle.of(*used), [series.outlook for series in plan.series]
-        return cls(
-            plan.cases, selectors, problems, plan.codes, *ids, senses, files, remote, outlooks
-        )
+        files = Bundle.of(*used)
+        return cls(plan.cases, selectors, problems, plan.codes, *ids, senses, files, remote)
 
     @cached_property
     def has_networks(self) -> bool:
@@ -166,38 +158,15 @@ class Generate(Job):
         return [workload.method_ids[self.selector], *variants]
 
     def run(self, workload: Workload) -> Record:
-        selector, rows = workload.selectors[self.selector], workload.cases[self.case].train
+        selector, case = workload.selectors[self.selector], workload.cases[self.case]
         with warnings.catch_warnings(action="ignore", category=SelectionWarning):
             problems = [workload.problem(each, self.case) for each in self.variants]
-            for problem in problems if rows.source else ():
-                problem.check(rows)  # builds the model where the user's code in it is watched
-            began = time.perf_counter()
+            for problem in problems if case.train.source else ():
+                problem.check(case.train)  # builds the model where the user's code in it is watched
             try:
-                if outlook := workload.outlooks[self.selector]:
-                    return self._grown(workload, outlook, problems)
-                chosen, scenarios = selector.run(rows, self.size, self.seed, problems)
+                return case.select(selector, self.size, self.seed, problems)
             except NotApplicableError as error:
                 return {"status": "skipped", "message": str(error)}
-            seconds = time.perf_counter() - began
-        return {
-            "status": chosen.status,
-            **({"message": "approximate: chosen among a sample"} if chosen.approximate else {}),
-            "seconds": seconds,
-            **distances(scenarios),
-            "bound": chosen.bound,
-            PROVEN_GAP: chosen.gap,
-            "effective_size": chosen.effective_size,
-            "indices": chosen.indices.tolist(),
-            "probabilities": chosen.probabilities.tolist(),
-        } | ({} if scenarios.assigned is None else {"assignment": scenarios.assigned.tolist()})
-
-    def _grown(self, workload: Workload, outlook: Outlook, problems: list[Problem]) -> Record:
-        """Give the record of a rolling backtest's set, which is a tree for each step."""
-        case, selector = workload.cases[self.case], workload.selectors[self.selector]
-        assert isinstance(case, RollingCase)
-        began = time.perf_counter()
-        grown, figures = case.walk.grow(outlook, self.size, selector, self.seed, problems)
-        return {"status": "ok", "seconds": time.perf_counter() - began, **figures, **vars(grown)}
 
 
 @dataclass(frozen=True, slots=True)
@@ -209,28 +178,12 @@ class Evaluate(Job):
     case: int
     selector: int
     variant: int
-    indices: list[int]
-    probabilities: list[float]
-    assignment: list[int] | None
-    parents: list[int] | None = None
-    """In a rolling backtest, the set is the `Grown` trees."""
+    selection: Record
 
     def run(self, workload: Workload) -> Record:
         case, problem = workload.cases[self.case], workload.problem(self.variant, self.case)
-        selector, outlook = workload.selectors[self.selector], workload.outlooks[self.selector]
-        if isinstance(case, RollingCase) and outlook and self.parents:
-            grown, began = (
-                Grown(self.parents, self.indices, self.probabilities),
-                time.perf_counter(),
-            )
-            return _walked(case.walk.run(problem, outlook, grown), began) | {"set_id": self.set_id}
-        scenarios = selector.scenarios(
-            case.train, self.indices, self.probabilities, self.assignment
-        )
-        began = time.perf_counter()
-        solution = problem.solve(scenarios)
-        seconds = time.perf_counter() - began
-        return _judged(problem, solution, seconds, case.test) | {"set_id": self.set_id}
+        selector = workload.selectors[self.selector]
+        return case.evaluate(selector, self.selection, problem) | {"set_id": self.set_id}
 
 
 @dataclass(frozen=True, slots=True)
@@ -243,38 +196,8 @@ class Optimise(Job):
 
     def run(self, workload: Workload) -> Record:
         case, problem = workload.cases[self.case], workload.problem(self.variant, self.case)
-        rows, began = case.test, time.perf_counter()
-        found = (
-            case.walk.foresee(problem) if isinstance(case, RollingCase) else problem.optimum(rows)
-        )
-        if found is None:
-            return {"status": "skipped", "message": "the problem offers no optimum"}
-        if isinstance(found, Run):
-            return _walked(found, began)
-        return _judged(problem, found, time.perf_counter() - began, rows)
-
-
-def _walked(run: Run, began: float) -> Record:
-    """Give the record of a walk that `began` then, with its decisions unless they are too many."""
-    rest = time.perf_counter() - began - run.solve_seconds
-    parts = list(dict.fromkeys(name for step in run.steps for name in step.decision))
-    parts = parts if len(parts) * len(run.steps) <= _MOST_PARTS else []
-    table = np.array([[s.value, *(s.decision.get(k, np.nan) for k in parts)] for s in run.steps])
-    steps = {
-        "rows": [step.row for step in run.steps],
-        "parts": list(map(str, parts)),
-        "values": np.where(np.isnan(table), None, table).tolist(),  # type: ignore[call-overload]
-    }
-    times = {"solve_seconds": run.solve_seconds, "evaluate_seconds": rest}
-    return {"status": "ok", **times, **asdict(run.score), "steps": steps}
-
-
-def _judged(problem: Problem, solution: Solution, solve_seconds: float, rows: Rows) -> Record:
-    """Give the record of a solution, with its score on `rows`."""
-    began = time.perf_counter()
-    figures = vars(score(problem, solution, rows))
-    times = {"solve_seconds": solve_seconds, "evaluate_seconds": time.perf_counter() - began}
-    return {"status": "ok", **times, **figures}
+        skipped = {"status": "skipped", "message": "the problem offers no optimum"}
+        return case.optimum(problem) or skipped
 
 
 @dataclass(frozen=True, slots=True)
@@ -291,13 +214,13 @@ class Plot(Job):
         import_module("evaluation.figures")
 
     def run(self, workload: Workload) -> Record:
-        from evaluation.figures import quick_png
+        from evaluation.figures import render
 
         tables = pd.DataFrame(self.results), pd.DataFrame(self.optima)
         figure = workload.problems[self.variant].plot(*tables, self.title)
         if figure is None:
             return {"status": "skipped"}
-        return {"status": "ok", "png": b64encode(quick_png(figure)).decode()}
+        return {"status": "ok", "png": b64encode(render(figure, "png", quickly=True)).decode()}
 
 
 def attempt(job: Job, workload: Workload) -> tuple[Record, float]:

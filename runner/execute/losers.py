@@ -24,12 +24,12 @@ _Cells = dict[tuple[int, int], Any]
 
 
 def looks(seeds: int) -> list[int]:
-    """Give the numbers of seeds after which series are judged: 5, 10, 20 and so on."""
+    """The numbers of seeds after which series are judged: 5, 10, 20 and so on."""
     return [count for n in range(seeds.bit_length()) if (count := _FIRST_LOOK * 2**n) < seeds]
 
 
 def seed_places(plan: Plan) -> dict[int, int]:
-    """Give each seed's position among those of the plan, in rising order."""
+    """Each seed's position among those of the plan, in rising order."""
     seeds = sorted({each.seed for each in plan.sets if each.seed is not None})
     return {seed: place for place, seed in enumerate(seeds)}
 
@@ -37,7 +37,7 @@ def seed_places(plan: Plan) -> dict[int, int]:
 def losers(
     results: Results, seeds: int, gone: Collection[PlannedSeries]
 ) -> dict[PlannedSeries, str]:
-    """Give the series that have lost on the first `seeds` seeds, each with the reason.
+    """The series that have lost on the first `seeds` seeds, each with the reason.
 
     One has lost if it is behind the leader at every size, in every data set and problem. The risk
     of a false loss is shared out over the looks, and over the rivals that might have led.
@@ -63,7 +63,7 @@ def losers(
 
 
 def beaten_by(losses: Matrix, risk: float) -> list[int | None]:
-    """Give for each series the position of the leader, if it is clearly behind that.
+    """For each series the position of the leader, if it is clearly behind that.
 
     `losses` is (series, cells, seeds). A series with a NaN neither leads nor loses. One with an
     infinite loss does not lead, and that loss counts as the cell's worst finite one.
@@ -97,7 +97,7 @@ def _is_above_zero(differences: Vector, risk: float) -> bool:
 def _groups(
     results: Results, seeds: int, racing: Collection[PlannedSeries]
 ) -> dict[Any, dict[PlannedSeries, _Cells]]:
-    """Give the losses by data set, problem and size. A series without seeds has one for all."""
+    """The losses by data set, problem and size. A series without seeds has one for all."""
     groups: dict[Any, dict[PlannedSeries, _Cells]] = defaultdict(lambda: defaultdict(dict))
     places = seed_places(results.plan)
     for planned in results.plan.sets:

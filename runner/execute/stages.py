@@ -22,7 +22,7 @@ from runner.execute.needs import to_select
 from runner.plan.grid import PlannedSeries
 from runner.plan.plan import PlannedSet
 from runner.store.journal import Kind, Record
-from runner.store.results import Results
+from runner.store.results import Results, selection_in
 
 _GRACE_SHARE, _GRACE_SECONDS = 0.5, 30  # HiGHS without a start overruns its limit by this much
 
@@ -141,7 +141,7 @@ class Stages:
         """Count a set that is held back among the work to do, or with -1 no longer."""
         if not self._store["sets"].done(planned.id):
             self.to_do["sets"] += change
-            self.budgets += change * (planned.series.time_limit or 0)
+            self.budgets += change * (planned.series.selector.time_limit or 0)
             self._held[self._selecting(planned)] += change
             self._expect(planned, change)
 
@@ -166,7 +166,7 @@ class Stages:
         return Family(kind, alike, self._plan.variants[variant].resources)
 
     def _checked(self, record: Record) -> Record:
-        """Give the record, or a failure if its job saw other files than the driver does."""
+        """The record, or a failure if its job saw other files than the driver does."""
         # A copy may also lack what the code only listed, or left to a native library.
         kinds = ["read", "named"] if record.pop("on_copy", False) else ["read"]
         for path, then in self._plan.changed_inputs(record, kinds).items():
@@ -197,7 +197,10 @@ class Stages:
 
     def _stages(self, planned: PlannedSet) -> Iterator[list[Job]]:
         """Yield the jobs of each stage. A stage is only asked for once those before it are over."""
-        where, limit = (planned.case.number, planned.series.number), planned.series.time_limit
+        where, limit = (
+            (planned.case.number, planned.series.number),
+            planned.series.selector.time_limit,
+        )
         hard_limit = limit * (1 + _GRACE_SHARE) + _GRACE_SECONDS if limit else self._timeout
         used = tuple(planned.variants) if planned.series.selector.method.uses_problem else ()
         asked = *where, planned.size, planned.seed or 0, limit, used
@@ -206,7 +209,7 @@ class Stages:
         record = self._store["sets"].get(planned.id) or {}
         if "indices" not in record:
             return
-        chosen = record["indices"], record["probabilities"]
+        selection = selection_in(record)
         identities = self._results.evaluation_ids(planned, record)
         yield self._optima[planned.case.number] + [
             Evaluate(
@@ -215,9 +218,7 @@ class Stages:
                 planned.id,
                 *where,
                 variant,
-                *chosen,
-                record.get("assignment"),
-                record.get("parents"),
+                selection,
                 family=self._solving("evaluations", planned.case.number, variant, planned.size),
             )
             for variant, identity in zip(planned.variants, identities, strict=True)

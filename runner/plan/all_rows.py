@@ -49,7 +49,7 @@ class AllRows(Selector):
         problems: Sequence[Problem],
         control: Control | None = None,
     ) -> tuple[Selection, Scenarios]:
-        """Give the empty selection, and one row as its own history: its distances are 0 too."""
+        """The empty selection, and one row as its own history: its distances are 0 too."""
         if not self.options.offered:
             raise NotApplicableError(_NO_OPTIMUM)
         nothing = Selection(np.zeros(0, dtype=np.int64), np.zeros(0), [], self.method.name, "ok")
@@ -84,14 +84,14 @@ class SolvingAllRows(CheckedProblem):
 
 
 def all_rows_selector(settings: Mapping[str, Any], where: str) -> AllRows:
-    """Give the selector, if `settings` are empty."""
+    """The selector, if `settings` are empty."""
     for name in settings:
         raise InputError(f"{where}: all-rows selects nothing, so it does not take {name}.")
     return AllRows(ALL_ROWS, AllRowsOptions())
 
 
 def without_optimum(selector: Selector) -> Selector:
-    """Give the selector of `all-rows` for problems of which none offers an optimum."""
+    """The selector of `all-rows` for problems of which none offers an optimum."""
     return replace(selector, options=AllRowsOptions(offered=False))
 
 

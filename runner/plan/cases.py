@@ -1,35 +1,43 @@
-"""The cases of an experiment: each data set, cut by fold and by dimension."""
+"""The cases of an experiment: each data set, cut by fold and by dimension.
+
+A case selects sets from its rows and judges them. `rolling.py` has the other kind of case.
+"""
 
 import math
-from collections.abc import Iterator
+import time
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from itertools import pairwise, product
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from evaluation.grid import describe
 from evaluation.networks.source import is_network
-from evaluation.rolling import with_columns
+from evaluation.scoring import distances, score
 from experiments.datasets import GENERATORS
 from experiments.datasets.download import cached_download, checksum
-from methods import InputError, Rows
+from methods import InputError, Problem, Rows, Solution
 from methods.data.calendar import times_of
 from methods.data.frames import as_frame, oldest_first
-from methods.data.history import History
+from methods.data.history import History, with_columns
 from methods.data.matching import has_unlike_scales
 from methods.errors import unknown, warn
+from methods.pipeline import Selector
 from runner.files.csv_tables import with_text_labels
 from runner.files.networks import network_table, read_input
 from runner.files.reading.options import ReadOptions
 from runner.files.reading.spelling import counted
 from runner.files.reading.table import Table
 from runner.plan.experiment import DataSource
-from runner.plan.identity import identify_rows, identify_whole
+from runner.plan.identity import identify, identify_rows, identify_whole
+
+Record = dict[str, Any]
+"""The result of one job, as the store keeps it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,20 +69,22 @@ class Case:
     """
 
     number: int
-    """Its position among the plan's cases."""
+    """The position among the plan's cases."""
     dataset: Dataset
     fold: int
     dimension: int
     spans: tuple[slice, slice] | None
-    """Those of `train` and `test`, or None if both are all the rows."""
+    """The rows of `train` and of `test`, or None if both are all the rows."""
     title: str
 
+    scenario_columns: ClassVar[tuple[str, ...]] = "scenario", "probability"
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return Case, (self.number, self.dataset, self.fold, self.dimension, self.spans, self.title)
+        return type(self), tuple(getattr(self, each.name) for each in fields(self))  # no caches
 
     @property
     def keys(self) -> dict[str, Any]:
-        """Its values in the tables."""
+        """The case's columns in the tables."""
         return {"dataset": self.dataset.name, "fold": self.fold, "dimension": self.dimension}
 
     @cached_property
@@ -100,8 +110,7 @@ class Case:
         return identify_rows(self.test)
 
     @cached_property
-    def is_standardised(self) -> bool:
-        """Whether `train` are plain rows that methods and distances standardise by default."""
+    def _has_unlike_scales(self) -> bool:
         return has_unlike_scales(self.train)
 
     @cached_property
@@ -115,7 +124,7 @@ class Case:
         return [self.dataset.names[span] for span in self.spans or [slice(None)] * 2]
 
     def extent(self) -> dict[str, Any]:
-        """Give its row in the table of cases."""
+        """The case's row in `cases.csv`."""
         row = self.keys
         for span, names in zip(("train", "test"), self.names, strict=True):
             row |= {
@@ -124,6 +133,86 @@ class Case:
                 f"{span}_rows": len(names),
             }
         return row
+
+    def series_id(self, selector: Selector, method_id: str) -> str:
+        """The id of a method with its options, as they apply to this case."""
+        return identify(method_id, "standardised") if self._has_unlike_scales else method_id
+
+    def fixed_size(self, selector: Selector) -> int | None:
+        """The size of a series that has one of its own."""
+        return selector.options.fixed_size
+
+    def select(
+        self, selector: Selector, size: int, seed: int, problems: Sequence[Problem]
+    ) -> Record:
+        """Select a set, and measure its distances from the rows."""
+        rows, began = self.train, time.perf_counter()
+        chosen, scenarios = selector.run(rows, size, seed, problems)
+        return {
+            "status": chosen.status,
+            **({"message": "approximate: chosen among a sample"} if chosen.approximate else {}),
+            "seconds": time.perf_counter() - began,
+            **distances(scenarios),
+            "bound": chosen.bound,
+            "proven_gap": chosen.gap,
+            "effective_size": chosen.effective_size,
+            "indices": chosen.indices.tolist(),
+            "probabilities": chosen.probabilities.tolist(),
+        } | ({} if scenarios.assigned is None else {"assignment": scenarios.assigned.tolist()})
+
+    def evaluate(self, selector: Selector, selection: Record, problem: Problem) -> Record:
+        """Solve the problem on a set that `select` returned, and judge the decision."""
+        scenarios = selector.scenarios(
+            self.train,
+            selection["indices"],
+            selection["probabilities"],
+            selection.get("assignment"),
+        )
+        began = time.perf_counter()
+        return self._judged(problem, problem.solve(scenarios), began)
+
+    def optimum(self, problem: Problem) -> Record | None:
+        """Solve the problem on the rows that judge, unless it offers no optimum."""
+        rows, began = self.test, time.perf_counter()
+        solution = problem.optimum(rows)
+        return None if solution is None else self._judged(problem, solution, began)
+
+    def set_settings(self, selector: Selector) -> dict[str, Any]:
+        """The columns of `sets.csv` in which this kind of case describes a series."""
+        return {}
+
+    def set_scores(self, record: Record) -> dict[str, Any]:
+        """The columns of `sets.csv` in which this kind of case scores a set."""
+        return {}
+
+    def scenario_lines(self, selector: Selector, record: Record) -> Iterator[tuple[Any, ...]]:
+        """Yield the `scenario_columns` of a set that `select` returned."""
+        for row, share in zip(record["indices"], record["probabilities"], strict=True):
+            yield self.names[0][row], share
+
+    @staticmethod
+    def describe_folds(folds: Sequence["Case"], whose: str) -> str:
+        """A sentence on the spans of one data set's folds. `whose` names it among several."""
+        first, last, source = folds[0], folds[-1], folds[0].dataset.source
+        kind = "periods" if first.train.has_periods else "rows"
+        earlier, later = (
+            f"{len(names):,} {kind} from {names[0]} to {names[-1]}" for names in first.names
+        )
+        if last.fold:
+            earlier = f"at most {source.window:,}" if source.window else "all"
+            earlier += f" {kind} before each of {last.fold + 1} folds"
+            later = f"that fold; the folds run from {first.names[1][0]} to {last.names[1][-1]}"
+        between = f", with {source.gap} {kind} left out in between" if source.gap else ""
+        subject = f"For {whose}, sets" if whose else "Sets"
+        return f"{subject} are selected from {earlier}, and judged on {later}{between}."
+
+    def _judged(self, problem: Problem, solution: Solution, began: float) -> Record:
+        """The record of a solve that `began` then and has just ended."""
+        solved, rows = time.perf_counter(), self.test
+        scoring = time.perf_counter()
+        figures = vars(score(problem, solution, rows))
+        times = {"solve_seconds": solved - began, "evaluate_seconds": time.perf_counter() - scoring}
+        return {"status": "ok", **times, **figures}
 
     def _narrowed(self, rows: Rows) -> Rows:
         return with_columns(rows, range(self.dimension))
@@ -177,25 +266,6 @@ def blamed_on(where: str) -> Iterator[None]:
         raise type(error)(f"{where}: {error}") from error.__cause__
 
 
-def describe_spans(cases: list[Case]) -> str:
-    """Say, for each data set that has a hold-out, on which rows it is judged."""
-    sentences, datasets = [], {case.dataset: case for case in cases if case.spans}
-    for dataset, last in datasets.items():
-        source, first = dataset.source, next(case for case in cases if case.dataset is dataset)
-        kind = "periods" if first.train.has_periods else "rows"
-        earlier, later = (
-            f"{len(names):,} {kind} from {names[0]} to {names[-1]}" for names in first.names
-        )
-        if last.fold:
-            earlier = f"at most {source.window:,}" if source.window else "all"
-            earlier += f" {kind} before each of {last.fold + 1} folds"
-            later = f"that fold; the folds run from {first.names[1][0]} to {last.names[1][-1]}"
-        between = f", with {source.gap} {kind} left out in between" if source.gap else ""
-        subject = "Sets" if cases[0].dataset is cases[-1].dataset else f"For {dataset.name}, sets"
-        sentences.append(f"{subject} are selected from {earlier}, and judged on {later}{between}.")
-    return " ".join(sentences)
-
-
 def _load(name: str, source: DataSource) -> Dataset:
     if source.url and is_network(source.url):
         raise InputError("`url` is for tables. Download the network, and give its path.")
@@ -227,8 +297,7 @@ def _load(name: str, source: DataSource) -> Dataset:
     length = counted(len(rows), "period" if source.period else "row")
     size = f"{length}, {counted(len(rows.columns), 'column')}"
     description, reading = f"{origin}: {size}. {source.credit}", [table.summary, *history.notes]
-    shared = getattr(source.frame, "attrs", {}).get("overlap", source.horizon - 1)  # of read_table
-    overlap = math.ceil(shared / rows.by_step.shape[1])
+    overlap = math.ceil(table.frame.attrs.get("overlap", 0) / rows.by_step.shape[1])
     source = source.model_copy(update={"frame": None, "path": paths, "gap": _gap(source, overlap)})
     return Dataset(
         name or stem, source, history, description.strip(), sha256, " ".join(reading), overlap
@@ -285,7 +354,7 @@ def _refuse_reading(source: DataSource, reason: str, *allowed: str) -> None:
 
 
 def _folds(dataset: Dataset) -> list[tuple[slice, slice] | None]:
-    """Give the spans to select from and to judge on. The latter share the held-out rows evenly."""
+    """The spans to select from and to judge on. The latter share the held-out rows evenly."""
     rows, source, gap = dataset.history.rows, dataset.source, dataset.source.gap or 0
     if source.holdout is None and not source.folds:
         return [None]

@@ -16,33 +16,37 @@ from pydantic import (
     NonNegativeInt,
     PlainValidator,
     StrictInt,
+    field_validator,
     model_validator,
 )
 
 from evaluation.networks.source import is_network
 from evaluation.ranges import Range
-from methods.errors import InputError
+from methods.analogs import MOST_NODES
+from methods.conditional.options import AnalogOptions
+from methods.errors import InputError, validated
 from methods.method import Seconds
 from methods.users.inputs import expand_home
 from runner.files.reading.options import ReadOptions
-from runner.plan.problems import (
-    NAMED,
-    Tables,
-    parameters_in,
-)
-from runner.plan.rolling import Rolling
+from runner.plan.problems import NAMED, Tables, parameters_in
+
+RESOURCES = "resources"
+"""The key of the `Resources` in a method's table and in a problem's."""
+
+ROLLING_SPLIT = {"holdout": 0.3, "folds": 5}
+"""The split of a rolling backtest's data set that has neither of these."""
 
 SOLVER_SETTINGS = "solver", "solver_options", "mip_gap", "solve_time_limit"
 """The problem's parameters that are also keywords and flags of their own."""
 
 
 def as_list(value: Any) -> list[Any]:
-    """Give a field that may hold one value or several as a list."""
+    """A field that may hold one value or several as a list."""
     return list(value) if isinstance(value, list | tuple | range) else [value]
 
 
 def _whole_numbers(value: Any) -> list[Any]:
-    """Give a number, a range's table, or a list of either, as one list."""
+    """A number, a range's table, or a list of either, as one list."""
     return [
         number
         for each in as_list(value)
@@ -68,12 +72,63 @@ def _seeds(value: Any) -> int | list[int]:
 
 
 Whole = Annotated[int, Field(ge=1, strict=True)]
+_Amount = Annotated[float, Field(gt=0, strict=True)]
+NodeCount = Annotated[int, Field(ge=1, le=MOST_NODES, strict=True)]
 Axis = Annotated[
     list[Whole],
     BeforeValidator(_whole_numbers),
     Field(min_length=1),
     AfterValidator(lambda values: sorted(set(values))),
 ]
+
+
+class Resources(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
+    """The needs of each job that selects with a method, or that solves a problem.
+
+    They are part of no id.
+    """
+
+    cpus: int = Field(
+        1,
+        ge=1,
+        strict=True,
+        description="Whole CPUs, which BLAS, Numba and the solver get as threads.",
+    )
+    memory: _Amount | None = Field(
+        None, description="Memory in GB that Ray reserves. A job is not held to it."
+    )
+    custom: dict[str, _Amount] = Field(
+        default_factory=dict, description="Amounts of the cluster's own resources, by name."
+    )
+
+    @field_validator("custom")
+    @classmethod
+    def _as_ray_takes_them(cls, custom: dict[str, float]) -> dict[str, float]:
+        for name, amount in custom.items():
+            if name in ("", "CPU", "memory", "object_store_memory"):
+                raise ValueError(f'"{name}" is no custom resource; write cpus or memory beside it')
+            if amount < 1e-4 or (amount > 1 and amount % 1):
+                raise ValueError(f"{name} must be a whole number, or a share from 0.0001 to 1")
+        return custom
+
+    def __hash__(self) -> int:
+        return hash((self.cpus, self.memory, frozenset(self.custom.items())))
+
+
+def take_resources(table: dict[str, Any], where: str, *, is_users: bool) -> Resources:
+    """Take the resources out of a method's or a problem's table, and check them.
+
+    The user's own code keeps an option of this name, unless it is a table with one of their fields.
+    """
+    given = table.get(RESOURCES)
+    is_meant = isinstance(given, Mapping) and given.keys() & Resources.model_fields
+    if RESOURCES not in table or (is_users and not is_meant):
+        return Resources()
+    if not isinstance(given, Mapping):
+        raise InputError(
+            f"{where}: write {RESOURCES} as a table, such as {{ cpus = 2, memory = 8 }}."
+        )
+    return validated(Resources, table.pop(RESOURCES), f"{where}, {RESOURCES}")
 
 
 class DataSource(ReadOptions, frozen=True):
@@ -93,19 +148,29 @@ class DataSource(ReadOptions, frozen=True):
         None, description="A DataFrame or network, in an experiment given as a dict."
     )
     sha256: Annotated[str, Field(pattern="^[0-9a-f]{64}$")] | None = Field(
-        None, description="The checksum that the file must have."
+        None, description="The SHA-256 checksum that the file must have."
     )
     credit: str = Field("", description="Whose data these are, for the report.")
-    dimensions: Axis | None = Field(None, description="Numbers of columns, from the first.")
+    dimensions: Axis | None = Field(
+        None,
+        description="Numbers of columns to use, counted from the first. Other data than the "
+        "experiment's own are used whole, unless they have its sha256.",
+    )
     period: str | None = Field(
         None, description="Choose whole periods: day, week, month, year, 48h, …"
     )
     seasons: str | dict[str, list[int]] | None = Field(
-        None, description="meteorological, quarters, or months by name: wet=11,12,1;dry=6,7."
+        None,
+        description="Select in each season: meteorological, quarters, or months by name, as in "
+        "wet=11,12,1;dry=6,7.",
     )
     utc: bool = Field(False, description="Cut periods in UTC.")
     first_month: StrictInt = Field(1, description="The month with which a year begins.")
-    leap_days: bool = Field(True, description="Keep 29 February in months and years.")
+    leap_days: bool = Field(
+        True,
+        description="Keep 29 February in months and years. A sweep of years needs it left out, "
+        "since its periods must have one length.",
+    )
     start_hour: StrictInt = Field(0, description="The hour at which periods begin.")
     holdout: float | date | str | None = Field(
         None, description="Judge on the rows from this date on, or on this last share of them."
@@ -114,12 +179,14 @@ class DataSource(ReadOptions, frozen=True):
         None, description="Judge on so many spans in turn, selecting from the rows before each."
     )
     window: Whole | None = Field(
-        None, description="Select from only so many rows or periods before a held-out span."
+        None,
+        description="Select from only so many rows or periods before a held-out span. By default "
+        "all earlier ones count.",
     )
     gap: NonNegativeInt | None = Field(
         None,
-        description="Rows or periods left out before a held-out span. By default there are as many "
-        "as returns from `prices` overlap, and otherwise none.",
+        description="Rows or periods left out before a held-out span. By default there are as "
+        "many as returns from `prices` overlap, and otherwise none.",
     )
 
     @property
@@ -150,21 +217,39 @@ class DataSource(ReadOptions, frozen=True):
 class Settings(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
     """The fields of an experiment that stand in no table."""
 
-    name: str = Field("sweep", description="For the report, MLflow and the default folder.")
-    description: str = Field("", description="Shown in the report.")
-    sizes: Axis = Field(description="Numbers of scenarios.")
+    name: str = Field(
+        "sweep",
+        description="The name in the report, in MLflow and of the default folder. A file's own "
+        "name is the default, and the quickstart takes that of your data or problem.",
+    )
+    description: str = Field(
+        "", description="Shown in the report, unless another problem is swept."
+    )
+    sizes: Axis = Field(description="Numbers of scenarios, or ranges of them.")
     seeds: Annotated[int | list[int], PlainValidator(_seeds)] = Field(
-        1, description="How many seeds, counted from 0, or a list of them."
+        1,
+        description="How many seeds, counted from 0, or a list of them. Methods without seeds run "
+        "once.",
     )
     job_timeout: Seconds = Field(
-        3600.0, description="Hard limit of a job with no time limit, in s."
+        3600.0, description="The seconds after which a job with no time limit of its own is killed."
     )
-    max_sets: Whole = Field(1_000_000, description="A grid of more sets is refused.")
-    plots: bool = Field(True, description="Draw a plot for each set's run.")
+    max_sets: Whole = Field(
+        1_000_000,
+        description="A grid of more sets is refused. So are more variants than a hundredth of it, "
+        "or 1,000 if that is more.",
+    )
+    plots: bool = Field(True, description="Draw the problem's figure for each set's MLflow run.")
     track_sets: bool = Field(True, description="Log an MLflow run for each set.")
-    optimum: bool = Field(True, description="Solve the problem on all the rows that judge.")
+    optimum: bool = Field(
+        True,
+        description="Solve the problem on all the rows that judge. Without that, decisions are "
+        "measured against the best one found.",
+    )
     error_tolerance: NonNegativeFloat | None = Field(
-        None, description="What the report counts as good enough."
+        None,
+        description="The error that the report counts as good enough, in the objective's units. "
+        "By default it is 1% of the optimum.",
     )
     inputs: Annotated[list[Path], BeforeValidator(as_list)] = Field(
         default_factory=list, description="More files or folders that your own code depends on."
@@ -175,7 +260,20 @@ class Settings(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
     drop_losers: bool = Field(
         False, description="Spend no more seeds on methods that have clearly lost."
     )
-    mlflow_experiment: str | None = Field(None, description="Its name in MLflow, if not its own.")
+    mlflow_experiment: str | None = Field(
+        None, description="The experiment in MLflow. By default it is `name`."
+    )
+
+
+class Rolling(AnalogOptions, frozen=True, extra="forbid"):
+    """The table [rolling]. A method's table may override all of it but `rivals`."""
+
+    horizon: NodeCount | None = Field(
+        None, description="How many rows or periods a set looks ahead."
+    )
+    rivals: bool = Field(
+        True, description="Add the unconditioned set and the point forecast, if no method is such."
+    )
 
 
 class Experiment(Settings, frozen=True):
@@ -217,12 +315,12 @@ class Experiment(Settings, frozen=True):
         return self.mlflow_experiment or self.name
 
     def declared_files(self) -> list[Path]:
-        """Give the files that `inputs` name, by path, by pattern or by their folder."""
+        """The files that `inputs` name, by path, by pattern or by their folder."""
         return find_files(self.inputs, self.folder)
 
 
 def find_files(patterns: Iterable[Path], folder: Path) -> list[Path]:
-    """Give the files that some `inputs` name from `folder`. Each must name at least one."""
+    """The files that some `inputs` name from `folder`. Each must name at least one."""
     files = []
     for pattern in patterns:
         path = (folder / expand_home(pattern)).absolute()

@@ -40,7 +40,7 @@ class GivenOptions(Options, frozen=True):
         return len(self.scenarios)
 
     def deciding(self, rows: Rows) -> dict[str, Any]:
-        """Give the scenarios' positions among the rows that have weight, and their shares."""
+        """The scenarios' positions among the rows that have weight, and their shares."""
         if rows.seasons is not None:
             raise InputError("a given set cannot be combined with `seasons`.")
         places = defaultdict(list)
@@ -85,7 +85,7 @@ GIVEN = Method("given", _choose, GivenOptions, seeded=False, scale_free=True, ex
 
 
 def read_scenarios(path: Path, options: ReadOptions | None = None) -> tuple[list[str], list[float]]:
-    """Give the labels in the first column, and their probabilities: equal, if none are given.
+    """The labels in the first column, and their probabilities: equal, if none are given.
 
     Of `options`, only the order of day and month applies.
     """

@@ -12,7 +12,6 @@ import numpy as np
 
 from evaluation.grid import Grid, axes_of, describe
 from evaluation.problems import PROBLEMS, built_in_name, holds_code
-from evaluation.rolling import Outlook
 from evaluation.variants import load_variants
 from methods import InputError, NotApplicableError, Problem
 from methods.errors import unknown
@@ -24,15 +23,20 @@ from methods.users.checked_problem import CheckedProblem
 from methods.users.code import UserCode
 from runner.plan.all_rows import ALL_ROWS, all_rows_selector
 from runner.plan.cases import Case, blamed_on
-from runner.plan.experiment import Experiment
+from runner.plan.experiment import Experiment, Resources, take_resources
 from runner.plan.given import GIVEN, given_options
 from runner.plan.identity import identify, identify_object
 from runner.plan.problems import NAMED, parameters_in
-from runner.plan.resources import Resources, take_resources
-from runner.plan.rolling import OUTLOOK_KEYS, POINT_FORECAST, outlook_of, without_false_axes
+from runner.plan.rolling import (
+    LOOKAHEAD_KEYS,
+    POINT_FORECAST,
+    RollingSelector,
+    lookahead_of,
+    with_lists_as_values,
+)
 
 CASE_COLUMNS = "dataset", "fold", "dimension"
-SET_COLUMNS = "set_id", "label", "series", "method", "dimension", "size", "seed"
+SET_COLUMNS = "set_id", "label", "series", "method", *CASE_COLUMNS, "size", "seed"
 SET_FIGURES = "seconds", "wasserstein", "moment_distance", "bound", "effective_size"
 SCORE_COLUMNS = "in_sample", "out_of_sample", "optimum", "discretization_error", "infeasible_share"
 GAP_COLUMNS = "best_found", "gap_to_best_found"
@@ -55,23 +59,16 @@ class PlannedSeries:
     """A label with one value for each of its listed options: the thing that is ranked."""
 
     number: int
-    """Its position among the plan's series."""
+    """The position among the plan's series."""
     label: str
     columns: Mapping[str, Any]
     selector: Selector
     code_id: str
     """The id of a user's function with its options. It is empty for a built-in method."""
     set_for_each: Literal["variant", "problem"] | None
-    """What it selects a set for, unless one serves all variants."""
+    """What has a set of its own, unless one set serves all variants."""
     resources: Resources = field(default_factory=Resources)
     """What each job that selects one of its sets needs."""
-    outlook: Outlook | None = None
-    """How it looks ahead, if the sweep is a rolling backtest."""
-
-    @property
-    def time_limit(self) -> float | None:
-        """The seconds that a set is meant to take at most. A backtest's limit is for each step."""
-        return None if self.outlook else self.selector.time_limit
 
     @property
     def per_variant(self) -> bool:
@@ -80,7 +77,7 @@ class PlannedSeries:
 
     @property
     def is_all_rows(self) -> bool:
-        """Whether it is the baseline that selects nothing."""
+        """Whether this is the baseline that selects nothing."""
         return self.selector.method.name == ALL_ROWS.name and not self.selector.method.code
 
     @cached_property
@@ -88,7 +85,7 @@ class PlannedSeries:
         return f"{self.label} ({describe(self.columns)})" if self.columns else self.label
 
     def id_in(self, case: Case) -> str:
-        """Give the id of the method with what its options mean for the rows of `case`."""
+        """The id of the method with what its options mean for the rows of `case`."""
         method, options = self.selector.method, self.selector.options
         try:
             own = self.code_id or identify(
@@ -96,9 +93,7 @@ class PlannedSeries:
             )
         except NotApplicableError as error:  # its job will say so
             own = identify(method.name, str(error))
-        if not (ahead := self.outlook):
-            return identify(own, "standardised") if case.is_standardised else own
-        return identify(own, ahead.options.model_dump_json(), ahead.horizon, ahead.branching)
+        return case.series_id(self.selector, own)
 
 
 @dataclass(frozen=True)
@@ -108,18 +103,18 @@ class PlannedVariant:
     id: str
     problem: Problem
     sense: Sense
-    """The plan fills it in, once the problem has checked the rows."""
+    """The sense after the problem has checked the rows, which `make_plan` fills in."""
     draws: bool
-    """Whether it has a figure of its own."""
+    """Whether the problem has a figure of its own."""
     code: UserCode | None
-    """The user's, unless the problem is built in."""
+    """The user's code, unless the problem is built in."""
     columns: Mapping[str, Any]
     """The parameters that tell it from the other variants, under their names in the tables.
     All variants have the same names, and None for another problem's parameter."""
     resources: Resources = field(default_factory=Resources)
     """What each job that solves it needs."""
     label: str = ""
-    """That of its problem, where the experiment has several."""
+    """The problem's label, where the experiment has several."""
 
 
 def runs_users_code(experiment: Experiment) -> bool:
@@ -139,13 +134,13 @@ def runs_users_code(experiment: Experiment) -> bool:
 def expand(
     experiment: Experiment, declared: list[str]
 ) -> tuple[list[PlannedSeries], list[PlannedVariant]]:
-    """Give the series and the variants, if they are within the limits. This runs the user's code.
+    """The series and the variants, if they are within the limits. This runs the user's code.
 
     `declared` are the checksums of the files that the user says this code depends on.
     """
     tables, folder = experiment.methods, experiment.folder
     if experiment.rolling:
-        tables = {label: without_false_axes(table) for label, table in tables.items()}
+        tables = {label: with_lists_as_values(table) for label, table in tables.items()}
     methods = {label: _method(label, table["method"], folder) for label, table in tables.items()}
     for label, method in methods.items():
         _check_fit(label, method, rolling=bool(experiment.rolling))
@@ -205,21 +200,17 @@ def _series(
     declared: list[str],
     first: int,
 ) -> list[PlannedSeries]:
-    """Give a series for each distinct combination of a label's listed options."""
+    """A series for each distinct combination of a label's listed options."""
     where, settings = f"[methods.{label}]", dict(grid.settings)
     named, reading = settings.pop("method"), next(iter(experiment.datasets.values()))
     resources = take_resources(settings, where, is_users=bool(method.code))
     several = len(experiment.problems) > 1
     reserved = _NO_OPTION | ({PROBLEM_COLUMN} if several else set())
-    distinct: dict[str, tuple[Selector, Mapping[str, Any], Outlook | None]] = {}
+    distinct: dict[str, tuple[Selector, Mapping[str, Any]]] = {}
     for point in replace(grid, settings=settings).points():
         # A user's function may have an option of this name.
         apart = {} if method.code else _per_variant(point, method, experiment, where)
-        outlook = None
-        if experiment.rolling:
-            own = {name: point.pop(name) for name in OUTLOOK_KEYS if name in point}
-            outlook = outlook_of(own, experiment.rolling, where, is_point=method is POINT_FORECAST)
-            apart |= own
+        ahead = {k: point.pop(k) for k in LOOKAHEAD_KEYS if k in point and experiment.rolling}
         if method is POINT_FORECAST and point:
             raise InputError(
                 f"{where}: point-forecast selects nothing, so it takes no {min(point)}."
@@ -232,17 +223,19 @@ def _series(
             selector = Selector.checked(method, point, where)
         if getattr(selector.options, "tolerance", None) is not None:
             raise InputError(f"{where}: a sweep goes by sizes, so it cannot take a tolerance.")
-        point = point if method.external else selector.options.model_dump()
-        distinct.setdefault(
-            identify_object(sorted((point | apart).items())), (selector, point | apart, outlook)
-        )
+        if experiment.rolling:
+            is_point = method is POINT_FORECAST
+            lookahead = lookahead_of(ahead, experiment.rolling, where, is_point=is_point)
+            selector = RollingSelector(method, selector.options, lookahead)
+        point = (point if method.external else selector.options.model_dump()) | apart | ahead
+        distinct.setdefault(identify_object(sorted(point.items())), (selector, point))
     columns = _columns(
         [
             {
                 f"method_{name}" if name in reserved else name: point[name]
                 for name in axes_of(settings)
             }
-            for _, point, _ in distinct.values()
+            for _, point in distinct.values()
         ]
     )
     # Two files of the same text may still read other files, so where each lies counts too.
@@ -259,9 +252,8 @@ def _series(
             if method.uses_problem
             else None,
             resources,
-            outlook,
         )
-        for n, (options, (selector, point, outlook)) in enumerate(distinct.items())
+        for n, (options, (selector, point)) in enumerate(distinct.items())
     ]
 
 
@@ -283,7 +275,7 @@ def _per_variant(
 def _variants(
     experiment: Experiment, declared: list[str], taken: Collection[str]
 ) -> list[PlannedVariant]:
-    """Give the variants of all problems. `taken` are the columns of the methods' options."""
+    """The variants of all problems. `taken` are the columns of the methods' options."""
     if len(experiment.problems) == 1:
         (table,) = experiment.problems.values()
         return _variants_of("", table, experiment, declared, taken)

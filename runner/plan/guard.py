@@ -29,7 +29,7 @@ class Guard:
         self._child: Child | None = None
 
     def call(self, what: str, function: Callable[..., _Result], *arguments: Any) -> _Result:
-        """Give `function(*arguments)`, or raise an `InputError` that says `what` went wrong."""
+        """Return `function(*arguments)`, or raise an `InputError` that says `what` went wrong."""
         if self._in_process:
             return function(*arguments)
         request, classes = _request(function, arguments)

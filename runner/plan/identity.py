@@ -22,13 +22,13 @@ _OUR_PACKAGES = "methods", "evaluation", "experiments", "runner"
 
 
 def identify(*parts: Any) -> str:
-    """Give the id of plain data, such as JSON holds."""
+    """The id of plain data, such as JSON holds."""
     text = json.dumps(parts, sort_keys=True, default=str)
     return hashlib.sha256(text.encode()).hexdigest()[:ID_LENGTH]
 
 
 def identify_rows(rows: Rows) -> str:
-    """Give the id of rows as built-in code sees them, which never looks at their labels."""
+    """The id of rows as built-in code sees them, which never looks at their labels."""
     arrays = [hashlib.sha256(array.data).hexdigest() for array in (rows.values, rows.weights)]
     if not rows.weights.all():
         arrays.append(_WEIGHT_ZERO_REVISION)
@@ -41,12 +41,12 @@ def identify_rows(rows: Rows) -> str:
 
 
 def identify_whole(rows: Rows) -> str:
-    """Give the id of rows as a user's code sees them: with their labels and means."""
+    """The id of rows as a user's code sees them: with their labels and means."""
     return identify(identify_rows(rows), list(map(repr, rows.labels)), rows.means.tolist())
 
 
 def identify_object(value: Any) -> str:
-    """Give the id of any value, with the code and the globals of the user's functions in it.
+    """The id of any value, with the code and the globals of the user's functions in it.
 
     A pickle would differ from one process to the next. A value that cannot be taken apart gets a
     new id each time, so its results are never reused.
@@ -77,7 +77,7 @@ class _Digest:
 
 
 def _parts(value: Any) -> Any:
-    """Give the values that decide how `value` behaves."""
+    """The values that decide how `value` behaves."""
     if type(value) in (list, tuple, set, frozenset):
         return value
     if type(value) is dict:
@@ -98,7 +98,7 @@ def _parts(value: Any) -> Any:
 
 
 def _code_parts(value: CodeType | FunctionType | ModuleType | type) -> Any:
-    """Give the user's code by its content, wherever it stands, and a library's by its name."""
+    """The user's code by its content, wherever it stands, and a library's by its name."""
     if isinstance(value, CodeType):
         names = value.co_names, value.co_varnames, value.co_freevars
         return value.co_code, value.co_consts, value.co_exceptiontable, value.co_flags, *names

@@ -9,19 +9,27 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from charset_normalizer import from_bytes
-
 import experiments
 from evaluation.grid import RANGES, overridden
 from evaluation.problems import DEFAULT_PROBLEM, NETWORK_PROBLEM, default_period
+from evaluation.rolling import UNCONDITIONED
 from experiments.datasets.download import checksum
 from methods.analogs import DEFAULT_METHOD as ROLLING_METHOD
 from methods.errors import InputError, unknown, validated
 from methods.registry import METHODS
 from methods.users.code import UserCode
 from methods.users.inputs import expand_home
+from runner.files.reading.opening import to_utf8
 from runner.plan.all_rows import ALL_ROWS
-from runner.plan.experiment import SOLVER_SETTINGS, DataSource, Experiment, Settings, as_list
+from runner.plan.experiment import (
+    ROLLING_SPLIT,
+    SOLVER_SETTINGS,
+    DataSource,
+    Experiment,
+    Rolling,
+    Settings,
+    as_list,
+)
 from runner.plan.problems import (
     NAMED,
     Tables,
@@ -31,21 +39,24 @@ from runner.plan.problems import (
     problem_tables,
     with_parameters,
 )
-from runner.plan.rolling import DEFAULT_SPLIT, POINT_FORECAST, Rolling, rivals_among, rolling_of
+from runner.plan.rolling import POINT_FORECAST
 
 ONLY_DATASET = ""
 """The key of an experiment's data set where it has just one, and gave it no name."""
 
 QUICKSTART = "quickstart"
 
-_ENCODINGS = ["utf_8", "utf_16", "cp1252"]
 _LONGEST_NAME = 80
 _TABLES = "data", "datasets", "problem", "problems", "methods", "rolling"
 _SOURCES = {"path", "generated", "url", "frame"}
+_RIVALS: Tables = {
+    "unconditioned": {"method": ROLLING_METHOD, **UNCONDITIONED},
+    POINT_FORECAST.name: {"method": POINT_FORECAST.name},
+}
 
 
 def find_experiment(name: str | PathLike[str]) -> Path:
-    """Give the file of a shipped experiment, or the user's own."""
+    """The file of a shipped experiment, or the user's own."""
     shipped = experiments.shipped()
     if isinstance(name, str) and name in shipped:
         return shipped[name]
@@ -81,9 +92,9 @@ def load_experiment(
             raise InputError(f"{where}: {unknown('option', name, known)}")
     cutting = {k: overrides.pop(k) for k in list(overrides) if k in DataSource.model_fields}
 
-    backtest = rolling_of(where, fields.pop("rolling", None), rolling)
+    backtest = _rolling(where, fields.pop("rolling", None), rolling)
     if backtest and "horizon" in cutting:
-        backtest = rolling_of(where, dict(backtest), {"horizon": cutting.pop("horizon")})
+        backtest = _rolling(where, dict(backtest), {"horizon": cutting.pop("horizon")})
     datasets = _datasets(
         fields.pop("data", {}), fields.pop("datasets", {}), data, cutting, folder, where
     )
@@ -131,14 +142,14 @@ def _with_defaults(source: DataSource, period: str | None, *, rolling: bool) -> 
     period = source.period or (default_period(NETWORK_PROBLEM) if source.holds_network else period)
     defaults: dict[str, Any] = {"period": period}
     if rolling and source.holdout is None and not source.folds:
-        defaults |= DEFAULT_SPLIT
+        defaults |= ROLLING_SPLIT
     if rolling and (source.path or source.url) and not (period or source.incomplete):
         defaults["incomplete"] = "drop"
     return source.model_copy(update=defaults)
 
 
 def _fields_of(experiment: Any) -> tuple[dict[str, Any], Path, str]:
-    """Give an experiment's fields, the folder of its paths, and its name in messages."""
+    """An experiment's fields, the folder of its paths, and its name in messages."""
     if isinstance(experiment, str | PathLike):
         path = find_experiment(experiment)
         return {"name": path.stem} | _read_toml(path), path.parent, path.name
@@ -148,7 +159,7 @@ def _fields_of(experiment: Any) -> tuple[dict[str, Any], Path, str]:
 
 
 def _network_grid() -> dict[str, Any]:
-    """Give the grid of the experiment `network`. The quickstart's own would take hours on one."""
+    """The grid of the experiment `network`. The quickstart's own would take hours on one."""
     fields = _read_toml(find_experiment("network"))
     return {name: fields[name] for name in ("sizes", "seeds", "methods")}
 
@@ -175,7 +186,7 @@ def _datasets(
 
 
 def _as_table(value: Any) -> dict[str, Any]:
-    """Give the table of a data set, which may be written as just its files or its DataFrame."""
+    """The table of a data set, which may be written as just its files or its DataFrame."""
     if isinstance(value, Mapping):
         return dict(value)
     is_path = all(isinstance(each, str | PathLike) for each in as_list(value))
@@ -183,7 +194,7 @@ def _as_table(value: Any) -> dict[str, Any]:
 
 
 def _beside(folder: Path, table: dict[str, Any]) -> dict[str, Any]:
-    """Give the table with its paths, which may have been written on Windows, within `folder`."""
+    """The table with its paths, which may have been written on Windows, within `folder`."""
     if "path" not in _as_table(table.get("path")):
         return table
     paths = (Path(str(each).replace("\\", "/")) for each in as_list(table["path"]))
@@ -243,9 +254,9 @@ def _short_title(problem: Any) -> str:
 def _method_tables(
     own: Any, wanted: Any, time_limit: float | None, rolling: Rolling | None
 ) -> Tables:
-    """Give a table for each label. `wanted` picks among the experiment's own, or adds others."""
+    """A table for each label. `wanted` picks among the experiment's own, or adds others."""
     tables = _labelled(own)
-    rivals = rivals_among(tables, rolling, {}) if rolling else {}
+    rivals = _rivals_among(tables, rolling, {}) if rolling else {}
     if wanted is not None:
         known, tables, names = tables, {}, [*METHODS, ALL_ROWS.name, POINT_FORECAST.name]
         for label, table in _labelled(wanted).items():
@@ -261,8 +272,38 @@ def _method_tables(
     if not tables:
         raise InputError('the experiment has no methods. Name some, as in methods = ["random"].')
     if rolling and rolling.rivals:
-        tables |= rivals_among(tables, rolling, _labelled(own))
+        tables |= _rivals_among(tables, rolling, _labelled(own))
     return _with_time_limit(tables, time_limit)
+
+
+def _rolling(where: str, own: Any, given: Any) -> Rolling | None:
+    """Check an experiment's [rolling] with the keyword that overrides it. None is a plain sweep."""
+    tables = [each for each in (own, given) if each is not None]
+    if not all(isinstance(each, bool | Mapping) for each in tables):
+        raise InputError(f"{where}: `rolling` is true, false, or a table such as {{horizon = 12}}.")
+    if not tables or tables[-1] is False:
+        return None
+    merged = {k: v for each in tables if isinstance(each, Mapping) for k, v in each.items()}
+    return validated(Rolling, merged, f"{where}, [rolling]")
+
+
+def _rivals_among(tables: Tables, rolling: Rolling, spare: Tables) -> Tables:
+    """The unconditioned sets and point forecasts of `tables`, of `spare`, or the usual."""
+
+    def role(table: Mapping[str, Any]) -> str | None:
+        if table["method"] == POINT_FORECAST.name:
+            return POINT_FORECAST.name
+        own = dict(rolling) | dict(table)
+        plain = all(own[name] == UNCONDITIONED[name] for name in ("weighting", "calendar", "shift"))
+        return "unconditioned" if plain else None
+
+    found: Tables = {}
+    for name, usual in _RIVALS.items():
+        own, others = (
+            {k: t for k, t in each.items() if role(t) == name} for each in (tables, spare)
+        )
+        found |= own or {k: t for k, t in (others or {name: usual}).items() if k not in tables}
+    return found
 
 
 def _with_time_limit(tables: Tables, time_limit: float | None) -> Tables:
@@ -276,7 +317,7 @@ def _with_time_limit(tables: Tables, time_limit: float | None) -> Tables:
 
 
 def _labelled(methods: Any) -> dict[str, dict[str, Any]]:
-    """Give a table for each method of a list, or of a mapping from labels to tables or methods."""
+    """A table for each method of a list, or of a mapping from labels to tables or methods."""
     if not isinstance(methods, Mapping):
         listed = list(
             {id(each) if callable(each) else str(each): each for each in as_list(methods)}.values()
@@ -297,9 +338,9 @@ def _read_toml(path: Path) -> dict[str, Any]:
         content = path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}.") from None
-    if (decoded := from_bytes(content, cp_isolation=_ENCODINGS, threshold=1).best()) is None:
+    if (decoded := to_utf8(content)) is None:
         raise InputError(f"{path} is no text. If it holds data, pass it as `data`.")
-    text = str(decoded)
+    text = decoded[0].decode()
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

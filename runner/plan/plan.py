@@ -13,19 +13,19 @@ import numpy as np
 from evaluation.grid import describe
 from evaluation.user_models.user_problem import UserProblem
 from methods import InputError, NotApplicableError, Problem, Rows
+from methods.call_cache import caching
 from methods.problem import Sense, is_staged
 from methods.users.bundle import Footprint
 from methods.users.code import UserCode, strings_in
 from methods.users.inputs import checksum
 from runner.plan.all_rows import SolvingAllRows, offers_optimum, without_optimum
-from runner.plan.cases import Case, Dataset, blamed_on, describe_spans, plan_cases
+from runner.plan.cases import Case, Dataset, blamed_on, plan_cases
 from runner.plan.experiment import Experiment
 from runner.plan.grid import PROBLEM_COLUMN, PlannedSeries, PlannedVariant, expand, runs_users_code
 from runner.plan.guard import Guard
 from runner.plan.identity import identify
 from runner.plan.loading import load_experiment
-from runner.plan.rolling import check_kind
-from runner.plan.rolling_cases import check_staged, describe_walks, rolling_cases
+from runner.plan.rolling import check_kind, rolling_cases
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,7 +33,7 @@ class PlannedSet:
     """One point of the grid."""
 
     id: str
-    """That of the job which selects it. Labels and cases that ask for the same thing share it."""
+    """The id of the selecting job, which labels and cases that ask for the same set share."""
     key: str
     """The id, made distinct where cases have the same rows to select from."""
     series: PlannedSeries
@@ -41,7 +41,7 @@ class PlannedSet:
     size: int
     seed: int | None
     variants: Mapping[int, PlannedVariant]
-    """Those that it is selected for and judged on, by their positions in the plan."""
+    """The variants that the set is selected for and judged on, by their positions in the plan."""
 
     @property
     def for_variant(self) -> str:
@@ -86,7 +86,13 @@ class Plan:
     @property
     def spans(self) -> str:
         """Sentences on the rows that judge the sets, or none if they are those selected from."""
-        return (describe_walks if self.experiment.rolling else describe_spans)(self.cases)
+        sentences = []
+        for dataset in self.datasets:
+            own = {case.fold: case for case in self.cases if case.dataset is dataset and case.spans}
+            if own:
+                whose = dataset.name * (len(self.datasets) > 1)
+                sentences.append(own[0].describe_folds(list(own.values()), whose))
+        return " ".join(sentences)
 
     @property
     def has_networks(self) -> bool:
@@ -122,7 +128,7 @@ class Plan:
     def changed_inputs(
         self, record: Mapping[str, Any], kinds: Sequence[str] = ("read", "named")
     ) -> dict[Path, str | None]:
-        """Give the files that are not as they were for a record, with their checksums then."""
+        """The files that are not as they were for a record, with their checksums then."""
         files = (
             (self.codes[identity].inputs.locate(place), then)
             for identity, inputs in record.get("inputs", {}).items()
@@ -134,11 +140,11 @@ class Plan:
 
     @cached_property
     def _checksum(self) -> Callable[[Path], str | None]:
-        """Gives each file as it was when the plan first looked, so that one sweep has one state."""
+        """A file's checksum when the plan first looked, so that one sweep sees one state."""
         return cache(checksum)
 
     def about_data(self, field: str) -> str:
-        """Give a field of the data sets as text, under their names if there are several."""
+        """A field of the data sets as text, under their names if there are several."""
         if len(self.datasets) == 1:
             return getattr(self.datasets[0], field)
         return "\n".join(f"{each.name}: {getattr(each, field)}" for each in self.datasets)
@@ -162,7 +168,7 @@ def make_plan(experiment: Any, /, *, in_process: bool = False, **overrides: Any)
         series, variants, used = guard.call("loading your code", _load, light, declared)
         rolling, staged = bool(asked.rolling), False
         if rolling:
-            cases = rolling_cases(cases, series, max(asked.sizes))
+            cases = rolling_cases(cases, [each.selector for each in series])
         # A given set is of no use without the others at its size.
         fixed = filter(None, (each.selector.options.fixed_size for each in series))
         asked = asked.model_copy(update={"sizes": sorted({*asked.sizes, *fixed})})
@@ -177,7 +183,7 @@ def make_plan(experiment: Any, /, *, in_process: bool = False, **overrides: Any)
             senses[label], used = senses[label] | found[0], used | found[1]
             staged = staged or found[2]
         if staged:
-            check_staged(asked, series)
+            _check_staged(asked, series)
             cases = [replace(case, staged=True) for case in cases]  # type: ignore[call-arg]
         offering = []
         if any(each.is_all_rows for each in series):
@@ -200,14 +206,14 @@ def make_plan(experiment: Any, /, *, in_process: bool = False, **overrides: Any)
 
 
 def _offering(problems: list[Problem], rows: Rows) -> list[int]:
-    """Give the positions of the problems that offer an optimum."""
+    """The positions of the problems that offer an optimum."""
     return [n for n, problem in enumerate(problems) if offers_optimum(problem, rows)]
 
 
 def _load(
     experiment: Experiment, declared: list[str]
 ) -> tuple[list[PlannedSeries], list[PlannedVariant], Footprint]:
-    """Give the series and the variants, and what the user's methods used as they were loaded."""
+    """The series and the variants, and what the user's methods used as they were loaded."""
     series, variants = expand(experiment, declared)
     used = Footprint()
     for each in series:
@@ -233,8 +239,7 @@ def _sets(
     groupings = {"variant": apart, "problem": list(by_problem.values()), None: together}
     has_code = {variant.label for variant in variants if variant.code}
     for each, case in product(series, cases):
-        method, fixed_size = each.selector.method, each.selector.options.fixed_size
-        fixed_size = each.outlook.fixed_size if each.outlook else fixed_size
+        method, fixed_size = each.selector.method, case.fixed_size(each.selector)
         method_id = each.id_in(case)
         seeds = asked.seed_values if method.seeded else [None]
         sizes = [fixed_size] if fixed_size else asked.sizes
@@ -253,10 +258,11 @@ def _sets(
             yield PlannedSet(identity, key, each, case, size, seed, own)
 
 
+@caching()
 def _check_problems(
     problems: list[Problem], rows: Rows, rolling: bool
 ) -> tuple[set[Sense], Footprint, bool]:
-    """Let each problem check the rows. Give their senses, what they used, and if any is staged."""
+    """Let each problem check the rows. Return their senses, footprint, and if any is staged."""
     for problem in problems:
         check_kind(problem, rolling)
         problem.check(rows)
@@ -266,13 +272,12 @@ def _check_problems(
 
 
 def _check_methods(cases: list[Case], size: int, series: list[PlannedSeries]) -> None:
-    """Refuse what no job could do, and warn of lopsided columns, here and not on a worker."""
+    """Refuse what no job could do, here and not on a worker."""
     misfits: dict[PlannedSeries, list[NotApplicableError]] = {}
     for case in cases:
         with blamed_on(case.title if len(cases) > 1 else ""):
             for each in series:
-                if not each.outlook:  # analogs scale the columns, and differ from step to step
-                    each.selector.check(case.train, size)
+                each.selector.check(case.train, size)
                 try:
                     each.selector.options.deciding(case.train)
                 except NotApplicableError as error:
@@ -280,3 +285,17 @@ def _check_methods(cases: list[Case], size: int, series: list[PlannedSeries]) ->
     for errors in misfits.values():
         if len(errors) == len(cases):  # otherwise it is skipped where it does not fit
             raise errors[-1]
+
+
+def _check_staged(experiment: Experiment, series: list[PlannedSeries]) -> None:
+    """Refuse series that cannot serve a multi-stage problem."""
+    for each in series:
+        if each.selector.method.uses_problem:
+            raise InputError(
+                f"[methods.{each.label}]: {each.selector.method.name} selects for two-stage "
+                "problems, and this one has many stages. Leave it out with `methods`."
+            )
+        assert experiment.rolling
+        own = {*experiment.methods[each.label], *each.columns}  # a range is among the columns
+        if not (experiment.rolling.horizon or "horizon" in own):
+            raise InputError("a multi-stage problem needs a `horizon`: how far to look ahead.")

@@ -13,7 +13,7 @@ NAMED = "the problem"
 """The key of the problem itself in its table, since a parameter may be called "name"."""
 
 Tables = dict[str, dict[str, Any]]
-"""By label, a problem with its parameters. That of [problem] has the label ""."""
+"""Each problem with its parameters, by label. The label of [problem] is ""."""
 
 
 def problem_tables(fields: dict[str, Any], usual: str, where: str) -> Tables:
@@ -26,7 +26,7 @@ def problem_tables(fields: dict[str, Any], usual: str, where: str) -> Tables:
 
 
 def chosen_problems(own: Tables, problem: Any, problems: Any) -> Tables:
-    """Give the problems that the keywords ask for. A label or name of `own` keeps its table."""
+    """The problems that the keywords ask for. A label or name of `own` keeps its table."""
     if isinstance(problem, Mapping) or (problem is not None and problems is not None):
         raise InputError("give either one problem as `problem`, or a dict of them as `problems`.")
     if problems is not None:
@@ -63,7 +63,7 @@ def with_parameters(
 
 
 def problem_of(key: str, tables: Tables) -> tuple[str, str]:
-    """Give the label of the problem that a parameter's key is meant for, and its name there."""
+    """The label of the problem that a parameter's key is meant for, and its name there."""
     label, dot, name = str(key).rpartition(".")
     if label and label in tables:
         return label, name
@@ -76,12 +76,12 @@ def problem_of(key: str, tables: Tables) -> tuple[str, str]:
 
 
 def parameters_in(table: Mapping[str, Any]) -> dict[str, Any]:
-    """Give a problem's table without the problem."""
+    """A problem's table without the problem."""
     return {key: value for key, value in table.items() if key != NAMED}
 
 
 def with_solver(parameters: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Give the parameters with those of the `SOLVER_SETTINGS` that are set. Options add up."""
+    """The parameters with those of the `SOLVER_SETTINGS` that are set. Options add up."""
     new = {name: value for name, value in settings.items() if value is not None}
     options = [each.get("solver_options") for each in (parameters, new)]
     if all(isinstance(each, Mapping) for each in options):

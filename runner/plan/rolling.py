@@ -1,23 +1,37 @@
-"""A rolling backtest as an experiment asks for it: its table, its rivals, each series' outlook."""
+"""A rolling backtest: its kind of case, which selects anew at each held-out row, and its checks."""
 
-from collections.abc import Mapping
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from itertools import accumulate
+from operator import mul
 from typing import Annotated, Any
 
-from pydantic import BaseModel, BeforeValidator, Field
+import numpy as np
+from pydantic import BaseModel, BeforeValidator
 
-from evaluation.rolling import UNCONDITIONED, Outlook
-from methods import InputError
-from methods.analogs import DEFAULT_METHOD, MOST_NODES
-from methods.conditional.options import AnalogOptions
+from evaluation import rolling
+from evaluation.rolling import RANK_BINS, BacktestFold, BacktestResult, Lookahead, TreeShapes
+from methods import InputError, Problem, Rows
+from methods.analogs import check_size
+from methods.conditional.options import REVISION, AnalogOptions
+from methods.conditional.recent import refuse_repeated_times
+from methods.data.history import with_columns
 from methods.errors import validated
 from methods.method import Choice, Method, Options, Request
+from methods.pipeline import Selector
 from methods.problem import is_chronological, is_staged
-from runner.plan.problems import Tables
+from runner.files.reading.spelling import counted
+from runner.plan.cases import Case, Dataset, Record, blamed_on
+from runner.plan.experiment import ROLLING_SPLIT, NodeCount, Rolling
+from runner.plan.identity import identify, identify_whole
 
-DEFAULT_SPLIT = {"holdout": 0.3, "folds": 5}
-"""Where a data set has neither."""
+SCORES = "energy_score", "coverage", "nominal_coverage"
+RANKS = tuple(f"rank_share_{number + 1}" for number in range(RANK_BINS))
+"""The columns of `sets.csv` that say how well a set's trees forecast the next row."""
 
-_Count = Annotated[int, Field(ge=1, le=MOST_NODES, strict=True)]
+_MOST_PARTS = 50_000  # of all the decisions of one fold, for them to be stored
 
 
 def _no_choice(request: Request, options: Options) -> Choice:
@@ -27,19 +41,218 @@ def _no_choice(request: Request, options: Options) -> Choice:
 POINT_FORECAST = Method(
     "point-forecast", _no_choice, Options, seeded=False, scale_free=True, external=True
 )
-_RIVALS: Tables = {
-    "unconditioned": {"method": DEFAULT_METHOD, **UNCONDITIONED},
-    POINT_FORECAST.name: {"method": POINT_FORECAST.name},
-}
 
 
-class Rolling(AnalogOptions, frozen=True, extra="forbid"):
-    """The table [rolling]. A method's table may override all of it but `rivals`."""
+@dataclass(frozen=True)
+class RollingSelector(Selector):
+    """A method with the way in which its trees look ahead."""
 
-    horizon: _Count | None = Field(None, description="How many rows or periods a set looks ahead.")
-    rivals: bool = Field(
-        True, description="Add the unconditioned set and the point forecast, if no method is such."
-    )
+    lookahead: Lookahead
+
+    @property
+    def time_limit(self) -> float | None:
+        """None, since the method's limit is for each step and not for the whole fold."""
+        return None
+
+    @property
+    def at_one_step(self) -> Selector:
+        return Selector(self.method, self.options)
+
+    def check(self, rows: Rows, size: int) -> None:
+        """Refuse a tree that could be built at no step."""
+        if self.method.uses_problem and self.lookahead.horizon > 1:
+            raise InputError(
+                f"{self.method.name} selects for one row or period ahead only, but `horizon` is "
+                f"{self.lookahead.horizon}. Leave it out with `methods`."
+            )
+        check_size(list(accumulate(self.lookahead.stages(size), mul)), rows.values[0].size)
+
+
+@dataclass(frozen=True, eq=False)
+class RollingCase(Case):
+    """A case whose held-out rows are met one by one, and whose set is a tree for each of them.
+
+    `train` and `test` have only the outcomes, without the covariates and forecasts.
+    """
+
+    outcomes: tuple[int, ...]
+    informing: tuple[int, ...]
+    staged: bool = False
+
+    scenario_columns = "scenario", "probability", "origin", "kind"
+
+    @cached_property
+    def backtest(self) -> BacktestFold:
+        assert self.spans
+        (earlier, later), history = self.spans, self.dataset.history
+        # At its last row, a multi-stage problem still looks ahead by the next row's forecasts.
+        train, rows = history.span(earlier), history.span(slice(later.stop + self.staged))
+        held_out, rows = range(later.start, later.stop), replace(rows, means=train.means)
+        return BacktestFold(train, rows, held_out, self.outcomes, self.informing, self.staged)
+
+    @cached_property
+    def train_id(self) -> str:
+        """The id of the whole fold, on which its sets depend as much as their evaluations."""
+        read = sorted((*self.outcomes, *self.informing))
+        rows = identify_whole(with_columns(self.backtest.rows, read))
+        outcomes = [read.index(each) for each in self.outcomes]
+        return identify(REVISION, rolling.REVISION, rows, self.spans, outcomes, self.staged)
+
+    @cached_property
+    def test_id(self) -> str:
+        return self.train_id
+
+    @cached_property
+    def whole_ids(self) -> tuple[str, str]:
+        return self.train_id, self.train_id
+
+    @property
+    def after_gaps(self) -> list[int]:
+        """The held-out rows that directly follow no other."""
+        return sorted(set(self.backtest.held_out) - set(self.backtest.forecastable))
+
+    def extent(self) -> dict[str, Any]:
+        return super().extent() | {"rows_after_gaps": len(self.after_gaps)}
+
+    def series_id(self, selector: Any, method_id: str) -> str:
+        ahead = selector.lookahead
+        return identify(method_id, ahead.options.model_dump_json(), ahead.horizon, ahead.branching)
+
+    def fixed_size(self, selector: Any) -> int | None:
+        return selector.lookahead.fixed_size
+
+    def select(self, selector: Any, size: int, seed: int, problems: Sequence[Problem]) -> Record:
+        began = time.perf_counter()
+        shapes, scores = self.backtest.build_trees(
+            selector.lookahead, size, selector.at_one_step, seed, problems
+        )
+        return {"status": "ok", "seconds": time.perf_counter() - began, **scores, **vars(shapes)}
+
+    def evaluate(self, selector: Any, selection: Record, problem: Problem) -> Record:
+        began = time.perf_counter()
+        result = self.backtest.backtest(problem, selector.lookahead, _shapes(selection))
+        return _record(result, began)
+
+    def optimum(self, problem: Problem) -> Record | None:
+        began = time.perf_counter()
+        result = self.backtest.perfect_foresight(problem)
+        return _record(result, began) if result else None
+
+    def set_settings(self, selector: Any) -> dict[str, Any]:
+        ahead = selector.lookahead
+        return {
+            "kind": "mean" if ahead.is_point else "shifted" if ahead.options.shift else "real",
+            "conditioned": ahead.is_conditioned,
+            "horizon": ahead.horizon,
+            "branching": ",".join(map(str, ahead.branching)) or None,
+        }
+
+    def set_scores(self, record: Record) -> dict[str, Any]:
+        shares = record.get("ranks", [None] * RANK_BINS)
+        return {name: record.get(name) for name in SCORES} | dict(zip(RANKS, shares, strict=True))
+
+    def scenario_lines(self, selector: Any, record: Record) -> Iterator[tuple[Any, ...]]:
+        """Yield the first stage of each step's tree. A point forecast has no label."""
+        kind, labels = self.set_settings(selector)["kind"], self.names[0]
+        for origin, tree in zip(self.backtest.origins, _shapes(record), strict=True):
+            parents, rows, shares = tree
+            first = parents == 0
+            for row, share in zip(rows[first].tolist(), shares[first].tolist(), strict=True):
+                yield None if row < 0 else labels[row], share, self.dataset.names[origin], kind
+
+    @staticmethod
+    def describe_folds(folds: Sequence[Any], whose: str) -> str:
+        first, last, source = folds[0], folds[-1], folds[0].dataset.source
+        kind = "period" if first.train.has_periods else "row"
+        steps = counted(sum(len(case.backtest.held_out) for case in folds), f"held-out {kind}")
+        is_default = all(getattr(source, name) == value for name, value in ROLLING_SPLIT.items())
+        earlier = f"at most {source.window:,}" if source.window else "the"
+        text = (
+            f"The rolling backtest{f' of {whose}' * bool(whose)} walks through {steps} from "
+            f"{first.names[1][0]} to {last.names[1][-1]}, in {counted(len(folds), 'fold')}"
+            + f" (by default, the last {ROLLING_SPLIT['holdout']:.0%})" * is_default
+            + f". A fold learns from {earlier} {kind}s before it"
+            + (f", less a gap of {source.gap}." if source.gap else ".")
+        )
+        if after := [case.dataset.names[row] for case in folds for row in case.after_gaps]:
+            text += (
+                f" A gap comes before {counted(len(after), f'held-out {kind}')}, first before "
+                f"{after[0]}. No forecast is scored and no two-stage decision is made for such a "
+                f"{kind}"
+                + ", and a multi-stage problem's state waits out the gap" * first.staged
+                + "."
+            )
+        return text
+
+    def _narrowed(self, rows: Rows) -> Rows:
+        return with_columns(rows, self.outcomes)
+
+
+def _shapes(record: Record) -> TreeShapes:
+    return TreeShapes(record["parents"], record["indices"], record["probabilities"])
+
+
+def _record(result: BacktestResult, began: float) -> Record:
+    """The record of a backtest that `began` then, with its decisions unless they are too many."""
+    rest, steps = time.perf_counter() - began - result.solve_seconds, result.steps
+    parts = list(dict.fromkeys(name for step in steps for name in step.decision))
+    parts = parts if len(parts) * len(steps) <= _MOST_PARTS else []
+    table = np.array([[s.value, *(s.decision.get(k, np.nan) for k in parts)] for s in steps])
+    stored = {
+        "rows": [step.row for step in steps],
+        "parts": list(map(str, parts)),
+        "values": np.where(np.isnan(table), None, table).tolist(),  # type: ignore[call-overload]
+    }
+    times = {"solve_seconds": result.solve_seconds, "evaluate_seconds": rest}
+    return {"status": "ok", **times, **asdict(result.score), "steps": stored}
+
+
+def rolling_cases(cases: list[Case], selectors: list[Any]) -> list[Case]:
+    """The cases as rolling ones. A column that informs any series is in no series' scenarios."""
+    found: list[Case] = []
+    for case in cases:
+        source, columns = case.dataset.source, case.dataset.history.rows.columns
+        _check_data(case.dataset)
+        outcomes = set(range(len(columns)))
+        for each in selectors:
+            with blamed_on(case.dataset.name):
+                outcomes &= set(each.lookahead.options.outcome_columns(columns))
+        informing = tuple(sorted(set(range(len(columns))) - outcomes))
+        dimension = case.dimension if source.dimensions else max(len(outcomes), 1)
+        if dimension > len(outcomes):
+            raise InputError(
+                f"{case.dataset.name} has {counted(len(outcomes), 'column')} beside the covariates "
+                f"and forecasts, but scenarios need {dimension}."
+            )
+        title = case.title.removesuffix(str(case.dimension)) + str(dimension)
+        place = case.number, case.dataset, case.fold, dimension, case.spans, title
+        own = RollingCase(*place, tuple(sorted(outcomes)[:dimension]), informing)
+        with blamed_on(title):
+            if not own.backtest.forecastable:
+                raise InputError(
+                    "no held-out row directly follows another, so none can be forecast."
+                )
+        found.append(own)
+    return found
+
+
+def _check_data(dataset: Dataset) -> None:
+    """Refuse data that cannot be backtested, or in which the present gives the future away."""
+    source, rows = dataset.source, dataset.history.rows
+    for name in ("seasons", "weight_column"):
+        if getattr(source, name):
+            raise InputError(f"a rolling backtest weights the past itself. Leave `{name}` out.")
+    if rows.source:
+        raise InputError("a rolling backtest takes a table, not a network.")
+    if dataset.overlap:
+        raise InputError(
+            f"the returns of {dataset.name} span {dataset.overlap + 1} rows and so overlap: each "
+            "step of a rolling backtest would have seen most of the next. Read the prices without "
+            "a horizon, and get longer returns with `step`."
+        )
+    if rows.times is not None:
+        with blamed_on(dataset.name):
+            refuse_repeated_times(rows.times)
 
 
 def _numbers(value: Any) -> Any:
@@ -51,45 +264,15 @@ def _numbers(value: Any) -> Any:
 
 
 class _Shape(BaseModel):
-    horizon: _Count | None = None
-    branching: Annotated[tuple[_Count, ...], BeforeValidator(_numbers)] = ()
+    horizon: NodeCount | None = None
+    branching: Annotated[tuple[NodeCount, ...], BeforeValidator(_numbers)] = ()
 
 
-OUTLOOK_KEYS = *AnalogOptions.model_fields, *_Shape.model_fields
+LOOKAHEAD_KEYS = *AnalogOptions.model_fields, *_Shape.model_fields
 
 
-def rolling_of(where: str, own: Any, given: Any) -> Rolling | None:
-    """Check an experiment's [rolling] with the keyword that overrides it. None is a plain sweep."""
-    tables = [each for each in (own, given) if each is not None]
-    if not all(isinstance(each, bool | Mapping) for each in tables):
-        raise InputError(f"{where}: `rolling` is true, false, or a table such as {{horizon = 12}}.")
-    if not tables or tables[-1] is False:
-        return None
-    merged = {k: v for each in tables if isinstance(each, Mapping) for k, v in each.items()}
-    return validated(Rolling, merged, f"{where}, [rolling]")
-
-
-def rivals_among(tables: Tables, rolling: Rolling, spare: Tables) -> Tables:
-    """Give the unconditioned sets and point forecasts of `tables`, of `spare`, or the usual."""
-
-    def role(table: Mapping[str, Any]) -> str | None:
-        if table["method"] == POINT_FORECAST.name:
-            return POINT_FORECAST.name
-        own = dict(rolling) | dict(table)
-        plain = all(own[name] == UNCONDITIONED[name] for name in ("weighting", "calendar", "shift"))
-        return "unconditioned" if plain else None
-
-    found: Tables = {}
-    for name, usual in _RIVALS.items():
-        own, others = (
-            {k: t for k, t in each.items() if role(t) == name} for each in (tables, spare)
-        )
-        found |= own or {k: t for k, t in (others or {name: usual}).items() if k not in tables}
-    return found
-
-
-def without_false_axes(table: Mapping[str, Any]) -> dict[str, Any]:
-    """Give a method's table with a branching such as [6, 3, 2] as one tree, and [] as none."""
+def with_lists_as_values(table: Mapping[str, Any]) -> dict[str, Any]:
+    """A method's table in which a branching such as [6, 3, 2], or an empty list, is no axis."""
     found = dict(table) | {k: () for k in ("covariates", "forecasts") if table.get(k) == []}
     given = table.get("branching")
     if isinstance(given, list) and given and all(type(each) is int for each in given):
@@ -97,8 +280,10 @@ def without_false_axes(table: Mapping[str, Any]) -> dict[str, Any]:
     return found
 
 
-def outlook_of(own: Mapping[str, Any], rolling: Rolling, where: str, *, is_point: bool) -> Outlook:
-    """Check a series' `own` values of `OUTLOOK_KEYS`, and fill in those of [rolling]."""
+def lookahead_of(
+    own: Mapping[str, Any], rolling: Rolling, where: str, *, is_point: bool
+) -> Lookahead:
+    """Check a series' `own` values of `LOOKAHEAD_KEYS`, and fill in those of [rolling]."""
     settings = dict(rolling) | dict(own)
     options = validated(AnalogOptions, {k: settings[k] for k in AnalogOptions.model_fields}, where)
     shape = validated(_Shape, {k: settings[k] for k in _Shape.model_fields if k in settings}, where)
@@ -109,7 +294,7 @@ def outlook_of(own: Mapping[str, Any], rolling: Rolling, where: str, *, is_point
         raise InputError(
             f"{where}: the branching has {len(shape.branching)} stages, but `horizon` is {horizon}."
         )
-    return Outlook(options, horizon, shape.branching, is_point)
+    return Lookahead(options, horizon, shape.branching, is_point)
 
 
 def check_kind(problem: Any, rolling: bool) -> None:

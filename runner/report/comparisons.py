@@ -15,7 +15,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from evaluation.statistics.paired import Interval, paired_interval
-from runner.report.findings import Findings
+from runner.report.findings import Findings, once
 from runner.report.ranking import ROUNDING, mixes_scales, relative_errors
 
 _COLUMNS = {
@@ -60,12 +60,12 @@ class Errors:
         return np.unique(self.sizes[np.isfinite(self.values[2]).any(axis=0)]).tolist()
 
     def at(self, size: int) -> "Errors":
-        """Give the errors at one size."""
+        """The errors at one size."""
         cells = self.sizes == size
         return replace(self, values=self.values[:, :, cells], sizes=self.sizes[cells])
 
     def zeros(self) -> "Errors":
-        """Give the errors of the optimum in the same cells."""
+        """The errors of the optimum in the same cells."""
         return replace(self, values=np.zeros_like(self.values))
 
 
@@ -96,15 +96,16 @@ class Difference:
         return self.unusable.high < -ROUNDING or (lower and self.unusable.mean <= ROUNDING)
 
     def overall(self, *, relative: bool) -> Interval:
-        """Give the difference over all solutions. An unusable one leaves no interval."""
+        """The difference over all solutions. An unusable one leaves no interval."""
         if not any(self.lacks):
             return self.relative if relative else self.error
         mean = math.nan if all(self.lacks) else math.inf if self.lacks[0] else -math.inf
         return Interval(mean, math.nan, math.nan, self.unusable.units)
 
 
+@once
 def comparisons(findings: Findings) -> pd.DataFrame:
-    """Give the rows of `comparisons.csv`: one for each ordered pair of series with errors.
+    """The rows of `comparisons.csv`: one for each ordered pair of series with errors.
 
     `difference` is the error of `series` minus that of `against`, and `low` and `high` are its 95%
     interval over so many `units` of the kind `unit`. Its `measure` is "objective", or "relative"
@@ -126,7 +127,7 @@ def comparisons(findings: Findings) -> pd.DataFrame:
 
 
 def energy_comparisons(findings: Findings) -> pd.DataFrame:
-    """Give `comparisons` for the energy scores of a rolling backtest, in place of the errors."""
+    """The `comparisons` of a rolling backtest's energy scores, in place of its errors."""
     scored = findings.sets.dropna(subset="energy_score").assign(status="ok")
     results = scored.assign(discretization_error=scored["energy_score"], optimum=0.0)
     table = comparisons(Findings(sets=scored, results=results, variant_columns=()))
@@ -142,8 +143,9 @@ def unit_of(findings: Findings) -> str:
     return "fold" if folds else "seed"
 
 
+@once
 def errors_by_series(findings: Findings) -> dict[str, Errors]:
-    """Give the errors of each series that has any, all over the same units and cells."""
+    """The errors of each series that has any, all over the same units and cells."""
     scores, by_seed = relative_errors(findings), unit_of(findings) == "seed"
     if scores.empty:
         return {}
@@ -165,7 +167,7 @@ def errors_by_series(findings: Findings) -> dict[str, Errors]:
 
 
 def subtract(first: Errors, second: Errors) -> Difference:
-    """Give the paired differences of two series."""
+    """The paired differences of two series."""
     differences = first.values - second.values
     shared = ~np.isnan(differences[2])
     if first.by_seed:  # a seed that stopped halfway would stand for other cells than the rest

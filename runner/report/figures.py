@@ -1,4 +1,4 @@
-"""The report's figures, each with a caption that says how to read it."""
+"""The report's figures: one for each question, with a caption that says how to read it."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -13,22 +13,21 @@ from matplotlib.text import Text
 from evaluation.figures import render
 from evaluation.figures.errors import (
     plot_differences,
+    plot_error_against_time,
     plot_error_by_fold,
     plot_error_by_size,
-    plot_overview,
+    plot_ranks,
     plot_split,
     plot_violins,
 )
 from evaluation.figures.layout import SeriesStyle, room_for_panels, style_series
-from evaluation.figures.ranks import plot_ranks
 from evaluation.figures.text import literal, number, spaced
-from evaluation.figures.timing import plot_error_against_time, plot_times
 from methods.errors import warn
-from runner.report.decisions import Example, setting
+from runner.plan.rolling import RANKS
+from runner.report.details import Example, setting
 from runner.report.findings import Findings, choose_wording
-from runner.report.ranking import generated_sets, standings_by
+from runner.report.ranking import standings_by
 from runner.report.view import View
-from runner.store.walks import RANKS
 
 _MOST_LINES = 7
 _MOST_DATASETS = 3
@@ -48,7 +47,7 @@ class CaptionedFigure:
 
 
 def encode(figure: Figure | dict[str, bytes]) -> dict[str, bytes]:
-    """Give a figure's files by suffix. SVG takes a third of the time of a PDF with real fonts."""
+    """A figure's files by suffix. SVG takes a third of the time of a PDF with real fonts."""
     if isinstance(figure, dict):
         return figure
     return {"png": render(figure, "png", dpi=150), "svg": render(figure, "svg")}
@@ -64,7 +63,7 @@ def draw_figures(view: View) -> Iterator[CaptionedFigure]:
     if np.isfinite(_errors(selected)).any():
         yield from _comparisons(view, styles)
         yield from _distributions(view, selected, styles)
-    yield from _times(view, selected, styles)
+    yield from _times(view, styles)
     if selected.rolling:
         yield from _ranks(selected, styles)
     for n, (problem, part) in enumerate(selected.by_problem().items(), start=1):
@@ -73,12 +72,12 @@ def draw_figures(view: View) -> Iterator[CaptionedFigure]:
 
 
 def _errors(findings: Findings) -> "pd.Series[float]":
-    """Give the measured errors, indexed by series."""
+    """The measured errors, indexed by series."""
     return findings.measured.set_index("series")[findings.error_column].astype(float)
 
 
 def _some(panels: Mapping[str, Any], most: int) -> tuple[dict[str, Any], str]:
-    """Give at most `most` evenly spaced panels, and a sentence that owns up to any left out."""
+    """At most `most` evenly spaced panels, and a sentence that owns up to any left out."""
     titles = [list(panels)[n] for n in spaced(len(panels), most)]
     note = f" It shows {len(titles)} of {len(panels)} panels." * (len(titles) < len(panels))
     return {title: panels[title] for title in titles}, note
@@ -109,7 +108,7 @@ def _comparisons(view: View, styles: Sequence[SeriesStyle]) -> Iterator[Captione
         "error-overview",
         f"{kind.capitalize()} {error} against size",
         f"Lower is better.{dashed}{crosses * (kind == 'median')}{few}",
-        plot_overview(curves, lines, f"{kind.capitalize()} {view.measure}", level),
+        plot_error_by_size(curves, lines, f"{kind.capitalize()} {view.measure}", level),
     )
     for rival, pairs in list(view.differences.items())[:1]:
         if pairs["low"].notna().any():
@@ -128,14 +127,6 @@ def _comparisons(view: View, styles: Sequence[SeriesStyle]) -> Iterator[Captione
                     pairs.reset_index(), others, f"{name}, {view.measure.split(', ')[1]}"
                 ),
             )
-    band = " The band runs from the best seed's median to the worst's."
-    yield CaptionedFigure(
-        "error-by-size",
-        f"Each method's {error} against size",
-        f"The line is a method's median {error}, with the others in grey."
-        f"{band * bool(by_size['seed_low'].notna().any())}{dashed}{crosses}",
-        plot_error_by_size(by_size, measured, view.measure, *levels.values()),
-    )
     if findings.has_folds:
         parts, note = _some(findings.by_dataset(), _MOST_DATASETS)
         by_fold = {n * findings.has_datasets: standings_by(p, "fold") for n, p in parts.items()}
@@ -164,12 +155,6 @@ def _distributions(
         "or as a stroke each where they are few. The dot is the median, and the bar the middle "
         f"half.{crosses}{shapes}",
         plot_violins(errors, styles, view.measure),
-    )
-    yield CaptionedFigure(
-        "error-violins-zoomed",
-        f"Distribution of the {words.error}, zoomed",
-        "The same, with the axis cut just past the bars of the better half of the methods.",
-        plot_violins(errors, styles, view.measure, zoom=True),
     )
     for name, key, all_panels in _splits(findings):
         if len(all_panels) > 1:
@@ -203,7 +188,7 @@ def _splits(findings: Findings) -> Iterator[tuple[str, str, _Panels]]:
 
 
 def _panels(findings: Findings, column: str) -> _Panels:
-    """Give the errors at each value of `column`, or in three ranges of many numbers, by title."""
+    """The errors at each value of `column`, or in three ranges of many numbers, by title."""
     values, errors = findings.measured[column].to_numpy(), _errors(findings)
     if values.dtype.kind == "f" and len(np.unique(values)) > _MOST_VALUES:
         ranges = pd.Series(values).groupby(pd.qcut(values, 3, labels=False, duplicates="drop"))
@@ -215,9 +200,7 @@ def _panels(findings: Findings, column: str) -> _Panels:
     return {f"no {column}" if pd.isna(at) else setting(column, at): each for at, each in groups}
 
 
-def _times(
-    view: View, findings: Findings, styles: Sequence[SeriesStyle]
-) -> Iterator[CaptionedFigure]:
+def _times(view: View, styles: Sequence[SeriesStyle]) -> Iterator[CaptionedFigure]:
     ranking = view.ranking.loc[view.shown].reset_index()
     timed = ranking[np.isfinite(ranking["median_error"] + ranking["mean_seconds"])]
     if not timed.empty:
@@ -228,21 +211,6 @@ def _times(
             "Lower is better, and further left is faster."
             + f" Left out, since their median is {view.worst}: {absent}." * bool(absent),
             plot_error_against_time(timed, styles, view.measure),
-        )
-    sets = generated_sets(findings).dropna(subset="seconds")
-    if not sets.empty:
-        all_panels = {
-            f"{dataset}, " * findings.has_datasets + f"dimension = {dimension}": part
-            for dataset, of_dataset in sets.groupby("dataset", sort=False)
-            for dimension, part in of_dataset.groupby("dimension")
-        }
-        panels, note = _some(all_panels, room_for_panels(styles, narrowest=4))
-        yield CaptionedFigure(
-            "generation-time",
-            "Time to select",
-            "Each ring is the mean time to select one set of a size. Rings within rings mean that "
-            f"size makes no difference, as under a time limit.{note}",
-            plot_times(panels, styles),
         )
 
 
@@ -288,8 +256,7 @@ def _solutions(
                 _draw, findings.plot, feasible, optima, title
             )
         except Exception as error:
-            message = f"the report lacks the problem's own figure: {error}"
-            warn(message)
+            warn(f"the report lacks the problem's own figure: {error}")
             return
         if not drawn:
             continue
@@ -303,7 +270,7 @@ def _solutions(
 def _draw(
     plot: Any, results: pd.DataFrame, optima: pd.DataFrame, title: str
 ) -> tuple[str, dict[str, bytes]] | None:
-    """Give a problem's figure as its label and files. Encoding can run the user's code too."""
+    """A problem's figure as its label and files. Encoding can run the user's code too."""
     if (figure := plot(results, optima, title)) is None:
         return None
     # A user's problem need not know that dollar signs in its title would start mathematics.

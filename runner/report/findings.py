@@ -3,7 +3,9 @@
 import operator
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from functools import wraps
+from typing import TYPE_CHECKING, Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import pandas as pd
 
@@ -12,10 +14,11 @@ from methods.problem import Sense
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_Result = TypeVar("_Result")
 Plot = Callable[[pd.DataFrame, pd.DataFrame, str], "Figure | None"]
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Findings:
     """An experiment's tables, with what a reader must know to interpret them.
 
@@ -52,12 +55,12 @@ class Findings:
     The figure's label (`Figure.set_label`), if any, joins its caption.
     """
     guarded: Callable[..., Any] = operator.call
-    """Calls a function that runs `plot`, where the user's code can do no harm."""
+    """The way to call a function that runs `plot`, such that the user's code can do no harm."""
     sense: Sense = "max"
     problems: Mapping[str, tuple[Sense, Plot]] = field(default_factory=dict)
     """With several problems, the `sense` and `plot` of each value of the column `problem`."""
     decision: Callable[[Mapping[Any, Any]], Mapping[str, float]] = lambda _: {}
-    """Gives the parts of the decision of a row of `results` or `optima`."""
+    """A function for the parts of the decision of a row of `results` or `optima`."""
     against_best_found: bool = False
     """Whether to rank by `gap_to_best_found`, since the full problem was not solved."""
     error_tolerance: float | None = None
@@ -76,7 +79,7 @@ class Findings:
         return self.results.reindex(columns=["infeasible_share"])["infeasible_share"] > 0
 
     def solver_gaps(self, column: str) -> "pd.Series[float]":
-        """Give the values above 0 of `solver_gap` or `optimum_solver_gap`, which may be absent."""
+        """The values above 0 of `solver_gap` or `optimum_solver_gap`, which may be absent."""
         gaps = self.results.reindex(columns=[column])[column]
         return gaps[gaps > 0]
 
@@ -106,7 +109,7 @@ class Findings:
         return self.cases["fold"].nunique() > 1
 
     def only(self, **keys: Any) -> "Findings":
-        """Give the findings of the cases with these keys, such as `dataset="oslo"`."""
+        """The findings of the cases with these keys, such as `dataset="oslo"`."""
         return replace(
             self,
             sets=rows_where(self.sets, keys),
@@ -116,17 +119,17 @@ class Findings:
         )
 
     def by_dataset(self) -> dict[str, "Findings"]:
-        """Give the findings of each data set that has a measured error, in the order of `cases`."""
+        """The findings of each data set that has a measured error, in the order of `cases`."""
         parts = {name: self.only(dataset=name) for name in self.cases["dataset"].unique()}
         return {name: part for name, part in parts.items() if not part.measured.empty}
 
     def of_series(self, names: Collection[str]) -> "Findings":
-        """Give the findings of these series alone."""
+        """The findings of these series alone."""
         sets, results = (each[each["series"].isin(names)] for each in (self.sets, self.results))
         return replace(self, sets=sets, results=results)
 
     def by_problem(self) -> dict[str, "Findings"]:
-        """Give the findings of each problem, with its own sense and figure. A lone one is ""."""
+        """The findings of each problem, with its own sense and figure. A lone one is ""."""
         parts = {}
         for name, (sense, plot) in self.problems.items():
             results = rows_where(self.results, {"problem": name})
@@ -153,7 +156,7 @@ class Findings:
                 yield ", ".join(filter(None, [dataset * self.has_datasets, problem])), part
 
     def _without_others_failures(self) -> pd.DataFrame:
-        """Give `sets`, where one that has every variant of `results` has not failed."""
+        """The `sets`, where one that has every variant of `results` has not failed."""
         keys = ["series", "dataset", "fold", "dimension", "size", "seed"]
         solved = self.results.astype({"seed": "Int64"}).value_counts(keys, dropna=False)
         counts = self.sets[keys].merge(solved.reset_index(), how="left")["count"].to_numpy()
@@ -162,8 +165,21 @@ class Findings:
         return self.sets.assign(status=self.sets["status"].mask(whole, "ok"))
 
 
+def once(function: Callable[[Findings], _Result]) -> Callable[[Findings], _Result]:
+    """Compute a function once for each `Findings`. Its callers must not change the result."""
+    known: WeakKeyDictionary[Findings, _Result] = WeakKeyDictionary()
+
+    @wraps(function)
+    def remembering(findings: Findings) -> _Result:
+        if findings not in known:
+            known[findings] = function(findings)
+        return known[findings]
+
+    return remembering
+
+
 def rows_where(table: pd.DataFrame, values: Mapping[str, Any]) -> pd.DataFrame:
-    """Give the rows that have these values in these columns. NaN matches NaN."""
+    """The rows that have these values in these columns. NaN matches NaN."""
     for name, value in values.items():
         if not table.empty:
             table = table[table[name].isin([value])]
@@ -177,7 +193,7 @@ class Wording:
     quantity: str
     """The full name of what series are ranked by."""
     error: str
-    """Its short name."""
+    """The short name of the same."""
     judged_on: str
     case: str
     """The keys that tell cases apart, to begin a list: "fold, dimension"."""

@@ -9,12 +9,10 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from evaluation.figures.text import number
 from runner.report import page_tables
-from runner.report.backtest import realised_tables
-from runner.report.details import compare_given, group_failures, list_spans
-from runner.report.evidence import error_tolerance
+from runner.report.details import compare_given, error_tolerance, group_failures, list_spans
 from runner.report.figures import CaptionedFigure, draw_figures, encode
 from runner.report.findings import Findings, choose_wording
-from runner.report.latex import as_latex
+from runner.report.page_tables import as_latex, realised_tables
 from runner.report.ranking import SCALE, mixes_scales, sizeless_series
 from runner.report.view import View
 from runner.store.results import describe_gap
@@ -23,7 +21,7 @@ _MOST_PARTS = 12
 
 
 def build_report(view: View) -> dict[str, bytes]:
-    """Give the contents of `report.html`, `ranking.tex` and `figures/*` by relative path.
+    """The contents of `report.html`, `ranking.tex` and `figures/*` by relative path.
 
     To add a section, put it in `templates/report.html`, and pass what it shows from here. To add
     a figure, yield it from `draw_figures`.
@@ -47,7 +45,7 @@ def build_report(view: View) -> dict[str, bytes]:
 
 
 def write_page(view: View, figures: list[CaptionedFigure]) -> str:
-    """Give the page, with the encoded `figures` inside it."""
+    """The page, with the encoded `figures` inside it."""
     findings = view.findings
     parts = list(_parts(view)) if view.verdict.choice and not findings.rolling else []
     sized = [name for name in view.methods if name not in sizeless_series(findings)]

@@ -1,4 +1,4 @@
-"""The tables of the report's page, as text. Each has a row per series, named in its first cell."""
+"""The tables of the report, as text and as LaTeX. Each has a row per series."""
 
 import math
 from collections.abc import Callable, Iterable, Mapping
@@ -9,15 +9,17 @@ import pandas as pd
 
 from evaluation.figures.text import duration, number, percent
 from runner.plan.grid import CASE_COLUMNS, EVALUATE_TIME, SOLVE_TIMES
-from runner.report import evidence
-from runner.report.decisions import Example
+from runner.report.comparisons import energy_comparisons
+from runner.report.details import Example, optimism, stability, sufficient_sizes
 from runner.report.findings import Findings, choose_wording
 from runner.report.ranking import (
+    backtest_means,
     generated_sets,
     mixes_scales,
     sizeless_series,
     standings,
     standings_by,
+    unconditioned_series,
 )
 from runner.report.view import View
 
@@ -32,7 +34,7 @@ class Table:
     rows: list[list[str]]
 
 
-def series_table(view: View, names: Iterable[str], columns: Mapping[str, _Cell]) -> Table:
+def _series_table(view: View, names: Iterable[str], columns: Mapping[str, _Cell]) -> Table:
     """Fill in each column for each series, and leave out the columns that are all dashes."""
     names = list(names)
     cells = {title: [cell(name) for name in names] for title, cell in columns.items()}
@@ -51,32 +53,32 @@ def _label(view: View, name: str) -> str:
     )
 
 
-def looked_up(values: "pd.Series[Any]", write: Callable[[float], str]) -> _Cell:
+def _looked_up(values: "pd.Series[Any]", write: Callable[[float], str]) -> _Cell:
     return lambda name: write(values.get(name, math.nan))
 
 
 def ranking_table(view: View, names: Iterable[str], *, brief: bool = False) -> Table:
-    """Give the ranking of some methods and the baselines. `brief` makes it fit a printed page."""
+    """The ranking of some methods and the baselines. `brief` makes it fit a printed page."""
     ranking, error = view.ranking, choose_wording(view.findings).error
     first = "mean" if view.findings.rolling else "median"
-    columns = {f"{first.capitalize()} {error}": looked_up(ranking[f"{first}_error"], view.write)}
+    columns = {f"{first.capitalize()} {error}": _looked_up(ranking[f"{first}_error"], view.write)}
     if not brief and not view.findings.rolling:
         if view.unit and not mixes_scales(view.findings):
-            in_units = looked_up(ranking["in_objective"], lambda value: view.write(value, ""))
+            in_units = _looked_up(ranking["in_objective"], lambda value: view.write(value, ""))
             columns["In the objective's units"] = in_units
-        columns[f"Mean {error}"] = looked_up(ranking["mean_error"], view.write)
-        columns[f"Worst {error}"] = looked_up(ranking["worst_error"], view.write)
+        columns[f"Mean {error}"] = _looked_up(ranking["mean_error"], view.write)
+        columns[f"Worst {error}"] = _looked_up(ranking["worst_error"], view.write)
     for rival, table in list(view.differences.items())[-1 if brief else 0 :]:
         texts = {name: _interval(view, *row) for name, *row in table.itertuples()}
         has_ends = table["low"].notna().any()
         title = f"Minus {rival}" + " (95% interval)" * bool(has_ends)
         columns[title] = lambda name, texts=texts: texts.get(name, "–")  # type: ignore[misc]
-    columns["Selecting"] = looked_up(ranking["mean_seconds"].drop(view.baselines), duration)
+    columns["Selecting"] = _looked_up(ranking["mean_seconds"].drop(view.baselines), duration)
     sets = view.findings.sets
     for status in ("failed", "dropped"):
         counts = sets.loc[sets["status"] == status, "series"].value_counts()
-        columns[f"Sets {status}"] = looked_up(counts, number)
-    return series_table(view, [*names, *view.baselines], columns)
+        columns[f"Sets {status}"] = _looked_up(counts, number)
+    return _series_table(view, [*names, *view.baselines], columns)
 
 
 def _interval(view: View, mean: float, low: float, high: float) -> str:
@@ -87,7 +89,7 @@ def _interval(view: View, mean: float, low: float, high: float) -> str:
 
 
 def medians_by(view: View, key: str) -> Table:
-    """Give the median errors at each `size`, or of each `dataset` or `problem`."""
+    """The median errors at each `size`, or of each `dataset` or `problem`."""
     if key == "problem":
         by_problem = view.scaled.by_problem().items()
         parts = {name: standings(part).set_index("series") for name, part in by_problem}
@@ -98,12 +100,12 @@ def medians_by(view: View, key: str) -> Table:
     for title, part in parts.items():
         marks = part["complete"].map({True: "", False: " †"})
         texts = part["median_error"].map(view.write) + marks
-        columns[title] = looked_up(texts, lambda text: text if isinstance(text, str) else "–")
-    return series_table(view, [*view.shown, *view.baselines], columns)
+        columns[title] = _looked_up(texts, lambda text: text if isinstance(text, str) else "–")
+    return _series_table(view, [*view.shown, *view.baselines], columns)
 
 
 def times_table(view: View, size: int) -> Table:
-    """Give the mean times for one case with all its variants, at `size` and on all rows."""
+    """The mean times for one case with all its variants, at `size` and on all rows."""
     keys = ["series", *CASE_COLUMNS, "size", "seed"]
     names = [*SOLVE_TIMES, EVALUATE_TIME]
 
@@ -123,7 +125,7 @@ def times_table(view: View, size: int) -> Table:
         "Evaluating": evaluate,
     }
     timed = [name for name in (*view.shown, *view.baselines) if name in select]
-    table = series_table(view, timed, {k: looked_up(v, duration) for k, v in columns.items()})
+    table = _series_table(view, timed, {k: _looked_up(v, duration) for k, v in columns.items()})
     if not view.baselines and not view.findings.rolling and full.notna().any():
         cells = [duration(full.max()) if k in ("Solving", "Both") else "–" for k in table.head[1:]]
         table.rows.append([f"Solving on {choose_wording(view.findings).judged_on}", *cells])
@@ -131,7 +133,7 @@ def times_table(view: View, size: int) -> Table:
 
 
 def example_table(view: View, example: Example, values: pd.DataFrame) -> Table:
-    """Give an example's errors with `values`, which are its metrics or its decisions' parts."""
+    """An example's errors with `values`, which are its metrics or its decisions' parts."""
     errors = [0.0] * example.has_optimum + list(example.errors)
     labels = list(values.index[: int(example.has_optimum)])
     labels += [_label(view, name) for name in example.errors.index]
@@ -144,9 +146,9 @@ def example_table(view: View, example: Example, values: pd.DataFrame) -> Table:
 
 
 def evidence_tables(view: View, part: Findings, tolerance: float) -> dict[str, Table]:
-    """Give the tables of `evidence` for one data set and problem, in its objective's units."""
+    """The tables of accuracy, stability and optimism for one data set and problem."""
     part = part.of_series(view.shown)
-    sizes = evidence.sufficient_sizes(part, tolerance).set_index("series")
+    sizes = sufficient_sizes(part, tolerance).set_index("series")
     solutions = part.measured.groupby(["series", "size"]).size().groupby("series").min()
 
     def reached(size: float) -> str:
@@ -155,33 +157,109 @@ def evidence_tables(view: View, part: Findings, tolerance: float) -> dict[str, T
     def by_size(table: pd.DataFrame) -> Table:
         table = table.mask(table.abs() < noise, 0.0)
         columns = {f"Size {size}": column for size, column in table.items()}
-        cells = {k: looked_up(v, lambda x: view.write(x, "")) for k, v in columns.items()}
-        return series_table(view, [name for name in view.shown if name in table.index], cells)
+        cells = {k: _looked_up(v, lambda x: view.write(x, "")) for k, v in columns.items()}
+        return _series_table(view, [name for name in view.shown if name in table.index], cells)
 
     noise = 1e-9 * part.results["in_sample"].abs().max() + 1e-12
-    most = looked_up(sizes["nine_in_ten"], reached)
+    most = _looked_up(sizes["nine_in_ten"], reached)
     enough = {
-        "For the median": looked_up(sizes["median"], reached),
+        "For the median": _looked_up(sizes["median"], reached),
         "For 9 in 10 solutions": lambda name: most(name) if solutions.get(name, 0) >= 10 else "–",
     }
     return {
-        "enough": series_table(view, [name for name in view.shown if name in sizes.index], enough),
-        "own": by_size(evidence.stability(part, "in_sample")),
-        "judged": by_size(evidence.stability(part, "out_of_sample")),
-        "optimism": by_size(evidence.optimism(part)),
+        "enough": _series_table(view, [name for name in view.shown if name in sizes.index], enough),
+        "own": by_size(stability(part, "in_sample")),
+        "judged": by_size(stability(part, "out_of_sample")),
+        "optimism": by_size(optimism(part)),
     }
 
 
 def infeasible_table(view: View) -> Table:
-    """Give how many decisions of each series that has any are infeasible, and on what share."""
+    """How many decisions of each series that has any are infeasible, and on what share."""
     findings = view.findings
     shares = findings.results["infeasible_share"].astype(float).where(findings.infeasible)
     table = shares.groupby(findings.results["series"]).agg(["size", "count", "mean", "max"])
     table = table[table["count"] > 0].sort_values("count", ascending=False, kind="stable")
-    counts, totals = (looked_up(table[column], number) for column in ("count", "size"))
+    counts, totals = (_looked_up(table[column], number) for column in ("count", "size"))
     columns = {
         "Infeasible decisions": lambda name: f"{counts(name)} of {totals(name)}",
-        "Mean share of rows": looked_up(table["mean"], percent),
-        "Worst share of rows": looked_up(table["max"], percent),
+        "Mean share of rows": _looked_up(table["mean"], percent),
+        "Worst share of rows": _looked_up(table["max"], percent),
     }
-    return series_table(view, table.index, columns)
+    return _series_table(view, table.index, columns)
+
+
+_ENDS = ["difference", "low", "high"]
+
+
+def realised_tables(view: View) -> list[tuple[str, Table]]:
+    """The name of each data set and problem, with a table of its series' means."""
+    return [(name, _realised(view, part)) for name, part in view.findings.by_unit()]
+
+
+def _realised(view: View, part: Findings) -> Table:
+    means = backtest_means(part)
+    columns = {
+        "Realised value": _looked_up(means["mean_realised"], lambda x: _value(view, x)),
+        "Energy score": _looked_up(means["mean_energy_score"], number),
+    }
+    pairs = energy_comparisons(part)
+    for rival in [*unconditioned_series(part)[:1], *view.baselines[:1]]:
+        own = pairs[pairs["against"] == rival].set_index("series")
+        texts = pd.Series({name: _score_interval(*row) for name, *row in own[_ENDS].itertuples()})
+        title = f"Energy score minus {rival}" + " (95% interval)" * bool(own["low"].notna().any())
+        columns[title] = _looked_up(texts, lambda text: text if isinstance(text, str) else "–")
+    for title, name in ("Coverage", "mean_coverage"), ("Nominal", "mean_nominal_coverage"):
+        columns[title] = _looked_up(means[name], lambda x: percent(x) if x == x else "–")
+    table = _series_table(view, [*view.shown, *view.baselines], columns)
+    if not part.against_best_found and table.head[1:2] == ["Realised value"]:
+        best = _value(view, part.optima["optimum"].mean())
+        table.rows.append(["Perfect foresight", best, *["–"] * (len(table.head) - 2)])
+    return table
+
+
+def _value(view: View, value: float) -> str:
+    return view.worst if math.isinf(value) else number(value, 4)
+
+
+def _score_interval(mean: float, low: float, high: float) -> str:
+    ends = f" ({number(low)} to {number(high)})" if math.isfinite(low + high) else ""
+    return number(mean) + ends if math.isfinite(mean) else "–"
+
+
+_ESCAPES = str.maketrans(
+    {
+        **{sign: f"\\{sign}" for sign in "&%$#_{}"},
+        **{sign: rf"\textsuperscript{{{n}}}" for n, sign in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")},
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        "`": r"\textasciigrave{}",
+        "[": "{[}",  # after a line break, LaTeX would read these two as its options
+        "*": "{*}",
+        "⁻": r"\textsuperscript{$-$}",
+        "−": "$-$",
+        "×": r"$\times$",
+        "–": r"\textendash{}",
+        "†": r"\dag{}",
+    }
+)
+
+
+def as_latex(table: Table, notes: list[str]) -> str:
+    """A `tabular` that needs the package booktabs, with `notes` as comments above it."""
+    head, *rows = (" & ".join(map(_escape, row)) + r" \\" for row in (table.head, *table.rows))
+    lines = [
+        *(f"% {' '.join(note.split())}" for note in [r"Needs \usepackage{booktabs}.", *notes]),
+        rf"\begin{{tabular}}{{l{'r' * (len(table.head) - 1)}}}",
+        *(r"\toprule", head, r"\midrule", *rows, r"\bottomrule"),
+        r"\end{tabular}",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _escape(text: str) -> str:
+    return " ".join(text.split()).translate(_ESCAPES).replace("--", "-{}-{}")

@@ -16,8 +16,7 @@ from runner.plan.guard import Guard
 from runner.plan.plan import Plan
 from runner.report.findings import Findings, Plot
 from runner.report.ranking import ranking_table
-from runner.report.selections import saved_selections
-from runner.report.tables import write_tables
+from runner.report.tables import build_tables, saved_selections, table_files
 from runner.report.verdict import Verdict
 from runner.store.outputs import VERDICT, Outputs
 from runner.store.results import Results
@@ -30,9 +29,9 @@ class Published:
     ranking: pd.DataFrame
     verdict: Verdict
     versions: dict[str, list[str]]
-    """By package, those that made the records."""
+    """By package, the versions that made the records."""
     files: list[str]
-    """Their names within the folder."""
+    """The tables, figures and report, by their names within the folder."""
 
 
 def publish(
@@ -44,7 +43,7 @@ def publish(
     from runner.report.view import make_view
 
     plan, variant, versions = results.plan, results.plan.variants[0], results.versions()
-    sets, scores, cases = write_tables(outputs, results, run_ids)
+    tables = build_tables(results, run_ids)
     optima = [case.keys | row for case in plan.cases for row in results.optimum_rows(case)]
     users_plot = any(each.code and each.draws for each in plan.variants)
     guard = Guard(plan.experiment.job_timeout, in_process=in_process or not users_plot)
@@ -54,9 +53,9 @@ def publish(
         description=plan.experiment.description,
         facts=_facts(plan, versions),
         generated_data=any(each.source.generated for each in plan.datasets),
-        sets=sets,
-        results=scores,
-        cases=cases,
+        sets=tables["sets"],
+        results=tables["results"],
+        cases=tables["cases"],
         optima=pd.DataFrame(optima),
         variant_columns=tuple(variant.columns),
         metric_columns=tuple(results.metric_columns),
@@ -70,10 +69,11 @@ def publish(
             name: (each.sense, _plot(each)) for name, each in problems.items() if len(problems) > 1
         },
         decision=partial(_decision, results),
-        against_best_found=GAP_COLUMNS[0] in scores,
+        against_best_found=GAP_COLUMNS[0] in tables["results"],
         error_tolerance=plan.experiment.error_tolerance,
         holdout=plan.spans,
     )
+    outputs.write(table_files(findings, results))  # first, so that no figure can cost them
     view = make_view(findings)
     with closing(guard):
         files = build_report(view)
@@ -90,7 +90,7 @@ def _plot(variant: PlannedVariant) -> Plot:
 
 
 def _decision(results: Results, row: Mapping[Any, Any]) -> Mapping[str, float]:
-    """Give the decision of a row of the results, or of the optima, which have no `set_id`."""
+    """The decision of a row of the results, or of the optima, which have no `set_id`."""
     plan = results.plan
     case = next(each for each in plan.cases if each.keys == {k: row[k] for k in CASE_COLUMNS})
     if "set_id" in row:

@@ -13,8 +13,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from runner.plan.grid import CASE_COLUMNS, EVALUATE_TIME, GAP_COLUMNS, SOLVE_TIMES
-from runner.report.findings import Findings
-from runner.store.walks import SCORES
+from runner.plan.rolling import SCORES
+from runner.report.findings import Findings, once
 
 FAILED = "_failed"  # no name that a problem would give to a parameter or metric
 ROUNDING = 1e-9  # a relative error below this is none
@@ -30,9 +30,6 @@ _SUMMARY = {
     "ninth_decile": float,
     "infeasible": float,
     "finite_mean": float,
-    "seed_low": float,
-    "seed_high": float,
-    "seeds": int,
     "cells": int,
     "median_relative_error": float,
     "mean_relative_error": float,
@@ -45,13 +42,13 @@ _RANKING += [f"mean_{name}" for name in _TIMES]
 
 
 def findings_of(sets: pd.DataFrame, results: pd.DataFrame, variants: list[str]) -> Findings:
-    """Give as much of the findings as it takes to rank and compare a sweep's tables."""
+    """The findings of a sweep's tables alone, which suffice to rank and compare the series."""
     gaps, varied = GAP_COLUMNS[1] in results, tuple(variants)
     return Findings(sets=sets, results=results, variant_columns=varied, against_best_found=gaps)
 
 
 def ranking_table(findings: Findings) -> pd.DataFrame:
-    """Give the columns of `standings` that users get. Those of gaps are named so."""
+    """The columns of `standings` that users get. Those of gaps are named so."""
     table = standings(findings)[_RANKING]
     if findings.rolling:
         table = table.join(backtest_means(findings), on="series")
@@ -63,7 +60,7 @@ def ranking_table(findings: Findings) -> pd.DataFrame:
 
 
 def backtest_means(findings: Findings) -> pd.DataFrame:
-    """Give by series its mean realised value, which is infinite if any is lacking, and `SCORES`."""
+    """Each series' mean realised value, which is infinite if any is lacking, and `SCORES`."""
     results, sets = with_failures(findings), findings.sets
     values = results["out_of_sample"].astype(float).fillna(np.inf)
     means = sets[list(SCORES)].astype(float).groupby(sets["series"]).mean()
@@ -71,16 +68,14 @@ def backtest_means(findings: Findings) -> pd.DataFrame:
     return means.add_prefix("mean_")
 
 
+@once
 def standings(findings: Findings) -> pd.DataFrame:
-    """Give a row per series, best first: complete before incomplete, then by median error.
+    """A row per series, best first: complete before incomplete, then by median error.
 
     Across data sets, folds or problems, that is the median relative error. A rolling backtest
     goes by the mean, since its folds' costs add up. A series with no measured error comes last.
     `sets` counts those that worked, and `failed` those that could not be generated or evaluated.
     Times are for all variants together.
-
-    Each seed that reached all of its series' cells has a median error over them. `seed_low` and
-    `seed_high` are the least and greatest of these `seeds` medians, and NaN for fewer than two.
     """
     made = generated_sets(findings)
     # The sets of all variants together do the job of another series' one set.
@@ -92,7 +87,7 @@ def standings(findings: Findings) -> pd.DataFrame:
     totals = times.groupby(_SET_KEYS, dropna=False).sum(min_count=1).astype(float)
     table = table.join(totals.groupby("series").mean().add_prefix("mean_"))
     table["failed"] = _failed_sets(findings).groupby("series").size()
-    counts = ["sets", "seeds", "cells", "failed"]
+    counts = ["sets", "cells", "failed"]
     table[counts] = table[counts].fillna(0).astype(int)
     table["complete"] = table["complete"].eq(True)
     pooled = mixes_scales(findings) or findings.sets["fold"].nunique() > 1
@@ -100,7 +95,7 @@ def standings(findings: Findings) -> pd.DataFrame:
 
 
 def standings_by(findings: Findings, key: str) -> pd.DataFrame:
-    """Give the errors and spreads of `standings` within each `size`, `fold` or `dataset`.
+    """The errors of `standings` within each `size`, `fold` or `dataset`.
 
     The best series of each comes first. `ninth_decile` is the least error that 9 in 10 solutions
     do not exceed.
@@ -114,20 +109,20 @@ def standings_by(findings: Findings, key: str) -> pd.DataFrame:
 
 
 def baseline_series(findings: Findings) -> list[str]:
-    """Give the series whose method is `all-rows`, or in a rolling backtest `point-forecast`."""
+    """The series whose method is `all-rows`, or in a rolling backtest `point-forecast`."""
     sets, method = findings.sets, "point-forecast" if findings.rolling else "all-rows"
     return list(sets.loc[sets.get("method", sets["series"]) == method, "series"].unique())
 
 
 def sizeless_series(findings: Findings) -> list[str]:
-    """Give the series that stand at every size: the baselines, and trees of a given branching."""
+    """The series that stand at every size: the baselines, and trees of a given branching."""
     sets = findings.sets
     trees = sets.loc[sets["branching"].notna(), "series"].unique() if findings.rolling else []
     return [*baseline_series(findings), *trees]
 
 
 def unconditioned_series(findings: Findings) -> list[str]:
-    """Give the series of a rolling backtest whose scenarios take no notice of the present."""
+    """The series of a rolling backtest whose scenarios take no notice of the present."""
     if not findings.rolling:
         return []
     sets = findings.sets[~findings.sets["conditioned"].astype(bool)]
@@ -135,18 +130,19 @@ def unconditioned_series(findings: Findings) -> list[str]:
 
 
 def mixes_scales(findings: Findings) -> bool:
-    """Tell whether there are several data sets or problems, whose errors share no unit."""
+    """Whether there are several data sets or problems, whose errors share no unit."""
     problems = "problem" in findings.variant_columns and findings.results["problem"].nunique() > 1
     return problems or findings.sets["dataset"].nunique() > 1
 
 
 def generated_sets(findings: Findings) -> pd.DataFrame:
-    """Give the rows of `sets` for which there is a selection."""
+    """The rows of `sets` for which there is a selection."""
     return findings.sets[findings.sets["status"].isin(["ok", "time_limit"])]
 
 
+@once
 def with_failures(findings: Findings) -> pd.DataFrame:
-    """Give `results` with a row for each solution that a failed set lacks.
+    """The `results` with a row for each solution that a failed set lacks.
 
     The column `FAILED` marks those rows, which have an infinite error. Where no error was measured
     at all, there is nothing to rank, and none is added.
@@ -172,8 +168,9 @@ def _failed_sets(findings: Findings) -> pd.DataFrame:
     return findings.sets[findings.sets["status"] == "failed"]
 
 
+@once
 def relative_errors(findings: Findings) -> pd.DataFrame:
-    """Give a row per solution, with its `error`, its `scale` and their ratio `relative_error`.
+    """A row per solution, with its `error`, its `scale` and their ratio `relative_error`.
 
     `SCALE` says what the scale is, and `of_optimum` whether it is the optimum's size. The other
     columns are `series`, `seed`, `FAILED`, the case, `size`, and the numbers of the `variant` and
@@ -221,7 +218,7 @@ def _at_every_size(scores: pd.DataFrame, whole: "pd.Series[bool]") -> pd.DataFra
 
 
 def _compare(scores: pd.DataFrame) -> pd.DataFrame:
-    """Give a row per series: its `_SUMMARY`, and whether it has results in every cell with any."""
+    """A row per series: its `_SUMMARY`, and whether it has results in every cell with any."""
     rows = [(name, *_summarise(group)) for name, group in scores.groupby("series")]
     table = pd.DataFrame(rows, columns=["series", *_SUMMARY]).astype(_SUMMARY)
     reached = scores.loc[~scores[FAILED], "cell"].nunique()
@@ -229,14 +226,11 @@ def _compare(scores: pd.DataFrame) -> pd.DataFrame:
 
 
 def _summarise(scores: pd.DataFrame) -> tuple[float, ...]:
-    """Give the values of `_SUMMARY` for one series."""
+    """The values of `_SUMMARY` for one series."""
     scores = scores.sort_values("error")
     errors = scores["error"].to_numpy()
     _, cell, counts = np.unique(scores["cell"], return_inverse=True, return_counts=True)
     weights = 1 / counts[cell] / len(counts)
-    by_seed = scores.groupby("seed")["error"]
-    medians = by_seed.median()[by_seed.size() == len(counts)]
-    spread = (medians.min(), medians.max()) if len(medians) > 1 else (np.nan, np.nan)
     ninth_decile = errors[np.searchsorted(weights.cumsum(), 0.9 - 1e-9)]
     finite = np.isfinite(errors)
     finite_mean = np.average(errors[finite], weights=weights[finite]) if finite.any() else np.inf
@@ -245,7 +239,7 @@ def _summarise(scores: pd.DataFrame) -> tuple[float, ...]:
     shares = scores["relative_error"].to_numpy()
     relative = _median(shares, weights), float((weights * shares).sum())
     mean = float((weights * errors).sum())
-    return _median(errors, weights), mean, *tail, *spread, len(medians), reached, *relative
+    return _median(errors, weights), mean, *tail, reached, *relative
 
 
 def _median(values: NDArray[np.float64], weights: NDArray[np.float64]) -> float:

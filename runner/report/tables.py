@@ -1,16 +1,19 @@
-"""The experiment as now defined, in CSV files."""
+"""The experiment as now defined: its tables, as DataFrames and CSV files, and its selections."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from methods import InputError
+from methods import InputError, PeriodSelection, Selection
 from methods.problem import shortfall
 from runner.files.csv_tables import csv_bytes, frame_csv, read_csv
+from runner.files.networks import OF_A_SPAN
 from runner.plan.cases import Case
 from runner.plan.grid import (
     CASE_COLUMNS,
@@ -27,16 +30,13 @@ from runner.plan.grid import (
 )
 from runner.plan.plan import PlannedSet
 from runner.report.comparisons import comparisons, energy_comparisons
-from runner.report.ranking import findings_of
+from runner.report.findings import Findings
 from runner.store.journal import Record
-from runner.store.outputs import Outputs
 from runner.store.results import Results, Row, SetResult, gap
 from runner.store.upgrades import with_cases
-from runner.store.walks import SCENARIO_COLUMNS, first_stages, forecast_figures, outlook_columns
 
-_RELEASED = "sets.csv", "scenarios.csv", "results.csv", "decisions.csv"
+_REQUIRED = "sets.csv", "scenarios.csv", "results.csv", "decisions.csv"
 
-_PLACE = "dataset", "fold"  # these come last, so that no column of the first format has moved
 _ENDS = "train_first", "train_last", "test_first", "test_last"
 _LABELS = "scenario", *_ENDS
 _TEXTS = "set_id", "label", "series", "method", "dataset", "message", "run_id", "name", *_LABELS
@@ -45,72 +45,78 @@ _ROUNDING = 1e-5
 _Solve = tuple[tuple[Any, ...], Case, Record]
 
 
-def write_tables(
-    outputs: Outputs, results: Results, run_ids: Mapping[str, str]
-) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
-    """Write the files of `TABLES`, and give the tables of sets, results and cases."""
+def build_tables(results: Results, run_ids: Mapping[str, str]) -> dict[str, pd.DataFrame]:
+    """The tables `sets`, `results` and `cases` of all that the store holds of a plan."""
     plan = results.plan
     options = list(dict.fromkeys(name for series in plan.series for name in series.columns))
-    sets, scores, variants, found, times, distinct = [], [], [], [], [], []
     apart = any(series.per_variant for series in plan.series)
+    sets, scores, variants, full_solves = [], [], [], []
     for result in results.each():
-        if plan.sharing[result.planned.key][0] is result.planned:
-            distinct.append(result)
-        head = _head(result.planned)
-        figures = {name: result.record.get(name) for name in (*SET_FIGURES, PROVEN_GAP)}
-        figures |= {FOR_VARIANT: result.planned.for_variant or None} if apart else {}
-        figures |= outlook_columns(result) | forecast_figures(result)
-        outcome = {"status": result.status, "message": result.message}
-        sets.append(head | outcome | figures | {"run_id": run_ids.get(result.planned.key)})
-        scores += [head | row for row in result.score_rows]
-        variants += [variant for variant, _ in result.scores]
-        optima = (results.full_solve(result.planned.case, each) for each, _ in result.scores)
-        found += [solve["out_of_sample"] if solve else math.nan for solve in optima]
-        times += results.solve_times(result)
-    _add_gaps(scores, variants, found)
+        planned, record, head = result.planned, result.record, _head(result.planned)
+        sets.append(
+            head
+            | {"status": result.status, "message": result.message}
+            | {name: record.get(name) for name in (*SET_FIGURES, PROVEN_GAP)}
+            | ({FOR_VARIANT: planned.for_variant or None} if apart else {})
+            | planned.case.set_settings(planned.series.selector)
+            | planned.case.set_scores(record)
+            | {"run_id": run_ids.get(planned.key)}
+        )
+        times = results.solve_times(result)
+        scores += [head | row | own for row, own in zip(result.score_rows, times, strict=True)]
+        for variant, _ in result.scores:
+            variants.append(variant)
+            solve = results.full_solve(planned.case, variant)
+            full_solves.append(solve["out_of_sample"] if solve else math.nan)
+    _add_gaps(scores, variants, full_solves)
     stopped = [name for name in SOLVER_GAPS if any(name in row for row in scores)]
-    for row, value, seconds in zip(scores, found, times, strict=True):
-        # These come last, and an optimum that is missing has no gap.
+    for row, value in zip(scores, full_solves, strict=True):  # a missing optimum has no gap
         unset = dict(zip(SOLVER_GAPS, (0.0, 0.0 if value == value else math.nan), strict=True))
-        row.update({name: row.pop(name, unset[name]) for name in stopped} | seconds)
-    varied = plan.variants[0].columns
-    sets_table = _frame(sets, [*SET_COLUMNS, *options, "status", "message", *SET_FIGURES, "run_id"])
-    scores_table = _frame(scores, [*SET_COLUMNS, *options, *varied, *SCORE_COLUMNS])
-    tables = (
-        _as_floats(sets_table, [*SET_FIGURES, PROVEN_GAP]),
-        _as_floats(scores_table, [*SOLVE_TIMES, EVALUATE_TIME]),
-        pd.DataFrame([case.extent() for case in plan.cases]),
+        row.update({name: row.get(name, unset[name]) for name in stopped})
+    first, figures = [*SET_COLUMNS, *options], (*SET_FIGURES, PROVEN_GAP)
+    own = [*plan.variants[0].columns, *SCORE_COLUMNS]
+    return {
+        "sets": _frame(sets, [*first, "status", "message", *figures, "run_id"], figures),
+        "results": _frame(scores, [*first, *own], (*SOLVE_TIMES, EVALUATE_TIME)),
+        "cases": pd.DataFrame([case.extent() for case in plan.cases]),
+    }
+
+
+def table_files(findings: Findings, results: Results) -> dict[str, bytes]:
+    """The CSV files of a result folder, by name."""
+    sets, varied = list(results.each(distinct=True)), findings.variant_columns
+    solves, head = list(_solves(results, sets)), ["set_id", *CASE_COLUMNS, *varied]
+    scenario_head = ["set_id", "dataset", "fold", *results.plan.cases[0].scenario_columns]
+    scenarios = (
+        (each.planned.id, each.planned.case.dataset.name, each.planned.case.fold, *line)
+        for each in sets
+        for line in each.scenario_lines
     )
-    findings = findings_of(tables[0], tables[1], list(varied))
-    solves = list(_solves(results, distinct))
-    own = SCENARIO_COLUMNS if plan.experiment.rolling else SCENARIO_COLUMNS[:2]
+    parts = ((*own, *part) for own, _, each in solves for part in each.get("decision", {}).items())
     files = {
-        "sets.csv": frame_csv(tables[0]),
-        "results.csv": frame_csv(tables[1]),
-        "cases.csv": frame_csv(tables[2]),
+        "sets.csv": frame_csv(findings.sets),
+        "scenarios.csv": csv_bytes(scenario_head, scenarios),
+        "results.csv": frame_csv(findings.results),
+        "decisions.csv": csv_bytes([*head, "name", "value"], parts),
+        "cases.csv": frame_csv(findings.cases),
         "comparisons.csv": frame_csv(comparisons(findings)),
-        "scenarios.csv": csv_bytes(["set_id", *own, *_PLACE], _scenarios(distinct)),
-        "decisions.csv": csv_bytes(
-            ["set_id", "dimension", *varied, "name", "value", *_PLACE], _decisions(solves)
-        ),
     }
     if findings.rolling:
+        files["steps.csv"] = _steps_csv(solves, head)
         files["energy-comparisons.csv"] = frame_csv(energy_comparisons(findings))
-        files["steps.csv"] = _steps_csv(solves, varied)
-    outputs.write(files)
-    return tables
+    return files
 
 
 def read_tables(out: Path) -> dict[str, pd.DataFrame]:
-    """Give the tables of a result folder by name, with what a folder of ce72bc1 lacks filled in.
+    """The tables of a result folder by name.
 
     The comparisons are left out: like the ranking, they follow from the others.
     """
-    if not all((out / name).is_file() for name in _RELEASED):
+    if not all((out / name).is_file() for name in _REQUIRED):
         raise InputError(f"{out} holds no tables of a sweep. Run one there to its end first.")
     tables = {
         name.removesuffix(".csv"): read_csv(out / name, _TEXTS)
-        for name in (*_RELEASED, "cases.csv")
+        for name in (*_REQUIRED, "cases.csv")
         if (out / name).is_file()
     }
     tables = with_cases(tables)
@@ -124,72 +130,48 @@ def read_tables(out: Path) -> dict[str, pd.DataFrame]:
 
 
 def variant_columns(tables: Mapping[str, pd.DataFrame]) -> list[str]:
-    """Give the parameters that tell the variants apart, in the tables of `read_tables`."""
+    """The parameters that tell the variants apart, in the tables of `read_tables`."""
     own = {"set_id", "name", "value", *CASE_COLUMNS}
     return [name for name in tables["decisions"].columns if name not in own]
 
 
 def read_steps(out: Path) -> pd.DataFrame:
-    """Give the table of a rolling backtest's steps."""
+    """The table of a rolling backtest's steps."""
     return read_csv(out / "steps.csv", ("set_id", "dataset"))
 
 
 def _head(planned: PlannedSet) -> Row:
     series = planned.series
     names = planned.id, series.label, series.name, series.selector.method.name
-    values = *names, planned.case.dimension, planned.size, planned.seed
-    return dict(zip(SET_COLUMNS, values, strict=True)) | dict(series.columns) | planned.case.keys
+    values = *names, *planned.case.keys.values(), planned.size, planned.seed
+    return dict(zip(SET_COLUMNS, values, strict=True)) | dict(series.columns)
 
 
-def _frame(rows: list[Row], first: list[str]) -> pd.DataFrame:
+def _frame(rows: list[Row], first: list[str], figures: Iterable[str]) -> pd.DataFrame:
+    """A table with the columns `first`, even if it has no rows, and then the rows' others."""
     frame = pd.DataFrame(rows)
-    columns = dict.fromkeys([*first, *frame.columns.difference(list(_PLACE), sort=False), *_PLACE])
-    return frame.reindex(columns=list(columns)).astype({"seed": "Int64"})
+    frame = frame.reindex(columns=list(dict.fromkeys([*first, *frame.columns])))
+    return frame.astype({"seed": "Int64"} | {name: float for name in figures if name in frame})
 
 
-def _as_floats(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
-    return frame.astype({name: float for name in names if name in frame})
-
-
-def _scenarios(sets: Iterable[SetResult]) -> Iterator[tuple[Any, ...]]:
-    for result in sets:
-        case, record = result.planned.case, result.record
-        if result.planned.series.outlook:
-            for line in first_stages(result):
-                yield result.planned.id, *line, case.dataset.name, case.fold
-            continue
-        for row, share in zip(
-            record.get("indices", ()), record.get("probabilities", ()), strict=True
-        ):
-            yield result.planned.id, case.names[0][row], share, case.dataset.name, case.fold
-
-
-def _decisions(solves: Iterable[_Solve]) -> Iterator[tuple[Any, ...]]:
-    """Yield the parts of each decision."""
-    for head, case, record in solves:
-        for name, value in record.get("decision", {}).items():
-            yield *head, name, value, case.dataset.name, case.fold
-
-
-def _steps_csv(solves: Iterable[_Solve], varied: Iterable[str]) -> bytes:
-    """Write each step's realised value, and its decision with a column for each part."""
-    walks = [(head, case, each["steps"]) for head, case, each in solves if "steps" in each]
-    parts = list(dict.fromkeys(name for *_, steps in walks for name in steps["parts"]))
+def _steps_csv(solves: Iterable[_Solve], head: list[str]) -> bytes:
+    """Each step's realised value, and its decision with a column for each part."""
+    backtests = [(own, case, each["steps"]) for own, case, each in solves if "steps" in each]
+    parts = list(dict.fromkeys(name for *_, steps in backtests for name in steps["parts"]))
 
     def lines() -> Iterator[tuple[Any, ...]]:
-        for head, case, steps in walks:
-            for row, (value, *own) in zip(steps["rows"], steps["values"], strict=True):
-                decision = map(dict(zip(steps["parts"], own, strict=True)).get, parts)
-                yield *head, case.dataset.name, case.fold, case.dataset.names[row], value, *decision
+        for own, case, steps in backtests:
+            for row, (value, *values) in zip(steps["rows"], steps["values"], strict=True):
+                decision = map(dict(zip(steps["parts"], values, strict=True)).get, parts)
+                yield *own, case.dataset.names[row], value, *decision
 
-    own = ["set_id", "dimension", *varied, *_PLACE, "step", "realised"]
-    return csv_bytes([*own, *(f"decision.{name}" for name in parts)], lines())
+    return csv_bytes([*head, "step", "realised", *(f"decision.{x}" for x in parts)], lines())
 
 
 def _solves(results: Results, sets: Iterable[SetResult]) -> Iterator[_Solve]:
-    """Yield each solve's set, dimension and variant, its case and its record.
+    """Yield each solve's leading cells, its case and its record.
 
-    Those on all rows come first. Their set is "optimum", or "stopped-early" if they left a gap.
+    The solves on all rows come first. Their set is "optimum", or "stopped-early" with a gap.
     """
     optima = (
         ("stopped-early" if record.get("gap") else "optimum", case, variant, record)
@@ -203,7 +185,7 @@ def _solves(results: Results, sets: Iterable[SetResult]) -> Iterator[_Solve]:
         for variant, evaluation in result.evaluations
     )
     for owner, case, variant, record in chain(optima, solutions):
-        yield (owner, case.dimension, *variant.columns.values()), case, record
+        yield (owner, *case.keys.values(), *variant.columns.values()), case, record
 
 
 def _add_gaps(scores: list[Row], variants: list[PlannedVariant], found: list[float]) -> None:
@@ -226,3 +208,31 @@ def _add_gaps(scores: list[Row], variants: list[PlannedVariant], found: list[flo
     for key, row, variant in zip(keys, scores, variants, strict=True) if not trusted else ():
         figures = bests[key], gap(variant, row["out_of_sample"], bests[key])
         row.update(zip(GAP_COLUMNS, figures, strict=True))
+
+
+def saved_selections(results: Results) -> dict[str, bytes]:
+    """The file selections/SET_ID.json of each set of a network."""
+    return {
+        f"selections/{result.planned.id}.json": _selection(result).to_json().encode()
+        for result in (results.each(distinct=True) if results.plan.has_networks else ())
+        if result.record.get("indices") and result.planned.case.train.source
+    }
+
+
+def _selection(result: SetResult) -> PeriodSelection:
+    from evaluation.networks.reduce import selection_of  # loads SciPy and HiGHS
+
+    case, selector, record = result.planned.case, result.planned.series.selector, result.record
+    indices, probabilities = np.array(record["indices"]), np.array(record["probabilities"])
+    scenarios = selector.scenarios(case.train, indices, probabilities, record.get("assignment"))
+    chosen = Selection(
+        indices=indices,
+        probabilities=probabilities,
+        labels=list(scenarios.labels),
+        method=selector.method.name,
+        status=record["status"],
+        bound=record["bound"],
+    )
+    notes = [OF_A_SPAN] if case.spans else []
+    history = replace(case.dataset.history, rows=case.train, others=None, notes=notes)
+    return selection_of(history, chosen, scenarios)

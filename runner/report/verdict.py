@@ -44,13 +44,13 @@ class Choice:
     series: str
     size: int
     suffices: bool
-    """Whether its mean excess is within the tolerance from this size on. If not, no size is."""
+    """Whether the mean excess is within the tolerance from this size on. If not, no size is."""
     error: float
-    """Its mean error, as a share of the scale."""
+    """The mean error, as a share of the scale."""
     excess: Interval
-    """Its error minus the baseline's: a share of the scale, unless the tolerance is stated."""
+    """The error minus the baseline's: a share of the scale, unless the tolerance is stated."""
     seconds: float
-    """For selecting and then solving every variant of one case."""
+    """The time for selecting and then solving every variant of one case."""
     baseline_seconds: float
     worth_it: bool | None
     """None where the evidence cannot tell."""
@@ -91,7 +91,7 @@ class Verdict:
 
 
 def verdict(findings: Findings) -> Verdict:
-    """Give the verdict on a sweep's findings."""
+    """The verdict on a sweep's findings."""
     errors, unit, ranking = errors_by_series(findings), unit_of(findings), standings(findings)
     baselines = baseline_series(findings)
     names = [n for n in ranking.loc[ranking["cells"] > 0, "series"] if n not in baselines]
@@ -162,7 +162,7 @@ def verdict(findings: Findings) -> Verdict:
 
 
 def _seconds(findings: Findings) -> pd.DataFrame:
-    """Give by series and size the mean seconds for all variants: its `own`, and the optimum's."""
+    """The mean seconds for all variants by series and size: their `own`, and the optimum's."""
     keys = ["series", "size", *CASE_COLUMNS, "seed"]
     times = findings.results.reindex(columns=[*keys, "solve_seconds", "optimum_solve_seconds"])
     solves = times.astype({"seed": "Int64"}).groupby(keys, dropna=False).sum(min_count=1)
@@ -179,7 +179,7 @@ def _choose(
     baseline: str | None,
     seconds: pd.DataFrame,
 ) -> Choice:
-    """Give a series at the smallest size from which on it suffices, or else at its best size."""
+    """A series at the smallest size from which on it suffices, or else at its best size."""
     own, stated = errors[name], findings.error_tolerance
     tolerance = _DEFAULT_TOLERANCE if stated is None else stated
     other = errors[baseline] if baseline else own.zeros()

@@ -9,7 +9,7 @@ import pandas as pd
 from evaluation.figures.layout import MOST_SERIES
 from evaluation.figures.text import score
 from runner.report.comparisons import errors_by_series, subtract
-from runner.report.decisions import Example, find_example
+from runner.report.details import Example, find_example
 from runner.report.findings import Findings, choose_wording
 from runner.report.ranking import (
     baseline_series,
@@ -39,7 +39,7 @@ class View:
     methods: list[str]
     """All series but the baselines, in the order of the ranking."""
     shown: list[str]
-    """Those for which there is room: the first, the last and the user's own sets."""
+    """The methods for which there is room: the first, the last and the user's own sets."""
     baselines: list[str]
     """The series of `all-rows` or `point-forecast`, the best first."""
     differences: dict[str, pd.DataFrame]

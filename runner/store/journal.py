@@ -13,17 +13,16 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 from filelock import FileLock, Timeout
 
 from methods import InputError
+from runner.plan.cases import Record as Record
 from runner.plan.plan import Plan
 from runner.store.outputs import MANIFEST
 
 FORMAT = 1
-
-Record = dict[str, Any]
 
 _LINE = re.compile(
     rb'\{"format":(\d+),"crc32":(\d+),"record":(\{"id":"(\w+)","status":"(\w+)".*)\}\n'
@@ -64,7 +63,7 @@ class Journal:
         return identity in self._places and identity not in self._failed
 
     def get(self, identity: str) -> Record | None:
-        """Give the latest record with this id, if any. Any thread may call this."""
+        """The latest record with this id, if any. Any thread may call this."""
         if identity not in self._places:
             return None
         start, length = self._places[identity]

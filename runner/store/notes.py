@@ -40,12 +40,12 @@ class Noted(BaseModel, frozen=True):
     """Seconds, or the reason why they are not known."""
     failed: int
     failures: list[str]
-    """The first few."""
+    """The first few failures."""
     plan_stamp: list[int] | None
 
 
 class Notes:
-    """The driver's end. A note that cannot be written costs no result, so it is left out."""
+    """The writer of the notes. A note that cannot be written costs no result, so it is left out."""
 
     def __init__(
         self,
@@ -110,21 +110,21 @@ def describe_left(left: float | str) -> str:
 
 
 def read_progress(out: Path) -> Noted | None:
-    """Give the driver's last note, or None if there is none that can be read."""
+    """The driver's last note, or None if there is none that can be read."""
     with suppress(FileNotFoundError, ValueError):
         return Noted.model_validate(json.loads((out / _PROGRESS).read_bytes()))
     return None
 
 
 def read_settings(out: Path) -> dict[str, dict[str, str]]:
-    """Give by topic what a folder's tables were made from. A folder of ce72bc1 does not say."""
+    """What a folder's tables were made from, by topic, or nothing if the folder does not say."""
     with suppress(FileNotFoundError, ValidationError):
         return TypeAdapter(dict[str, dict[str, str]]).validate_json((out / _SETTINGS).read_bytes())
     return {}
 
 
 def read_plan(out: Path, noted: Noted) -> Plan:
-    """Give the plan of an unfinished sweep, or raise an `InputError` that says why not.
+    """The plan of an unfinished sweep, or raise an `InputError` that says why not.
 
     Loading a pickle runs code. So it must be the very file that a sweep of this user wrote, which
     no copy or archive is: none can set a file's inode and the time of its last change.

@@ -51,12 +51,18 @@ class SetResult:
         return self.record.get("message", "")
 
     @property
+    def scenario_lines(self) -> Iterator[tuple[Any, ...]]:
+        """The set's lines in `scenarios.csv`, under its case's `scenario_columns`."""
+        if self.selected:
+            yield from self.planned.case.scenario_lines(self.planned.series.selector, self.record)
+
+    @property
     def score_rows(self) -> list[Row]:
         return [{**variant.columns, **score} for variant, score in self.scores]
 
 
 class Results:
-    """Finds the records of a plan's sets, evaluations and optima."""
+    """The records of a plan's sets, evaluations and optima."""
 
     def __init__(self, plan: Plan, store: Store) -> None:
         self.plan, self.store = plan, store
@@ -71,10 +77,8 @@ class Results:
         return identify(variant.id, case.whole_ids[1] if variant.code else case.test_id)
 
     def evaluation_ids(self, planned: PlannedSet, record: Record) -> list[str]:
-        """Give an id for each variant. They cover the set's rows, which a time limit can change."""
-        keys = "indices", "probabilities", "assignment", "parents"
-        parts = (record[key] for key in keys if key in record)
-        case, selection = planned.case, identify(planned.id, *parts)
+        """An id for each variant. They cover the set's rows, which a time limit can change."""
+        case, selection = planned.case, identify(planned.id, *selection_in(record).values())
         return [
             identify(selection, each.id, case.whole_ids if each.code else case.test_id)
             for each in planned.variants.values()
@@ -86,12 +90,12 @@ class Results:
         return whole and self.plan.experiment.optimum
 
     def optimum(self, case: Case, variant: PlannedVariant) -> Record | None:
-        """Give the record of the true optimum, if it has been found."""
+        """The record of the true optimum, if it has been found."""
         record = self.full_solve(case, variant)
         return None if record is None or record.get("gap") else record
 
     def full_solve(self, case: Case, variant: PlannedVariant) -> Record | None:
-        """Give the record of the solve on all rows. One that has a gap found no proven optimum."""
+        """The record of the solve on all rows. One that has a gap found no proven optimum."""
         if not self.plan.experiment.optimum:
             return None
         key = case.number, variant.id
@@ -103,7 +107,7 @@ class Results:
         return self._optima[key]
 
     def optimum_rows(self, case: Case) -> list[Row]:
-        """Give the case's optima as a problem's `plot` gets them."""
+        """The case's optima as a problem's `plot` gets them."""
         return [
             {"dimension": case.dimension, **variant.columns, "optimum": record["out_of_sample"]}
             | self._metrics(variant, record)
@@ -112,7 +116,7 @@ class Results:
         ]
 
     def of(self, planned: PlannedSet) -> SetResult | None:
-        """Give what is known of a set, or None if it has not been tried."""
+        """What is known of a set, or None if it has not been tried."""
         if reason := self.dropped.get(planned.key):
             return SetResult(planned, {"status": "dropped", "message": reason}, [], [])
         record = self.store["sets"].get(planned.id)
@@ -139,7 +143,7 @@ class Results:
                 yield result
 
     def solve_times(self, result: SetResult) -> list[Row]:
-        """Give the seconds that go with each of a set's scores, where the records have them."""
+        """The seconds that go with each of a set's scores, where the records have them."""
         pairs = (
             (evaluation, self.full_solve(result.planned.case, variant) or {})
             for variant, evaluation in result.evaluations
@@ -152,14 +156,14 @@ class Results:
         ]
 
     def scenarios(self, result: SetResult) -> Rows:
-        """Give the rows of a set that was selected, under the labels that outputs show."""
+        """The rows of a set that was selected, under the labels that outputs show."""
         case, record = result.planned.case, result.record
         chosen = np.array(record["indices"])
         rows = case.train.take(chosen, np.array(record["probabilities"]))
         return replace(rows, labels=[case.names[0][row] for row in chosen.tolist()])
 
     def versions(self) -> dict[str, list[str]]:
-        """Give, for each package, the versions that made the plan's records."""
+        """The versions that made the plan's records, by package."""
         records = chain(
             (self.full_solve(c, each) for c in self.plan.cases for each in self.plan.variants),
             (
@@ -210,20 +214,26 @@ class Results:
         return metrics
 
 
+def selection_in(record: Record) -> Record:
+    """The part of a set's record that says what was selected."""
+    keys = "indices", "probabilities", "assignment", "parents"
+    return {key: record[key] for key in keys if key in record}
+
+
 @cache
 def versions() -> dict[str, str]:
-    """Give the installed versions of the packages that decide the results."""
+    """The installed versions of the packages that decide the results."""
     return {package: installed_version(package) for package in _DECIDING}
 
 
 @cache
 def network_versions() -> dict[str, str]:
-    """Give those of the packages that also decide them where the data are networks."""
+    """The versions of the packages that also decide the results of networks."""
     return {package: installed_version(package) for package in _FOR_NETWORKS}
 
 
 def installed_version(package: str) -> str:
-    """Give a package's version without importing it."""
+    """A package's version without importing it."""
     try:
         return version(package)
     except PackageNotFoundError:  # as for this one, when a Ray job carries its source
@@ -231,7 +241,7 @@ def installed_version(package: str) -> str:
 
 
 def gap(variant: PlannedVariant, value: float, best: float) -> float:
-    """Give by how much `value` falls short of `best`: infinitely, if it is NaN for infeasible."""
+    """The shortfall of `value` from `best`, which is infinite for an infeasible NaN."""
     return max(0.0, shortfall(variant.sense, value, best)) if value == value else np.inf
 
 

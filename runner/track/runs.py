@@ -16,8 +16,8 @@ from runner.plan.cases import Dataset
 from runner.plan.grid import EVALUATE_TIME, FOR_VARIANT, PROVEN_GAP, SET_FIGURES, SOLVE_TIMES
 from runner.plan.identity import identify
 from runner.plan.plan import Plan
+from runner.plan.rolling import RollingSelector
 from runner.store.results import Results, Row, SetResult
-from runner.store.walks import SCENARIO_COLUMNS, first_stages, forecast_figures, outlook_columns
 
 _LONGEST_PART = 100
 _UNSAFE = re.compile(r"[^A-Za-z0-9_.\- ]|\.(?=\.)|^[. ]|[. ]$")
@@ -78,8 +78,8 @@ def set_run(results: Results, result: SetResult) -> Run:
         "seed": planned.seed,
         "data_hash": case.train_id,
     } | selector.options.model_dump()
-    if outlook := planned.series.outlook:
-        params |= outlook.options.model_dump() | outlook_columns(result)
+    if isinstance(selector, RollingSelector):
+        params |= selector.lookahead.options.model_dump() | case.set_settings(selector)
     tags = {
         "kind": "set",
         "set_id": planned.id,
@@ -94,8 +94,8 @@ def set_run(results: Results, result: SetResult) -> Run:
     } | _version_tags(result)
     tags |= {FOR_VARIANT: planned.for_variant} if planned.for_variant else {}
     artifacts = {}
-    if outlook and result.selected:
-        artifacts["scenarios.csv"] = csv_bytes(SCENARIO_COLUMNS, first_stages(result))
+    if isinstance(selector, RollingSelector) and result.selected:
+        artifacts["scenarios.csv"] = csv_bytes(case.scenario_columns, result.scenario_lines)
     elif result.record.get("indices"):  # `all-rows` lists none
         artifacts["scenarios.csv"] = scenario_csv(results.scenarios(result))
     if (plot := results.store["plots"].get(results.plot_id(result))) and "png" in plot:
@@ -167,7 +167,7 @@ def _version_tags(result: SetResult) -> dict[str, str]:
 def _set_metrics(result: SetResult, times: list[Row]) -> dict[str, float]:
     figures = *SET_FIGURES, PROVEN_GAP
     metrics = {name: result.record[name] for name in figures if name in result.record}
-    metrics |= forecast_figures(result)
+    metrics |= result.planned.case.set_scores(result.record)
     for (variant, score), seconds in zip(result.scores, times, strict=True):
         where = " ".join(
             f"{name}_{plain(value)}"

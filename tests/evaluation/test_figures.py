@@ -1,14 +1,13 @@
-from io import BytesIO
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.collections import PolyCollection
-from matplotlib.image import imread
 
-from evaluation.figures import quick_png, render
+from evaluation.figures import render
 from evaluation.figures.errors import (
+    plot_error_against_time,
     plot_error_by_fold,
     plot_error_by_size,
     plot_split,
@@ -17,7 +16,6 @@ from evaluation.figures.errors import (
 from evaluation.figures.layout import style_series
 from evaluation.figures.mean_cvar import plot_mean_cvar
 from evaluation.figures.text import duration, literal, number, percent, thin_out
-from evaluation.figures.timing import plot_error_against_time
 
 RESULTS = pd.DataFrame(
     {"size": [10, 20], "risk_weight": [0, 0.5], "expected_profit": [4, 2], "cvar": [-90, -50]}
@@ -85,18 +83,18 @@ def test_medians_count_infeasible_decisions_as_the_worst():
     ],
 )
 def test_medians_that_span_more_than_a_factor_of_thirty_get_a_log_axis(medians, scale):
-    summary = pd.DataFrame({"series": "a", "size": [5, 10, 20], "median_error": medians})
-    summary = summary.assign(seed_low=0.0, seed_high=medians)
-    figure = plot_error_by_size(summary, style_series(["a"]), "error")
+    summary = pd.DataFrame({"series": "a", "size": [5, 10, 20], "error": medians})
+    figure = plot_error_by_size(summary, style_series(["a"]), "error", {})
     figure.draw_without_rendering()
     assert figure.axes[0].get_yscale() == scale
     assert len(figure.axes[0].get_yticks()) < 12
 
 
-def test_zooming_keeps_the_better_box_and_cuts_the_tails():
-    results = errors(good=[0, 1, 2, 3, 50], bad=[20, 30, 40])
-    (axes,) = plot_violins(results, style_series(["good", "bad"]), "error", zoom=True).axes
-    assert 3 < axes.get_xlim()[1] < 5
+def test_a_long_tail_is_shown_whole_and_leaves_room_for_the_boxes():
+    results = errors(good=[*np.linspace(0, 2, 20), 5000], bad=[20, 30, 40])
+    (axes,) = plot_violins(results, style_series(["good", "bad"]), "error").axes
+    shares = (axes.transScale + axes.transLimits).transform([[1, 0], [30, 0], [5000, 0]])[:, 0]
+    assert 0.1 < shares[0] < shares[1] - 0.1 < shares[2] < 1
 
 
 @pytest.mark.parametrize(("own_scales", "ends"), [(False, [9.45, 9.45]), (True, [9.45, 1.05])])
@@ -158,9 +156,3 @@ def test_small_numbers_have_no_exponent_of_e():
 
 def test_durations_choose_their_unit():
     assert [duration(s) for s in (0.0012, 0.9999, 1800)] == ["1.2 ms", "1 s", "1,800 s"]
-
-
-def test_the_quick_png_has_the_pixels_of_matplotlibs_own():
-    figure = plot_mean_cvar(RESULTS, OPTIMA, "a title so long that it takes two lines " * 2)
-    own, quick = (imread(BytesIO(each)) for each in (render(figure, "png"), quick_png(figure)))
-    assert np.array_equal(quick, own)

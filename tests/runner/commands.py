@@ -7,10 +7,18 @@ import subprocess
 import sys
 import time
 import warnings
-from contextlib import ExitStack, chdir, nullcontext, redirect_stderr, redirect_stdout, suppress
+from contextlib import (
+    ExitStack,
+    chdir,
+    contextmanager,
+    nullcontext,
+    redirect_stderr,
+    redirect_stdout,
+    suppress,
+)
 from io import BytesIO, TextIOWrapper
 from pathlib import Path
-from typing import get_args
+from types import SimpleNamespace
 from unittest.mock import patch
 
 import pandas as pd
@@ -19,8 +27,7 @@ from mlflow import MlflowClient
 
 from runner import run_sweep
 from runner.cli import terminal
-from runner.plan.grid import SOLVE_TIMES
-from runner.store.journal import Kind
+from runner.track.tracker import SweepLog
 from tests.runner.shortcuts import logging_here, without_figures
 
 ROOT = Path(__file__).parents[2]
@@ -66,11 +73,25 @@ def run(command, *arguments, status=0, **more):
     return finish(start(command, *arguments, **more), status)
 
 
-def call(command, *arguments, status=0, cwd=ROOT, figures=True):
+@contextmanager
+def without_report_or_mlflow():
+    """Spare sweeps and regression checks in this process the seconds that those two take."""
+    nowhere = SimpleNamespace(how_to_open=str)
+    with (
+        patch("runner.report.page.build_report", return_value={"report.html": b""}),
+        patch("runner.sweep_steps.SweepLog", lambda results, _: SweepLog(results, None)),
+        patch("runner.regression.log_verdict"),
+        patch("runner.track.destination.Destination.of", return_value=nowhere),
+    ):
+        yield
+
+
+def call(command, *arguments, status=0, cwd=ROOT, figures=True, report=True):
     """As `run`, but in this process, which has paid for the imports already.
 
     Use `run` where the process matters: its signals, streams, variables, imports or first job.
-    With `figures=False`, a sweep's report has none.
+    With `figures=False`, a sweep's report has none. With `report=False`, it is empty, and
+    nothing is logged to MLflow.
     """
     argv, ended = [command, *map(str, arguments)], None
     streams = [TextIOWrapper(BytesIO(), "utf-8", write_through=True) for _ in range(2)]
@@ -82,7 +103,7 @@ def call(command, *arguments, status=0, cwd=ROOT, figures=True):
             redirect_stdout(streams[0]),
             redirect_stderr(streams[1]),
             warnings.catch_warnings(),
-            logging_here(),
+            logging_here() if report else without_report_or_mlflow(),
             nullcontext() if figures else without_figures(),
             patch.object(sys, "argv", argv),
             patch.multiple(terminal, _flags=set(), _received=[]),
@@ -116,18 +137,20 @@ def table(out, name):
 
 def assert_same_tables(first, second):
     for name in ("sets", "scenarios", "results", "decisions"):
-        varying = ["seconds", "run_id", *SOLVE_TIMES, "evaluate_seconds"]
+        varying = [
+            "seconds",
+            "run_id",
+            "solve_seconds",
+            "optimum_solve_seconds",
+            "evaluate_seconds",
+        ]
         pair = (table(out, name).drop(columns=varying, errors="ignore") for out in (first, second))
         pd.testing.assert_frame_equal(*pair, check_exact=True)
 
 
 def computed(experiment, out, **overrides):
     """What `run_sweep` gives in this process, without the seconds that MLflow and the page take."""
-    with (
-        patch("runner.api.Destination.of", return_value=None),
-        patch("runner.report.page.build_report", return_value={}),
-        warnings.catch_warnings(),
-    ):
+    with without_report_or_mlflow(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"[\d,]+ jobs failed")
         return run_sweep(experiment, out=out, **{"plots": False, "in_process": True} | overrides)
 
@@ -143,7 +166,9 @@ def runs(where, condition=""):
 
 def stored(out):
     """The whole lines of each journal."""
-    files = {kind: out / "store" / f"{kind}.jsonl" for kind in get_args(Kind)}
+    files = {
+        kind: out / "store" / f"{kind}.jsonl" for kind in ("sets", "optima", "evaluations", "plots")
+    }
     return {k: f.read_bytes().split(b"\n")[:-1] if f.exists() else [] for k, f in files.items()}
 
 

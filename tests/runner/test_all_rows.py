@@ -7,8 +7,6 @@ import pytest
 from evaluation import load_problem
 from experiments.datasets.returns import generate_returns
 from methods import InputError, Rows, Scenarios
-from runner.plan.plan import make_plan
-from runner.plan.resources import Resources
 from tests.runner.capacity import Capacity
 from tests.runner.commands import computed, stored
 
@@ -38,24 +36,32 @@ def test_all_rows_is_skipped_where_the_problem_offers_no_optimum(tmp_path):
     assert done.sets.groupby("method")["status"].agg(set).tolist() == [{"skipped"}, {"ok"}]
 
 
-def planned(method, problem):
-    tables = {"methods": {"random": method}, "problem": problem}
-    return make_plan(GRID | tables, data=RETURNS, in_process=True)
+def sweep(out, method, problem):
+    return computed(GRID | {"methods": {"random": method}, "problem": problem}, out, data=RETURNS)
 
 
-def test_resources_reach_the_plan_and_change_no_id():
-    needs = {"resources": {"cpus": 2, "memory": 1.5, "custom": {"licence": 1}}}
-    plain, asking = planned({}, {}), planned(needs, {"resources": {"cpus": 3}})
-    assert asking.series[0].resources == Resources(cpus=2, memory=1.5, custom={"licence": 1})
-    assert {each.resources.cpus for each in asking.variants} == {3}
-    assert [each.id for each in (*plain.sets, *plain.variants)] == [
-        each.id for each in (*asking.sets, *asking.variants)
-    ]
+def test_resources_change_no_id(tmp_path):
+    sweep(tmp_path, {}, {"risk_weight": 0})
+    before, needs = stored(tmp_path), {"cpus": 2, "memory": 1.5, "custom": {"licence": 1}}
+    sweep(tmp_path, {"resources": needs}, {"risk_weight": 0, "resources": {"cpus": 3}})
+    assert stored(tmp_path) == before
+
+
+def test_a_row_of_weight_0_counts_nowhere(tmp_path):
+    weighted = RETURNS.assign(weight=1.0)
+    weighted.iloc[7] = [-0.9, 0.9, 0, 0, 0, 0]
+    methods = {"methods": ["all-rows", "fast-forward"], "weight_column": "weight"}
+    done, right = (
+        computed(GRID, tmp_path / str(len(data)), data=data, **methods)
+        for data in (weighted, weighted.query("weight > 0"))
+    )
+    for name in ("size", "out_of_sample", "optimum"):
+        assert list(done.results[name]) == pytest.approx(list(right.results[name]))
 
 
 @pytest.mark.parametrize(
     "wrong", [{"cpus": 0}, {"memory": "4G"}, {"custom": {"CPU": 1}}, {"cpus": 1, "gpus": 1}]
 )
-def test_wrong_resources_are_refused(wrong):
+def test_wrong_resources_are_refused(tmp_path, wrong):
     with pytest.raises(InputError, match=r"\[methods.random\], resources: "):
-        planned({"resources": wrong}, {})
+        sweep(tmp_path, {"resources": wrong}, {})

@@ -4,7 +4,7 @@ from math import inf, nan
 import pandas as pd
 import pytest
 
-from runner.report.evidence import (
+from runner.report.details import (
     error_tolerance,
     optimism,
     stability,

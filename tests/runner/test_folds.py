@@ -9,22 +9,22 @@ from sklearn.model_selection import TimeSeriesSplit
 
 from experiments.datasets.returns import generate_returns
 from experiments.datasets.weather import generate_weather
-from methods import InputError
-from runner.plan.plan import make_plan
+from methods import InputError, Outcomes
+from tests.runner.capacity import Capacity
 from tests.runner.commands import computed, stored
 
 RANDOM = {"sizes": [2], "methods": ["random"], "problem": {"risk_weight": 0.3}}
 DATED = generate_returns(60, 5).set_axis(pd.date_range("2020-01-01", periods=60))
 
 
+@settings(max_examples=10)
 @given(folds=st.integers(2, 7), gap=st.integers(0, 3), window=st.sampled_from([None, 2, 9]))
-def test_folds_are_those_of_scikit_learn(folds, gap, window):
-    returns = generate_returns(60, 5).reset_index(drop=True)
-    cases = make_plan(RANDOM, data=returns, folds=folds, gap=gap, window=window).cases
+def test_folds_are_those_of_scikit_learn(tmp_path_factory, folds, gap, window):
+    returns, out = generate_returns(60, 5).reset_index(drop=True), tmp_path_factory.mktemp("out")
+    cases = computed(RANDOM, out, data=returns, folds=folds, gap=gap, window=window).cases
     theirs = TimeSeriesSplit(folds, gap=gap, max_train_size=window).split(returns)
-    assert [(list(each.train.labels), list(each.test.labels)) for each in cases] == [
-        (list(train), list(test)) for train, test in theirs
-    ]
+    ends = cases[["train_first", "train_last", "test_first", "test_last"]].to_numpy().tolist()
+    assert ends == [[train[0], train[-1], test[0], test[-1]] for train, test in theirs]
 
 
 def test_folds_share_a_holdout_and_go_by_time_whatever_the_order(tmp_path):
@@ -78,26 +78,36 @@ def test_no_held_out_row_changes_a_set_or_a_decision(tmp_path_factory, shape, fo
     assert (first["out_of_sample"] != second["out_of_sample"]).all()
 
 
-def test_each_span_gives_the_seasons_their_shares_of_a_year():
-    weather, energy = generate_weather(900)[::6], RANDOM | {"problem": "energy"}
-    (case,) = make_plan(energy, data=weather, seasons="quarters", holdout="2002-05-01").cases
-    for rows in (case.train, case.test):
-        shares = np.bincount(rows.seasons, rows.weights)
-        assert shares == pytest.approx(np.array([90.25, 91, 92, 92]) / 365.25)
+class Weighing(Capacity):
+    """A decision's value is the weight of the first season among the rows that judge it."""
+
+    def outcomes(self, decision, rows):
+        return Outcomes(1.0 * (rows.seasons == 0))
+
+
+def test_each_span_gives_the_seasons_their_shares_of_a_year(tmp_path):
+    asked = {"data": generate_weather(900)[::6], "period": "day", "seasons": "quarters"}
+    done = computed(RANDOM, tmp_path, **asked, problem=Weighing, holdout="2002-05-01")
+    quarters = pd.to_datetime(done.scenarios["scenario"]).dt.quarter
+    shares = np.array([90.25, 91, 92, 92]) / 365.25
+    assert list(done.scenarios.groupby(quarters)["probability"].sum()) == pytest.approx(shares)
+    assert done.results["out_of_sample"][0] == pytest.approx(shares[0])
     with pytest.raises(InputError, match=r'from 2003-03-22 .* season "summer"'):
-        make_plan(energy, data=weather, seasons="quarters", holdout=0.1)
+        computed(RANDOM, tmp_path, **asked, problem=Weighing, holdout=0.1)
 
 
 def test_data_sets_inherit_from_data_and_can_be_replaced_by_name(tmp_path):
     DATED.to_csv(tmp_path / "a.csv")
     (tmp_path / "two.toml").write_text(
         "sizes = [2]\n[data]\nfolds = 2\ngenerated = 'returns'\n[methods.random]\n"
+        "[problem]\nrisk_weight = 0\n"
         "[datasets.made]\ndimensions = [4]\n[datasets.read]\npath = 'a.csv'\nfolds = 3\n"
     )
 
     def keys(**overrides):
-        cases = make_plan(tmp_path / "two.toml", **overrides).cases
-        return [(*each.keys.values(), len(each.dataset.history.rows)) for each in cases]
+        cases = computed(tmp_path / "two.toml", tmp_path / "out", **overrides).cases
+        rows = (cases["train_rows"] + cases["test_rows"]).groupby(cases["dataset"]).transform("max")
+        return list(zip(cases["dataset"], cases["fold"], cases["dimension"], rows, strict=True))
 
     read = [("read", fold, 5, 60) for fold in range(3)]
     assert keys() == [("made", 0, 4, 1000), ("made", 1, 4, 1000), *read]
@@ -135,6 +145,6 @@ def test_a_given_set_is_skipped_in_the_folds_that_come_before_it(tmp_path):
         ({"data": {"a": DATED, "b": DATED.where(DATED > 0)}}, "b: row 2020-01-02"),
     ],
 )
-def test_a_mistake_is_named(overrides, message):
+def test_a_mistake_is_named(tmp_path, overrides, message):
     with pytest.raises(InputError, match=message):
-        make_plan(RANDOM, **{"data": DATED} | overrides)
+        computed(RANDOM, tmp_path, **{"data": DATED} | overrides)

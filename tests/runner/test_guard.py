@@ -7,6 +7,7 @@ import psutil
 import pytest
 
 from methods import InputError
+from runner import run_sweep
 from runner.execute.executors import is_timeout
 from runner.plan.plan import make_plan
 from tests.runner.commands import (
@@ -61,10 +62,10 @@ def model(experiment, tmp_path):
         ({"on_check": "raise KeyboardInterrupt"}, "KeyboardInterrupt"),
     ],
 )
-def test_a_hang_or_crash_in_planning_is_one_line(model, lines, message):
+def test_a_hang_or_crash_in_planning_is_one_line(model, tmp_path, lines, message):
     before = set(psutil.Process().children())
     with pytest.raises(InputError, match=message):
-        make_plan(model(**lines), job_timeout=1)
+        run_sweep(model(**lines), out=tmp_path / "out", job_timeout=1)
     assert set(psutil.Process().children()) <= before
 
 

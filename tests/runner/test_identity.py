@@ -85,6 +85,12 @@ def test_a_plan_leaves_the_users_class_as_it_was(monkeypatch):
     assert second.problem.solve(Rows.of(WIND)).value == 2
 
 
+def test_an_id_outlasts_a_move_of_one_of_our_classes(monkeypatch):
+    before = identify_object(offer())
+    monkeypatch.setattr(ScenarioModel, "__module__", "evaluation")
+    assert identify_object(offer()) == before
+
+
 def test_a_models_id_changes_with_each_of_its_settings():
     chance = ChanceLimit("covered", 0.25)
     models = [

@@ -1,7 +1,9 @@
 """Whatever decides a result is part of what a stored one is recognised by."""
 
+import json
 import shutil
 import sys
+from importlib.metadata import version
 
 import numpy as np
 import pandas as pd
@@ -10,9 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from methods import InputError
-from runner.plan.plan import make_plan
 from runner.store import results
-from runner.store.journal import open_store
 from tests.runner.commands import assert_same_tables, computed, stored
 from tests.runner.forecast import RETURNS, Forecast
 
@@ -200,17 +200,15 @@ def test_arrays_that_read_alike_are_variants_of_their_own(tmp_path):
 
 def test_records_keep_the_versions_that_made_them(tmp_path, monkeypatch):
     experiment = {"sizes": [2], "methods": ["random"], "data": {"generated": "returns"}}
-    installed = results.versions()["highspy"]
     with monkeypatch.context() as patch:
         patch.setitem(results.versions(), "highspy", "0.1")
         computed(experiment, tmp_path)
-    for sizes, right in ([2], ["0.1"]), ([2, 3], ["0.1", installed]):
+    for sizes, right in ([2], "0.1"), ([2, 3], f"0.1 and {version('highspy')}"):
         computed(experiment, tmp_path, sizes=sizes)
-        plan = make_plan(experiment, sizes=sizes)
-        with open_store(tmp_path, plan, writable=False) as store:
-            assert results.Results(plan, store).versions()["highspy"] == right
+        settings = json.loads((tmp_path / "store/settings.json").read_text())
+        assert settings["versions"]["highspy"] == right
 
 
 def test_a_declared_input_must_exist(tmp_path):
     with pytest.raises(InputError, match=r"nothing\*.nc names no file"):
-        make_plan(reading(tmp_path), inputs="nothing*.nc")
+        computed(reading(tmp_path), tmp_path / "out", inputs="nothing*.nc")

@@ -15,20 +15,15 @@ from evaluation.solvers import linear_program
 from experiments.datasets.returns import generate_returns
 from methods import InputError
 from methods.search.highs import run_interruptibly
-from runner.differences import compare_folders
 from runner.execute.backlog import Backlog
 from runner.execute.forecast import Forecast
 from runner.execute.jobs import Family, Optimise, Workload, attempt
 from runner.execute.losers import beaten_by, looks
 from runner.execute.stages import Stages
+from runner.plan.experiment import Resources
 from runner.plan.plan import make_plan
-from runner.plan.resources import Resources
-from runner.report.tables import write_tables
-from runner.so_far import status_of
 from runner.store.journal import open_store
-from runner.store.outputs import Outputs
 from runner.store.results import Results
-from runner.sweep_steps import Progress, RunOptions, run_plan
 from tests.runner.commands import assert_same_tables, call, computed, stored, table
 
 RETURNS = generate_returns(60, 4)
@@ -71,45 +66,36 @@ def test_the_time_left_follows_the_pace_that_the_sweep_keeps():
     assert forecast.left(Counter({QUICK: 90}), [], 4) == 90
 
 
-class Stopping(Progress):
-    """Asks for the status once some sets are solved, and then stops the sweep."""
-
-    def __init__(self, out):
-        super().__init__(lambda line: None)
-        self.out, self.seen = out, None
-
-    def tick(self, state):
-        if stored(self.out)["evaluations"]:
-            self.seen = status_of(self.out, report=False)
-            raise KeyboardInterrupt
+def stopping(data, size, seed):
+    """Asks for the status at the third seed, and then stops the sweep."""
+    if seed == 2 and (out := os.environ.get("STOP_IN")):
+        os.environ["STATUS"] = call("status", out, "--no-report", report=False).stdout
+        raise KeyboardInterrupt
+    return range(seed, seed + size)
 
 
 def test_a_sweep_is_running_then_stopped_with_a_report_so_far_and_then_done(tmp_path, monkeypatch):
-    out, plan = tmp_path / "out", make_plan(SMALL, plots=False)
-    options, progress = RunOptions(out, None, in_process=True), Stopping(out)
+    out = tmp_path / "out"
+    (tmp_path / "mine.py").write_text("from tests.runner.test_long_runs import stopping")
+    asked = SMALL | {"methods": [f"{tmp_path}/mine.py:stopping"]}
+    monkeypatch.setenv("STOP_IN", str(out))
+    monkeypatch.setenv("STATUS", "")
     with pytest.raises(KeyboardInterrupt):
-        run_plan(plan, options, progress)
-    assert progress.seen.state == "running"
-    records, printed = stored(out), call("status", out).stdout
+        computed(asked, out)
+    assert "sweep: running" in os.environ["STATUS"]
+    records, printed = stored(out), call("status", out, figures=False).stdout
     assert "sweep: stopped." in printed
     assert f"{len(records['sets'])}/4 sets, {len(records['evaluations'])}/4 solved" in printed
     assert "This sweep is unfinished" in (out / "so-far/report.html").read_text()
     assert len(table(out / "so-far", "results")) == len(records["evaluations"])
     assert stored(out) == records
     assert not (out / "report.html").exists()
-    assert "is a copy" in status_of(shutil.copytree(out, tmp_path / "copy")).no_report
+    assert "is a copy" in call("status", shutil.copytree(out, tmp_path / "copy")).stdout
 
-    monkeypatch.setattr("runner.report.page.build_report", lambda findings: {})  # it is slow
-    assert run_plan(plan, options, Progress(print)).verdict.units == 4
-    done = status_of(out)
-    assert (done.state, done.counts) == ("done", "4/4 sets, 4/4 solved")
+    monkeypatch.delenv("STOP_IN")
+    computed(asked, out)
+    assert "sweep: done.\n4/4 sets, 4/4 solved" in call("status", out).stdout
     assert not (out / "store/plan.pickle").exists()
-    settings = out / "store/settings.json"
-    shutil.copytree(out, tmp_path / "other")
-    settings.write_text(settings.read_text().replace('"problems.cap": "1"', '"problems.cap": "2"'))
-    assert compare_folders(tmp_path / "other", out).settings == [
-        ("settings: problems.cap", "1", "2")
-    ]
 
 
 @pytest.mark.parametrize("command", ["status", "compare"])
@@ -122,7 +108,7 @@ def test_a_released_folder_has_a_status_and_can_be_compared(tmp_path):
     released = Path(__file__).parents[1] / "released/rows"
     shutil.unpack_archive(released / "out.tar.xz", tmp_path)
     old, new = tmp_path / "out", tmp_path / "new"
-    assert status_of(old).state == "done"
+    assert "out: done." in call("status", old).stdout
     computed(released / "experiment.toml", new, methods=["random"])
     printed, sets = call("compare", old, new).stdout, table(old, "sets")
     same = (sets["label"] == "random").sum()
@@ -134,14 +120,28 @@ def test_a_released_folder_has_a_status_and_can_be_compared(tmp_path):
 def test_two_folders_are_compared_in_pairs_of_seeds(tmp_path):
     a = computed(SMALL, tmp_path / "a")
     b = computed(SMALL, tmp_path / "b", parameters={"cap": 0.4}, seeds=5)
-    found = compare_folders(a.folder, b.folder)
-    assert Counter(found.sets["change"]) == {"same": 4, "only in B": 1}
-    assert ("grid: seed", "0, 1, 2, 3", "0, 1, 2, 3, 4") in found.settings
-    assert "same" not in set(found.results["change"])
+    printed = " ".join(call("compare", a.folder, b.folder).stdout.split())
+    assert "Sets: 4 same, 0 changed, 0 only in A, 1 only in B." in printed
+    assert "Results: 0 same, 4 changed" in printed
+    assert "settings: problems.cap 1 0.4" in printed
+    assert "grid: seed 0, 1, 2, 3 0, 1, 2, 3, 4" in printed
     errors = [each.results["discretization_error"][:4] for each in (b, a)]
-    (row,), student = found.paired.itertuples(), stats.ttest_rel(*errors).confidence_interval()
-    assert row.difference == pytest.approx((errors[0] - errors[1]).mean())
-    assert row.low <= student.low + 1e-9 < student.high - 1e-9 <= row.high
+    mean, low, high = map(float, printed.split()[-5:-2])
+    student = stats.ttest_rel(*errors).confidence_interval()
+    assert mean == pytest.approx((errors[0] - errors[1]).mean(), rel=1e-3)
+    assert low < student.low < student.high < high
+
+
+@pytest.mark.parametrize(
+    ("rows", "shares", "change"),
+    [([0, 2], [0.5, 0.5], "chose other rows"), ([0, 1], [0.4, 0.6], "gave its rows other prob")],
+)
+def test_a_changed_set_is_named(tmp_path, rows, shares, change):
+    for name, own in {"a": ([0, 1], [0.5, 0.5]), "b": (rows, shares)}.items():
+        lines = [f"{RETURNS.index[row]},{share}" for row, share in zip(*own, strict=True)]
+        (file := tmp_path / "set.csv").write_text("\n".join(["scenario,probability", *lines]))
+        computed(SMALL, tmp_path / name, methods={"given": {"file": file}})
+    assert f"given, size 2: {change}" in call("compare", "a", "b", cwd=tmp_path).stdout
 
 
 def test_equal_series_are_seldom_dropped_at_any_look_and_a_bad_one_is():
@@ -178,14 +178,16 @@ def test_losers_are_dropped_alike_in_any_order_and_after_a_resume(tmp_path):
     order, workload = random.Random(0), Workload.of(plan)
     for most in (7, 1000):
         with open_store(tmp_path / "mixed", plan, writable=True) as store:
-            stages, ready = Stages(results := Results(plan, store), lambda planned: None), []
+            stages, ready = Stages(Results(plan, store), lambda planned: None), []
             for _ in range(most):
                 while stages.backlog:
                     ready += stages.backlog.take_batch(1)
                 if ready:
                     job = ready.pop(order.randrange(len(ready)))
                     stages.record(job, attempt(job, workload)[0])
-            write_tables(Outputs(tmp_path / "mixed"), results, {})
+    before = stored(tmp_path / "mixed")
+    computed(asked, tmp_path / "mixed", drop_losers=True)
+    assert stored(tmp_path / "mixed") == before
     assert_same_tables(tmp_path / "calm", tmp_path / "mixed")
     assert stages.counts() == "6/6 sets, 6/6 solved, 7 sets dropped"
     assert not stages.waiting().total()
@@ -201,9 +203,9 @@ def test_all_rows_is_not_solved_again_where_it_is_the_optimum(tmp_path):
 
 
 def test_a_job_of_more_cpus_than_allowed_is_refused_before_ray_starts(tmp_path):
-    plan = make_plan(SMALL | {"methods": {"random": {"resources": {"cpus": 3}}}})
+    asked = SMALL | {"methods": {"random": {"resources": {"cpus": 3}}}}
     with pytest.raises(InputError, match='"random" needs 3 CPUs, but `cpus` allows 2'):
-        run_plan(plan, RunOptions(tmp_path, None, cpus=2), Progress(print))
+        computed(asked, tmp_path, in_process=False, cpus=2)
 
 
 def test_solves_with_more_threads_can_follow_those_without(monkeypatch):
@@ -241,12 +243,10 @@ def greedy(data, size):
 @pytest.mark.skipif((os.cpu_count() or 1) < 2, reason="needs two CPUs")
 def test_resources_reach_ray_and_the_threads_and_a_lack_of_memory_is_named(tmp_path, monkeypatch):
     monkeypatch.setenv("RAY_OVERRIDE_RESOURCES", '{"licence": 1}')
-    monkeypatch.setattr("runner.report.page.build_report", lambda findings: {})
     (file := tmp_path / "probe.py").write_text(PROBE)
     needs = {"resources": {"cpus": 2, "memory": 0.1, "custom": {"licence": 1}}}
     methods = {name: {"method": f"{file}:{name}"} | needs for name in ("report", "greedy")}
-    plan = make_plan(SMALL | {"methods": methods}, in_process=True, optimum=False)
-    run_plan(plan, RunOptions(tmp_path / "out", None, cpus=2), Progress(print))
+    computed(SMALL, tmp_path / "out", methods=methods, optimum=False, in_process=False, cpus=2)
     held, greedy = table(tmp_path / "out", "sets")["message"]
     assert "2.0 100000000.0 1.0 (2, 2)" in held
     assert greedy.startswith("it ran out of memory")

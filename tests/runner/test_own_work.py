@@ -1,5 +1,7 @@
 """Sweeps and selections with the user's own model, method and set."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,9 +9,8 @@ import pytest
 from evaluation import load_problem
 from experiments.datasets.returns import generate_returns
 from methods import InputError, select
-from runner.plan.plan import make_plan
 from tests.evaluation.test_own_model import EXAMPLES, TRUCKS
-from tests.runner.commands import SMALL, call, runs, table
+from tests.runner.commands import SMALL, call, computed, runs, stored, table
 
 OWN = """
 sizes = [2]
@@ -65,18 +66,22 @@ def test_a_sweep_of_ones_own_model_method_and_set(own, tmp_path):
 
 
 def test_editing_a_file_voids_only_what_depends_on_it(own, tmp_path):
-    def ids():
-        plan = make_plan(own, in_process=True)
-        return {(each.series.label, each.id) for each in plan.sets} | {
-            ("evaluations", variant.id) for variant in plan.variants
+    def anew():
+        before = stored(tmp_path / "out")
+        sets = computed(own, tmp_path / "out", sizes=[3], parameters={"hire": 3}).sets
+        new = {
+            kind: [json.loads(line)["record"] for line in lines[len(before[kind]) :]]
+            for kind, lines in stored(tmp_path / "out").items()
         }
+        made = [each["id"] for each in new["sets"] if each["status"] == "ok"]
+        solved = [each["set_id"] for each in new["evaluations"]]
+        return [set(sets.loc[sets["set_id"].isin(ids), "label"]) for ids in (made, solved)]
 
-    before = ids()
+    anew()
     (tmp_path / "model.py").write_text(TRUCKS.replace("2 * m.own", "3 * m.own"))
-    assert {label for label, _ in ids() - before} == {"problem-driven", "evaluations"}
-    before = ids()
+    assert anew() == [{"problem-driven"}, {"problem-driven", "today", "first"}]
     (tmp_path / "mine.py").write_text("def first(data, size, skip):\n    return range(size)\n")
-    assert {label for label, _ in ids() - before} == {"first"}
+    assert anew() == [{"first"}, {"first"}]
 
 
 @pytest.mark.parametrize(
@@ -91,19 +96,19 @@ def test_editing_a_file_voids_only_what_depends_on_it(own, tmp_path):
 def test_a_mistake_in_a_given_set_is_named(own, tmp_path, text, message):
     (tmp_path / "today.csv").write_text(text)
     with pytest.raises(InputError, match=message):
-        make_plan(own, methods=["given"], in_process=True)
+        computed(own, tmp_path / "out", methods=["given"])
 
 
 @pytest.mark.parametrize("holdout", ["2020-01-31", 0.25, "0.25"])
-def test_a_holdout_leaves_a_gap_before_the_later_span(own, holdout):
-    (case,) = make_plan(own, methods=["random"], holdout=holdout, gap=5, in_process=True).cases
-    assert (case.train.labels[-1], case.test.labels[0]) == ("2020-01-25", "2020-01-31")
+def test_a_holdout_leaves_a_gap_before_the_later_span(own, tmp_path, holdout):
+    (case,) = computed(own, tmp_path, methods=["random"], holdout=holdout, gap=5).cases.itertuples()
+    assert (case.train_last, case.test_first) == ("2020-01-25", "2020-01-31")
 
 
 @pytest.mark.parametrize("holdout", ["2030-01-01", 1.5, "soon"])
-def test_an_impossible_holdout_is_named(own, holdout):
+def test_an_impossible_holdout_is_named(own, tmp_path, holdout):
     with pytest.raises(InputError, match="holdout"):
-        make_plan(own, holdout=holdout, in_process=True)
+        computed(own, tmp_path, holdout=holdout)
 
 
 def test_the_newsvendor_example_with_a_holdout(tmp_path):

@@ -2,36 +2,43 @@ from collections import Counter
 
 import pytest
 
-import experiments
 from experiments.datasets.returns import generate_returns
 from methods import InputError
-from runner.plan.loading import find_experiment, load_experiment
-from runner.plan.plan import make_plan
-from tests.runner.commands import ROOT, SMALL, call
+from runner import run_sweep
+from tests.runner.commands import SMALL, call, computed
+from tests.runner.forecast import Forecast
+from tests.runner.shortcuts import logging_here, without_figures
+
+
+def sweep(path, **overrides):
+    return computed(path, path.with_name("out"), optimum=False, **overrides)
 
 
 def ids(path, **overrides):
-    return set(make_plan(path, **overrides).sharing)
+    return set(sweep(path, **overrides).sets["set_id"])
+
+
+def dry_run(*arguments, cwd):
+    return call("sweep", *arguments, "--dry-run", cwd=cwd)
 
 
 @pytest.mark.parametrize(("name", "count"), [("paper", 2136), ("paper-fast", 2112)])
-def test_the_papers_grid(name, count, shared, expected):
-    plan = make_plan(find_experiment(name), data=[shared / expected["data"]])
-    assert (len(plan.sharing), len(plan.variants)) == (count, 6)
-    assert [case.dimension for case in plan.cases] == [10, 20, 25]
+def test_the_papers_grid(name, count, shared, expected, tmp_path):
+    said = dry_run(name, "--data", shared / expected["data"], cwd=tmp_path).stdout
+    assert f"{count:,} sets and {6 * count:,} solutions" in said
+    assert "Optima: 0 done, 18 to do" in said
 
 
 @pytest.mark.parametrize("name", ["quickstart", "paper", "paper-fast"])
 def test_other_data_are_used_whole(name, tmp_path):
     generate_returns(120, 7).to_csv(tmp_path / "mine.csv")
-    plan = make_plan(experiments.shipped()[name], data=[tmp_path / "mine.csv"])
-    assert [case.dimension for case in plan.cases] == [7]
-    assert plan.datasets[0].description == "mine.csv: 120 rows, 7 columns."
+    small = {"methods": ["random"], "sizes": [3], "seeds": 1, "optimum": False}
+    done = computed(name, tmp_path / "out", data=tmp_path / "mine.csv", **small)
+    assert done.cases[["dimension", "train_rows"]].to_numpy().tolist() == [[7, 120]]
 
 
 def test_lists_are_axes_and_unseeded_methods_run_once(experiment):
-    plan = make_plan(experiment())
-    assert Counter(each.series.name for each in plan.sets) == {
+    assert Counter(sweep(experiment()).sets["series"]) == {
         "random": 4,
         "reduction (order=1)": 2,
         "reduction (order=2)": 2,
@@ -57,31 +64,31 @@ def test_changed_data_or_options_are_other_sets(experiment, tmp_path):
     assert not ids(experiment(), data=[tmp_path / "other.csv"]) & before
 
 
-def test_one_time_limit_makes_two_labels_one_job(experiment):
+def test_one_time_limit_makes_two_labels_one_job(experiment, tmp_path):
     text = SMALL + "".join(
         f"[methods.mip-{limit}]\nmethod = 'moment-mip'\ntime_limit = {limit}\n" for limit in (5, 9)
     )
-    plan = make_plan(experiment(text), methods=["moment-mip"], time_limit=1)
-    assert (len(plan.sets), len(plan.sharing)) == (4, 2)
+    said = dry_run(experiment(text), "--methods=moment-mip", "--time-limit=1", cwd=tmp_path).stdout
+    assert "4 sets" in said
+    assert "Labels share 2 of the sets" in said
 
 
-def test_a_description_does_not_outlive_its_problem():
-    newsvendor = f"{ROOT}/examples/newsvendor.py:NEWSVENDOR"
-    plans = (
-        load_experiment(find_experiment("quickstart"), problem=each)
-        for each in ("portfolio", newsvendor)
-    )
-    assert [bool(each.description) for each in plans] == [True, False]
+@pytest.mark.parametrize(("problem", "is_shown"), [("portfolio", True), (Forecast, False)])
+def test_a_description_does_not_outlive_its_problem(experiment, tmp_path, problem, is_shown):
+    path = experiment(f"description = 'Of a portfolio.'\n{SMALL}")
+    with logging_here(), without_figures():
+        run_sweep(path, out=tmp_path / "out", problem=problem, track_sets=False, in_process=True)
+    assert ("Of a portfolio." in (tmp_path / "out/report.html").read_text()) == is_shown
 
 
 def test_data_given_as_the_experiment_get_a_hint(experiment):
     with pytest.raises(InputError, match="pass it as `data`"):
-        make_plan(experiment().with_name("returns.csv"))
+        sweep(experiment().with_name("returns.csv"))
 
 
 def test_methods_are_picked_by_label_or_name(experiment):
-    plan = make_plan(experiment(), methods=["fast-forward", "swap"])
-    assert {series.label for series in plan.series} == {"reduction", "swap"}
+    sets = sweep(experiment(), methods=["fast-forward", "k-means"]).sets
+    assert set(sets["label"]) == {"reduction", "k-means"}
 
 
 @pytest.mark.parametrize(
@@ -111,7 +118,7 @@ def test_methods_are_picked_by_label_or_name(experiment):
 )
 def test_a_mistake_is_reported_by_name(experiment, old, new, message):
     with pytest.raises(InputError, match=message):
-        make_plan(experiment(SMALL.replace(old, new)))
+        sweep(experiment(SMALL.replace(old, new)))
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
@@ -120,7 +127,7 @@ def test_a_mistake_is_reported_by_name(experiment, old, new, message):
 )
 def test_an_experiments_letters_are_read_in_any_encoding(experiment, tmp_path, encoding, name):
     (path := experiment()).write_text(f'name = "{name}"\n{SMALL}', encoding)
-    assert call("sweep", path, "--dry-run", cwd=tmp_path).stdout.startswith(f"{name}: 8 sets")
+    assert dry_run(path, cwd=tmp_path).stdout.startswith(f"{name}: 8 sets")
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])

@@ -1,21 +1,11 @@
 import json
+import re
 from dataclasses import replace
 
 import pytest
 
-from methods import InputError, SelectionWarning
 from methods.registry import METHODS
-from runner.plan.plan import make_plan
-from runner.regression import (
-    Baseline,
-    SetFacts,
-    baseline_of,
-    compare,
-    protect_inputs,
-    read_baseline,
-    write_baseline,
-)
-from tests.runner.capacity import solved
+from tests.runner.capacity import DEMAND
 from tests.runner.commands import SMALL, call, client, runs
 
 
@@ -49,41 +39,62 @@ def test_a_user_makes_a_baseline_of_their_own(experiment, tmp_path):
     assert [each.data.tags["verdict"] for each in history] == ["pass", "updated"]
 
 
+def regress(folder, *flags, status=0):
+    flags = folder / "small.toml", "--in-process", *flags
+    return call("regress", *flags, cwd=folder, status=status, report=False)
+
+
+def edit_baseline(folder, edit):
+    saved = json.loads((path := folder / "small.baseline.json").read_text())
+    for facts in saved["sets"].values():
+        edit(facts)
+    path.write_text(json.dumps(saved))
+
+
 @pytest.mark.parametrize(
-    ("status", "distance", "regression"),
+    ("status", "growth", "regression"),
     [
-        ("time_limit", 12, False),
-        ("time_limit", 13, True),
-        ("time_limit", 1, False),
-        ("ok", 9.9, True),
+        ("time_limit", 1.2, False),
+        ("time_limit", 1.3, True),
+        ("time_limit", 0.1, False),
+        ("ok", 0.99, True),
     ],
 )
-def test_only_time_limited_sets_have_a_tolerance(experiment, status, distance, regression):
-    plan = make_plan(experiment(), methods=["moment-mip"])
+def test_only_time_limited_sets_have_a_tolerance(experiment, tmp_path, status, growth, regression):
+    def edit(facts):
+        facts["status"] = status
+        facts["figures"]["wasserstein"] /= growth
 
-    def baseline(value):
-        facts = SetFacts(status=status, rows="same", figures={"moment_distance": value}, values={})
-        return Baseline(data_sha256="", sets={plan.sets[0].name: facts})
-
-    (change,) = compare(plan, baseline(10), baseline(distance), tolerance=0.25)
-    assert change.regression == regression
+    experiment("sizes = [4]\ndata = 'returns.csv'\nmethods = ['fast-forward']")
+    regress(tmp_path, "--update")
+    edit_baseline(tmp_path, edit)
+    first = regress(tmp_path, status=regression).stdout.splitlines()[0]
+    assert first.startswith("REGRESSION" if regression else "tolerated")
+    assert "wasserstein" in first
 
 
 @pytest.fixture
 def moved(tmp_path):
-    """Gives what moved between two runs of the capacity problem, through a baseline's file."""
+    """The regressions between two runs of the capacity problem, on the demands 1 and 2 of four."""
+    DEMAND.to_csv(tmp_path / "demand.csv", index=False)
+    (tmp_path / "mine.py").write_text(
+        "from tests.runner.capacity import Capacity\ndef first_rows(data, size): return range(size)"
+    )
 
-    def between(before, now, edit=lambda facts: None, **settings):
-        path = tmp_path / "baseline.json"
-        with solved(tmp_path / "before", before, **settings) as results:
-            write_baseline(path, baseline_of(results))
-        saved = json.loads(path.read_text())
-        for facts in saved["sets"].values():
-            edit(facts)
-        path.write_text(json.dumps(saved))
-        with solved(tmp_path / "now", now, **settings) as results:
-            changes = compare(results.plan, read_baseline(path), baseline_of(results), 0.25)
-            return [f"{each.where}: {each.what}" for each in changes if each.regression]
+    def write(parameters, optimum):
+        (tmp_path / "small.toml").write_text(
+            f"sizes = [2]\noptimum = {json.dumps(optimum)}\ndata = 'demand.csv'\n"
+            "methods.first_rows = 'mine.py:first_rows'\n[problem]\nname = 'mine.py:Capacity'\n"
+            + "".join(f"{name} = {value!r}\n" for name, value in parameters.items())
+        )
+
+    def between(before, now, edit=lambda facts: None, *, optimum=True, status=1):
+        write(before, optimum)
+        regress(tmp_path, "--update")
+        edit_baseline(tmp_path, edit)
+        write(now, optimum)
+        done = regress(tmp_path, status=status)
+        return re.findall(r"^REGRESSION +(.*)", done.stdout, re.M) if status else done.stderr
 
     return between
 
@@ -106,7 +117,7 @@ def test_another_time_limited_set_is_judged_by_its_decision(moved, cost, regress
     def other(facts):
         facts.update(status="time_limit", rows="other")
 
-    assert bool(moved({"cost": 3}, {"cost": cost}, other, optimum=False)) == regression
+    moved({"cost": 3}, {"cost": cost}, other, optimum=False, status=regression)
 
 
 def test_other_probabilities_are_a_regression(moved):
@@ -116,7 +127,7 @@ def test_other_probabilities_are_a_regression(moved):
 
 @pytest.mark.parametrize("edit", [lambda facts: None, as_released])
 def test_a_baseline_with_an_infeasible_decision_passes(moved, edit):
-    assert moved({"slack": 0}, {"slack": 0}, edit) == []
+    assert "warning" not in moved({"slack": 0}, {"slack": 0}, edit, status=0)
 
 
 def test_a_decision_that_is_infeasible_on_more_rows_is_a_regression(moved):
@@ -131,8 +142,7 @@ def test_a_failed_optimum_or_evaluation_is_a_regression(moved, part, name):
 
 
 def test_a_baseline_without_errors_or_values_says_what_it_cannot_compare(moved):
-    with pytest.warns(SelectionWarning, match="were not compared.*`update=True`"):
-        assert moved({}, {}, as_released, optimum=False) == []
+    assert "were not compared" in moved({}, {}, as_released, optimum=False, status=0)
 
 
 GIVEN = '[methods.today]\nmethod = "given"\nfile = ["today.csv", "scenarios.csv"]\n'
@@ -147,10 +157,10 @@ GIVEN = '[methods.today]\nmethod = "given"\nfile = ["today.csv", "scenarios.csv"
     ],
 )
 def test_no_input_is_overwritten(experiment, tmp_path, out, baseline, update):
-    path = experiment(SMALL + GIVEN)
+    experiment(SMALL + GIVEN)
     days = [line.split(",")[0] for line in (tmp_path / "returns.csv").read_text().splitlines()]
     for name, day in zip(("today.csv", "scenarios.csv"), days[1:], strict=False):
         (tmp_path / name).write_text(f"scenario\n{day}\n")
     (tmp_path / "costs.json").write_text('{"cost": 3}')
-    with pytest.raises(InputError, match="overwrite"):
-        protect_inputs(make_plan(path), path, tmp_path / baseline, tmp_path / out, update)
+    flags = "--out", out, "--baseline", baseline, *["--update"] * update
+    assert "overwrite" in regress(tmp_path, *flags, status=2).stderr

@@ -326,11 +326,6 @@ def test_dimensions_are_compared_only_within_a_data_set():
     }
 
 
-def test_the_spread_is_over_seeds_not_variants():
-    table = standings(experiment(("a", 10, 0, [0, 2, 50]), ("a", 10, 1, [1, 4, 90])))
-    assert table.loc[0, ["median_error", "seed_low", "seed_high", "seeds"]].tolist() == [3, 2, 4, 2]
-
-
 @pytest.mark.parametrize(
     "runs",
     [

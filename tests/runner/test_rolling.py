@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 import pytest
 
 from evaluation import ChanceLimit, CVaRLimit, ScenarioModel
-from evaluation.rolling import Grown, forecast_scores
+from evaluation.rolling import TreeShapes, forecast_scores
 from methods import (
     Evaluation,
     InputError,
@@ -93,9 +93,9 @@ def test_no_later_row_changes_an_earlier_decision(problem, known, shift):
     def decisions(data):
         asked = experiment(data, problem, shift=shift, horizon=2, rivals=False)
         plan = make_plan(asked, in_process=True)
-        walk, (series,) = plan.cases[0].walk, plan.series
-        grown, _ = walk.grow(series.outlook, 3, series.selector, 0, [])
-        run = walk.run(plan.variants[0].problem, series.outlook, grown)
+        walk, (series,) = plan.cases[0].backtest, plan.series
+        grown, _ = walk.build_trees(series.selector.lookahead, 3, series.selector, 0, [])
+        run = walk.backtest(plan.variants[0].problem, series.selector.lookahead, grown)
         return [step.decision["guess"] for step in run.steps]
 
     data = generated()
@@ -219,9 +219,9 @@ def walked(problem, data):
     """Run a problem on one fold, with a set of three at each step."""
     asked = experiment(data, problem, weighting="none", forecasts=(), covariates=(), rivals=False)
     plan = make_plan(asked, in_process=True)
-    walk, (series,) = plan.cases[0].walk, plan.series
-    grown, _ = walk.grow(series.outlook, 3, series.selector, 0, [])
-    return walk.run(plan.variants[0].problem, series.outlook, grown)
+    walk, (series,) = plan.cases[0].backtest, plan.series
+    grown, _ = walk.build_trees(series.selector.lookahead, 3, series.selector, 0, [])
+    return walk.backtest(plan.variants[0].problem, series.selector.lookahead, grown)
 
 
 def test_a_chance_limit_whose_severities_are_0_or_1_is_no_cvar():
@@ -280,8 +280,8 @@ class Timed(Follow):
 
 def test_foresight_has_no_clock_where_the_trees_have_none():
     data = generated().set_axis(pd.bdate_range("2019-11-15", periods=120))
-    walk = make_plan(experiment(data, Timed, horizon=1), in_process=True).cases[0].walk
-    assert walk.foresee(Timed()).score.out_of_sample == 0
+    walk = make_plan(experiment(data, Timed, horizon=1), in_process=True).cases[0].backtest
+    assert walk.perfect_foresight(Timed()).score.out_of_sample == 0
 
 
 def fan(values):
@@ -303,7 +303,7 @@ def test_an_outcome_of_each_rank_is_perfectly_calibrated(size, nominal):
 def test_stored_trees_come_back_with_their_probabilities():
     parents, shares = np.array([-1, 0, 0, 1, 1, 2]), np.array([1, 0.6, 0.4, 0.5, 0.1, 0.4])
     trees = [replace(fan(np.zeros(5)), parents=parents, probabilities=shares), fan(np.zeros(2))]
-    for tree, (parents, _, shares) in zip(trees, Grown.of(trees), strict=True):
+    for tree, (parents, _, shares) in zip(trees, TreeShapes.of(trees), strict=True):
         assert parents.tolist() == tree.parents.tolist()
         assert shares == pytest.approx(tree.probabilities)
 
@@ -335,7 +335,10 @@ def test_overlapping_returns_are_refused_since_each_gives_the_next_away(tmp_path
     with pytest.raises(InputError, match="span 5 rows and so overlap"):
         make_plan(asked | {"data": data | {"horizon": 5}}, in_process=True)
     plan = make_plan(asked | {"data": data}, in_process=True, horizon=5)
-    assert (plan.series[0].outlook.horizon, len(plan.datasets[0].history.rows)) == (5, 119)
+    assert (plan.series[0].selector.lookahead.horizon, len(plan.datasets[0].history.rows)) == (
+        5,
+        119,
+    )
 
 
 def test_series_that_are_stacked_under_the_same_times_are_refused():
@@ -346,7 +349,7 @@ def test_series_that_are_stacked_under_the_same_times_are_refused():
 def test_a_range_of_horizons_serves_a_multi_stage_problem():
     methods = {"random": {"range-of": {"horizon": {"from": 1, "to": 2}}}}
     plan = make_plan(experiment(generated(), Follow, methods, rivals=False), in_process=True)
-    assert [each.outlook.horizon for each in plan.series] == [1, 2]
+    assert [each.selector.lookahead.horizon for each in plan.series] == [1, 2]
 
 
 def test_scenarios_must_beat_the_best_point_forecast_and_not_the_first(tmp_path):
@@ -368,6 +371,6 @@ def test_realised_values_of_several_data_sets_are_not_averaged(guessed):
 
 def test_without_a_split_the_last_rows_are_held_out_and_the_plan_says_so():
     plan = make_plan(experiment(generated()), in_process=True, holdout=None, horizon=4)
-    assert plan.series[0].outlook.horizon == 4
+    assert plan.series[0].selector.lookahead.horizon == 4
     assert "36 held-out rows" in plan.spans
     assert "in 5 folds (by default, the last 30%)" in plan.spans

@@ -7,13 +7,12 @@ import pandas as pd
 import pytest
 
 from methods import InputError
-from runner import load_results
+from runner import run_sweep
 from runner.cli.flags import solver_settings
 from runner.plan.loading import load_experiment
-from runner.plan.plan import make_plan
-from runner.sweep_steps import Progress, RunOptions, run_plan
 from tests.runner.capacity import DEMAND, Capacity
 from tests.runner.commands import ROOT, computed, run, table
+from tests.runner.shortcuts import logging_here, without_figures
 
 GRID = {"sizes": [2], "methods": ["fast-forward"], "data": DEMAND}
 
@@ -31,9 +30,8 @@ class Hasty(Capacity):
 
 
 def test_a_solve_that_stopped_early_is_only_a_decision_found(tmp_path):
-    plan = make_plan(GRID, in_process=True, problem=Hasty)
-    run_plan(plan, RunOptions(tmp_path, None, in_process=True), Progress(print))
-    done = load_results(tmp_path)
+    with logging_here(), without_figures():
+        done = run_sweep(GRID, out=tmp_path, problem=Hasty, in_process=True, track_sets=False)
     assert "stopped early, with a solver's gap of 25%" in (tmp_path / "report.html").read_text()
     (row,) = done.results.to_dict("records")
     assert pd.isna([row["optimum"], row["discretization_error"]]).all()
@@ -66,10 +64,16 @@ class Learning(Capacity):
         self.sense = "max" if self.cost > 0 else "min"
 
 
-def test_the_sense_is_that_after_the_check():
-    assert make_plan(GRID, in_process=True, problem=Learning).variants[0].sense == "max"
+def test_the_sense_is_that_after_the_check(tmp_path):
+    def smallest(data, size):
+        return range(size)
+
+    done = computed(GRID, tmp_path, problem=Learning, methods=[smallest])
+    assert done.results[["out_of_sample", "optimum", "discretization_error"]].values.tolist() == [
+        [6, 12, 6]  # less is worse
+    ]
     with pytest.raises(InputError, match="has one sense"):
-        make_plan(GRID, in_process=True, problem=Learning, parameters={"cost": [-1, 1]})
+        computed(GRID, tmp_path, problem=Learning, parameters={"cost": [-1, 1]})
 
 
 def test_each_variant_gets_the_set_that_it_would_get_alone(tmp_path):
