@@ -13,7 +13,7 @@ from evaluation.user_models.two_stage import TwoStage
 from evaluation.variants import load_problem
 
 if TYPE_CHECKING:
-    from evaluation.networks.in_pypsa import link_storage
+    from evaluation.networks.in_pypsa import link_storage, optimize_linked
     from evaluation.networks.reduce import reduce_network
     from evaluation.statistics.gap import optimality_gap
 
@@ -27,6 +27,7 @@ __all__ = [
     "link_storage",
     "load_problem",
     "optimality_gap",
+    "optimize_linked",
     "reduce_network",
 ]
 
@@ -35,7 +36,8 @@ def __getattr__(name: str) -> Any:
     """Import the names for networks and gaps on first use: they need pandas, SciPy and HiGHS."""
     if name not in __all__:
         raise AttributeError(f"module 'evaluation' has no attribute {name!r}")
-    module = "statistics.gap" if name == "optimality_gap" else "networks.reduce"
+    others = {"optimality_gap": "statistics.gap", "reduce_network": "networks.reduce"}
+    module = others.get(name, "networks.in_pypsa")
     return getattr(import_module(f"evaluation.{module}"), name)
 
 

@@ -71,7 +71,7 @@ def list_largest(errors: "pd.Series[float]", most: int = _NAMED) -> str:
 
 
 def warn_of_errors(
-    errors: "pd.DataFrame", keep_means: float | None, *, periods: bool, has_options: bool
+    errors: "pd.DataFrame", keep_means: float | None, rows: Rows, *, has_options: bool
 ) -> None:
     """Warn of means beyond `keep_means`, or else of large ones, and of periods' low peaks.
 
@@ -86,13 +86,18 @@ def warn_of_errors(
             f"off in {list_largest(means)}. Raise `size` or `keep_means`, or use fewer columns or "
             "looser limits on the probabilities."
         )
+    elif len(means) and rows.source is not None:  # keeping a network's means can raise its regret
+        messages.append(
+            f"the selection misses the mean of {list_largest(means)}. Leave `method` out, to "
+            "choose the periods for the network's capacities."
+        )
     elif len(means):
         advice = "Pass `keep_means=0.01`" if has_options else "Use a built-in method's `keep_means`"
         messages.append(
             f"the selection misses the mean of {list_largest(means)}. {advice} to keep every "
             "mean within 1%."
         )
-    if len(peaks) and periods:
+    if len(peaks) and rows.has_periods:
         worst = str(peaks.idxmin())
         wish = f"max:{'COLUMN' if {',', '`'} & set(worst) else worst}"
         advice = f"pass `include={wish!r}`"

@@ -32,6 +32,7 @@ from methods.users.code import UserCode
 
 _KEPT_MEANS = 0.01
 _GROWTH = 1.05
+_LEAST_WEIGHT = 1e-12
 _BEFORE_MEANS = 0.7  # of a time limit is the method's, if the means are to be kept afterwards
 
 
@@ -193,6 +194,9 @@ class Selector:
         """Choose `size` rows, or so many in each season, whose probabilities sum to its weight."""
         method, options, deadline = self.method, self.options, Deadline(self.time_limit)
         check_seed(seed)
+        if method.uses_problem and rows.source is not None and not rows.weights.all():
+            # A network's period of weight 0 costs nothing, but its constraints still bind.
+            rows = Rows.of(rows, rows.weights.clip(min=_LEAST_WEIGHT))
         by_tolerance = getattr(options, "tolerance", None) is not None
         if by_tolerance and (size is not None or options.include):
             raise InputError("give either `tolerance` or `size`, not both; `include` needs a size.")
@@ -250,9 +254,7 @@ class Selector:
             chosen = replace(chosen, errors=errors)
             if not method.uses_problem:  # whose sets lean towards the costly periods on purpose
                 built_in = not method.external
-                warn_of_errors(
-                    errors, options.keep_means, periods=rows.has_periods, has_options=built_in
-                )
+                warn_of_errors(errors, options.keep_means, rows, has_options=built_in)
         return chosen, replace(scenarios, points=lambda: points) if weighted is rows else scenarios
 
     def _grown(self, choice: Choice, whole: Request, requests: list[Request]) -> Choice:

@@ -117,7 +117,7 @@ class Condensed:
 
 
 def _substitution(matrix: Any, joins: Indices, shifts: Indices) -> Any:
-    """Give the matrix that turns a point without its later shifts into the whole point."""
+    """Return the matrix that turns a point without its later shifts into the whole point."""
     width = matrix.shape[1]
     others = np.setdiff1d(np.arange(width), shifts[:, 1:])
     parts = [(np.ones(len(others)), others, others)]

@@ -1,7 +1,8 @@
-"""Run a network's true sequence with its capacities fixed."""
+"""Run a network's full horizon with its capacities fixed."""
 
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,10 @@ from evaluation.solvers.fixed_columns import FixedColumns
 from methods.arrays import Indices, Matrix, Vector
 from methods.search.study import Traits
 
-_SHEDDING = re.compile(r"shed|^load$|lost|unserved|voll", re.IGNORECASE)
+_SHEDDING = re.compile(
+    r"load|shed|voll|(.*[ _-])?(load.?shed(ding)?|shedding|lost.?load|unserved(.?(energy|load))?)",
+    re.IGNORECASE,
+)
 _PROHIBITIVE = 10  # times the price at which a unit of the dearest plant pays for one snapshot
 _NOISE = 1e-6
 _FEW_PERIODS = 10
@@ -49,31 +53,45 @@ class Prices:
 class Dispatch:
     """A network's full program. Any bus with a load may be out of balance, at a price."""
 
-    def __init__(self, network: Any, capacities: Indices, lost_load_cost: float | None) -> None:
-        self._capacities, found = capacities, network.model.matrices
-        self.program = program = NetworkProgram.of(network, found)
+    def __init__(
+        self,
+        network: Any,
+        program: NetworkProgram,
+        capacities: Indices,
+        lost_load_cost: float | None,
+    ) -> None:
+        self.program, self._capacities = program, capacities
         self._hours = network.snapshot_weightings["objective"].to_numpy()
         loads = network.c.loads.static.loc[network.c.loads.active_assets]
         demand = network.get_switchable_as_dense("Load", "p_set")[loads.index].to_numpy()
         self._demand = float(self._hours @ demand.clip(min=0).sum(axis=1))
-        self._shed, self._shed_sizes = _shedding(network, found)
+        self._shed, self._shed_sizes = _shedding(network)
 
-        balances = _balances(network, found, set(loads["bus"]))
+        balances = _balances(network, set(loads["bus"]))
         self._own, count = len(program.costs), 2 * len(balances)
         signs = np.repeat([1.0, -1.0], len(balances)), (np.tile(balances, 2), np.arange(count))
         slack = sparse.csr_array(signs, (program.matrix.shape[0], count))
         slack_times = np.tile(program.row_times[balances], 2)
-        dearest = np.abs(program.costs).max() / self._hours.max()
-        prices = np.full(count, lost_load_cost or _PROHIBITIVE * (dearest or 1))
-        self.costs = np.append(program.costs, prices * self._hours[slack_times])
+        if lost_load_cost:
+            prices = lost_load_cost * self._hours[slack_times]
+        else:  # also where a snapshot has no weight, since its load must be served all the same
+            prices = np.full(count, _PROHIBITIVE * (np.abs(program.costs).max() or 1))
+        self.costs = np.append(program.costs, prices)
         self._times = np.append(program.column_times, slack_times)
         self.matrix = sparse.hstack([program.matrix, slack], format="csr")
         self.columns = _widened(program.columns, count, 0)
         self._lp = FixedColumns(self.columns, self.matrix, program.rows, capacities)
 
-    def run(self, capacities: Vector, start: Any = None) -> Run:
-        """Give the cheapest operation, with perfect foresight."""
-        point, duals, basis = self._lp.solve(self.costs, capacities, start)
+    @cached_property
+    def _balanced_lp(self) -> FixedColumns:
+        columns = _widened(self.program.columns, len(self.costs) - self._own, 0)
+        columns[1][self._own :] = 0
+        return FixedColumns(columns, self.matrix, self.program.rows, self._capacities)
+
+    def run(self, capacities: Vector, start: Any = None, *, balanced: bool = False) -> Run:
+        """Return the cheapest operation, with perfect foresight, and if so asked no imbalance."""
+        lp = self._balanced_lp if balanced else self._lp
+        point, duals, basis = lp.solve(self.costs, capacities, start)
         costs = self._by_time(self._times, self.costs * point)
         short, _ = np.split(slack := np.where(point > _NOISE, point, 0)[self._own :], 2)
         times, shed_times = self._times[self._own :], self._times[self._shed]
@@ -85,7 +103,7 @@ class Dispatch:
             self._by_time(times, slack)[:-1],
             max(lost, 0) / (self._demand or 1),
             point[self.program.storage.levels],
-            self.costs[self._capacities] - duals @ self._lp.on_fixed,
+            self.costs[self._capacities] - duals @ lp.on_fixed,
             basis,
         )
 
@@ -97,7 +115,7 @@ class Dispatch:
         begins: Indices,
         last: dict[bytes, Any],
     ) -> Traits:
-        """Give each snapshot's traits, with each run on its own and trading at `prices`.
+        """Return each snapshot's traits, with each run on its own and trading at `prices`.
 
         The totals are the costs, the limited sums and the slopes. A store whose true `levels` turn
         over within a few periods trades nothing, and ends each as it began. `last` keeps the LP.
@@ -108,7 +126,8 @@ class Dispatch:
         apart, basis = last.get(is_slow.tobytes()) or (self._cut_at(begins, is_slow), None)
         duals = np.zeros(len(program.row_times))
         for name, own in prices.sums.items():
-            duals[program.sums & (program.row_names == name)] = own
+            if (rows := program.sums & (program.row_names == name)).sum() == len(own):
+                duals[rows] = own
         values = prices.stored[is_slow]
         costs = np.append(self.costs - duals @ self.matrix, values.repeat(len(begins)))
         point, shadows, basis = apart.solve(costs, capacities, basis)
@@ -133,7 +152,7 @@ class Dispatch:
         return Traits(spent.sum(axis=1) - gains.sum(axis=1), totals, np.hstack([gains, worth]))
 
     def _cut_at(self, begins: Indices, is_slow: NDArray[np.bool_]) -> FixedColumns:
-        """Give the LP whose runs are independent. Its last columns buy energy for slow stores."""
+        """Return the LP whose runs are independent. Its last columns buy energy for slow stores."""
         program, storage = self.program, self.program.storage
         rows = storage.balances[is_slow][:, begins].ravel()
         entries = np.ones(len(rows)), (rows, np.arange(len(rows)))
@@ -173,23 +192,24 @@ def _widened(columns: tuple[Vector, Vector], count: int, least: float) -> tuple[
     )
 
 
-def _balances(network: Any, found: Any, buses: set[str]) -> Indices:
-    """Give the rows that balance these buses."""
+def _balances(network: Any, buses: set[str]) -> Indices:
+    """Return the rows that balance these buses."""
     rows = [np.zeros(0, dtype=np.int64)]
     for name, constraint in network.model.constraints.items():
         if name.startswith("Bus") and name.endswith("nodal_balance"):
             labels = constraint.labels.transpose("snapshot", ...)
             own = labels.values[:, labels.indexes[labels.dims[1]].isin(buses)]
-            rows.append(places(found.clabels, own[own >= 0]))
+            rows.append(places(network.model.constraints.label_index.clabels, own[own >= 0]))
     return np.concatenate(rows)
 
 
-def _shedding(network: Any, found: Any) -> tuple[Indices, Vector]:
-    """Give the columns and signs of the generators whose carriers say that they shed load."""
+def _shedding(network: Any) -> tuple[Indices, Vector]:
+    """Return the columns and signs of the generators whose carriers say that they shed load."""
     static = network.c.generators.static.loc[network.c.generators.active_assets]
-    names = [name for name, kind in static["carrier"].items() if _SHEDDING.search(kind or name)]
+    names = [name for name, kind in static["carrier"].items() if _SHEDDING.fullmatch(kind or name)]
     if not names:
         return np.zeros(0, dtype=np.int64), np.zeros(0)
     labels = network.model.variables["Generator-p"].labels.sel(name=names)
     labels = labels.transpose("snapshot", "name").values
-    return places(found.vlabels, labels.ravel()), np.tile(static["sign"][names], len(labels))
+    columns = places(network.model.variables.label_index.vlabels, labels.ravel())
+    return columns, np.tile(static["sign"][names], len(labels))

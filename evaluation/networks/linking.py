@@ -1,12 +1,14 @@
-"""Link the storage of a reduced network through the true sequence (Kotzur et al. 2018).
+"""Link the storage of a reduced network through the full horizon (Kotzur et al. 2018).
 
-A scenario's levels stay those of the period that it was taken from. Every other run that it plays
-has the same flows, and so the same levels but for a shift, which decays with the standing losses:
+A scenario's levels stay those of the period that it was taken from. Every other run that it
+represents has the same flows, and so the same levels but for a shift. The shift is the difference
+after the run's first step, and decays with the standing losses of the later ones:
 
-    level[run, t] = level[scenario, t] + kept[scenario, t] · shift[run]
+    level[run, t] = level[scenario, t] + decay[run, t] · shift[run]
 
 Each run begins where the one before it ended. The limits on levels are kept by the least and the
-greatest shift among the runs that the same steps play, which is exact with losses too.
+greatest shift among the runs that share their steps, which is exact with losses too. A run whose
+own limit is tighter than the others' gets a row for it.
 """
 
 from dataclasses import dataclass
@@ -15,13 +17,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from evaluation.networks.constraints import refuse_joined_periods
 from evaluation.networks.program import TIMELESS, NetworkProgram
 from evaluation.networks.timeline import Timeline
-from methods import InputError
 from methods.arrays import Indices, Matrix, Vector
 from methods.search.highs import Bounds
 
-_PYPSAS_SUMS = "GlobalConstraint-", "Generator-e_sum"
+_LEVEL_LIMITS = {"e_min_pu": ("lower", 1), "e_max_pu": ("upper", -1)}
 _TIE, _GOLDEN = 2e-7, 0.6180339887  # multiples of the latter lie far apart modulo 1
 
 
@@ -45,7 +47,7 @@ class Linking:
     bounding: Indices
     """(2, storages, runs): the new rows that keep a shift within the extremes of its group."""
     groups: Indices
-    """Each run's group: those that the same steps play."""
+    """Each run's group: those that share their scenario and steps."""
     own: Indices
     """The runs that the scenarios were taken from, whose shifts are 0."""
     repeated: Indices
@@ -54,7 +56,7 @@ class Linking:
     """Runs that are likely to be extremes: the scenarios' own, and each group's first and last."""
 
     def applied_to(self, program: NetworkProgram) -> tuple[Vector, Bounds, Any, Bounds]:
-        """Give the costs, the columns' bounds, the matrix and the rows' bounds of the whole."""
+        """Return the costs, the columns' bounds, the matrix and the rows' bounds of the whole."""
         own = program.matrix
         wide = sparse.csr_array((own.data, own.indices, own.indptr), self.changes.shape)
         lower, upper = (np.append(program.columns[k], self.columns[k]) for k in (0, 1))
@@ -80,16 +82,15 @@ class _Terms:
 
 
 def link(program: NetworkProgram, timeline: Timeline) -> Linking:
-    """Give what links the storage of a program on the timeline's scenarios."""
-    refuse_other_links(program, timeline)
+    """Return what links the storage of a program on the timeline's scenarios."""
+    refuse_joined_periods(program, timeline)
     return _Linker(program, timeline).linking()
 
 
-def kept_since_opening(kept: Matrix, steps: int) -> Matrix:
-    """Give the share of a scenario's opening level that is left after each of its steps."""
-    return (
-        kept.reshape(len(kept), kept.shape[1] // steps, steps).cumprod(axis=2).reshape(kept.shape)
-    )
+def decay(kept: Matrix, timeline: Timeline) -> Matrix:
+    """Return the share of a shift that is left, as (storages, runs, steps of a scenario)."""
+    shares = kept.reshape(len(kept), len(timeline.own), timeline.steps)[:, timeline.scenarios]
+    return np.where(np.arange(timeline.steps) > timeline.firsts[:, None], shares, 1).cumprod(axis=2)
 
 
 class _Linker:
@@ -104,7 +105,8 @@ class _Linker:
         self._shifts = self._new_columns(len(stretches))
         self._openings = self._new_columns(len(timeline.own))
         self._least, self._most = (self._new_columns(len(self._leaders)) for _ in range(2))
-        self._kept = kept_since_opening(self._storage.kept, steps)
+        self._decay = decay(self._storage.kept, timeline)
+        self._left_at_end = self._decay[:, np.arange(len(stretches)), timeline.stops - 1]
         self._on_levels = program.matrix[:, self._storage.levels.ravel()].tocoo()
         self._changes, self._terms = _Terms(), _Terms()
         self._sides: list[Bounds] = []
@@ -154,16 +156,16 @@ class _Linker:
         is_initial = ~storage.cyclic[:, None] & (np.arange(len(first)) == 0)
         sides = storage.initial[:, None] * is_initial
         rows = self._new_rows(sides, sides)
-        is_midway = timeline.firsts > 0
+        # What the scenario carries into the run's first step, after that step's loss:
+        is_midway, kept = timeline.firsts > 0, storage.kept[:, first]
         opening = self._openings[:, timeline.scenarios]
-        factor = np.where(is_initial, storage.kept[:, first], 1)  # no loss of the initial level
-        self._terms.add(rows, np.where(is_midway, storage.levels[:, first - 1], opening), factor)
-        self._terms.add(
-            rows, self._shifts, factor * np.where(is_midway, self._kept[:, first - 1], 1)
-        )
-        following, joined = np.roll(rows, -1, axis=1), np.roll(~is_initial, -1, axis=1)
-        self._terms.add(following, storage.levels[:, last], -1.0 * joined)
-        self._terms.add(following, self._shifts, -self._kept[:, last] * joined)
+        carried = np.where(is_midway, storage.levels[:, first - 1], opening)
+        self._terms.add(rows, carried, np.where(is_midway, kept, 1))
+        self._terms.add(rows, self._shifts, 1)
+        # PyPSA takes no loss from the initial level.
+        following, joined = np.roll(rows, -1, axis=1), np.roll(kept * ~is_initial, -1, axis=1)
+        self._terms.add(following, storage.levels[:, last], -joined)
+        self._terms.add(following, self._shifts, -joined * self._left_at_end)
         return rows
 
     def _bound_shifts(self) -> Indices:
@@ -178,9 +180,10 @@ class _Linker:
         program, storage = self._program, self._storage
         limits = np.setdiff1d(self._on_levels.row, storage.balances)
         limits = limits[program.row_times[limits] != TIMELESS]
-        times, leaders = program.row_times[limits][:, None], self._leaders
+        alike = np.setdiff1d(limits, self._limit_each_run())
+        times, leaders = program.row_times[alike][:, None], self._leaders
         which, groups = np.nonzero((self._first[leaders] <= times) & (times <= self._last[leaders]))
-        repeated = limits[which]
+        repeated = alike[which]
         rows = self._new_rows(*(side[repeated] for side in program.rows))
         entries = program.matrix[repeated].tocoo()
         self._terms.add(rows[entries.row], entries.col, entries.data)
@@ -189,8 +192,38 @@ class _Linker:
         is_ceiling = (entries.data > 0) == np.isfinite(program.rows[1][repeated[entries.row]])
         at = store, groups[entries.row]
         worst = np.where(is_ceiling, self._most[at], self._least[at])
-        self._terms.add(rows[entries.row], worst, entries.data * self._kept[store, time])
+        left = self._decay[store, leaders[at[1]], time % self._timeline.steps]
+        self._terms.add(rows[entries.row], worst, entries.data * left)
         return limits
+
+    def _limit_each_run(self) -> list[int]:
+        """Keep the limits that differ between periods, and return the rows that these replace."""
+        program, storage, timeline = self._program, self._storage, self._timeline
+        runs, steps = timeline.runs, timeline.representatives % timeline.steps
+        cells, entries = self._groups[runs] * timeline.steps + steps, self._on_levels
+        replaced: list[int] = []
+        for (attribute, name), shares in timeline.level_limits.items():
+            if ("Store", name) not in storage.names:
+                continue
+            store, (side, sign) = storage.names.index(("Store", name)), _LEVEL_LIMITS[attribute]
+            own = entries.row[entries.col // storage.levels.shape[1] == store]
+            names = [f"Store-{kind}-e-{side}" for kind in ("fix", "ext")]
+            replaced += own[np.isin(program.row_names[own], names)].tolist()
+
+            # One row at the group's worst shift keeps a step's loosest limit for all its runs.
+            order = np.lexsort((sign * shares, cells))
+            _, firsts, groups = np.unique(cells[order], return_index=True, return_inverse=True)
+            loosest, tighter = order[firsts], order[shares[order] != shares[order[firsts]][groups]]
+            worst = (self._least if sign > 0 else self._most)[store, self._groups[runs[loosest]]]
+            times = np.append(loosest, tighter)
+            shifts = np.append(worst, self._shifts[store, runs[tighter]])
+            sizes = np.where(shares[times], storage.sizes[store], 0)  # which may be infinite
+            rows = self._new_rows(sign * shares[times] * sizes, np.inf)
+            self._terms.add(rows, storage.levels[store, timeline.representatives[times]], sign)
+            self._terms.add(rows, shifts, sign * self._decay[store, runs[times], steps[times]])
+            if storage.size_columns[store] >= 0:
+                self._terms.add(rows, storage.size_columns[store], -sign * shares[times])
+        return replaced
 
     def _open_scenarios(self) -> None:
         """Start each scenario from its opening level, not from the snapshot listed before it."""
@@ -200,22 +233,22 @@ class _Linker:
         levels = storage.levels.ravel()[entries.col[stray]]
         self._changes.add(entries.row[stray], levels, -entries.data[stray])
         self._changes.add(starts, storage.levels[:, ::steps], -1)
-        self._changes.add(starts, self._openings, storage.kept[:, ::steps])
+        self._changes.add(starts, self._openings, 1)
 
     def _end_sums(self) -> None:
-        """Give limits on the whole horizon, such as on emissions, the true final levels."""
+        """Put the true final levels into limits on the whole horizon, such as on emissions."""
         entries, levels, last = self._on_levels, self._storage.levels, self._last[-1]
         ends = self._program.row_times[entries.row] == TIMELESS
         rows, factors, store = entries.row[ends], entries.data[ends], entries.col[ends]
         store = store // levels.shape[1]
         self._changes.add(rows, levels[store, -1], -factors)
         self._changes.add(rows, levels[store, last], factors)
-        self._changes.add(rows, self._shifts[store, -1], factors * self._kept[store, last])
+        self._changes.add(rows, self._shifts[store, -1], factors * self._left_at_end[store, -1])
 
     def _tie_breaks(self) -> Vector:
         """Make like capacities differ a little in cost, so that every solver builds the same.
 
-        A few periods often cannot tell where a plant should stand, though the true sequence can.
+        A few periods often cannot tell where a plant should stand, though the full horizon can.
         """
         program, costs = self._program, np.zeros(self._width)
         built = np.flatnonzero((program.column_times == TIMELESS) & (program.costs > 0))
@@ -223,58 +256,12 @@ class _Linker:
         return costs
 
     def _holding_costs(self) -> Vector:
-        """Give each shift the cost of holding that much more, where levels have a cost."""
-        played, costs = self._timeline.played_by, np.zeros(self._width)
-        once = self._program.costs[self._storage.levels] * self._kept / np.bincount(played)
-        costs[self._shifts] = np.add.reduceat(once[:, played], self._timeline.begins, axis=1)
+        """Return each shift's cost of holding that much more, where levels have a cost."""
+        timeline, costs = self._timeline, np.zeros(self._width)
+        reduced, weights = timeline.representatives, timeline.weightings["objective"].to_numpy()
+        totals = np.bincount(reduced, weights)[reduced]
+        shares = np.divide(weights, totals, out=np.zeros(len(totals)), where=totals != 0)
+        left = self._decay[:, timeline.runs, reduced % timeline.steps]
+        each = self._program.costs[self._storage.levels[:, reduced]] * shares * left
+        costs[self._shifts] = np.add.reduceat(each, timeline.begins, axis=1)
         return costs
-
-
-def refuse_other_links(program: NetworkProgram, timeline: Timeline) -> None:
-    """Name a constraint that is not right on scenarios which follow one another only in a list."""
-    entries, storage, steps = program.matrix.tocoo(), program.storage, timeline.steps
-    row, time, row_time = (
-        entries.row,
-        program.column_times[entries.col],
-        program.row_times[entries.row],
-    )
-    is_level = np.isin(entries.col, storage.levels)
-    is_timed = (row_time != TIMELESS) & ~np.isin(row, storage.balances)
-    is_sum = (row_time == TIMELESS) & (time != TIMELESS)
-    is_two_sided = np.isfinite(program.rows[1] - program.rows[0])[row]
-    faults = {
-        "joins snapshots of different periods": is_timed
-        & (time != TIMELESS)
-        & (time // steps != row_time // steps),
-        "fixes a storage level, or relates levels at different times": is_level
-        & (
-            (is_timed & (is_two_sided | (time != row_time)))
-            | (is_sum & (time != len(timeline.chosen) - 1))
-        ),
-    }
-    for fault, wrong in faults.items():
-        if wrong.any():
-            raise InputError(
-                f'the constraint "{program.row_names[row[wrong.argmax()]]}" {fault}, which cannot '
-                "be kept on representative periods. Leave it out."
-            )
-    sums = is_sum & ~is_level
-    _refuse_odd_sums(program, timeline, row[sums], time[sums] // steps, entries.data[sums])
-
-
-def _refuse_odd_sums(
-    program: NetworkProgram, timeline: Timeline, rows: Indices, periods: Indices, factors: Vector
-) -> None:
-    """Refuse a sum over several scenarios in which each counts the same, though they do not."""
-    counts = np.bincount(timeline.played_by // timeline.steps)
-    distinct, rows = np.unique(rows, return_inverse=True)
-    sizes = np.zeros((len(distinct), len(counts)))
-    np.add.at(sizes, (rows, periods), np.abs(factors))
-    for row, own in zip(distinct, sizes, strict=True):
-        name, used = program.row_names[row], own > 0
-        is_even = used.any() and np.ptp(own[used]) <= 1e-12 * own.max()
-        if is_even and np.ptp(counts[used]) and not name.startswith(_PYPSAS_SUMS):
-            raise InputError(
-                f'the constraint "{name}" sums over time without weights. Multiply by '
-                "snapshot_weightings.generators, so that a period counts for all that it plays."
-            )

@@ -12,6 +12,7 @@ from methods.arrays import Indices, Matrix, Vector
 from methods.search.highs import Bounds
 
 TIMELESS, _LEFT_OUT = -1, -2
+_SUMMING_TYPES = "primary_energy", "operational_limit"
 _STORAGE = {
     "Store": ("e", "e_cyclic", "e_initial"),
     "StorageUnit": ("state_of_charge", "cyclic_state_of_charge", "state_of_charge_initial"),
@@ -32,6 +33,10 @@ class Storage:
     """The share of the level that outlasts a snapshot's standing losses."""
     cyclic: NDArray[np.bool_]
     initial: Vector
+    size_columns: Indices
+    """The column of an extendable store's capacity, and −1 for all others."""
+    sizes: Vector
+    """The capacity of a store that is not extendable, and 0 for all others."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,14 +53,15 @@ class NetworkProgram:
     row_names: Any
     """The name of the constraint that each row belongs to."""
     storage: Storage
+    pypsas_sums: list[str]
+    """The names of PyPSA's own constraints that sum over time."""
 
     @classmethod
-    def of(cls, network: Any, found: Any) -> "NetworkProgram":
-        """Read the model that `network.optimize.create_model` has built.
-
-        `found` is its `matrices`, which linopy assembles anew each time that they are asked for.
-        """
-        model, snapshots = network.model, network.snapshots
+    def of(cls, network: Any) -> "NetworkProgram":
+        """Read the model that `network.optimize.create_model` has built."""
+        model, snapshots, found = network.model, network.snapshots, network.model.matrices
+        types = network.c.global_constraints.static["type"]
+        sums = [f"GlobalConstraint-{name}" for name in types.index[types.isin(_SUMMING_TYPES)]]
         names = np.empty(len(found.clabels), dtype=object)
         for name, constraint in model.constraints.items():
             rows = places(found.clabels, constraint.labels.values)
@@ -70,6 +76,7 @@ class NetworkProgram:
             _times(model.constraints, found.clabels, snapshots),
             names,
             _storage(network, found),
+            [*sums, "Generator-e_sum_min", "Generator-e_sum_max"],
         )
 
     @cached_property
@@ -77,18 +84,45 @@ class NetworkProgram:
         """Which rows limit a sum over time, such as of emissions."""
         return (self.row_times == TIMELESS) & (abs(self.matrix) @ (self.column_times >= 0) > 0)
 
-    def on(self, chosen: Indices, counts: Indices) -> "NetworkProgram":
-        """Give the program that PyPSA would build on some snapshots, each weighted by its count.
+    @property
+    def users_sums(self) -> set[str]:
+        """The names of the user's constraints that sum over time. A final level is no sum."""
+        is_flow = self.column_times != TIMELESS
+        is_flow[self.storage.levels] = False
+        rows = self.sums & (abs(self.matrix) @ is_flow > 0)
+        return set(self.row_names[rows]) - set(self.pypsas_sums)
 
-        That takes PyPSA a hundred times as long. It holds for PyPSA's own constraints, where the
-        weightings were all the same.
+    def sole_runs(self, runs: Indices) -> Indices:
+        """Return the one run in which each row lies; −1 if it spans several, or has a level."""
+        entries, height = self.matrix.tocoo(), len(self.row_times)
+        timed = self.column_times[entries.col] != TIMELESS
+        rows, own = entries.row[timed], runs[self.column_times[entries.col[timed]]]
+        first, last = np.full(height, len(runs)), np.full(height, -1)
+        np.minimum.at(first, rows, own)
+        np.maximum.at(last, rows, own)
+        last[entries.row[np.isin(entries.col, self.storage.levels)]] = -1
+        return np.where(first == last, last, -1)
+
+    def with_period_sums(self, runs: Indices) -> "NetworkProgram":
+        """Return the program in which a user's sum within one run has that run's first time."""
+        if not (names := self.users_sums):
+            return self
+        sole = self.sole_runs(runs)
+        is_within = self.sums & (sole >= 0) & np.isin(self.row_names, list(names))
+        times = np.where(is_within, np.searchsorted(runs, sole), self.row_times)
+        return replace(self, row_times=times)
+
+    def on(self, chosen: Indices, objective: Vector, generators: Vector) -> "NetworkProgram":
+        """Return the program on some snapshots, with two of their weightings multiplied.
+
+        For PyPSA's own constraints, that is what PyPSA would build, in a hundredth of the time.
         """
         storage, count = self.storage, self.storage.levels.shape[1]
         time = np.full(count + 1, _LEFT_OUT)  # the last entry answers for TIMELESS
         time[chosen], time[TIMELESS] = np.arange(len(chosen)), TIMELESS
         columns, rows = _in_order(time[self.column_times]), _in_order(time[self.row_times])
         column_times, row_times = time[self.column_times[columns]], time[self.row_times[rows]]
-        factors = np.append(counts, 1.0)[column_times]
+        factors = np.append(generators, 1.0)[column_times]
         levels = places(columns, storage.levels[:, chosen])
 
         some = self.matrix[rows]
@@ -106,25 +140,32 @@ class NetworkProgram:
             side[balances[:, chosen == 0]] += (storage.initial * ~storage.cyclic)[:, None]
             side[balances[:, 0]] -= storage.initial * ~storage.cyclic
         return NetworkProgram(
-            self.costs[columns] * factors,
+            self.costs[columns] * np.append(objective, 1.0)[column_times],
             (self.columns[0][columns], self.columns[1][columns]),
             matrix,
             (lower, upper),
             column_times,
             row_times,
             self.row_names[rows],
-            replace(storage, levels=levels, balances=balances, kept=storage.kept[:, chosen]),
+            replace(
+                storage,
+                levels=levels,
+                balances=balances,
+                kept=storage.kept[:, chosen],
+                size_columns=places(columns, storage.size_columns),
+            ),
+            self.pypsas_sums,
         )
 
 
 def _in_order(times: Indices) -> Indices:
-    """Give the positions that are kept, by time, so that like scenarios give like programs."""
+    """Return the positions that are kept, by time, so that like scenarios give like programs."""
     kept = np.flatnonzero(times != _LEFT_OUT)
     return kept[np.argsort(times[kept], kind="stable")]
 
 
 def places(labels: Indices, wanted: Indices) -> Indices:
-    """Give the positions of linopy's `wanted` labels among `labels`; −1 for one that is masked."""
+    """Return the positions of linopy's `wanted` labels among `labels`; −1 for a masked one."""
     place = np.full(max(labels.max(initial=0), wanted.max(initial=0)) + 2, -1)
     place[labels] = np.arange(len(labels))
     return place[wanted]
@@ -143,7 +184,7 @@ def _storage(network: Any, found: Any) -> Storage:
     model, hours = network.model, network.snapshot_weightings["stores"].to_numpy()
     names: list[tuple[str, str]] = []
     none = np.zeros((0, len(hours)), dtype=np.int64)
-    parts = [(none, none, none, np.zeros(0, dtype=bool), np.zeros(0))]
+    parts = [(none, none, none, np.zeros(0, dtype=bool), np.zeros(0), none[:, 0], np.zeros(0))]
     for kind, (level, cyclic, initial) in _STORAGE.items():
         if not len(active := network.components[kind].active_assets):
             continue
@@ -154,6 +195,11 @@ def _storage(network: Any, found: Any) -> Storage:
         losses = network.get_switchable_as_dense(kind, "standing_loss")[active].to_numpy(float).T
         static = network.components[kind].static.loc[active]
         names += [(kind, name) for name in active]
+        size_labels, sizes = np.full(len(active), -1), np.zeros(len(active))
+        if kind == "Store":
+            sizes = np.where(static["e_nom_extendable"], 0, static["e_nom"])
+            if "Store-e_nom" in model.variables:
+                size_labels = model["Store-e_nom"].labels.reindex(name=active, fill_value=-1).values
         parts.append(
             (
                 places(found.vlabels, levels),
@@ -161,6 +207,8 @@ def _storage(network: Any, found: Any) -> Storage:
                 (1 - losses) ** hours,
                 static[cyclic].to_numpy(bool),
                 static[initial].to_numpy(float),
+                places(found.vlabels, size_labels),
+                sizes,
             )
         )
     return Storage(names, *map(np.concatenate, zip(*parts, strict=True)))

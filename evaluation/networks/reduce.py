@@ -1,45 +1,69 @@
 """Reduce a network to a few of its periods."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from os import PathLike
 from typing import Any
+from uuid import uuid4
 
+import numpy as np
 import pandas as pd
 
-from evaluation.networks.in_pypsa import link_storage, true_levels
-from evaluation.networks.source import NetworkSource, source_of
-from evaluation.networks.timeline import Timeline
-from evaluation.problems.network import NetworkParameters, NetworkProblem
-from methods import (
-    Evaluation,
-    InputError,
-    PeriodSelection,
-    Rows,
-    Scenarios,
-    Selection,
+from evaluation.networks.building import (
+    MODEL_OPTIONS,
+    ExtraFunctionality,
+    build_model,
+    copy_inputs,
+    quietly,
 )
+from evaluation.networks.constraints import difference
+from evaluation.networks.full_horizon import FullHorizon, find_capacities
+from evaluation.networks.guard import add_guard
+from evaluation.networks.in_pypsa import (
+    add_linking,
+    check_functions,
+    optimize_linked,
+    reconstruct,
+    true_levels,
+)
+from evaluation.networks.program import NetworkProgram
+from evaluation.networks.script import standalone_script
+from evaluation.networks.source import NetworkSource, source_of
+from evaluation.networks.timeline import META_KEY, Timeline
+from evaluation.problems.network import NetworkParameters, NetworkProblem
+from methods import Evaluation, InputError, PeriodSelection, Rows, Scenarios, Selection
 from methods.data.history import History
-from methods.errors import validated, warn
+from methods.errors import validated
 from methods.method import Control
 from methods.period_selection import as_periods, select_from
-from methods.registry import DEFAULT_METHOD
+from methods.users.checked_problem import CheckedProblem
 
 
 @dataclass(frozen=True, eq=False)
+class _Solve:
+    """What PyPSA built a solved model from."""
+
+    model: Any
+    inputs: Any
+    options: dict[str, Any]
+    functions: list[ExtraFunctionality]
+
+
+@dataclass(eq=False)
 class ReducedNetwork:
-    """A network on a few real periods, which knows the order in which they play the whole.
+    """A network on a few real periods, which knows the order in which they represent the whole.
 
     Attributes:
-        network: A `pypsa.Network` on the chosen snapshots, weighted by all that each plays. Solve
-            it with `optimize`, or with `link_storage`: PyPSA alone gets its storage wrong.
+        network: A `pypsa.Network` on the chosen snapshots, weighted by all that each represents.
+            If it has storage, PyPSA's plain `optimize` finds it infeasible: it needs the linking.
         selection: The `PeriodSelection`. Its assignment covers partial periods too.
     """
 
     network: Any
     selection: PeriodSelection
-    _problem: NetworkProblem = field(repr=False)
+    _parameters: NetworkParameters = field(repr=False)
     _rows: Rows = field(repr=False)
+    _last: _Solve | None = field(default=None, repr=False)
 
     @classmethod
     def of(
@@ -47,47 +71,114 @@ class ReducedNetwork:
         history: History,
         chosen: Selection,
         scenarios: Scenarios,
-        problem: NetworkProblem | None = None,
+        problem: Any = None,
     ) -> "ReducedNetwork":
-        """Give the network of a set that was selected from a network's `history`."""
-        periods = selection_of(history, chosen, scenarios)
-        network = network_of(history.rows, Timeline.of(scenarios))
-        return cls(network, periods, problem or NetworkProblem(NetworkParameters()), history.rows)
+        """Return the network of a set that was selected from a network's `history`."""
+        while isinstance(problem, CheckedProblem):
+            problem = problem.wrapped
+        given = problem.parameters if isinstance(problem, NetworkProblem) else NetworkParameters()
+        timeline = Timeline.of(scenarios)
+        network = network_of(history.rows, timeline)
+        if sums := check_functions(network, timeline, given.options, given.functions):
+            network.meta[META_KEY]["checked_sums"] = sums
+        if losses := given.options.get("transmission_losses"):
+            network.meta[META_KEY]["options"] = {"transmission_losses": losses}
+        return cls(network, selection_of(history, chosen, scenarios), given, history.rows)
 
     def optimize(self, **keywords: Any) -> tuple[str, str]:
-        """Solve `network` with its storage linked, and give PyPSA's status and condition.
+        """Solve `network` with its storage linked, and return PyPSA's status and condition.
 
-        The keywords are those of PyPSA's `optimize`. An `extra_functionality` is called after the
-        one that `reduce_network` was given.
+        The keywords are those of PyPSA's `optimize`, and come before the model options that
+        `reduce_network` was given. An `extra_functionality` is called after the one given there.
         """
-        own = (
-            self._problem.parameters.extra_functionality,
-            keywords.pop("extra_functionality", None),
-        )
-
-        def extra(network: Any, snapshots: Any) -> None:
-            for function in filter(None, (*own, link_storage)):
-                function(network, snapshots)
-
-        return self.network.optimize(extra_functionality=extra, **keywords)
+        functions = self._parameters.functions
+        if (extra := keywords.pop("extra_functionality", None)) and extra not in functions:
+            functions.append(extra)
+        keywords = self._parameters.options | keywords
+        options = {name: keywords[name] for name in MODEL_OPTIONS if name in keywords}
+        inputs = copy_inputs(self.network)
+        outcome = optimize_linked(self.network, functions, **keywords)
+        self._last = _Solve(self.network.model, inputs, options, functions)
+        return outcome
 
     def levels(self) -> pd.DataFrame:
-        """Give the solved level of each store and storage unit at each of the true snapshots."""
+        """Return the solved level of each store and storage unit at every original snapshot."""
         self._need_solution()
-        return true_levels(self.network).set_axis(source_of(self._rows).series.index)
+        return true_levels(self.network)
 
     def evaluate(self) -> Evaluation:
-        """Run the true sequence with the solved capacities, and give its cost and lost load."""
+        """Run the full horizon with the solved capacities, and return its cost and lost load.
+
+        The model is the one that was last solved, with its options, its constraints and the edits
+        that `network` had then.
+        """
         self._need_solution()
-        return self._problem.evaluate(_capacities(self.network), self._rows)
+        solve, given, model = self._last, self._parameters, self.network.model
+        if solve is None or solve.model is not model:  # PyPSA was called directly
+            solve = _Solve(model, self.network, given.options, given.functions)
+        timeline = Timeline.from_meta(solve.inputs, solve.inputs.snapshots)
+        source = source_of(self._rows)
+        whole = _with_true_series(solve.inputs, timeline, source.network)
+        self._refuse_another_model(solve, timeline)
+        rows = replace(self._rows, source=replace(source, network=whole, token=uuid4()))
+        horizon = FullHorizon(rows, given.lost_load_cost, solve.options, solve.functions)
+        names, _, columns = find_capacities(self.network)
+        capacities = dict(zip(names, model.matrices.sol[columns].tolist(), strict=True))
+        return horizon.evaluate(capacities, rows)
+
+    def script(self) -> str:
+        """Return the text of `link_storage.py`, which solves a saved `network` with PyPSA alone."""
+        return standalone_script()
 
     def _need_solution(self) -> None:
-        if not self.network.is_solved:
+        model = vars(self.network).get("_model")
+        if model is None or model.status == "initialized":
             raise InputError("the reduced network has no solution yet. Call `optimize` first.")
+        if model.status != "ok":
+            raise InputError(
+                "the reduced network has no solution, since its last solve ended as "
+                f"{model.termination_condition}. Solve it again with `optimize`."
+            )
+
+    def _refuse_another_model(self, solve: _Solve, timeline: Timeline) -> None:
+        """Build the reduced model again, to be sure that the full one will be its counterpart."""
+        again = copy_inputs(solve.inputs)
+        build_model(again, solve.options, solve.functions)
+        with quietly():
+            add_linking(again, timeline, NetworkProgram.of(again).users_sums)
+        if part := difference(self.network, again):
+            raise InputError(
+                f"the solved model cannot be judged, since {part} is not as the network, its "
+                "options and its functions now give it. Solve it again with this object's "
+                "`optimize`, and pass your options and `extra_functionality` there."
+            )
+
+
+def _with_true_series(reduced: Any, timeline: Timeline, original: Any) -> Any:
+    """Return a reduced network, with its edits, on the snapshots and series of the `original`."""
+    advice = "Change it in the full network, and reduce that."
+    weightings = timeline.reduced_weightings
+    if not np.allclose(reduced.snapshot_weightings[weightings.columns], weightings, 1e-12, 0):
+        raise InputError(f"the reduced network's snapshot_weightings table was changed. {advice}")
+    whole = reconstruct(reduced, timeline)
+    for component in whole.components:
+        for attribute, table in component.dynamic.items():
+            true = original.components[component.name].dynamic.get(attribute, {})
+            for name in table.columns.intersection(component.static.index):
+                now = table[name].to_numpy(float)[timeline.chosen]
+                if name not in true or not np.array_equal(
+                    now, true[name].to_numpy(float)[timeline.chosen], equal_nan=True
+                ):
+                    raise InputError(
+                        f"the series {component.list_name}.{attribute}.{name} was changed in the "
+                        f"reduced network, so its values in the other periods are unknown. {advice}"
+                    )
+                table[name] = true[name].to_numpy()
+    return whole
 
 
 def selection_of(history: History, chosen: Selection, scenarios: Scenarios) -> PeriodSelection:
-    """Give a network's set with an assignment that covers the partial periods at its ends too."""
+    """Return a network's set with an assignment that covers the partial periods at its ends too."""
     timeline, periods = Timeline.of(scenarios), as_periods(history, chosen, scenarios)
     starts, labels = timeline.starts(history.rows), pd.DatetimeIndex(periods.labels).as_unit("s")
     assignment = pd.Series(labels[timeline.scenarios], starts.as_unit("s"), name="scenario")
@@ -96,36 +187,32 @@ def selection_of(history: History, chosen: Selection, scenarios: Scenarios) -> P
 
 
 def network_of(rows: Rows, timeline: Timeline) -> Any:
-    """Give the network on a timeline's scenarios, which play the span of `rows`."""
-    source = source_of(rows)
-    weightings = source.weightings(source.span(rows))
-    _warn_of_moved_limits(source.series.loc[weightings.index], timeline)
-    network = source.network_on(timeline.weightings(weightings))
-    network.meta = {**network.meta, **timeline.as_meta(network.snapshots)}
+    """Return the network on a timeline's scenarios, which represent the span of `rows`."""
+    network = source_of(rows).network_on(timeline.reduced_weightings)
+    network.meta = {**network.meta, META_KEY: timeline.as_meta()}
+    _keep_default_series(network)
+    with quietly():
+        add_guard(network)
     return network
 
 
-def _warn_of_moved_limits(series: pd.DataFrame, timeline: Timeline) -> None:
-    limits = series.filter(regex=r"^stores\.e_(min|max)_pu\.")
-    moved = (limits.to_numpy()[timeline.chosen[timeline.played_by]] != limits).any()
-    for name in moved.index[moved][:1]:
-        warn(
-            f"the limit {name} differs between periods, and each gets that of its scenario. So a "
-            "level that is due on a date may be missed. Run `evaluate` to see if it is."
-        )
-
-
-def _capacities(network: Any) -> Mapping[str, float]:
-    from evaluation.networks.true_sequence import find_capacities
-
-    names, _, columns = find_capacities(network)
-    return dict(zip(names, network.model.matrices.sol[columns].tolist(), strict=True))
+def _keep_default_series(network: Any) -> None:
+    """Set the static value behind each series that equals PyPSA's default, which it never saves."""
+    for component in network.components:
+        defaults, static = component.defaults["default"], component.static
+        for attribute in static.columns.intersection(defaults.index).intersection(
+            component.dynamic
+        ):
+            table, default = component.dynamic[attribute], defaults[attribute]
+            is_default = (table.isna() if pd.isna(default) else table == default).all()
+            if len(names := static.index.intersection(table.columns[is_default])):
+                static.loc[names, attribute] = default
 
 
 def reduce_network(
     network: Any | str | PathLike[str],
     size: int | None = None,
-    method: str | Callable[..., Any] = DEFAULT_METHOD,
+    method: str | Callable[..., Any] | None = None,
     *,
     period: str = "day",
     seasons: Any = None,
@@ -134,20 +221,21 @@ def reduce_network(
     lost_load_cost: float | None = None,
     **options: Any,
 ) -> ReducedNetwork:
-    """Choose `size` periods of a PyPSA network, and give the network on them.
+    """Choose `size` periods of a PyPSA network, and return the network on them.
 
     Args:
         network: A `pypsa.Network`, which is left as it is, or the path of its file or folder.
         size: How many periods to choose; with seasons, in each.
-        method: As for `select`. "problem-driven" also chooses which period plays which, and is
-            slower but far more reliable.
+        method: As for `select`. Unless one is named it is "problem-driven", which solves the
+            network to choose the periods and their assignment. The others go by distance alone.
         period: "day", "week" (from Monday), or a length such as "48h".
         seasons: As for `select_periods`.
         start_hour: The hour at which periods begin.
         extra_functionality: Your function that adds constraints, as for PyPSA's `optimize`.
-        lost_load_cost: The price of a MWh that the true sequence leaves unserved. Unset, a decision
+        lost_load_cost: The price of a MWh that the full horizon leaves unserved. Unset, a decision
             that leaves any is infeasible. Shedding generators of the network's own need none.
-        **options: The other keywords of `select`. Series are named like "loads.p_set.demand".
+        **options: PyPSA's options for the model, such as `transmission_losses`, and the other
+            keywords of `select`. Series are named like "loads.p_set.demand".
 
     Returns:
         The `ReducedNetwork`, with its `network` and `selection`, and `optimize()`.
@@ -157,14 +245,19 @@ def reduce_network(
 
     Example:
         >>> from experiments.datasets.networks import generate_network
-        >>> reduced = reduce_network(generate_network(days=20), size=3)
+        >>> reduced = reduce_network(generate_network(days=20), size=3, rounds=1)
         >>> weightings = reduced.network.snapshot_weightings
         >>> len(weightings), float(weightings["objective"].sum())
         (12, 480.0)
     """
     if "problem" in options:
         raise InputError("reduce_network takes no `problem`: the network is the problem.")
-    given = {"extra_functionality": extra_functionality, "lost_load_cost": lost_load_cost}
+    given = {
+        "extra_functionality": extra_functionality,
+        "lost_load_cost": lost_load_cost,
+        "transmission_losses": options.pop("transmission_losses", False),
+        "model_options": {name: options.pop(name) for name in MODEL_OPTIONS if name in options},
+    }
     problem = NetworkProblem(validated(NetworkParameters, given, "reduce_network"))
     history = NetworkSource.of(network).history(period, seasons=seasons, start_hour=start_hour)
     control = Control(options.pop("progress", None), options.pop("workers", 1))

@@ -1,22 +1,20 @@
 """A PyPSA network as data: its time series, what cannot be reduced, and its copies."""
 
-import copy
 import hashlib
-import logging
 import re
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import Any
+from uuid import UUID, uuid4
 
 import numpy as np
 import pandas as pd
 
+from evaluation.networks.building import copy_inputs, import_pypsa, quietly
 from methods import InputError, Rows
-from methods.arrays import Indices
+from methods.arrays import Indices, Vector
 from methods.data.history import History
 
 _LISTED = 3
@@ -27,32 +25,6 @@ _ACROSS_PERIODS = {
     r"delay\d*": "a delay",
     "e_set|state_of_charge_set": "a set level",
 }
-
-
-def import_pypsa() -> Any:
-    """Give the `pypsa` module, or say how to install it."""
-    try:
-        import pypsa
-    except ImportError as error:
-        raise InputError(
-            f'networks need PyPSA ({error}). Install it: pip install "scenario-select[pypsa]"'
-        ) from None
-    return pypsa
-
-
-@contextmanager
-def quietly() -> Iterator[None]:
-    """Keep PyPSA from logging, from warning of its own future, and from asking for updates."""
-    pypsa, before = import_pypsa(), logging.root.manager.disable
-    logging.disable(logging.WARNING)
-    try:
-        with (
-            pypsa.option_context("general.allow_network_requests", False),
-            warnings.catch_warnings(action="ignore", category=FutureWarning),
-        ):
-            yield
-    finally:
-        logging.disable(before)
 
 
 def is_network(data: Any) -> bool:
@@ -73,38 +45,53 @@ class NetworkSource:
     checksum: str
     edges: tuple[Any, ...] = ()
     """The starts of the first and the last period that can be selected."""
+    token: UUID = field(default_factory=uuid4)
+    """A key for this reading of the network, so that no call reuses another's models."""
 
     @classmethod
     def of(cls, data: Any) -> "NetworkSource":
         """Check a network, or read and check the one at a path."""
         with quietly():
-            network = _read(Path(data)) if isinstance(data, str | PathLike) else _copied(data)
+            network = copy_inputs(_read(Path(data)) if isinstance(data, str | PathLike) else data)
             _check_snapshots(network)
-            _drop_results(network)
             _refuse_links_across_periods(network)
             return cls(network, _series(network), _checksum(network))
 
+    @cached_property
+    def level_limits(self) -> dict[tuple[str, str], Vector]:
+        """The series of e_min_pu and e_max_pu, by attribute and store."""
+        found = (
+            re.fullmatch(r"(?s)stores\.(e_m(?:in|ax)_pu)\.(.*)", each)
+            for each in self.series.columns
+        )
+        return {(each[1], each[2]): self.series[each[0]].to_numpy() for each in found if each}
+
     def history(self, period: str, **cutting: Any) -> History:
-        """Cut the series into periods. Steps outside whole ones are not lost: see `Timeline`."""
+        """Cut the series into periods, which weigh what their snapshots weigh in the objective.
+
+        Steps outside whole periods are not lost: see `Timeline`.
+        """
         if period is None or not re.fullmatch(r"day|week|\d.*", str(period)):
             raise InputError(
                 "a network is cut into periods of one length: give `period` as day, week or a "
                 f"length such as 48h, not {period!r}."
             )
-        history = History.of(self.series, period, **cutting)
+        objective = self.network.snapshot_weightings["objective"]
+        weights = objective.to_numpy() if objective.nunique() > 1 else None
+        history = History.of(self.series, period, weights=weights, **cutting)
         starts: Any = history.rows.times
         rows = replace(history.rows, source=replace(self, edges=(starts[0], starts[-1])))
         return replace(history, rows=rows, notes=[])
 
     def span(self, rows: Rows) -> Indices:
-        """Give the positions of the snapshots that `rows` stretch over, with the network's ends."""
+        """Return the positions of the snapshots that `rows` span, with the network's ends."""
         times, starts = self.series.index, pd.DatetimeIndex(rows.times)  # type: ignore[arg-type]
         end = starts[-1] + pd.Timedelta(hours=rows.step_hours) * rows.values.shape[1]
         from_first = (times >= starts[0]) | (starts[0] == self.edges[0])
         return np.flatnonzero(from_first & ((times < end) | (starts[-1] == self.edges[1])))
 
     def weightings(self, span: Indices) -> pd.DataFrame:
-        """Give the weightings of a span, scaled so that it bears the whole network's costs."""
+        """Return the weightings of a span, scaled so that it bears the whole network's costs."""
         whole = self.network.snapshot_weightings
         own = whole.iloc[span].copy()
         for name in ("objective", "generators") if len(span) < len(whole) else ():
@@ -112,16 +99,16 @@ class NetworkSource:
         return own
 
     def network_on(self, weightings: pd.DataFrame) -> Any:
-        """Give a copy of the network on some of its snapshots, with their `weightings`."""
+        """Return a copy of the network on some of its snapshots, with their `weightings`."""
         with quietly():
-            network = _copied(self.network)
+            network = copy_inputs(self.network)
             network.set_snapshots(weightings.index)
             network.snapshot_weightings = weightings
         return network
 
 
 def source_of(rows: Rows) -> NetworkSource:
-    """Give the network that `rows` were cut from."""
+    """Return the network that `rows` were cut from."""
     if not isinstance(rows.source, NetworkSource):
         raise InputError(
             "the problem pypsa needs a network as its data: a .nc or .h5 file, or a folder of "
@@ -138,13 +125,6 @@ def _read(path: Path) -> Any:
     except Exception as error:
         raise InputError(f"PyPSA cannot read {path} as a network: {error}") from None
     return network
-
-
-def _copied(network: Any) -> Any:
-    if not isinstance(network, import_pypsa().Network):
-        raise InputError(f"give a pypsa.Network or its path, not a {type(network).__name__}.")
-    model = vars(network).get("_model")  # which holds a solver that cannot be copied
-    return copy.deepcopy(network, {id(model): None})
 
 
 def _check_snapshots(network: Any) -> None:
@@ -166,19 +146,8 @@ def _check_snapshots(network: Any) -> None:
     if has_storage and np.ptp(weightings["stores"].to_numpy()) > 1e-9:
         raise InputError(
             "the network's snapshots differ in their weighting for stores, so one period cannot "
-            "play another. Give the network before any clustering or segmenting."
+            "represent another. Give the network before any clustering or segmenting."
         )
-
-
-def _drop_results(network: Any) -> None:
-    for component in network.components:
-        attributes = component.defaults
-        for name in attributes.index[attributes["status"].str.startswith("Output")]:
-            if name in component.dynamic:
-                component.dynamic[name] = component.dynamic[name].iloc[:, :0]
-            if name.endswith("_opt") and name in component.static:
-                component.static[name] = attributes.loc[name, "default"]
-    vars(network).update(_objective=None, _objective_constant=None)
 
 
 def _refuse_links_across_periods(network: Any) -> None:

@@ -2,20 +2,12 @@
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from typing import TYPE_CHECKING, Annotated, Any
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, field_validator
 
-from methods import (
-    ChronologicalProblem,
-    Evaluation,
-    InputError,
-    NoOptimumError,
-    Rows,
-    Scenarios,
-    Solution,
-)
+from evaluation.networks.building import MODEL_OPTIONS
+from methods import ChronologicalProblem, Evaluation, Rows, Scenarios, Solution
 from methods.problem import Decision, Sense
 from methods.search.study import Judgement, Study, Traits
 
@@ -23,7 +15,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-    from evaluation.networks.true_sequence import TrueSequence
+    from evaluation.networks.full_horizon import FullHorizon
 
 _MOST_SPANS = 2  # one to select from, and one to judge on
 
@@ -35,6 +27,29 @@ class NetworkParameters(BaseModel, frozen=True, extra="forbid", allow_inf_nan=Fa
     extra_functionality: Callable[[Any, Any], object] | None = Field(
         None, description="Your function that adds constraints, as for PyPSA's optimize."
     )
+    transmission_losses: bool | int | dict[str, Any] = Field(
+        False, description="The losses of lines, as for PyPSA's optimize."
+    )
+    model_options: dict[str, Any] = Field(
+        {}, description="Other keywords of PyPSA's optimize that shape the model."
+    )
+
+    @field_validator("model_options")
+    @classmethod
+    def _shape_the_model(cls, options: dict[str, Any]) -> dict[str, Any]:
+        if unknown := options.keys() - set(MODEL_OPTIONS):
+            raise ValueError(f"{min(unknown)} is none of {', '.join(MODEL_OPTIONS)}")
+        return options
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """All the keywords for PyPSA's model."""
+        losses = self.transmission_losses
+        return ({"transmission_losses": losses} if losses else {}) | self.model_options
+
+    @property
+    def functions(self) -> list[Callable[[Any, Any], object]]:
+        return [self.extra_functionality] if self.extra_functionality else []
 
 
 class NetworkProblem(ChronologicalProblem):
@@ -42,7 +57,7 @@ class NetworkProblem(ChronologicalProblem):
 
     def __init__(self, parameters: NetworkParameters) -> None:
         self.parameters = parameters
-        self._sequences: dict[tuple[Any, ...], TrueSequence] = {}
+        self._horizons: dict[tuple[Any, ...], FullHorizon] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return NetworkProblem, (self.parameters,)
@@ -52,17 +67,19 @@ class NetworkProblem(ChronologicalProblem):
         return "min"
 
     def check(self, rows: Rows) -> None:
-        self._sequence(rows)
+        self._horizon(rows)
 
     def solve(self, scenarios: Scenarios) -> Solution:
-        solution = self._sequence(scenarios.history).solve(scenarios)
+        horizon = self._horizon(scenarios.history)
+        horizon.check(scenarios)
+        solution = horizon.solve(scenarios, cut_out=horizon.is_plain)
         return Solution(solution.decision, solution.value)
 
     def evaluate(self, decision: Decision, rows: Rows) -> Evaluation:
-        return self._sequence(rows).judge(Solution(decision, 0), rows).evaluation
+        return self._horizon(rows).evaluate(decision, rows)
 
     def optimum(self, rows: Rows) -> Solution:
-        return self._sequence(rows).optimum()
+        return self._horizon(rows).optimum()
 
     def plot(self, results: "pd.DataFrame", optima: "pd.DataFrame", title: str) -> "Figure":
         from evaluation.figures.network import plot_network
@@ -70,17 +87,19 @@ class NetworkProblem(ChronologicalProblem):
         return plot_network(results, optima, title)
 
     def study_sequence(self, rows: Rows) -> Study:
-        return _NetworkStudy(self._sequence(rows), rows)
+        return _NetworkStudy(self._horizon(rows), rows)
 
-    def _sequence(self, rows: Rows) -> "TrueSequence":
+    def _horizon(self, rows: Rows) -> "FullHorizon":
+        from evaluation.networks.full_horizon import FullHorizon
         from evaluation.networks.source import source_of
-        from evaluation.networks.true_sequence import TrueSequence
 
-        key = source_of(rows).checksum, rows.values.shape[1], str(rows.labels[0]), len(rows)
-        if key not in self._sequences:
-            kept = list(self._sequences.items())[1 - _MOST_SPANS :]
-            self._sequences = dict(kept) | {key: TrueSequence(rows, **dict(self.parameters))}
-        return self._sequences[key]
+        key = source_of(rows).token, rows.values.shape[1], str(rows.labels[0]), len(rows)
+        if key not in self._horizons:
+            kept = list(self._horizons.items())[1 - _MOST_SPANS :]
+            given = self.parameters
+            built = FullHorizon(rows, given.lost_load_cost, given.options, given.functions)
+            self._horizons = dict(kept) | {key: built}
+        return self._horizons[key]
 
 
 class _NetworkStudy:
@@ -88,30 +107,25 @@ class _NetworkStudy:
 
     has_slopes = True
 
-    def __init__(self, sequence: "TrueSequence", rows: Rows) -> None:
-        self._sequence, self._rows = sequence, rows
+    def __init__(self, horizon: "FullHorizon", rows: Rows) -> None:
+        self._horizon, self._rows = horizon, rows
         self._best: Judgement | None = None
-        self._cut_out: bool | None = True if sequence.is_plain else None
+        self._cut_out: bool | None = None
         self._last_apart: dict[bytes, Any] = {}
 
     def solve(self, scenarios: Scenarios, like: Solution | None) -> Solution:
         """Solve without PyPSA, which is slow to build, if that gave the same on the first set."""
-        sequence = self._sequence
-        if self._cut_out is not None:
-            return sequence.solve(scenarios, like, cut_out=self._cut_out)
-        built, self._cut_out = sequence.solve(scenarios), False
-        with suppress(InputError, NoOptimumError):
-            self._cut_out = math.isclose(
-                sequence.solve(scenarios, cut_out=True).value, built.value, rel_tol=1e-7
-            )
-        return built
+        if self._cut_out is None:
+            self._horizon.check(scenarios)
+            self._cut_out = self._horizon.can_cut_out(scenarios)
+        return self._horizon.solve(scenarios, like, cut_out=self._cut_out)
 
     def judge(self, solution: Solution) -> Judgement:
         best = self._best
-        judged = self._sequence.judge(solution, self._rows, best and best.details.basis)
+        judged = self._horizon.judge(solution, self._rows, best and best.details.basis)
         if judged.cost < (best.cost if best else math.inf):
             self._best = judged
         return judged
 
     def traits(self, judged: Judgement) -> Traits | None:
-        return self._sequence.traits(judged, self._last_apart)
+        return self._horizon.traits(judged, self._last_apart)

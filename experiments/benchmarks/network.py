@@ -1,6 +1,6 @@
 """Twelve days of a PyPSA network, against its full solve and against tsam with the same linking.
 
-A regret is the cost of the true sequence under the reduced network's capacities, above the optimum.
+A regret is the cost of the full horizon under the reduced network's capacities, above the optimum.
 Times are CPU seconds, and include building PyPSA's models.
 """
 
@@ -18,7 +18,8 @@ from typing import Any
 import numpy as np
 
 from evaluation import load_problem, reduce_network
-from evaluation.networks.source import NetworkSource, quietly
+from evaluation.networks.building import quietly
+from evaluation.networks.source import NetworkSource
 from experiments.benchmarks.measure import Measurement, apart
 from methods import Rows, Scenarios, SelectionWarning
 from methods.data.calendar import step_times
@@ -101,8 +102,8 @@ def _by_tsam(rows: Rows) -> Iterator[tuple[str, Scenarios]]:
             .reshape(-1, 1, *rows.values.shape[1:])
         )
         chosen = np.abs(days - rows.values).sum(axis=(2, 3)).argmin(axis=1)
-        playing = chosen[np.unique(result.cluster_assignments, return_inverse=True)[1]]
-        playing[chosen] = chosen
-        indices, assigned, counts = np.unique(playing, return_inverse=True, return_counts=True)
+        assignment = chosen[np.unique(result.cluster_assignments, return_inverse=True)[1]]
+        assignment[chosen] = chosen
+        indices, assigned, counts = np.unique(assignment, return_inverse=True, return_counts=True)
         scenarios = Scenarios.among(rows, indices, counts / len(rows), None, assigned)
         yield ", ".join(filter(None, (method, name))), scenarios

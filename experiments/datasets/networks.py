@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from evaluation.networks.source import import_pypsa, quietly
+from evaluation.networks.building import import_pypsa, quietly
 from experiments.datasets.weather import generate_weather
 from methods import InputError
 

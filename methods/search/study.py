@@ -28,7 +28,7 @@ class Traits:
 
 @dataclass(frozen=True, eq=False)
 class Judgement:
-    """How a solution's decision does on the true sequence."""
+    """How a solution's decision does on the full horizon."""
 
     solution: Solution
     evaluation: Evaluation
@@ -45,17 +45,17 @@ class Study(Protocol):
     has_slopes: bool
 
     def solve(self, scenarios: Scenarios, like: Solution | None) -> Solution:
-        """Give the best decision. `like` is the solution for similar scenarios."""
+        """Return the best decision. `like` is the solution for similar scenarios."""
 
     def judge(self, solution: Solution) -> Judgement:
-        """Run the true sequence with a solution's decision."""
+        """Run the full horizon with a solution's decision."""
 
     def traits(self, judged: Judgement) -> Traits | None:
-        """Give the rows' traits, if the decision could be run."""
+        """Return the rows' traits, if the decision could be run."""
 
 
 def study_of(problem: Any, rows: Rows) -> Study:
-    """Give the problem's own study of `rows`, or one that uses only `solve` and `evaluate`."""
+    """Return the problem's own study of `rows`, or one that uses only `solve` and `evaluate`."""
     inner = problem
     while isinstance(inner, CheckedProblem):
         inner = inner.wrapped
@@ -64,7 +64,7 @@ def study_of(problem: Any, rows: Rows) -> Study:
 
 
 def data_traits(rows: Rows, scale: float) -> Traits:
-    """Give the traits that the data alone suggest: any column may be what fills a store."""
+    """Return the traits that the data alone suggest: any column may be what fills a store."""
     means = _in_money(rows.by_step.mean(axis=1), scale)
     return Traits(np.zeros(len(rows)), means, means)
 

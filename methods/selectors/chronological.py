@@ -1,9 +1,9 @@
 """`problem-driven` for a chronological problem, which chooses the assignment as well as the rows.
 
-The first rounds each fit a whole new cast to the traits of the decisions so far. A solver exploits
-whatever a few periods leave out, so their decisions scatter. The other rounds change the best casts
-a little at a time, and keep a change only if its decision does better on the true sequence.
-Where the cost is convex, a mix of the decisions is better than any, and the casts are aimed at it.
+The first rounds each fit a whole new assignment to the traits of the decisions so far. A solver
+exploits whatever a few periods leave out, so their decisions scatter. The other rounds change the
+best assignments a little at a time, and keep a change only if its decision does better on the full
+horizon. Where the cost is convex, a mix of the decisions is better than any, and is aimed at.
 """
 
 import math
@@ -16,24 +16,29 @@ from methods.arrays import Indices, Matrix, Vector
 from methods.errors import NoOptimumError, warn
 from methods.method import Choice, Request, Round
 from methods.problem import Solution
+from methods.search.assigning import Aims, Assignment, Rules, improve, nudge, reassign
 from methods.search.bundle import Bundle
-from methods.search.casting import Aims, Cast, Rules, improve, nudge, recast
 from methods.search.cells import choose_around
 from methods.search.study import Judgement, Traits, data_traits, study_of
+from methods.search.time_limit import TimeLimitReached, stopping_after
 from methods.selectors.reduction import ReductionOptions, choose_forward
 
-_FITTING = 0.4  # the share of the rounds that fit a new cast
+_FITTING = 0.4  # the share of the rounds that fit a new assignment
 _TRIES, _BLIND_TRIES = 12, 2  # changes a round: with cuts that rule most out, and without
-_STALE, _PROGRESS = 3, 2e-4  # rounds in which a cast must gain this share, or the next has its turn
+_STALE, _PROGRESS = (
+    3,
+    2e-4,
+)  # rounds in which an assignment must gain this share, or the next has its turn
 _FIRST_AIM, _MIXES, _MIXED = 3, 2, 25  # the round; mixes a round; the best decisions that they take
 _UNIT = 0.03  # the share of the objective by which an error in a feature counts 1
 _CLOSE = 0.02  # the share by which a decision is worse than the best when its traits count half
+_WEIGHTLESS = 1e-6  # of the largest weight: such a row only binds, and is not in the first set
 _TOTALS, _GAINS, _LIKENESS = 32, 6, 12  # principal components
 
 
 @dataclass(eq=False)
 class _Trial:
-    cast: Cast
+    assignment: Assignment
     judged: list[Judgement]
     traits: Traits | None = field(default=None)
     idle: int = 0
@@ -52,12 +57,12 @@ class _Trial:
 
 
 class SequenceSearch:
-    """A search for the cast whose decisions do best on the true sequence."""
+    """A search for the assignment whose decisions do best on the full horizon."""
 
     def __init__(self, request: Request) -> None:
         self._request, self._rng, self._began = request, request.rng, time.monotonic()
         self._seasons = request.rows.by_season()
-        self._rules, self._start = _rules(request, self._seasons), _first_cast(request)
+        self._rules, self._start = _rules(request, self._seasons), _first_assignment(request)
         self._bundles = [Bundle() for _ in request.problems]
         self._failure: NoOptimumError | None = None
         self._lessons: list[_Trial] = []
@@ -66,6 +71,13 @@ class SequenceSearch:
 
     def run(self, rounds: int, patience: int) -> Choice:
         """Search until the rounds, the patience or the time run out."""
+        try:
+            with stopping_after(self._request.deadline.left):
+                return self._search(rounds, patience)
+        except TimeLimitReached:
+            return self.so_far()
+
+    def _search(self, rounds: int, patience: int) -> Choice:
         request = self._request
         self._studies = [study_of(problem, request.rows) for problem in request.problems]
         fitting, last_better = math.ceil(_FITTING * rounds), 0
@@ -82,6 +94,7 @@ class SequenceSearch:
                 self._mix()
             if self._best and (progress := request.control.progress):
                 value = math.fsum(each.evaluation.value for each in self._best.judged)
+                value = math.nan if self._best.rank[0] else value  # which holds a penalty
                 progress(Round(number, value, time.monotonic() - self._began, None))
             last_better = number if self._best is not before else last_better
             if number - max(last_better, fitting) >= patience:
@@ -92,43 +105,45 @@ class SequenceSearch:
             )
         if best.rank[:2] > (False, 0):
             message = (
-                "the best set's decision is infeasible, or breaks a limit, on the true sequence."
+                "the best set's decision is infeasible, or breaks a limit, on the full horizon."
             )
             warn(f"{message} Try a larger `size`.")
-        return self._choice(best.cast)
+        return self._choice(best.assignment)
 
     def so_far(self) -> Choice:
-        """Give the best cast that has been judged, or else the first."""
+        """Return the best assignment that has been judged, or else the first."""
         best = self._best
-        return replace(self._choice(best.cast if best else self._start), status="time_limit")
+        return replace(self._choice(best.assignment if best else self._start), status="time_limit")
 
     @property
     def _best(self) -> _Trial | None:
         return min(self._heads, key=lambda each: each.rank, default=None)
 
     def _fit(self, number: int) -> None:
-        best, cast = self._best, self._start
+        best, assignment = self._best, self._start
         if number:
             heat = 10 ** self._rng.uniform(-2.5, -1.5)
-            cast = recast(best.cast if best else cast, self._aims(), self._rules, self._rng, heat)
-        if trial := self._try(cast, None):
+            assignment = reassign(
+                best.assignment if best else assignment, self._aims(), self._rules, self._rng, heat
+            )
+        if trial := self._try(assignment, None):
             self._learn(trial)
             self._heads.append(trial)
 
     def _climb(self, head: _Trial) -> None:
-        """Try small changes to a cast, and go on from each that does better."""
+        """Try small changes to an assignment, and go on from each that does better."""
         rng, first, place = self._rng, head, self._heads.index(head)
         aims = self._aims()
         for _ in range(_TRIES if all(each.has_slopes for each in self._studies) else _BLIND_TRIES):
             if rng.random() < 1 / 4:
-                cast = improve(
-                    head.cast, self._aims(), self._rules, rng, 2 ** int(rng.integers(1, 6))
+                assignment = improve(
+                    head.assignment, self._aims(), self._rules, rng, 2 ** int(rng.integers(1, 6))
                 )
             else:
-                cast = nudge(head.cast, aims.likeness, self._rules, rng)
+                assignment = nudge(head.assignment, aims.likeness, self._rules, rng)
             if self._request.deadline.passed:
                 return
-            if (trial := self._try(cast, head)) and trial.rank < head.rank:
+            if (trial := self._try(assignment, head)) and trial.rank < head.rank:
                 head = self._heads[place] = trial
         is_gain = head.rank[:2] < first.rank[:2] or first.cost - head.cost > _PROGRESS * abs(
             head.cost
@@ -137,14 +152,15 @@ class SequenceSearch:
         if head is not first:
             self._learn(head)
 
-    def _try(self, cast: Cast, rival: _Trial | None) -> _Trial | None:
-        """Solve on a cast and judge it, unless it has no optimum or cannot beat the `rival`."""
+    def _try(self, assignment: Assignment, rival: _Trial | None) -> _Trial | None:
+        """Solve and judge an assignment, unless it has no optimum or cannot beat the `rival`."""
         request, like = self._request, rival or self._best
-        if rival and cast is rival.cast:
+        if rival and assignment is rival.assignment:
             return None
-        choice = self._choice(cast)
+        choice = self._choice(assignment)
         scenarios = replace(
-            request.scenarios(cast.chosen, choice.probabilities), assigned=cast.assignment
+            request.scenarios(assignment.chosen, choice.probabilities),
+            assigned=assignment.scenarios,
         )
         try:
             solutions = [
@@ -157,16 +173,16 @@ class SequenceSearch:
         floor = sum(b.floor(_point(s)) for b, s in zip(self._bundles, solutions, strict=True))
         if rival and floor >= rival.cost - 1e-5 * abs(rival.cost) and not rival.rank[0]:
             return None
-        return self._judge(cast, solutions)
+        return self._judge(assignment, solutions)
 
-    def _judge(self, cast: Cast, solutions: list[Solution]) -> _Trial:
+    def _judge(self, assignment: Assignment, solutions: list[Solution]) -> _Trial:
         judged = [study.judge(each) for study, each in zip(self._studies, solutions, strict=True)]
         for bundle, each in zip(self._bundles, judged, strict=True):
             bundle.add(_point(each.solution), each.cost, each.slopes)
-        return _Trial(cast, judged)
+        return _Trial(assignment, judged)
 
     def _mix(self) -> None:
-        """Move the best known decision, which no cast need give, halfway to the cuts' best mix."""
+        """Move the best known decision, which no set need give, halfway to the cuts' best mix."""
         known = sorted(self._lessons, key=lambda each: each.rank)[:_MIXED]
         if not known or math.isinf(known[0].cost):
             return
@@ -177,7 +193,7 @@ class SequenceSearch:
                 mix = bundle.best_mix(np.array([_point(each.judged[k].solution) for each in known]))
                 halfway = zip(own.solution.decision, (mix + _point(own.solution)) / 2, strict=True)
                 solutions.append(replace(own.solution, decision=dict(halfway)))
-            ideal = min(ideal, self._judge(ideal.cast, solutions), key=lambda each: each.rank)
+            ideal = min(ideal, self._judge(ideal.assignment, solutions), key=lambda each: each.rank)
         if ideal is not known[0]:
             self._lessons = [each for each in self._lessons if each is not self._ideal]
             self._learn(ideal)
@@ -213,20 +229,22 @@ class SequenceSearch:
             for w, each in zip(say, pooled, strict=False)
         ]
         features = _principal(np.hstack([*totals, gains, data]), _TOTALS)
-        # The cast should show each rival to be at least as much worse as it is.
+        # The assignment should show each rival to be at least as much worse as it is.
         leads = np.column_stack([each.costs - own.costs for _, each in known]) / scale
         units = np.hypot(_UNIT, 0.05 * count * leads.std(axis=0))
         margins = rng.random() * gaps.clip(max=0.05) / units
         likeness = rng.uniform(0.3, 1) * features[:, :_LIKENESS]
         return Aims(leads / units, margins, features, _principal(gains, _GAINS), likeness)
 
-    def _choice(self, cast: Cast) -> Choice:
-        probabilities = np.bincount(cast.assignment, self._request.weights).astype(float)
+    def _choice(self, assignment: Assignment) -> Choice:
+        probabilities = np.bincount(assignment.scenarios, self._request.weights).astype(float)
         for members in self._seasons:
-            own = np.isin(cast.chosen, members)
+            own = np.isin(assignment.chosen, members)
             share = probabilities[own].sum() if len(self._seasons) > 1 else 1
             probabilities[own] = share * self._request.limits.impose(probabilities[own] / share)
-        return Choice(cast.chosen, probabilities, played_by=cast.chosen[cast.assignment])
+        return Choice(
+            assignment.chosen, probabilities, played_by=assignment.chosen[assignment.scenarios]
+        )
 
 
 def _point(solution: Solution) -> Vector:
@@ -234,7 +252,7 @@ def _point(solution: Solution) -> Vector:
 
 
 def _principal(columns: Matrix, most: int) -> Matrix:
-    """Give the leading principal components, which keep most of every sum of squares."""
+    """Return the leading principal components, which keep most of every sum of squares."""
     centred = columns - columns.mean(axis=0)
     if not centred.size:
         return centred
@@ -251,14 +269,17 @@ def _rules(request: Request, seasons: list[Indices]) -> Rules:
     return Rules(codes, request.forced, fewest.astype(np.int64), most.astype(np.int64))
 
 
-def _first_cast(request: Request) -> Cast:
-    """Give `fast-forward`'s set in each season, with its assignment by distance."""
+def _first_assignment(request: Request) -> Assignment:
+    """Return `fast-forward`'s set in each season, with its assignment by distance."""
     chosen, probabilities = [], []
-    for members in request.rows.by_season():
+    for season in request.rows.by_season():
+        weights = request.weights[season]
+        is_candidate = (weights > _WEIGHTLESS * weights.max()) | np.isin(season, request.forced)
+        members = season[is_candidate] if is_candidate.sum() >= request.size else season
         part = request.among(members, request.size)
         choice = choose_around(part, lambda rest: choose_forward(rest, ReductionOptions()))
         chosen.append(members[choice.indices])
         within = request.limits.impose(choice.probabilities)
-        probabilities.append(request.weights[members].sum() * within)
+        probabilities.append(weights.sum() * within)
     scenarios = request.scenarios(np.concatenate(chosen), np.concatenate(probabilities))
-    return Cast(scenarios.indices, scenarios.assignment)
+    return Assignment(scenarios.indices, scenarios.assignment)

@@ -1,6 +1,8 @@
 """What `runner.select` does with its flags: read → choose rows or periods → export → write."""
 
+import math
 import signal
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
@@ -8,11 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from evaluation.grid import describe
+from evaluation.networks.guard import has_storage
 from evaluation.networks.source import is_network
 from evaluation.problems import NETWORK_PROBLEM, default_period
 from evaluation.statistics.gap import GapSettings, check_gap
 from evaluation.variants import Variant, load_variants
-from methods import InputError, PeriodSelection, Rows
+from methods import InputError, PeriodSelection, Rows, Scenarios
+from methods.call_cache import caching
 from methods.data.history import History
 from methods.data.segments import check_segments
 from methods.errors import unknown, validated
@@ -21,6 +25,7 @@ from methods.period_selection import as_periods, select_from
 from methods.pipeline import resolve_method
 from methods.registry import DEFAULT_METHOD, find_method
 from methods.search.spreading import Spreader
+from methods.search.time_limit import TimeLimitReached, stopping_after
 from methods.users.code import UserCode
 from runner.cli.select_notes import tell_choice, tell_gap, tell_objective
 from runner.cli.terminal import note, prints_as_notes, waiting
@@ -47,8 +52,9 @@ _BY_DISTANCE_NOTE = (
     "its capacities. Leave out --method to choose for the capacities and learn their true cost."
 )
 _SOLVING_NOTE = (
-    "Solve the reduced network with network.optimize(extra_functionality=link_storage), after: "
-    "from evaluation import link_storage. PyPSA alone gets its storage wrong."
+    "Solve the reduced network with evaluation.optimize_linked(network), or without this package "
+    "by the script link_storage.py. Its storage needs the linking, so PyPSA's plain optimize() "
+    "finds it infeasible."
 )
 
 _Files = dict[Path | None, bytes]
@@ -302,7 +308,7 @@ def _select(
             return _period_files(flags, table, saved)
         network = network_for(table.network, saved)
         if OF_A_SPAN in saved.notes:
-            note(f"{OF_A_SPAN} The reduced network plays only that span, at the whole's weight.")
+            note(f"{OF_A_SPAN} The reduced network covers only that span, at the whole's weight.")
         return _period_files(flags, table, saved, network)
     seasons = flags.cutting.get("seasons") or FORMATS[flags.layout].seasons
     history = history_of(table, flags.period_length, **flags.cutting | {"seasons": seasons})
@@ -320,6 +326,7 @@ def _select(
     return {flags.out: stacked_csv(sets)}
 
 
+@caching()
 def _select_for(
     flags: SelectFlags,
     table: Table,
@@ -334,21 +341,21 @@ def _select_for(
     keywords["problem"] = [each.problem for each in variants] or None
     if control.interrupted:
         note(f"No search was made for {describe(variants[0].columns)}: it gets the starting set.")
+    began = time.monotonic()
     chosen, scenarios = select_from(history, flags.size, flags.method, control, **keywords)
     tell_choice(chosen, scenarios, interrupted=control.interrupted)
-    try:
-        for variant in () if control.interrupted else variants:
-            evaluation = tell_objective(variant, scenarios)
-            if flags.gap_interval:
-                tell_gap(variant, history.rows, evaluation, flags.gap_settings)
-    except KeyboardInterrupt:  # the set is chosen, and only these notes are lost
-        control.interrupted = True
+    # A search's time limit covers the judging of its set, which may take a tenth more.
+    limit = (chosen.method == "problem-driven" and flags.options.get("time_limit")) or math.inf
+    with stopping_after(max(limit - (time.monotonic() - began), limit / 10, 2)):
+        _judge(flags, variants, scenarios, control)
     if not history.rows.has_periods:
         return {flags.out: scenario_csv(scenarios)}
     if table.network:
         from evaluation.networks.reduce import ReducedNetwork
 
-        reduced = ReducedNetwork.of(history, chosen, scenarios)
+        reduced = ReducedNetwork.of(
+            history, chosen, scenarios, variants[0].problem if variants else None
+        )
         periods, network = reduced.selection, reduced.network
         if flags.network_out and any(each.is_users for each in variants):
             note("Your own constraints are not saved with the network. Add them when you solve it.")
@@ -360,6 +367,21 @@ def _select_for(
     if shares := periods.season_shares:
         note("Shares of the year: " + ", ".join(f"{k} {share:.4f}" for k, share in shares.items()))
     return _period_files(flags, table, periods, network)
+
+
+def _judge(
+    flags: SelectFlags, variants: Sequence[Variant], scenarios: Scenarios, control: Control
+) -> None:
+    """Say how each variant's decision does. If that is cut short, only these notes are lost."""
+    try:
+        for variant in () if control.interrupted else variants:
+            evaluation = tell_objective(variant, scenarios)
+            if flags.gap_interval:
+                tell_gap(variant, scenarios.history, evaluation, flags.gap_settings)
+    except TimeLimitReached:
+        note("The time limit left no time to finish judging the set on all the data.")
+    except KeyboardInterrupt:
+        control.interrupted = True
 
 
 def _period_files(
@@ -380,7 +402,8 @@ def _period_files(
         files[flags.save] = chosen.to_json().encode()
     if flags.network_out:
         files.update(network_files(network, flags.network_out).items())
-        note(_SOLVING_NOTE)
+        if has_storage(network):
+            note(_SOLVING_NOTE)
         return files
     files[flags.out] = FORMATS[flags.layout].write(chosen, table.frame, flags.export_settings)
     if table.network:

@@ -16,7 +16,7 @@ from methods import (
     Scenarios,
     Selection,
 )
-from methods.data.months import CalendarRows
+from methods.data.history import CalendarRows
 from methods.errors import warn
 from methods.fit import list_largest
 from methods.registry import METHODS

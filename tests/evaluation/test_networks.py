@@ -9,9 +9,10 @@ import pypsa
 import pytest
 
 from evaluation import link_storage, load_problem, reduce_network
-from evaluation.networks.source import NetworkSource, quietly
+from evaluation.networks.building import quietly
+from evaluation.networks.source import NetworkSource
 from experiments.datasets.networks import generate_network
-from methods import InputError, Scenarios, SelectionWarning
+from methods import InputError, Scenarios
 from methods.pipeline import Selector
 
 EXAMPLE = Path(__file__).parents[3] / "shared" / "data" / "pypsa_model-energy.nc"
@@ -50,7 +51,7 @@ def limit_solar(network, snapshots):
     network.model.add_constraints(levels >= 700, name="reserve")
 
 
-def test_with_every_day_playing_itself_the_result_is_the_full_models(awkward):
+def test_with_every_day_kept_the_result_is_the_full_models(awkward):
     whole = awkward.copy(snapshots=awkward.snapshots[2:])
     whole.optimize(extra_functionality=limit_solar, **QUIET)
     reduced = reduce_network(whole, 10, extra_functionality=limit_solar)
@@ -58,19 +59,20 @@ def test_with_every_day_playing_itself_the_result_is_the_full_models(awkward):
     assert reduced.network.objective == pytest.approx(whole.objective, rel=1e-7)
     assert reduced.evaluate().value == pytest.approx(whole.objective, rel=1e-7)
 
-    optimum = reduced._problem.optimum(reduced._rows)
+    (problem,) = load_problem("pypsa", extra_functionality=limit_solar)
+    optimum = problem.optimum(NetworkSource.of(whole).history("day").rows)
     assert optimum.value == pytest.approx(whole.objective, rel=1e-7)
 
 
-def test_a_saved_network_gives_what_pypsa_finds_on_the_played_sequence(awkward, tmp_path):
+def test_a_saved_network_gives_what_pypsa_finds_on_the_reconstructed_series(awkward, tmp_path):
     reduced = reduce_network(awkward, 3, "random", seed=1)
     assignment, times = reduced.selection.assignment, awkward.snapshots
     assert list(assignment.index) == list(times.normalize().unique())
-    playing = pd.DatetimeIndex(assignment[times.normalize()]) + (times - times.normalize())
-    played = awkward.copy()
-    for component in played.components:
+    representatives = pd.DatetimeIndex(assignment[times.normalize()]) + (times - times.normalize())
+    whole = awkward.copy()
+    for component in whole.components:
         for name, table in component.dynamic.items():
-            component.dynamic[name] = table.loc[playing].set_axis(times)
+            component.dynamic[name] = table.loc[representatives].set_axis(times)
 
     def operate_alike(network, snapshots):
         flows = (
@@ -80,23 +82,23 @@ def test_a_saved_network_gives_what_pypsa_finds_on_the_played_sequence(awkward, 
             "StorageUnit-p_dispatch",
             "StorageUnit-spill",
         )
-        first = pd.Series(times, playing).groupby(level=0).transform("first")
+        first = pd.Series(times, representatives).groupby(level=0).transform("first")
         for name in flows:
             own = network.model[name]
             same = own.sel(snapshot=first.to_numpy()).assign_coords(snapshot=times)
             network.model.add_constraints(own.fillna(0) == same.fillna(0), name=f"like {name}")
 
-    played.optimize(extra_functionality=operate_alike, **QUIET)
+    whole.optimize(extra_functionality=operate_alike, **QUIET)
     with quietly():
         reduced.network.export_to_netcdf(tmp_path / "reduced.nc")
         later = pypsa.Network(tmp_path / "reduced.nc")
     later.optimize(extra_functionality=link_storage, io_api="lp", **QUIET)
-    assert later.objective == pytest.approx(played.objective, rel=1e-7)
+    assert later.objective == pytest.approx(whole.objective, rel=1e-7)
     assert later.snapshot_weightings.sum().tolist() == [6 * len(times), 72, 6 * len(times)]
 
     reduced.optimize(**QUIET)
     levels = reduced.levels()["Store/R2 hydrogen"]
-    drawn = reduced.network.stores_t.p.loc[playing, "R2 hydrogen"].to_numpy()
+    drawn = reduced.network.stores_t.p.loc[representatives, "R2 hydrogen"].to_numpy()
     assert levels[1:].tolist() == pytest.approx(
         0.999**6 * levels[:-1].to_numpy() - 6 * drawn[1:], abs=1e-4
     )
@@ -104,7 +106,7 @@ def test_a_saved_network_gives_what_pypsa_finds_on_the_played_sequence(awkward, 
 
     rows, (problem,) = NetworkSource.of(awkward).history("day").rows, load_problem("pypsa")
     _, scenarios = Selector.of("random", {}).run(rows, 3, 1, [])
-    assert problem.solve(scenarios).value == pytest.approx(played.objective, rel=1e-7)
+    assert problem.solve(scenarios).value == pytest.approx(whole.objective, rel=1e-7)
 
 
 def test_a_warm_start_and_the_order_of_the_scenarios_change_no_value(awkward):
@@ -127,8 +129,8 @@ def test_a_warm_start_and_the_order_of_the_scenarios_change_no_value(awkward):
 def test_a_decision_costs_what_pypsa_finds_with_its_capacities_fixed():
     network = generate_network(days=30, regions=1)
     plain, driven = (
-        reduce_network(network, 3),
-        reduce_network(network, 3, "problem-driven", rounds=5),
+        reduce_network(network, 3, "fast-forward"),
+        reduce_network(network, 3, rounds=5),
     )
     plain.optimize(**QUIET), driven.optimize(**QUIET)
     judged, capital = plain.evaluate(), 0
@@ -160,7 +162,7 @@ def test_without_shedding_unserved_load_is_infeasible_or_has_its_price():
 
 
 @pytest.mark.parametrize("method", ["fast-forward", "problem-driven"])
-def test_weeks_by_season_play_every_snapshot(method):
+def test_weeks_by_season_represent_every_snapshot(method):
     network = generate_network(days=58, regions=1, step_hours=12)
     options = {"rounds": 3} if method == "problem-driven" else {}
     reduced = reduce_network(network, 2, method, period="week", seasons="a=1;b=2", **options)
@@ -201,7 +203,7 @@ def test_investment_periods_gaps_and_a_missing_pypsa_are_named(awkward, monkeypa
 
 
 def test_a_constraint_of_the_users_that_periods_would_falsify_is_named(awkward):
-    network = reduce_network(awkward, 3).network
+    network = reduce_network(awkward, 3, "fast-forward").network
     model = network.optimize.create_model(include_objective_constant=False)
     output, level = (
         model["Generator-p"].sel(name="R1 gas"),
@@ -209,7 +211,7 @@ def test_a_constraint_of_the_users_that_periods_would_falsify_is_named(awkward):
     )
     wrong = {
         "joins snapshots": output - output.roll(snapshot=1) <= 5,
-        "sums over time without weights": output.sum() <= 5,
+        "sums over time": output.sum() <= 5,
         "fixes a storage level": level == 5,
     }
     for fault, constraint in wrong.items():
@@ -223,13 +225,28 @@ def test_a_constraint_of_the_users_that_periods_would_falsify_is_named(awkward):
 
 @pytest.mark.skipif(not EXAMPLE.exists(), reason="../shared holds no example network")
 def test_twelve_days_of_pypsas_example_have_the_reference_regret():
-    reduced = reduce_network(EXAMPLE, 12)
+    reduced = reduce_network(EXAMPLE, 12, "fast-forward")
     reduced.optimize(**QUIET)
     assert reduced.evaluate().value / 8_078_135_675 == pytest.approx(1.21, abs=0.005)
 
 
-def test_a_limit_on_levels_that_the_days_move_is_warned_of(awkward):
+def test_the_default_stops_where_the_model_cannot_be_judged(awkward):
     network = awkward.copy()
-    network.stores_t.e_min_pu.loc[network.snapshots[-1], "R1 hydrogen"] = 0.5
-    with pytest.warns(SelectionWarning, match="stores.e_min_pu.R1 hydrogen"):
+    network.generators.loc["R1 wind", "p_nom_mod"] = 10
+    with pytest.raises(InputError, match='`method="fast-forward"`'):
         reduce_network(network, 3)
+    assert len(reduce_network(network, 3, "fast-forward").selection.labels) == 3
+
+
+def test_a_problem_keeps_no_model_for_the_next_call(awkward):
+    least = [0]
+
+    def build_wind(network, snapshots):
+        wind = network.model["Generator-p_nom"].sel(name="R1 wind")
+        network.model.add_constraints(wind >= least[0])
+
+    (problem,) = load_problem("pypsa", extra_functionality=build_wind)
+    problem.check(NetworkSource.of(awkward).history("day").rows)
+    least[0] = 1e5
+    rows = NetworkSource.of(awkward).history("day").rows
+    assert problem.optimum(rows).decision["Generator/R1 wind"] == pytest.approx(1e5)

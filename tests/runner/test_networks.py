@@ -11,19 +11,16 @@ import pytest
 from evaluation import link_storage, load_problem
 from evaluation.figures import render
 from evaluation.figures.network import plot_network
-from evaluation.networks.source import quietly
+from evaluation.networks.building import quietly
 from evaluation.variants import load_variants
 from experiments.datasets.networks import generate_network
-from methods import InputError
+from methods import InputError, SelectionWarning
 from methods.search.study import study_of
 from runner import select
 from runner.plan.cases import plan_cases
 from runner.plan.grid import expand, runs_users_code
 from runner.plan.loading import load_experiment
 from runner.plan.plan import make_plan
-from runner.report.selections import write_selections
-from runner.store.journal import open_store
-from runner.store.results import Results
 from tests.runner.commands import computed
 
 pypsa = pytest.importorskip("pypsa")
@@ -59,8 +56,15 @@ def test_weeks_cover_the_partial_one_and_can_be_applied(file, tmp_path, capfd):
     choose(file, size=1, period="week", out=tmp_path / "a.nc", save=saved, assignment=assignment)
     printed = capfd.readouterr()
     assert not printed.out
-    assert "network.optimize(extra_functionality=link_storage)" in printed.err
+    assert "optimize_linked(network)" in printed.err
+    assert "by problem-driven" in printed.err
+    assert "def link_storage" in (tmp_path / "link_storage.py").read_text()
     assert pd.read_csv(assignment)["period"].tolist() == ["2001-01-01", "2001-01-08"]
+
+    (tmp_path / "link_storage.py").write_text("mine")
+    with pytest.warns(SelectionWarning, match="was kept"):
+        choose(file, apply=saved, out=tmp_path / "again.nc")
+    assert (tmp_path / "link_storage.py").read_text() == "mine"
 
     choose(file, apply=saved, out=tmp_path / "folder")
     first, again = read(tmp_path / "a.nc"), read(tmp_path / "folder")
@@ -161,10 +165,7 @@ def test_a_stored_set_is_rebuilt_as_the_network_that_the_sweep_solved(file, tmp_
     experiment = {"sizes": [3], "methods": {"problem-driven": {"rounds": 1}}, "optimum": False}
     experiment |= {"data": {"path": shutil.copy(file, tmp_path), "holdout": 0.3}}
     (row,) = computed(experiment, tmp_path / "out").results.itertuples()
-    plan = make_plan(experiment)
-    with open_store(tmp_path / "out", plan, writable=False) as store:
-        write_selections(tmp_path / "out", Results(plan, store))
-        assert Results(plan, store).versions()["pypsa"] == [pypsa.__version__]
+    assert f'"{pypsa.__version__}"' in (tmp_path / "out/store/settings.json").read_text()
 
     choose(file, apply=tmp_path / "out/selections" / f"{row.set_id}.json", out=tmp_path / "r.nc")
     reduced = read(tmp_path / "r.nc")

@@ -1,19 +1,23 @@
-"""A network's model on a span of time: solved on scenarios, and judged on the true sequence."""
+"""A network's model on a span of time: solved on scenarios, and judged on the full horizon."""
 
-from collections.abc import Callable
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from evaluation.networks.building import ExtraFunctionality, build_model, quietly
 from evaluation.networks.condensed import Basis, Condensed
+from evaluation.networks.constraints import unmatched
 from evaluation.networks.dispatch import Dispatch, Prices, Run
+from evaluation.networks.in_pypsa import check_functions
 from evaluation.networks.linking import link
 from evaluation.networks.program import NetworkProgram, places
-from evaluation.networks.source import quietly, source_of
-from evaluation.networks.timeline import Timeline
+from evaluation.networks.source import source_of
+from evaluation.networks.timeline import SUMMED_WEIGHTINGS, Timeline
 from evaluation.solvers.linear_program import (
     InfeasibleError,
     Optimum,
@@ -26,7 +30,6 @@ from methods.problem import Decision
 from methods.search.highs import Bounds
 from methods.search.study import Judgement, Traits
 
-Extra = Callable[[Any, Any], object] | None
 _NOMINAL = "-p_nom", "-s_nom", "-e_nom"
 LEVEL_POINTS = 12
 _MANY_ROWS = 10_000  # from which an interior point method beats the simplex on these models
@@ -40,47 +43,63 @@ class PricedSolution(Solution):
     basis: Basis | None = None
 
 
-class TrueSequence:
+class FullHorizon:
     """The model of a network on the span of some rows, which PyPSA builds once."""
 
     def __init__(
-        self, rows: Rows, lost_load_cost: float | None, extra_functionality: Extra
+        self,
+        rows: Rows,
+        lost_load_cost: float | None,
+        options: Mapping[str, Any],
+        functions: Sequence[ExtraFunctionality],
     ) -> None:
-        self._source, self._extra = source_of(rows), extra_functionality
+        self._source, self._options, self._functions = source_of(rows), options, functions
         self._is_priced = lost_load_cost is not None
-        self.weightings = self._source.weightings(self._source.span(rows))
-        network = self._built(self.weightings)
-        is_even = not np.ptp(self.weightings.to_numpy(), axis=0).any()
-        self.is_plain = is_even and not self._extra
+        self.is_plain = not (options or functions)
+        """Whether a model that is cut out of this one is surely what PyPSA would build."""
+        self._whole = whole = Timeline.of(Scenarios.whole(rows))
+        network = self._built(whole.weightings)
         self.names, self.carriers, self._columns = find_capacities(network)
         with quietly():
-            self._dispatch = Dispatch(network, self._columns, lost_load_cost)
-        self.program = self._dispatch.program
-        whole = Timeline.of(Scenarios.whole(rows))
+            self.program = NetworkProgram.of(network).with_period_sums(whole.runs)
+            self._dispatch = Dispatch(network, self.program, self._columns, lost_load_cost)
         self._begins, self._periods = whole.begins, whole.chosen.reshape(len(rows), -1)
         timeless = np.flatnonzero(self.program.column_times < 0)
         self._among_timeless = np.searchsorted(timeless, self._columns)
 
-    def solve(
-        self, scenarios: Scenarios, like: Any = None, *, cut_out: bool = False
-    ) -> PricedSolution:
-        """Give the best capacities for the scenarios, with their storage linked.
+    def check(self, scenarios: Scenarios) -> None:
+        """Refuse a constraint of the user's that means something else on the scenarios."""
+        if self._functions:
+            timeline = Timeline.of(scenarios)
+            network = self._source.network_on(timeline.reduced_weightings)
+            check_functions(network, timeline, self._options, self._functions)
 
-        Their model is cut out of the whole one if that is surely what PyPSA would build, or if
-        `cut_out` is set. `like` is the solution for similar scenarios.
+    def can_cut_out(self, scenarios: Scenarios) -> bool:
+        """Whether the model that is cut out for these scenarios has the numbers of PyPSA's."""
+        if self.is_plain:
+            return True
+        timeline = Timeline.of(scenarios)
+        built = NetworkProgram.of(self._built(timeline.reduced_weightings))
+        ours, theirs = _numbers(self._cut_out(timeline)), _numbers(built)
+        return not (len(unmatched(ours, theirs)) or len(unmatched(theirs, ours)))
+
+    def solve(self, scenarios: Scenarios, like: Any = None, *, cut_out: bool) -> PricedSolution:
+        """Return the best capacities for the scenarios, with their storage linked.
+
+        Their model is cut out of the whole one, or else built by PyPSA, which is slow. `like` is
+        the solution for similar scenarios.
         """
         timeline = Timeline.of(scenarios)
-        if cut_out or self.is_plain:
-            program = self.program.on(timeline.chosen, np.bincount(timeline.played_by))
+        if cut_out:
+            program = self._cut_out(timeline)
             columns = np.flatnonzero(program.column_times < 0)[self._among_timeless]
         else:
-            network = self._built(timeline.weightings(self.weightings))
-            program = NetworkProgram.of(network, network.model.matrices)
-            columns = find_capacities(network)[2]
+            network = self._built(timeline.reduced_weightings)
+            program, columns = NetworkProgram.of(network), find_capacities(network)[2]
         linking = link(program, timeline)
         with _solving_on(f"these {len(scenarios)} periods"):
             best = Condensed(program, linking).minimise(like and like.basis)
-        stored = best.duals[program.storage.balances].sum(axis=1) / len(timeline.played_by)
+        stored = best.duals[program.storage.balances].sum(axis=1) / len(timeline.representatives)
         sums = {
             name: best.duals[program.sums & (program.row_names == name)]
             for name in set(program.row_names[program.sums])
@@ -89,7 +108,7 @@ class TrueSequence:
         return PricedSolution(decision, best.cost, prices=Prices(stored, sums), basis=best.basis)
 
     def optimum(self) -> Solution:
-        """Give the best capacities for the true sequence."""
+        """Return the best capacities for the full horizon."""
         whole: Any = self._dispatch if self._is_priced else self.program
         with _solving_on("all its snapshots"):
             best = _minimise(whole.costs, whole.columns, whole.matrix, self.program.rows)
@@ -97,10 +116,22 @@ class TrueSequence:
             self._decision(best.values[self._columns]), float(whole.costs @ best.values)
         )
 
-    def judge(self, solution: Solution, rows: Rows, start: Any = None) -> Judgement:
-        """Run the true sequence. Without a price, unmet load makes a decision infeasible."""
+    def evaluate(self, decision: Decision, rows: Rows) -> Evaluation:
+        """Return how a decision does. It is infeasible only if no operation serves all load."""
+        solution = Solution(decision, 0)
+        judged = self.judge(solution, rows)
+        if judged.details and np.any(judged.evaluation.infeasible):
+            # Serving the load may only have been dearer than the penalty for not doing so.
+            balanced = self.judge(solution, rows, balanced=True)
+            judged = balanced if balanced.details else judged
+        return judged.evaluation
+
+    def judge(
+        self, solution: Solution, rows: Rows, start: Any = None, *, balanced: bool = False
+    ) -> Judgement:
+        """Run the full horizon. Without a price, unmet load makes a decision infeasible."""
         try:
-            run = self._dispatch.run(self._capacities(solution.decision), start)
+            run = self._dispatch.run(self._capacities(solution.decision), start, balanced=balanced)
         except InfeasibleError:
             nowhere = Evaluation(np.nan, np.zeros(len(rows)), np.ones(len(rows), dtype=bool))
             return Judgement(solution, nowhere, np.inf)
@@ -117,7 +148,7 @@ class TrueSequence:
         )
 
     def traits(self, judged: Judgement, last: dict[bytes, Any]) -> Traits | None:
-        """Give the periods' traits at a solution's capacities and prices."""
+        """Return the periods' traits at a solution's capacities and prices."""
         solution: Any = judged.solution
         if judged.details is None:
             return None
@@ -127,6 +158,23 @@ class TrueSequence:
         except ArithmeticError:  # as when a store cannot end some period as it began
             return None
         return Traits(*(each[self._periods].sum(axis=1) for each in vars(by_snapshot).values()))
+
+    @cached_property
+    def _evenly_weighted(self) -> tuple[NetworkProgram, dict[str, float]]:
+        """The whole program with even weightings, from which any others follow by a factor."""
+        weightings = self._whole.weightings
+        if all(weightings[name].nunique() == 1 for name in SUMMED_WEIGHTINGS):
+            return self.program, {name: weightings[name].iloc[0] for name in SUMMED_WEIGHTINGS}
+        means = {name: float(weightings[name].mean()) for name in SUMMED_WEIGHTINGS}
+        program = NetworkProgram.of(self._built(weightings.assign(**means)))
+        return program.with_period_sums(self._whole.runs), means
+
+    def _cut_out(self, timeline: Timeline) -> NetworkProgram:
+        program, even = self._evenly_weighted
+        factors = (
+            timeline.reduced_weightings[name].to_numpy() / (even[name] or 1) for name in even
+        )
+        return program.on(timeline.chosen, *factors)
 
     def _metrics(self, decision: Decision, run: Run) -> dict[str, float]:
         built = pd.Series(self._capacities(decision)).groupby(self.carriers, sort=False).sum()
@@ -152,23 +200,23 @@ class TrueSequence:
 
     def _built(self, weightings: pd.DataFrame) -> Any:
         network = self._source.network_on(weightings)
-        with quietly():
-            try:
-                network.consistency_check(strict=["unknown_buses"])
-                model = network.optimize.create_model(
-                    include_objective_constant=False, consistency_check=False
-                )
-            except (ValueError, KeyError) as error:
-                raise InputError(f"PyPSA cannot build the network's model: {error}") from None
-            if self._extra:
-                self._extra(network, network.snapshots)
-        if model.type != "LP" or len(model.variables.sos):
+        build_model(network, self._options, self._functions)
+        if network.model.type != "LP" or len(network.model.variables.sos):
             raise InputError(
-                "to judge a network, its model must be an LP, but this one has modular capacities, "
-                "quadratic costs or other such parts. reduce_network takes it with a method that "
-                "needs no problem, such as fast-forward."
+                "to judge a network, as problem-driven does, its model must be an LP, but this one "
+                "has modular capacities, quadratic costs or other such parts. Remove them from a "
+                'copy, or choose periods by distance alone, with `method="fast-forward"`.'
             )
         return network
+
+
+def _numbers(program: NetworkProgram) -> Matrix:
+    """Return the distinct numbers of a program, but for those that the linking rewrites."""
+    rows = np.setdiff1d(np.arange(len(program.row_times)), program.storage.balances)
+    sides = (side[rows] for side in program.rows)
+    return np.unique(np.concatenate([[0], program.costs, program.matrix[rows].data, *sides]))[
+        :, None
+    ]
 
 
 def _minimise(costs: Vector, columns: Bounds, matrix: Any, rows: Bounds) -> Optimum:
@@ -177,7 +225,7 @@ def _minimise(costs: Vector, columns: Bounds, matrix: Any, rows: Bounds) -> Opti
 
 
 def find_capacities(network: Any) -> tuple[list[str], list[str], Indices]:
-    """Give the extendable components' names, such as Generator/wind, carriers and columns."""
+    """Return the extendable components' names, such as Generator/wind, carriers and columns."""
     model, names, carriers, labels = network.model, [], [], [np.zeros(0, dtype=np.int64)]
     for family, variable in model.variables.items():
         kind = family.partition("-")[0]

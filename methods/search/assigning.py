@@ -1,4 +1,4 @@
-"""Change a set together with its assignment, so that the played sequence keeps the true sums."""
+"""Change a set and its assignment, so that the reconstructed series keeps the true sums."""
 
 from dataclasses import dataclass
 
@@ -18,28 +18,29 @@ _Features = tuple[Matrix, Indices, Matrix]
 
 
 @dataclass(frozen=True, eq=False)
-class Cast:
-    """Chosen rows, and for every row the number of the chosen one that plays it."""
+class Assignment:
+    """The chosen rows, and the representative of each original row."""
 
     chosen: Indices
-    assignment: Indices
+    scenarios: Indices
+    """For every row, the position in `chosen` of the one that represents it."""
 
 
 @dataclass(frozen=True, eq=False)
 class Rules:
-    """What a cast must keep to, besides that a chosen row plays itself."""
+    """What an assignment must keep to, besides that a chosen row represents itself."""
 
     seasons: Indices
-    """A row is played by one of its own season."""
+    """A row is represented by one of its own season."""
     pinned: Indices
     """Rows that stay chosen."""
     fewest: Indices
     most: Indices
-    """How many rows a scenario of each season may play."""
+    """How many rows a scenario of each season may represent."""
 
-    def excess(self, cast: Cast) -> int:
-        """Give by how many rows the scenarios' counts are out of their limits."""
-        counts, own = np.bincount(cast.assignment), self.seasons[cast.chosen]
+    def excess(self, assignment: Assignment) -> int:
+        """Return by how many rows the scenarios' counts are out of their limits."""
+        counts, own = np.bincount(assignment.scenarios), self.seasons[assignment.chosen]
         return int(np.abs(counts - counts.clip(self.fewest[own], self.most[own])).sum())
 
 
@@ -48,31 +49,35 @@ class Aims:
     """Features of the rows, as (rows, any). The loss is the sum of the squared errors of all."""
 
     leads: Matrix
-    """Their sums over the played sequence should exceed the true ones by at least `margins`."""
+    """Their sums over the reconstructed series should exceed the true ones by `margins`."""
     margins: Vector
     totals: Matrix
     """Their sums should be the true ones."""
     gains: Matrix
     """So should their running sums."""
     likeness: Matrix
-    """Each row's should be near those of the row that plays it."""
+    """Each row's should be near those of the row that represents it."""
 
 
-def recast(start: Cast, aims: Aims, rules: Rules, rng: np.random.Generator, heat: float) -> Cast:
-    """Give a cast that was annealed from `start`. A first move may add `heat` times the loss."""
-    steps = min(_STEPS_A_ROW * len(start.assignment), _MOST_STEPS)
+def reassign(
+    start: Assignment, aims: Aims, rules: Rules, rng: np.random.Generator, heat: float
+) -> Assignment:
+    """Return `start` after annealing. A first move may add `heat` times the loss."""
+    steps = min(_STEPS_A_ROW * len(start.scenarios), _MOST_STEPS)
     allowances = heat * np.linspace(1, 0, steps) ** 2 * rng.standard_exponential(steps)
     return _annealed(start, aims, rules, rng, allowances, steps)
 
 
-def improve(start: Cast, aims: Aims, rules: Rules, rng: np.random.Generator, moves: int) -> Cast:
-    """Give `start` after so many moves, each of which lowers the loss."""
+def improve(
+    start: Assignment, aims: Aims, rules: Rules, rng: np.random.Generator, moves: int
+) -> Assignment:
+    """Return `start` after so many moves, each of which lowers the loss."""
     return _annealed(start, aims, rules, rng, np.zeros(_STEPS_OF_DESCENT), moves)
 
 
-def nudge(start: Cast, points: Matrix, rules: Rules, rng: np.random.Generator) -> Cast:
-    """Give `start` with one scenario replaced by a like row, or playing a few rows more or less."""
-    chosen, assignment = start.chosen.copy(), start.assignment.copy()
+def nudge(start: Assignment, points: Matrix, rules: Rules, rng: np.random.Generator) -> Assignment:
+    """Return `start` with one scenario replaced by a like row, or with a few rows reassigned."""
+    chosen, assignment = start.chosen.copy(), start.scenarios.copy()
     slot = int(rng.integers(len(chosen)))
     season = rules.seasons == rules.seasons[chosen[slot]]
     free = np.setdiff1d(np.flatnonzero(season), chosen)
@@ -91,14 +96,19 @@ def nudge(start: Cast, points: Matrix, rules: Rules, rng: np.random.Generator) -
         own = rng.permutation(np.flatnonzero(assignment[free] == slot))[:count]
         distances[:, slot] = np.inf
         assignment[free[own]] = distances[own].argmin(axis=1)
-    nudged = Cast(chosen, assignment)
+    nudged = Assignment(chosen, assignment)
     return nudged if rules.excess(nudged) <= rules.excess(start) else start
 
 
 def _annealed(
-    start: Cast, aims: Aims, rules: Rules, rng: np.random.Generator, allowances: Vector, moves: int
-) -> Cast:
-    count, size = len(start.assignment), len(start.chosen)
+    start: Assignment,
+    aims: Aims,
+    rules: Rules,
+    rng: np.random.Generator,
+    allowances: Vector,
+    moves: int,
+) -> Assignment:
+    count, size = len(start.scenarios), len(start.chosen)
     parts = [aims.leads, aims.totals]
     ends = [np.full(aims.leads.shape[1] + aims.totals.shape[1], count - 1)]
     for gains in aims.gains.T:
@@ -111,13 +121,13 @@ def _annealed(
     features = np.ascontiguousarray(np.hstack(parts)[:, np.argsort(-last_rows, kind="stable")])
     reach = (last_rows >= np.arange(count)[:, None]).sum(axis=1)
     likeness = np.ascontiguousarray(aims.likeness)
-    chosen, assignment = start.chosen.copy(), start.assignment.copy()
+    chosen, assignment = start.chosen.copy(), start.scenarios.copy()
     by_scenario = np.zeros((size, features.shape[1])), np.zeros((size, likeness.shape[1]))
     state = chosen, assignment, np.zeros(size, dtype=np.int64), *by_scenario
     limits = rules.seasons, np.isin(chosen, rules.pinned).astype(np.int64), rules.fewest, rules.most
     chance = rng.random((len(allowances), 3)), allowances
     _anneal((features, reach, likeness), aims.margins, state, limits, *chance, moves)
-    return Cast(chosen, assignment)
+    return Assignment(chosen, assignment)
 
 
 @kernel
@@ -176,14 +186,14 @@ def _effect(
     is_exchange: bool,
     change: Vector,
 ) -> float:
-    """Fill in how a move changes the features' errors, and give how it changes the distances."""
-    (features, reach, likeness), (chosen, assignment, counts, plays, sums) = rows, state
+    """Fill in how a move changes the features' errors, and return how it changes the distances."""
+    (features, reach, likeness), (chosen, assignment, counts, reaches, sums) = rows, state
     target, added = assignment[other], 0.0
     old, new = chosen[assignment[row]], chosen[target]
     change[:] = 0
     if is_replacing:  # and then the two rows exchange their scenarios
         for k in range(len(change)):
-            change[k] = plays[target, k] * (features[row, k] - features[other, k])
+            change[k] = reaches[target, k] * (features[row, k] - features[other, k])
         for k in range(likeness.shape[1]):
             ours, theirs = likeness[row, k], likeness[other, k]
             added += (ours - theirs) * (counts[target] * (ours + theirs) - 2 * sums[target, k])
@@ -217,9 +227,9 @@ def _move(rows: _Features, state: _State, row: int, scenario: int) -> None:
 @kernel
 def _count(rows: _Features, state: _State, row: int, sign: int) -> None:
     """Add a row to its scenario's sums, or take it away."""
-    (_, reach, likeness), (_, assignment, counts, plays, sums) = rows, state
+    (_, reach, likeness), (_, assignment, counts, reaches, sums) = rows, state
     counts[assignment[row]] += sign
-    plays[assignment[row], : reach[row]] += sign
+    reaches[assignment[row], : reach[row]] += sign
     sums[assignment[row]] += sign * likeness[row]
 
 
