@@ -45,7 +45,7 @@ def _as_times(index: Any) -> Any:
         return index
     texts = pa.array([str(label).strip() for label in index], pa.string())
     if timestamps.mostly(texts, timestamps.TIME) or timestamps.are_numeric_times(
-        texts, heading, expected=not heading
+        texts, heading, is_first=True
     ):
         times, _ = timestamps.time_index(timestamps.parse_times(texts, heading))
         if times.hasnans:

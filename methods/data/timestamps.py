@@ -28,7 +28,7 @@ TIME_HEADING = re.compile(
     r"(?i)(?:dates?|dato|datum|fecha|time|date[ _]?time|time[ _]?stamp|zeit|tid|period|year|month"
     r"|week|day|hour|yyyymm(?:dd)?)(?: ?\(.*\)|[ _]?utc)?"
 )
-MENTIONS_TIME = re.compile(rf"{DATE_HEADING.pattern}|time|zeit|unix|epoch|yymmdd|^(?:ts|dt)$")
+MENTIONS_TIME = re.compile(rf"{DATE_HEADING.pattern}|time|zeit|unix|epoch|yymmdd|^(?:ts?|dt)$")
 
 MONTHS = (
     *("jan", "f[eé][bv]", "m[aä]r|mrz|mrt", "a[pv]r", "ma[yij]|mei", "jun|juin"),
@@ -143,14 +143,17 @@ def to_floats(texts: Texts) -> NDArray[np.float64]:
         return np.asarray(pd.to_numeric(texts.to_pandas(), errors="coerce"), dtype=float)
 
 
-def are_numeric_times(labels: Texts, heading: str, *, expected: bool = False) -> bool:
+def are_numeric_times(
+    labels: Texts, heading: str, *, is_first: bool = False, is_named: bool = False
+) -> bool:
     """Whether plain numbers are times, such as 20240131, 1871.01 or Unix time.
 
-    The less the `heading` suggests times, the more the numbers must look like them. `expected`
-    says that times are likely here under any heading.
+    The less the `heading` suggests times, the more the numbers must look like them. `is_first`
+    says that they stand where labels do, and `is_named` that the user gave them as the times.
     """
-    expected = expected or bool(TIME_HEADING.fullmatch(heading))
-    if not (expected or MENTIONS_TIME.search(heading)):
+    expected = is_named or (is_first and not heading) or bool(TIME_HEADING.fullmatch(heading))
+    is_hinted = expected or MENTIONS_TIME.search(heading)
+    if not (is_hinted or is_first):
         return False
     texts = labels.cast(pa.string()).drop_null()
     texts = texts.filter(pc.not_equal(texts, ""))
@@ -163,7 +166,9 @@ def are_numeric_times(labels: Texts, heading: str, *, expected: bool = False) ->
     wall = _from_epoch(texts, heading)
     if wall is None or not heading:
         return False
-    return expected or bool(((wall > np.datetime64("2001")) & (wall < np.datetime64("2040"))).all())
+    is_recent = (wall > np.datetime64("2001")) & (wall < np.datetime64("2040"))
+    is_regular = is_hinted or (len(wall) > 9 and (wall == wall.astype("datetime64[m]")).all())
+    return expected or bool(is_recent.all() and is_regular)
 
 
 def look_like_dates(texts: Texts, heading: str) -> bool:

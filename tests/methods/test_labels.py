@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from methods import Analogs, InputError
+from methods import Analogs, InputError, select_periods
 from methods.data.frames import as_frame, oldest_first
-from runner import read_table
+from runner import read_table, run_sweep
 
 DAYS = pd.date_range("2020-01-01", periods=200)
 FRAME = pd.DataFrame({"x": np.random.default_rng(0).normal(size=200).round(3)}, DAYS)
@@ -28,6 +28,18 @@ def test_a_frame_and_its_file_get_the_same_times(tmp_path, layout):
 def test_the_present_is_the_newest_row():
     found, right = (Analogs(each).select(each, 3) for each in (spelled("%m/%d/%Y"), FRAME))
     assert list(found.labels) == list(right.labels)
+
+
+def test_periods_are_cut_by_text_labels():
+    hours = FRAME.set_axis(pd.date_range("2020-07-18", periods=200, freq="h"))[:192]
+    found, right = (select_periods(x, 2) for x in (spelled("%m/%d/%Y %H:%M", hours), hours))
+    assert list(found.labels) == list(right.labels)
+
+
+def test_a_sweep_selects_from_the_older_rows(tmp_path):
+    small = {"methods": ["fast-forward"], "sizes": [3], "holdout": 0.5, "plots": False}
+    found = run_sweep(data=spelled("%m/%d/%Y"), out=tmp_path, in_process=True, **small)
+    assert pd.to_datetime(found.selection("fast-forward", 3).labels).max() < DAYS[100]
 
 
 @pytest.mark.parametrize(

@@ -1,19 +1,16 @@
-"""Bring rows to equal steps, refuse, drop or fill missing values, and turn prices into returns."""
+"""Refuse, drop or fill missing values, and turn prices into returns."""
 
 import re
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from methods import InputError
-from methods.data import calendar
-from methods.data.calendar import length_text, resampling_advice
 from methods.data.frames import has_times
 from methods.data.history import costly_columns
 from methods.data.timestamps import Mask
-from runner.files.reading.joining import DAY, Block, Column, earlier, seconds_of
+from runner.files.reading.joining import DAY, Block, Column, seconds_of
 from runner.files.reading.options import ReadOptions
 from runner.files.reading.spelling import Positions, counted
 
@@ -25,57 +22,6 @@ _HIGH, _LOW = (re.compile(rf"(?i)(?<![a-z]){word}(?![a-z])") for word in ("high"
 _CLOSING_PRICE = re.compile(r"(?i)^(?:close|last|price)\b")
 _HOLIDAY_ROWS, _HOLIDAY_DAYS = 5, 12  # the longest that markets close for
 _IsLong = Callable[[Positions, Positions, Positions], Mask]
-
-
-def check_steps(blocks: list[Block], options: ReadOptions) -> None:
-    """Refuse steps that change within a block, unless weights allow for that, or differ."""
-    clocks = [calendar.times_of(each.index) for each in blocks]
-    for block, clock in zip(blocks, clocks, strict=True):
-        change = "" if clock is None or options.weight_column else calendar.step_change(clock)
-        if change:
-            raise InputError(f"{block.columns[0].source}: {change}.")
-    dated = [each for each in clocks if len(blocks) > 1 and each is not None and len(each) > 9]
-    steps = {int(np.median(np.diff(seconds_of(each)))) for each in dated} - {0}
-    if len(steps) > 1 and max(steps) <= DAY and not options.incomplete:
-        raise InputError(f"the files' steps differ; {resampling_advice(steps)}.")
-
-
-def resampled(block: Block, step: str, *, are_prices: bool) -> Block:
-    """Average the rows in each step of the clock, take their last price, and add their weights.
-
-    A step that rows of less than a day do not cover is a missing value.
-    """
-    length, seconds = (
-        int(calendar.duration(step, "`step`").total_seconds()),
-        seconds_of(block.index),
-    )
-    wall = calendar.wall_clock(pd.Series(index=block.index), utc=False).to_numpy().view(np.int64)
-    lasting = np.maximum(calendar.step_lengths(wall), 1)
-    if lasting.max() > length:
-        raise InputError(
-            f"{block.columns[0].source} has steps of {length_text(lasting.max())}, which cannot "
-            f'be made shorter. Pass `step="{length_text(lasting.max())}"`.'
-        )
-    if not are_prices and (uneven := lasting[(length % lasting > 0) & (lasting < DAY)]).size:
-        raise InputError(
-            f"{block.columns[0].source} has steps of {length_text(uneven[0])}, which do not "
-            f"divide {step}; {resampling_advice({length, *np.unique(uneven)})}."
-        )
-    origin = 4 * DAY if length == 7 * DAY else wall[0] // DAY * DAY  # a Monday, or a midnight
-    since, gaps = (wall - origin) % length, np.diff(seconds, append=seconds[-1] + length)
-    is_again = (since == 0) & (np.roll(gaps, 1) != 0)  # as in an hour that the clock repeats
-    firsts = np.flatnonzero((np.diff(wall - since, prepend=wall[0] + 1) != 0) | is_again)
-    counts = np.diff(firsts, append=len(wall))
-    is_covered = (gaps <= lasting) | (since + lasting >= length)
-    is_covered[firsts] &= since[firsts] < lasting[firsts]
-    shares = lasting / np.repeat(np.add.reduceat(lasting, firsts), counts)
-    shares[~is_covered & (lasting < DAY)] = np.nan
-    columns = []
-    for each in block.columns:
-        values = np.add.reduceat(each.values * (1 if each.is_weight else shares), firsts)
-        values = each.values[firsts + counts - 1] if are_prices and not each.is_weight else values
-        columns.append(replace(each, values=values, lines=each.lines[firsts]))
-    return Block(earlier(block.index[firsts], since[firsts]), columns)
 
 
 def handle_gaps(

@@ -202,17 +202,19 @@ def has_numbers(cells: Cells, column: int, options: ReadOptions) -> bool:
 
 
 def _counts_rows(cells: Cells, column: int) -> bool:
-    """Whether whole numbers go up, or down, through the whole column, nearly always by 1."""
+    """Whether whole numbers nearly always go up, or down, by 1.
+
+    They may start again only under a heading such as `hour`, since data can run in cycles.
+    """
     found = cells.columns[column]
+    may_restart = spelling.COUNTER_HEADING.fullmatch(cells.names[column]) and cells.names[column]
     for part in found[: _FEWEST_COUNTED * 4], found:
         numbers = timestamps.to_floats(part)
         steps = np.diff(numbers[np.abs(numbers) < 2**53])
-        is_steady = ((steps > 0).all() or (steps < 0).all()) and not (
-            numbers > np.floor(numbers)
-        ).any()
-        if len(steps) + 1 < _FEWEST_COUNTED or not is_steady:
+        is_steady = may_restart or (steps > 0).all() or (steps < 0).all()
+        if len(steps) + 1 < _FEWEST_COUNTED or not is_steady or (numbers > np.floor(numbers)).any():
             return False
-    return bool(np.mean(np.abs(steps) == 1) >= 0.9)
+    return bool(max(np.mean(steps == 1), np.mean(steps == -1)) >= 0.9)
 
 
 def decimal_mark(

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from methods import InputError
-from methods.data.timestamps import Mask, Texts, matches
+from methods.data.timestamps import Mask, Texts, mostly
 from methods.errors import unknown
 from runner.files.reading.spelling import Positions, are_missing
 
@@ -96,8 +96,7 @@ class Cells:
     def mostly(self, column: int, pattern: str) -> bool:
         """Whether at least half of the first 100 cells match `pattern`, missing ones aside."""
         top = self.columns[column][:100].cast(pa.string()).drop_null()
-        top = top.filter(~are_missing(top))
-        return bool(len(top) and matches(top, pattern).mean() >= 0.5)
+        return mostly(top.filter(~are_missing(top)), pattern)
 
     def mostly_text(self, column: int, pattern: str) -> bool:
         """Whether the column is not one of floats, and mostly matches `pattern`."""

@@ -67,12 +67,6 @@ def seconds_of(index: "pd.Index[Any]") -> Positions:
     return pd.to_datetime(index, utc=True).to_numpy("datetime64[s]").view(np.int64)
 
 
-def earlier(index: Any, seconds: Positions) -> Any:
-    """The times of `index`, each moved back by its `seconds`."""
-    spans = pd.to_timedelta(seconds, "s")
-    return index - (spans.astype(object) if index.dtype == object else spans)
-
-
 def first_repeat(block: Block) -> int | None:
     """The position of the first row that repeats an earlier time or label, or None."""
     if block.index.is_unique:

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from methods import InputError
-from methods.data.timestamps import TIME, TIME_HEADING, Mask, Texts, matches
+from methods.data.timestamps import TIME, TIME_HEADING, Mask, matches
 from runner.files.reading import spelling
 from runner.files.reading.grid import Cells, Grid, pick, plain
 from runner.files.reading.options import ReadOptions
@@ -47,14 +47,12 @@ class _Table(NamedTuple):
         return names[0] == names[1] and own != others and is_alike
 
 
-def main_sheet(source: str, grids: dict[str, Grid], options: ReadOptions) -> str:
+def main_sheet(grids: dict[str, Grid], options: ReadOptions) -> str:
     """The name of the sheet whose largest table is the main one."""
     largest = {}
     for name, grid in grids.items() if len(grids) > 1 else ():
         if tables := _tables(grid, _have_values(grid), options.header_line):
             largest[name] = max(tables, key=lambda table: len(table.body))
-    if not grids:
-        raise InputError(f"{source} has no rows of data.")
     names = list(largest or grids)
     if options.table:
         return names[0]
@@ -131,17 +129,13 @@ def _have_values(grid: Grid) -> Mask:
             for row in rows.tolist():
                 rest = pa.array(grid.row(row)[number:])
                 valued[row] = matches(rest, spelling.VALUE).any()
-                marks[row] += _are_marks(rest).sum()
+                marks[row] += spelling.are_missing(rest.filter(~matches(rest, ""))).sum()
             break
         cells = column if len(rows) == len(column) else pick(column, rows)
         valued[rows] = matches(cells, spelling.VALUE)
         rows, cells = rows[~valued[rows]], cells.filter(~valued[rows])
-        marks[rows] += _are_marks(cells)
+        marks[rows] += spelling.are_missing(cells) & ~matches(cells, "")
     return valued | ((marks > 0) & (marks >= grid.filled - 1))
-
-
-def _are_marks(cells: Texts) -> Mask:
-    return spelling.are_missing(cells) & ~matches(cells, "")
 
 
 def _tables(grid: Grid, valued: Mask, header_line: int | None) -> list[_Table]:
@@ -332,13 +326,14 @@ def _with_neighbours(grid: Grid, valued: Mask, row: int) -> Positions:
 def _has_units(grid: Grid, names: int, row: int) -> bool:
     """Whether `row` gives the units of the columns named in row `names`.
 
-    A dash among units looks like a missing value, but its row has no time.
+    A dash among units looks like a missing value, but its row has no time or label.
     """
     if row + 1 >= len(grid.lines) or not grid.filled[row]:
         return False
     cells, below = grid.row(row), grid.row(row + 1)
+    has_label = any(map(is_word, below[:1])) and any(map(is_word, cells))
     times = [n for n, cell in enumerate(below) if re.fullmatch(TIME, cell)]
-    times += [0] if TIME_HEADING.fullmatch(grid.row(names)[0]) else []
+    times += [0] if TIME_HEADING.fullmatch(grid.row(names)[0]) or has_label else []
     return bool(times) and not any(cells[times[0] : times[0] + 1]) and not any(map(is_value, cells))
 
 

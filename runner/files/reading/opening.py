@@ -49,21 +49,18 @@ _TOP_LINES, _LAST_LINES = 300, 30
 def read_cells(path: Path, options: ReadOptions) -> Cells:
     """The table in a file. The content decides the format, since downloads are often misnamed."""
     source, content = str(path), _unpacked(path)
-    if parquet := _as_parquet(content):
-        _refuse_sheet(source, options)
-        return _read_parquet(source, parquet)
-    if not (text := to_utf8(content, options.encoding)):
+    parquet = _as_parquet(content)
+    text = None if parquet else to_utf8(content, options.encoding)
+    if not (parquet or text):
         return _read_workbook(source, content, options)
-    _refuse_sheet(source, options)
+    if options.sheet:
+        raise InputError(f"{source} is not a workbook, so `sheet` does not apply. Try `table`.")
+    if not text:
+        return _read_parquet(source, parquet)
     content, encoding = text
     cells = _read_delimited(source, content, options)
     cells.notes[:0] = [] if encoding == "utf-8" else [encoding]
     return cells
-
-
-def _refuse_sheet(source: str, options: ReadOptions) -> None:
-    if options.sheet:
-        raise InputError(f"{source} is not a workbook, so `sheet` does not apply. Try `table`.")
 
 
 def _unpacked(path: Path) -> bytes:
@@ -203,7 +200,8 @@ def _grid(source: str, content: bytes, separator: str) -> Grid:
     """All cells of the lines as text."""
     content, separator = _tidied(content, separator)
     count, mark = content.count(b"\n"), separator.encode()
-    sample = re.sub(rb'"[^"\n]*"', b"", content[len(content) // 2 :][:_BLOCK]).split(b"\n")
+    middle = len(content) // 2
+    sample = re.sub(rb'"[^"\n]*"', b"", content[middle : middle + _BLOCK]).split(b"\n")
     usual = Counter(line.count(mark) + 1 for line in sample[:_TOP_LINES]).most_common(1)[0][0]
     check_shape(source, count, usual)
     ragged: list[Any] = []
@@ -388,16 +386,16 @@ def _read_workbook(source: str, content: bytes, options: ReadOptions) -> Cells:
     sheets = [s for s in book.sheets_metadata if s.typ == calamine.SheetTypeEnum.WorkSheet]
     names = [each.name for each in sheets]
     wanted = [s.name for s in sheets if s.visible == calamine.SheetVisibleEnum.Visible] or names
-    if options.sheet:
+    if options.sheet or not names:
         known = {str(n): name for n, name in enumerate(names, 1)} | {plain(n): n for n in names}
-        if plain(options.sheet) not in known:
-            raise InputError(f"{source}: {unknown('sheet', options.sheet, names)}")
-        wanted = [known[plain(options.sheet)]]
+        if (asked := plain(options.sheet or "1")) not in known:
+            raise InputError(f"{source}: {unknown('sheet', options.sheet or 1, names)}")
+        wanted = [known[asked]]
     try:
         grids = {name: _sheet_grid(source, book, name) for name in wanted}
     except calamine.CalamineError as error:
         raise InputError(f"cannot read {source} as a workbook: {error}.") from None
-    name = main_sheet(source, grids, options)
+    name = main_sheet(grids, options)
     cells = find_table(grids[name], options)
     others = f" of {len(names)} (see `sheet`)" if len(names) > 1 else ""
     cells.notes[:0] = f'sheet "{name}"{others}', cells.span

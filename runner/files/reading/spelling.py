@@ -33,7 +33,7 @@ LABEL_HEADING = re.compile(
     rf"(?i)|#|id|index|name|label|scenario|step|unnamed: 0|{TIME_HEADING.pattern[4:]}"
 )
 COUNTER_HEADING = re.compile(
-    rf"{LABEL_HEADING.pattern}|[tn]|obs|snapshot|time ?(?:step|index)"
+    rf"{LABEL_HEADING.pattern}|[tn]|hr|obs|snapshot|time ?(?:step|index)"
     r"|(?:.*[\W_])?(?:n[or]\.?|id|idx|index|row|step|number|counter|hour|period)"
 )
 STEP_HEADING = re.compile(
@@ -47,10 +47,11 @@ CALENDAR_HEADING = re.compile(
 )
 CALENDAR_UNITS = {
     "year": (re.compile("(?i)#?(?:year|yr|yyyy|jahr|år|année|año|anno)"), r"\d\d|\d{4}"),
-    "quarter": (re.compile("(?i)quarter|qtr|quartal|kvartal"), "[1-4]"),
+    "quarter": (re.compile("(?i)quarter|qtr|quartal|kvartal"), "Q?[1-4]"),
     "month": (re.compile("(?i)month|mon?|mm|monat|måned|mois|mes|mese"), rf"0?\d|1[0-2]|{MONTH}"),
-    "week": (re.compile("(?i)(?:iso[ _]?)?week|wk|woche|kw|uke|uge|vecka|semaine"), r"[0-5]?\d"),
+    "week": (re.compile("(?i)(?:iso[ _]?)?week|wk|woche|kw|uke|uge|vecka|semaine"), r"W?[0-5]?\d"),
     "day": (re.compile("(?i)day|dy|dd|tag|dag|jour|día|giorno"), r"\d{1,3}"),
+    "weekday": (re.compile("(?i)weekday|dow|day[ _]?of[ _]?week"), "[0-7]"),
     "day of year": (re.compile("(?i)doy|day[ _]?of[ _]?year"), r"\d{1,3}"),
     "hour": (re.compile("(?i)hour|hr|hh|stunde|time|heure|hora|ora"), r"\d{1,4}"),
     "minute": (re.compile("(?i)minute|mn|minutt?o?"), r"\d\d?"),

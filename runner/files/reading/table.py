@@ -22,34 +22,14 @@ from methods.data.timestamps import matches
 from methods.errors import validated
 from methods.method import option_help
 from methods.users.inputs import expand_home
-from runner.files.reading import cleaning
-from runner.files.reading.columns import (
-    ColumnChoice,
-    data_columns,
-    exact_names,
-    has_numbers,
-    read_columns,
-)
+from runner.files.reading import cleaning, joining, steps
+from runner.files.reading.columns import ColumnChoice, data_columns, exact_names, read_columns
 from runner.files.reading.grid import Cells, check_limit, plain
-from runner.files.reading.joining import (
-    Block,
-    Column,
-    first_repeat,
-    join,
-    on_one_clock,
-    stack_alike,
-)
+from runner.files.reading.joining import Block, Column, join, on_one_clock
 from runner.files.reading.opening import read_cells
 from runner.files.reading.options import ReadOptions
-from runner.files.reading.spelling import counted, literal
-from runner.files.reading.times import (
-    MOVES,
-    Labels,
-    find_labels,
-    index_rows,
-    split_by_dates,
-    zone_of,
-)
+from runner.files.reading.spelling import NUMBER, counted, literal
+from runner.files.reading.times import Labels, find_labels, split_by_dates, zone_of
 
 
 @dataclass(frozen=True)
@@ -145,21 +125,21 @@ def _read_all(paths: Sequence[Path], options: ReadOptions, keep_gaps: bool) -> T
         block, own = _read_file(path, choice, _prefix(path) if len(paths) > 1 else "")
         blocks += [block] if block else []
         notes.append(f"{path.name} ({'; '.join(dict.fromkeys(own))})")
-        moved |= {str(path): note for note in own if note in MOVES}
+        moved |= {str(path): note for note in own if note in steps.MOVES}
         pa.default_memory_pool().release_unused()
     choice.check_all_matched()
     if all(column.is_weight for each in blocks for column in each.columns):
         raise InputError("no column is left to read. Check `columns` and `skip_columns`.")
-    count, blocks = len(blocks), stack_alike(blocks)
+    count, blocks = len(blocks), joining.stack_alike(blocks)
     moved |= {name: "stacked" for each in blocks for _, name in each.columns[0].later}
     notes += ["files of the same columns stacked"] if len(blocks) < count else []
     blocks = on_one_clock(blocks, zone_of(options), notes)
     if options.step and not options.start:
         notes.append(f"resampled to steps of {options.step}")
-        blocks = [cleaning.resampled(b, options.step, are_prices=options.prices) for b in blocks]
+        blocks = [steps.resampled(b, options.step, are_prices=options.prices) for b in blocks]
         blocks = on_one_clock(blocks, None, notes)
     else:
-        cleaning.check_steps(blocks, options)
+        steps.check_steps(blocks, options)
     if len(blocks) > 1 or count == 1 < len(paths):
         blocks = _named_by_file(blocks)
     block = blocks.pop() if len(blocks) == 1 else join(blocks)
@@ -215,26 +195,24 @@ def _read_wide(cells: Cells, choice: ColumnChoice, prefix: str, weight_name: str
     weights = [cells.find(weight_name, "weight_column")] if has_weights else []
     labels = find_labels(cells, choice.find_times(cells, prefix), set(weights), options)
     every = [n for n in range(len(cells.names)) if n not in weights]
-    # A column that dates the rows is data too, if the user names it.
-    also = [n for n in labels.columns if plain(cells.name(n)) in asked]
-    free = [
-        n
-        for n in every
-        if n not in labels.columns or (n in also and has_numbers(cells, n, options))
-    ]
+    # A column that dates the rows is data too, if the user names it and it has numbers.
+    also = [n for n in labels.columns if plain(cells.name(n)) in asked and cells.mostly(n, NUMBER)]
+    free = [n for n in every if n not in labels.columns or n in also]
     wanted = [every[n] for n in choice.choose([cells.name(n) for n in every], prefix)]
     wanted = sorted(set(wanted) & set(free))
     chosen, counters = data_columns(cells, wanted, labels.wall, options)
-    for counter in counters[:1] if labels.times is None and labels.texts is None else ():
-        cells.notes.append(f'labels from "{cells.name(counter)}", in file order')
-        labels = Labels((counter,), texts=pd.Index(cells.texts(counter).to_pandas()).rename(None))
+    for counter in counters if labels.times is None and labels.texts is None else ():
+        if (texts := pd.Index(cells.texts(counter).to_pandas()).rename(None)).is_unique:
+            cells.notes.append(f'labels from "{cells.name(counter)}", in file order')
+            labels = Labels((counter,), texts=texts)
+            break
     if not chosen and (wanted or not free):
         raise InputError(f"{cells.source} has no column of numbers. Check `separator`.")
     if not chosen + weights:
         return None
     columns = read_columns(cells, chosen + weights, free, options)
     columns[len(chosen) :] = [replace(each, is_weight=True) for each in columns[len(chosen) :]]
-    block = index_rows(cells, labels, columns, slice(None), options)
+    block = steps.index_rows(cells, labels, columns, slice(None), options)
     _check_repeated_times(cells, labels, columns, block, options)
     return block
 
@@ -262,7 +240,7 @@ def _read_long(cells: Cells, choice: ColumnChoice, prefix: str, series_column: s
     for number in choice.choose(list(names), prefix):
         rows = groups[number]
         column = Column(names[number], values.values[rows], cells.source, cells.lines[rows])
-        blocks.append(index_rows(cells, labels, [column], rows, options))
+        blocks.append(steps.index_rows(cells, labels, [column], rows, options))
     return blocks
 
 
@@ -273,7 +251,7 @@ def _check_repeated_times(
 
     `columns` are those that were read, with their rows in the order of the file.
     """
-    if not labels.times or (row := first_repeat(block)) is None:
+    if not labels.times or (row := joining.first_repeat(block)) is None:
         return
     start = f"{cells.source}, line {block.columns[0].lines[row]}: {block.index[row]} is there twice"
     times = pd.Series(labels.times.wall)

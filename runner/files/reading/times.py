@@ -1,11 +1,11 @@
-"""Find the columns that say which row is which, by time or else by a label, and date the rows."""
+"""Find the columns that say which row is which, by time or else by a label."""
 
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import tzinfo
-from itertools import compress, pairwise
+from itertools import pairwise
 from typing import Any
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
@@ -16,23 +16,14 @@ import pyarrow.compute as pc
 
 from methods import InputError
 from methods.data import timestamps
-from methods.data.calendar import duration, length_text, step_lengths
-from methods.data.frames import oldest_first
-from methods.data.timestamps import CLOCK, Instants, Mask, Spans, Texts, Times, all_match, matches
+from methods.data.calendar import duration, length_text
+from methods.data.timestamps import CLOCK, Instants, Spans, Texts, Times, all_match, matches
 from runner.files.reading import spelling
 from runner.files.reading.columns import exact_names, has_numbers
 from runner.files.reading.grid import Cells, plain
-from runner.files.reading.joining import DAY, Block, Column, earlier, seconds_of
+from runner.files.reading.joining import DAY
 from runner.files.reading.options import ReadOptions
 from runner.files.reading.spelling import Positions, are_missing, literal
-
-MOVES = (
-    "sorted oldest first",
-    "months of different years dated in one",
-    "left out the empty hour that the clocks skip",
-    "left out the empty rows between the steps that have values",
-)
-"""The notes which say that rows are no longer where the file has them."""
 
 _ADVICE = {
     timestamps.NOT_A_TIME: "Fix the cell, or pass `time_column` or `date_order`.",
@@ -43,7 +34,7 @@ _STEP_NUMBER = rf"\d{{1,4}}(?:\.0)?|\d\d?{_DASH}\d\d?|[0-2]\d[0-5]\d[0-5]\d"
 _STEPS_AN_HOUR = 1, 2, 4, 6, 12, 60
 _PART_HEADING = re.compile(rf"{spelling.STEP_HEADING.pattern}|.*(?:minut|quarter|viertel).*|min|qh")
 _DATE_UNITS: list[tuple[str, ...]] = [  # what may follow the year, best first
-    *(("month", "day"), ("day of year",), ("week", "day")),
+    *(("month", "day"), ("day of year",), ("week", "weekday"), ("week", "day")),
     *(("week",), ("month",), ("quarter",), ("day",), ()),
 ]
 _UNNAMED_UNITS = {
@@ -54,10 +45,6 @@ _UNNAMED_UNITS = {
     "minute": r"[0-5]?[05]|60",
 }
 _COMMON_YEAR, _LEAP_YEAR = 2021, 2020  # for calendars that have no year
-_CHANGING_CLOCKS = (
-    *("Europe/Brussels", "Europe/Athens", "Europe/Lisbon"),
-    *("America/New_York", "Australia/Sydney"),
-)
 
 
 @dataclass(frozen=True)
@@ -67,6 +54,7 @@ class Labels:
     columns: tuple[int, ...] = ()
     times: Times | None = None
     texts: "pd.Index[str] | None" = None
+    has_year: bool = True
 
     @property
     def wall(self) -> Instants | None:
@@ -107,9 +95,9 @@ def _filled_down(texts: Texts) -> Texts:
 
 
 def _has_numeric_times(cells: Cells, column: int, named: Sequence[int]) -> bool:
-    name = cells.names[column]
-    expected = column in named or (column == 0 and not name)
-    return timestamps.are_numeric_times(cells.columns[column], name, expected=expected)
+    return timestamps.are_numeric_times(
+        cells.columns[column], cells.names[column], is_first=column == 0, is_named=column in named
+    )
 
 
 def split_by_dates(cells: Cells, named: list[int], options: ReadOptions) -> list[Cells]:
@@ -131,14 +119,14 @@ def split_by_dates(cells: Cells, named: list[int], options: ReadOptions) -> list
         if not before or (cells.texts(column) == cells.texts(starts[-1]) and not has_clock):
             continue
         is_alike = plain(cells.names[column]) == plain(cells.names[starts[0]])
-        is_alike |= not named and _stem(cells, column) == _stem(cells, starts[0])
+        is_alike |= not named and _stem(cells, column) in (set(), _stem(cells, starts[0]))
         if is_alike and after:
             starts.append(column)
         elif not named and (is_alike or after) and not _keep_pace(cells, starts[-1], column):
             raise InputError(
                 f'{cells.source}: column {column + 1}, "{cells.names[column]}", has other times '
                 f'than "{cells.name(starts[0])}". If one holds for all columns, name it with '
-                "`time_column`. If each series follows its own, give them the same heading."
+                "`time_column`. If each series has its own, lay them out as Date,A,Date,B."
             )
     if len(starts) < 2:
         return [cells]
@@ -181,7 +169,7 @@ def find_labels(cells: Cells, named: list[int], reserved: set[int], options: Rea
         if "year" not in units:  # a user who skips such a column doubts that it is a calendar
             units = {unit: n for unit, n in units.items() if n in (*named, *usable)}
         if units and (labels := _calendar_labels(cells, units, usable, options)):
-            return labels
+            return replace(labels, has_year="year" in units)
     if len(named) > 2:
         raise InputError(f"{cells.source}: `time_column` names several columns but no calendar.")
     if column is None:
@@ -227,11 +215,18 @@ def _step_column(cells: Cells, dates: Texts, free: list[int]) -> list[int]:
         for n in free
         if spelling.STEP_HEADING.fullmatch(cells.names[n])
         and cells.mostly(n, _STEP_NUMBER)
-        and (len(dates.unique()) < len(dates) or all_match(cells.texts(n), "0{4,6}"))
-        and not (len(dates.unique()) > 1 and len(cells.texts(n).unique()) == len(dates) > 25)
+        and (_divide_days(cells, n, dates) or all_match(cells.texts(n), "0{4,6}"))
     ]
     counts.sort(key=lambda n: len(cells.texts(n).unique()) <= 12)  # parts of hours go last
     return (clocks or counts)[:1]
+
+
+def _divide_days(cells: Cells, column: int, dates: Texts) -> bool:
+    """Whether the days share a column's numbers, as they do their hours, and no measured times."""
+    numbers = cells.texts(column).to_pandas()
+    most, count = numbers.groupby(np.asarray(dates)).nunique().max(), numbers.nunique()
+    is_hour = spelling.CALENDAR_UNITS["hour"][0].fullmatch(cells.names[column]) and count <= 25
+    return len(dates.unique()) < len(dates) and bool(is_hour or 2 * most > count)
 
 
 def _read_clock(cells: Cells, column: int, options: ReadOptions) -> _Clock:
@@ -295,9 +290,7 @@ def _with_clock(
 def _minutes(cells: Cells, column: int, hours: Instants) -> Any:
     """The column's numbers if they are minutes, or number the parts of the `hours`; else None."""
     name = cells.names[column]
-    is_minute = spelling.CALENDAR_UNITS["minute"][0].fullmatch(name) or (
-        name == "column 5" and "minute" in _unnamed_calendar(cells)
-    )
+    is_minute = _calendar_columns(cells, [column]).get("minute") == column
     if not ((is_minute or _PART_HEADING.fullmatch(name)) and cells.mostly(column, r"\d\d?")):
         return None
     parts = pd.Series(timestamps.to_floats(cells.texts(column)))
@@ -315,6 +308,9 @@ def _calendar_columns(cells: Cells, free: list[int]) -> dict[str, int]:
         for column in reversed(free)
         if heading.fullmatch(cells.names[column]) and cells.mostly(column, rf"(?:{pattern})(\.0)?")
     }
+    for column in (n for n in free if spelling.STEP_HEADING.fullmatch(cells.names[n])):
+        lettered = {"quarter": r"Q0?[1-4]", "month": r"M[01]\d", "week": r"W\d\d?"}
+        found |= {unit: column for unit, each in lettered.items() if cells.mostly(column, each)}
     return found or _unnamed_calendar(cells)
 
 
@@ -354,7 +350,7 @@ def _calendar_labels(
     if len(columns) < 2:
         return None
     numbers = {unit: _calendar_numbers(cells, column) for unit, column in units.items()}
-    has_days = bool({"day", "day of year"} & set(units))
+    has_days = bool({"day", "day of year", "weekday"} & set(units))
     elapsed = timestamps.to_floats(cells.texts(hours[0])) if hours else np.zeros(1)
     counts_hours = not has_days and "hour" in found and elapsed.max() > 25
     is_unclear = (
@@ -384,7 +380,7 @@ def _calendar_labels(
 
 
 def _calendar_numbers(cells: Cells, column: int) -> Positions:
-    texts = _filled_down(cells.texts(column))
+    texts = pc.replace_substring_regex(_filled_down(cells.texts(column)), r"^[QMW](\d)", r"\1")
     if cells.mostly(column, timestamps.MONTH):
         months = {name: timestamps.month_number(name) for name in texts.unique().to_pylist()}
         texts = pa.array(map(months.get, texts.to_pylist()), pa.int64())
@@ -411,7 +407,7 @@ def _assumed_years(numbers: dict[str, Positions], is_one_year: bool, start: str 
 def _calendar_dates(cells: Cells, units: dict[str, int], numbers: dict[str, Positions]) -> Instants:
     """The dates that years, months, ISO weeks and days give."""
     years = (numbers["year"] - 1970).astype("datetime64[Y]")
-    day = numbers.get("day", numbers.get("day of year", np.ones(len(years), int)))
+    day = next((numbers[unit] for unit in numbers if "day" in unit), np.ones(len(years), int))
     if "week" in numbers:
         fourth = years.astype("datetime64[D]") + 3  # 4 January is always in week 1
         mondays = fourth - (fourth.astype(int) + 3) % 7 + 7 * (numbers["week"] - 1)
@@ -475,118 +471,3 @@ def zone_of(options: ReadOptions) -> tzinfo | None:
         raise InputError(
             f'`time_zone`: "{options.time_zone}" is not a zone such as Europe/Oslo.'
         ) from None
-
-
-def index_rows(
-    cells: Cells,
-    labels: Labels,
-    columns: list[Column],
-    rows: Positions | slice,
-    options: ReadOptions,
-) -> Block:
-    """A block of `columns` with the times or labels at `rows`, oldest first."""
-    if labels.times is None:
-        index = (
-            pd.RangeIndex(len(columns[0].values)) if labels.texts is None else labels.texts[rows]
-        )
-        if options.start and options.step:
-            cells.notes.append(f"times in steps of {options.step} from {options.start}")
-            return _from_start(Block(index, columns), labels.texts, options)
-        if options.start or options.step or options.times_are_ends:
-            raise InputError(f"{cells.source} has no times. Give it some with `start` and `step`.")
-        return Block(index, columns)
-    if options.start and not any(note.startswith("no year given") for note in cells.notes):
-        raise InputError(f"{cells.source} has times of its own, so `start` does not apply.")
-    times, zone = labels.times.take(rows), zone_of(options)
-    cells.notes += [f"time zone {zone or times.zone}"] if zone or times.zone else []
-    if zone and (times.zone or times.offsets is not None):
-        # Local midnights are converted last, since they may be joined by date.
-        zone = None if (times.wall == times.wall.astype("datetime64[D]")).all() else zone
-    stamps, is_typical = timestamps.time_index(times, zone)
-    block = _without_skipped_hours(Block(stamps, columns), times.zone or zone)
-    if not len(block.index):
-        raise InputError(f"{cells.source} has no rows of data.")
-    ordered = block.take(oldest_first(block.index))
-    valued = _at_step_of_values(ordered)
-    moves = ordered is not block, is_typical, len(block.index) < len(stamps), valued is not ordered
-    cells.notes += compress(MOVES, moves)
-    is_headed = any(spelling.END_HEADING.fullmatch(cells.names[n]) for n in labels.columns)
-    return valued if times.are_starts else _as_starts(valued, is_headed, options, cells.notes)
-
-
-def _from_start(block: Block, labels: "pd.Index[str] | None", options: ReadOptions) -> Block:
-    """Date rows that have no times. The file's `labels` count the steps, if whole numbers."""
-    zone, numbers = zone_of(options), np.arange(len(block.index))
-    if labels is not None and block.index.is_unique and labels.str.fullmatch(r"\d{1,7}").all():
-        every = labels.to_numpy().astype(np.int64)
-        unit = np.gcd.reduce(every - every.min()) or 1
-        numbers = (block.index.to_numpy().astype(np.int64) - every.min()) // unit
-    first, step = pd.Timestamp(str(options.start)).as_unit("us"), duration(options.step, "`step`")
-    if zone:
-        first = (
-            first.tz_convert(zone) if first.tz else first.tz_localize(zone, True, "shift_forward")
-        )
-    spans = pd.to_timedelta(numbers * step.as_unit("s").to_numpy())
-    index = first + spans
-    if zone and not step.seconds:  # whole days keep their time of day when the clocks change
-        index = (first.tz_localize(None) + spans).tz_localize(zone, True, "shift_forward")
-    return Block(index, block.columns).take(numbers.argsort())
-
-
-def _empty_rows(block: Block) -> Mask:
-    empty = np.isnan(block.columns[0].values)
-    for column in block.columns[1:] if empty.any() else ():
-        empty &= np.isnan(column.values)
-    return empty
-
-
-def _without_skipped_hours(block: Block, zone: tzinfo | None) -> Block:
-    """The block without the rows, which must be empty, of the hours that clocks skip in spring.
-
-    Without a zone, those are a day's only empty rows, in an hour that some zone's clocks skip.
-    """
-    skipped, empty, index = np.asarray(block.index.isna()), _empty_rows(block), block.index
-    for row in np.flatnonzero(skipped & ~empty)[:1]:
-        problem = f"the clocks of {zone} skip this time. Check `time_zone`."
-        raise InputError(f"{block.where(row, block.columns[0])}: {problem}")
-    if isinstance(index, pd.DatetimeIndex) and not index.tz and 0 < empty.sum() < len(empty):
-        times, skipped = index[empty], skipped.copy()
-        for each in _CHANGING_CLOCKS:
-            exist = times[times.tz_localize(each, True, "NaT").notna()]
-            skipped[empty] |= ~times.normalize().isin(exist.normalize())
-    return block.take(np.flatnonzero(~skipped)) if skipped.any() else block
-
-
-def _at_step_of_values(block: Block) -> Block:
-    """The block without the rows between its steps, if only every second or third has values."""
-    empty = _empty_rows(block)
-    if empty.mean() < 0.4 or (~empty).sum() < 10:
-        return block
-    seconds = seconds_of(block.index)
-    gaps = np.diff(seconds[~empty])
-    step = np.gcd.reduce(gaps)
-    if not step or np.median(gaps) > step:
-        return block
-    return block.take(np.flatnonzero((seconds - seconds[~empty][0]) % step == 0))
-
-
-def _as_starts(block: Block, is_headed: bool, options: ReadOptions, notes: list[str]) -> Block:
-    """Move times back a step if the user or the heading calls them ends. Stop if they seem so."""
-    told, source = options.times_are_ends, block.columns[0].source
-    ends = [block.index[n] for n in (0, -1)]
-    first, last = (3600 * each.hour + 60 * each.minute + each.second for each in ends)
-    may_be_ends = told is None and not options.prices and (is_headed or (first and not last))
-    if not (told or may_be_ends):
-        return block
-    lengths = step_lengths(-seconds_of(block.index)[::-1])[::-1]
-    if told and not 0 < lengths.max() <= 7 * DAY:
-        raise InputError(f"{source}: times as ends need steps of at most a week.")
-    if told or (is_headed and 0 < lengths.max() < DAY):
-        notes.append("times taken as the ends of their steps")
-        return Block(earlier(block.index, lengths), block.columns)
-    if first == lengths[0] and not last:
-        raise InputError(
-            f"{source}: the times run from {ends[0]} to {ends[1]}, as the ends of steps do. If "
-            "they are, pass `times_are_ends=True`; if they are starts, `times_are_ends=False`."
-        )
-    return block

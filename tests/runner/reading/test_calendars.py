@@ -55,6 +55,8 @@ FIELDS = {
     "Mon": lambda t: t.strftime("%b"),
     "Week": lambda t: t.isocalendar()["week"].to_numpy(),
     "Day": lambda t: t.day,
+    "Weekday": lambda t: t.day_of_week + 1,
+    "Periode": lambda t: t.strftime("M%m"),
     "DOY": lambda t: t.day_of_year,
     "Hour": lambda t: t.hour,
     "HR": lambda t: t.hour + 1.0,
@@ -68,6 +70,8 @@ CALENDARS = {
     "Year Quarter": times(9, "QS", "2021-01-01"),
     "Year Mon": times(30, "MS", "2021-01-01"),
     "Year Week": times(60, "7D", "2021-01-04"),
+    "Year Week Weekday": times(20, "D", "2021-01-04"),
+    "Year Periode": times(30, "MS", "2021-01-01"),
     "Year Month Week Day": times(40, "D", "2021-01-04"),
     "Year DOY Hour": times(48, "h", "2023-12-31"),
     "Year Stunde": times(72, "h", "2021-01-01"),
@@ -81,7 +85,7 @@ CALENDARS = {
 }
 
 
-@settings(max_examples=60)
+@settings(max_examples=80)
 @given(data=st.data())
 def test_the_columns_of_a_calendar_are_the_time_in_any_order(read, data):
     names, index = data.draw(st.sampled_from(list(CALENDARS.items())))
@@ -97,7 +101,7 @@ def test_the_user_may_state_the_year_and_the_length_of_a_step(read):
     text = "Month,Day,Period,x\n" + "".join(f"3,{1 + n // 8},{1 + n % 8},1\n" for n in range(16))
     with pytest.raises(InputError, match="unknown length"):
         read(text)
-    index = read(text, start="2031-01-01", step=None, skip_columns="Period").frame.index
+    index = read(text, start="2031-01-01", skip_columns="Period").frame.index
     assert set(index.date) == {date(2031, 3, 1), date(2031, 3, 2)}
     dated = text.replace("Month", "Year,Month").replace("\n3,", "\n2031,3,")
     assert list(read(dated, step="3h").frame.index) == list(times(16, "3h", "2031-03-01"))
@@ -171,6 +175,23 @@ def test_unix_time_is_read_in_any_unit(read, cell):
 def test_data_that_count_again_and_again_are_data(read, columns):
     text = pd.DataFrame({"RHS1": [*range(16, 26)] * 9, "RHS2": 0.5}).to_csv(index=False)
     assert list(read(text, columns=columns).frame) == ["RHS1", "RHS2"]
+
+
+def test_hours_that_start_again_are_no_series(read):
+    text = pd.DataFrame({"case": "A", "hour": [*range(24)] * 2, "x": 0.5}).to_csv(index=False)
+    assert list(read(text).frame) == ["x"]
+
+
+def test_measured_times_are_no_hours(read):
+    days = times(6, "D").repeat(2)
+    text = table(days, site=["a", "b"] * 6, **{"travel time": [*range(5, 23, 3), *range(6)]})
+    assert list(read(text, series_column="site").frame["a"]) == [5, 11, 17, 0, 2, 4]
+
+
+@pytest.mark.parametrize("layout", ["%Y%m%d", "%Y.%m"])
+def test_plain_dates_in_the_first_column_need_no_heading(read, layout):
+    months = times(14, "MS")
+    assert list(read(table(months.strftime(layout)[::-1], "obs")).frame.index) == list(months)
 
 
 def test_a_heading_alone_drops_no_numbers(read):
