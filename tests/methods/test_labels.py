@@ -37,9 +37,10 @@ def test_periods_are_cut_by_text_labels():
 
 
 def test_a_sweep_selects_from_the_older_rows(tmp_path):
-    small = {"methods": ["fast-forward"], "sizes": [3], "holdout": 0.5, "plots": False}
-    found = run_sweep(data=spelled("%m/%d/%Y"), out=tmp_path, in_process=True, **small)
-    assert pd.to_datetime(found.selection("fast-forward", 3).labels).max() < DAYS[100]
+    experiment = {"methods": ["fast-forward"], "sizes": [3]}
+    data = spelled("%m/%d/%Y", FRAME.assign(a=1.0, b=0.5, c=-FRAME["x"]) / 100)
+    done = run_sweep(experiment, data, tmp_path, folds=1, in_process=True, plots=False)
+    assert pd.to_datetime(done.scenarios["scenario"]).max() < DAYS[100]
 
 
 @pytest.mark.parametrize(

@@ -235,7 +235,7 @@ def _tidied(content: bytes, separator: str) -> tuple[bytes, str]:
     if b'"' in content and b' "' in content:
         content = re.sub(b'(?m)(^|%b) +"' % re.escape(separator.encode()), rb'\1"', content)
     if b'"' in content and b"#" in content:  # a comment ends with its line
-        content = re.sub(rb'(?m)^#(?!(?:[^"\n]*+"[^"\n]*+")*+[^"\n]*+$).*', b"#", content)
+        content = re.sub(rb'(?m)^#+ (?!(?:[^"\n]*+"[^"\n]*+")*+[^"\n]*+$).*', b"#", content)
     return content, separator
 
 

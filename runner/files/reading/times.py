@@ -308,6 +308,9 @@ def _calendar_columns(cells: Cells, free: list[int]) -> dict[str, int]:
         for column in reversed(free)
         if heading.fullmatch(cells.names[column]) and cells.mostly(column, rf"(?:{pattern})(\.0)?")
     }
+    before = found.get("month", found.get("week", 0)) - 1  # where a year stands, under any heading
+    if before in free and "year" not in found and all_match(cells.texts(before), r"(19|20)\d\d"):
+        found["year"] = before
     for column in (n for n in free if spelling.STEP_HEADING.fullmatch(cells.names[n])):
         lettered = {"quarter": r"Q0?[1-4]", "month": r"M[01]\d", "week": r"W\d\d?"}
         found |= {unit: column for unit, each in lettered.items() if cells.mostly(column, each)}

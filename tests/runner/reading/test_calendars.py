@@ -107,6 +107,11 @@ def test_the_user_may_state_the_year_and_the_length_of_a_step(read):
     assert list(read(dated, step="3h").frame.index) == list(times(16, "3h", "2031-03-01"))
 
 
+def test_a_year_before_the_month_needs_no_known_heading(read):
+    frame = read("Vuosi,Month,Day,x\n2019,12,31,5\n2020,1,1,6\n").frame
+    assert list(frame.index) == list(times(2, "D", "2019-12-31"))
+
+
 def test_a_calendar_that_gives_no_dates_labels_the_rows(read):
     frame = read("month,hour,x\n1,0,5\n1,1,6\n2,0,7\n2,1,4\n").frame
     assert (list(frame.index), list(frame)) == (["1-0", "1-1", "2-0", "2-1"], ["x"])

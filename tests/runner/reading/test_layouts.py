@@ -32,6 +32,7 @@ VALUES = {"a": [1.5, 3], "b": [2, 4]}
         "Price,Close,Close\nTicker,a,b\nDate,,\n" + BODY,
         "latitude,longitude,zone\n52.5,13.4,GMT\n\n" + CLEAN,
         "sep=,\n" + CLEAN,
+        '# a note, "not closed\nname,a,b\n#1 5" pipe,1.5,2\ny,3,4\n',
         "name,a,b\n,-,$\nx,1.5,2\ny,3,4\n",
         "```csv\n" + CLEAN + "```\n",
         "date,a,b\n2024-01-13,1.5,2\n# a note\ndate,a,b\n2024-01-14,3,4\n",
