@@ -110,6 +110,8 @@ def _flag(name: str, field: FieldInfo) -> Parameter:
     kind: Any = bool if bool in kinds else int if int in kinds else str
     if get_origin(field.annotation) is tuple:
         kind, text = list[str], f"{text} Repeatable."
+    if field.annotation == bool | None:
+        flag += f"/--no-{flag[2:]}"
     metavar = "|".join(choices) or field.title or ("N" if kind is int else "NAME")
     option = heading("Reading the data")(flag, help=text, metavar=metavar)
     return Parameter(

@@ -151,6 +151,7 @@ def test_a_command_gets_only_the_flags_that_were_given():
         calls.append((file, size, reading))
 
     flags = "f --prices --columns a --columns b --header-line 0 --missing-value -99"
+    flags += " --no-times-are-ends"
     assert CliRunner().invoke(app, flags).exit_code == 0
     given = {"prices": True, "columns": ["a", "b"], "header_line": 0, "missing_value": ["-99"]}
-    assert calls == [("f", 1, given)]
+    assert calls == [("f", 1, given | {"times_are_ends": False})]
