@@ -33,7 +33,7 @@ class ChildEndedError(Exception):
 class Child:
     """The driver's end: it runs a module, which calls `serve`, and exchanges pickles with it."""
 
-    def __init__(self, module: str) -> None:
+    def __init__(self, module: str, cwd: Path | None = None) -> None:
         is_long = len(tempfile.gettempdir()) > _LONGEST_TEMP and os.access("/tmp", os.W_OK)
         self._folder = tempfile.mkdtemp(prefix="sweep-", dir="/tmp" if is_long else None)
         # It imports the very packages that the driver did, wherever the driver found them.
@@ -43,6 +43,7 @@ class Child:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
+            cwd=cwd,
             env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, paths))},
             start_new_session=True,  # so that Ctrl-C reaches the driver alone
         )

@@ -101,7 +101,9 @@ class Tracker:
         return {"error": "the logging process ended", "remedy": "See that it has enough memory"}
 
     def _start_writer(self) -> Child:
-        writer = Child("runner.track.writer")
+        # MLflow fails if its working folder goes, as a Ray job's can. A URI may be relative to it.
+        own = self._destination.database
+        writer = Child("runner.track.writer", cwd=Path(own.anchor) if own else None)
         writer.send((self._destination, self._owner))
         return writer
 

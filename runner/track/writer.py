@@ -4,6 +4,7 @@ Logging is slow Python. In a process of its own it neither holds the driver's in
 delays a stop.
 """
 
+import gc
 import logging
 import os
 import sqlite3
@@ -33,6 +34,7 @@ def main() -> None:
     destination, owner = messages.get()
     destination = _configure(destination)
     logging.disable(logging.ERROR)
+    gc.set_threshold(100_000)  # collecting would take a quarter of MLflow's import
     from runner.track.client import RunLog  # only now: MLflow reads its variables on import
 
     log = None

@@ -39,7 +39,7 @@ def copy_empty_database(file):
 class _WriterThread(threading.Thread):
     """Runs the writer's own `main`, in place of the `Child` that would."""
 
-    def __init__(self, module):
+    def __init__(self, module, cwd):
         super().__init__(target=self._serve, daemon=True)
         self._messages, self._answers = SimpleQueue(), SimpleQueue()
         self.send = self._messages.put
