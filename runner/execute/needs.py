@@ -5,8 +5,8 @@ from typing import Any
 
 from methods import InputError
 from methods.search.threads import SOLVER_THREADS
+from runner.plan.experiment import Resources
 from runner.plan.plan import Plan, PlannedSet
-from runner.plan.resources import Resources
 
 _GB = 10**9
 _THREADS = SOLVER_THREADS, *(f"{pool}_NUM_THREADS" for pool in ("NUMBA", "OMP", "OPENBLAS", "MKL"))

@@ -328,7 +328,7 @@ def _create_database(file: Path) -> None:
     """
     if file.exists():
         return
-    with FileLock(file.with_name(f".{file.name}.lock")):
+    with FileLock(lock := file.with_name(f".{file.name}.lock")):
         if not file.exists():
             draft = file.with_name(f".{file.name}.part")
             for name in (draft, file):
@@ -336,6 +336,7 @@ def _create_database(file: Path) -> None:
                     Path(f"{name}{suffix}").unlink(missing_ok=True)
             MlflowClient(str(sqlalchemy.URL.create("sqlite", database=str(draft))))
             draft.replace(file)
+    lock.unlink(missing_ok=True)  # whoever comes later finds the database
 
 
 def _upgrade(file: Path) -> None:

@@ -195,6 +195,12 @@ def test_a_job_that_this_machine_cannot_hold_is_refused(experiment, tmp_path):
     assert "the problem, which needs 1 CPU and 1,000,000.00 GB of memory" in refusal
 
 
+def test_results_may_not_go_where_ray_deletes_them(experiment, tmp_path, monkeypatch):
+    monkeypatch.setenv("RAY_JOB_CONFIG_JSON_ENV_VAR", "{}")  # as in a submitted job
+    (working := tmp_path / "working_dir_files" / "_ray_pkg_0").mkdir(parents=True)
+    assert "absolute path" in call("sweep", experiment(), cwd=working, status=2).stderr
+
+
 def test_an_address_where_no_ray_answers_is_refused(experiment, tmp_path, monkeypatch):
     def refusal(port):
         flags = "--address", f"127.0.0.1:{port}", "--out", tmp_path / "out"
