@@ -1,1 +1,0 @@
-from runner.plan.experiment import Resources as Resources
