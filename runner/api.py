@@ -17,8 +17,7 @@ from methods.users.inputs import expand_home
 from runner.files.reading.options import ReadOptions
 from runner.plan.experiment import SOLVER_SETTINGS, DataSource, Rolling, Settings
 from runner.plan.plan import make_plan
-from runner.report.comparisons import comparisons, energy_comparisons
-from runner.report.ranking import findings_of, ranking_table
+from runner.report.ranking import comparisons, energy_comparisons, findings_of, ranking_table
 from runner.report.tables import read_steps, read_tables, variant_columns
 from runner.store.outputs import VERDICT
 from runner.sweep_steps import Progress, RunOptions, run_plan

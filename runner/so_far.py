@@ -55,6 +55,8 @@ def status_of(out: Path, *, report: bool = True) -> Status:
         return status
     try:
         plan = read_plan(out, noted)
+        names = output_names(rolling=bool(plan.experiment.rolling)) if report else []
+        check_folder(out / _FOLDER, names, [])
     except InputError as error:
         return replace(status, no_report=str(error) * report)
     with open_store(out, plan, writable=False) as store:
@@ -69,7 +71,6 @@ def status_of(out: Path, *, report: bool = True) -> Status:
         about = f"This sweep is unfinished: {counts}. {plan.experiment.description}".strip()
         experiment = plan.experiment.model_copy(update={"description": about})
         results.plan = replace(plan, experiment=experiment)
-        check_folder(out / _FOLDER, output_names(rolling=bool(experiment.rolling)), plan.inputs)
         publish(Outputs(out / _FOLDER), results, {}, in_process=False)
     return replace(status, report=out / _FOLDER / "report.html")
 

@@ -38,7 +38,7 @@ def main(
     if status.report:
         say(f"Report{' so far' * (status.state != 'done')}: {status.report}")
     elif status.no_report:
-        say(f"There is no report so far, since {status.no_report}.")
+        say(f"There is no report so far, since {status.no_report.rstrip('.')}.")
     if status.state == "stopped":
         say("Finished results are kept: run the sweep's command again to resume.")
 

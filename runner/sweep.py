@@ -137,7 +137,9 @@ def main(
     mlflow_experiment: Annotated[
         str | None, _output(metavar="NAME", help="In MLflow. [default: the experiment's name]")
     ] = None,
-    plots: Annotated[bool | None, _output(help="Draw a plot for each set's run.")] = None,
+    plots: Annotated[
+        bool | None, _output(help="For each set's run. [default: up to 500 sets]")
+    ] = None,
     track_sets: Annotated[bool | None, _output(help="Log an MLflow run for each set.")] = None,
     cpus: flags.Cpus = None,
     address: Annotated[

@@ -17,6 +17,7 @@ from runner.execute.jobs import Workload
 from runner.execute.needs import special_needs
 from runner.execute.stages import Stages
 from runner.files.atomic import protect
+from runner.plan.experiment import MOST_PLOTS
 from runner.plan.plan import Plan
 from runner.report.publish import publish
 from runner.report.verdict import Verdict
@@ -104,6 +105,8 @@ def run_plan(plan: Plan, options: RunOptions, progress: Progress) -> SweepSummar
         stages = Stages(results, log.add_set)
         to_do = f"{stages.to_do['sets']:,} of {len(plan.sharing):,} sets to generate"
         progress.tell(f"{plan.experiment.name}: {to_do}.")
+        if plan.experiment.plots is None and plan.has_figures_to_log and not plan.draws_plots:
+            progress.tell(f"Over {MOST_PLOTS} sets, MLflow's runs get plots only on request.")
 
         watch, told = _Watch(stages, log), set[object]()
         notes = stack.enter_context(closing(Notes(out, plan, stages.failures, watch.state)))

@@ -4,6 +4,7 @@ from io import BytesIO
 from typing import Any, Literal
 
 from matplotlib import rc_context
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 
@@ -16,14 +17,18 @@ def render(
 ) -> bytes:
     """Encode a figure, with no date or random name, so that equal figures give equal bytes.
 
-    `quickly` compresses a PNG less, for a sweep that draws one for every set.
+    `quickly` makes a PNG with less compression and preparation, for the figure of every set.
     """
     options: dict[str, dict[str, Any]] = {
-        "png": {"pil_kwargs": {"compress_level": 1}} if quickly else {},
+        "png": {},
         "svg": {"metadata": {"Date": None}},
         "pdf": {"metadata": {"CreationDate": None}},
     }
     buffer = BytesIO()
+    if quickly:
+        figure.set_dpi(dpi)
+        FigureCanvasAgg(figure).print_png(buffer, pil_kwargs={"compress_level": 1})
+        return buffer.getvalue()
     # Only a setting can stop SVG from salting its element ids at random.
     with rc_context({"svg.hashsalt": "scenario-select"}):
         figure.savefig(buffer, format=format, dpi=dpi, **options[format])

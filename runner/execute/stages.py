@@ -47,8 +47,7 @@ class Stages:
         """The series that get no more seeds, with the reason."""
         self._results, self._plan, self._store = results, results.plan, results.store
         self._timeout = self._plan.experiment.job_timeout
-        wanted = self._plan.experiment.plots and self._plan.experiment.track_sets
-        self._plotting = wanted and any(each.draws for each in self._plan.variants)
+        self._plotting = self._plan.draws_plots
         self._finished = finished
         self._failed: set[str] = set()
         self._waiting: dict[str, list[PlannedSet]] = {}

@@ -33,6 +33,8 @@ from runner.plan.problems import NAMED, Tables, parameters_in
 RESOURCES = "resources"
 """The key of the `Resources` in a method's table and in a problem's."""
 
+MOST_PLOTS = 500
+
 ROLLING_SPLIT = {"holdout": 0.3, "folds": 5}
 """The split of a rolling backtest's data set that has neither of these."""
 
@@ -239,7 +241,11 @@ class Settings(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
         description="A grid of more sets is refused. So are more variants than a hundredth of it, "
         "or 1,000 if that is more.",
     )
-    plots: bool = Field(True, description="Draw the problem's figure for each set's MLflow run.")
+    plots: bool | None = Field(
+        None,
+        description="Draw the problem's figure for each set's MLflow run. By default that is done "
+        f"in sweeps of up to {MOST_PLOTS} sets.",
+    )
     track_sets: bool = Field(True, description="Log an MLflow run for each set.")
     optimum: bool = Field(
         True,

@@ -21,15 +21,13 @@ from methods.problem import Sense
 from methods.registry import METHODS
 from methods.users.checked_problem import CheckedProblem
 from methods.users.code import UserCode
-from runner.plan.all_rows import ALL_ROWS, all_rows_selector
+from runner.plan.baselines import ALL_ROWS, GIVEN, POINT_FORECAST, all_rows_selector, given_options
 from runner.plan.cases import Case, blamed_on
 from runner.plan.experiment import Experiment, Resources, take_resources
-from runner.plan.given import GIVEN, given_options
 from runner.plan.identity import identify, identify_object
 from runner.plan.problems import NAMED, parameters_in
 from runner.plan.rolling import (
     LOOKAHEAD_KEYS,
-    POINT_FORECAST,
     RollingSelector,
     lookahead_of,
     with_lists_as_values,

@@ -7,6 +7,7 @@ import pickle
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
 from queue import Empty
 from typing import Any, TypeVar
@@ -34,7 +35,7 @@ class Guard:
             return function(*arguments)
         request, classes = _request(function, arguments)
         self._child = child = self._child or Child("runner.plan.guard")
-        child.send((request, self._seconds))
+        child.send((function.__module__, request, self._seconds))
         try:
             child.receive(_START_SECONDS)  # the imports are done, and the limit begins
             error, result, warned = child.receive(min(self._seconds, 2**31))
@@ -103,10 +104,9 @@ def killed_after(seconds: float) -> Iterator[None]:
 
 def main() -> None:
     messages, answer, _ = serve()
-    import runner.plan.plan  # noqa: F401 (outside the limit)
-
     while True:
-        request, seconds = messages.get()
+        module, request, seconds = messages.get()
+        import_module(module)  # outside the limit
         answer("started")
         error = result = None
         # The driver ends this process at the limit, unless it has been killed itself.

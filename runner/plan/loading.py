@@ -20,7 +20,7 @@ from methods.registry import METHODS
 from methods.users.code import UserCode
 from methods.users.inputs import expand_home
 from runner.files.reading.opening import to_utf8
-from runner.plan.all_rows import ALL_ROWS
+from runner.plan.baselines import ALL_ROWS, POINT_FORECAST
 from runner.plan.experiment import (
     ROLLING_SPLIT,
     SOLVER_SETTINGS,
@@ -39,7 +39,6 @@ from runner.plan.problems import (
     problem_tables,
     with_parameters,
 )
-from runner.plan.rolling import POINT_FORECAST
 
 ONLY_DATASET = ""
 """The key of an experiment's data set where it has just one, and gave it no name."""

@@ -18,9 +18,9 @@ from methods.problem import Sense, is_staged
 from methods.users.bundle import Footprint
 from methods.users.code import UserCode, strings_in
 from methods.users.inputs import checksum
-from runner.plan.all_rows import SolvingAllRows, offers_optimum, without_optimum
+from runner.plan.baselines import SolvingAllRows, offers_optimum, without_optimum
 from runner.plan.cases import Case, Dataset, blamed_on, plan_cases
-from runner.plan.experiment import Experiment
+from runner.plan.experiment import MOST_PLOTS, Experiment
 from runner.plan.grid import PROBLEM_COLUMN, PlannedSeries, PlannedVariant, expand, runs_users_code
 from runner.plan.guard import Guard
 from runner.plan.identity import identify
@@ -110,6 +110,18 @@ class Plan:
     def solutions(self) -> int:
         """How many times the problem is solved on a set. Labels that share a set count once."""
         return sum(len(first.variants) for first, *_ in self.sharing.values())
+
+    @property
+    def has_figures_to_log(self) -> bool:
+        """Whether sets get MLflow runs, and some problem has a figure for them."""
+        return self.experiment.track_sets and any(each.draws for each in self.variants)
+
+    @property
+    def draws_plots(self) -> bool:
+        """Whether each set's run gets that figure, which takes about as long as logging the run."""
+        asked = self.experiment.plots
+        wanted = len(self.sharing) <= MOST_PLOTS if asked is None else asked
+        return wanted and self.has_figures_to_log
 
     @property
     def inputs(self) -> list[Path]:

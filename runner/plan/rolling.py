@@ -19,7 +19,6 @@ from methods.conditional.options import REVISION, AnalogOptions
 from methods.conditional.recent import refuse_repeated_times
 from methods.data.history import with_columns
 from methods.errors import validated
-from methods.method import Choice, Method, Options, Request
 from methods.pipeline import Selector
 from methods.problem import is_chronological, is_staged
 from runner.files.reading.spelling import counted
@@ -32,15 +31,6 @@ RANKS = tuple(f"rank_share_{number + 1}" for number in range(RANK_BINS))
 """The columns of `sets.csv` that say how well a set's trees forecast the next row."""
 
 _MOST_PARTS = 50_000  # of all the decisions of one fold, for them to be stored
-
-
-def _no_choice(request: Request, options: Options) -> Choice:
-    raise InputError("point-forecast selects nothing. It is for a sweep with `rolling`.")
-
-
-POINT_FORECAST = Method(
-    "point-forecast", _no_choice, Options, seeded=False, scale_free=True, external=True
-)
 
 
 @dataclass(frozen=True)

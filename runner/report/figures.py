@@ -24,10 +24,9 @@ from evaluation.figures.layout import SeriesStyle, room_for_panels, style_series
 from evaluation.figures.text import literal, number, spaced
 from methods.errors import warn
 from runner.plan.rolling import RANKS
-from runner.report.details import Example, setting
 from runner.report.findings import Findings, choose_wording
 from runner.report.ranking import standings_by
-from runner.report.view import View
+from runner.report.view import Example, View, setting
 
 _MOST_LINES = 7
 _MOST_DATASETS = 3

@@ -29,8 +29,8 @@ from runner.plan.grid import (
     PlannedVariant,
 )
 from runner.plan.plan import PlannedSet
-from runner.report.comparisons import comparisons, energy_comparisons
 from runner.report.findings import Findings
+from runner.report.ranking import comparisons, energy_comparisons
 from runner.store.journal import Record
 from runner.store.results import Results, Row, SetResult, gap
 from runner.store.upgrades import with_cases

@@ -8,18 +8,22 @@ import pandas as pd
 
 from evaluation.statistics.paired import FEWEST_UNITS, Interval
 from runner.plan.grid import CASE_COLUMNS
-from runner.report.comparisons import Errors, comparisons, errors_by_series, subtract, unit_of
 from runner.report.findings import Findings
 from runner.report.ranking import (
     ROUNDING,
+    Errors,
     backtest_means,
     baseline_series,
+    comparisons,
+    errors_by_series,
     generated_sets,
     mixes_scales,
     relative_errors,
     sizeless_series,
     standings,
+    subtract,
     unconditioned_series,
+    unit_of,
 )
 
 _DEFAULT_TOLERANCE = 0.01

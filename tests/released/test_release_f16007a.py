@@ -91,6 +91,21 @@ def test_sets_that_saw_held_out_price_changes_are_selected_anew(folder):
     assert len(added["sets"]) == len(added["evaluations"]) == 2
 
 
+def test_a_set_of_columns_of_unlike_scale_is_selected_anew_and_the_optimum_is_kept(folder):
+    _, added = rerun("scales")
+    assert (len(added["sets"]), len(added["optima"])) == (1, 0)
+
+
+def test_a_rolling_backtest_is_run_anew(folder):
+    done, added = rerun("rolling")
+    assert len(added["sets"]) == len(added["evaluations"]) == len(done.sets)
+
+
+def test_a_network_is_solved_anew(folder):
+    _, added = rerun("network")
+    assert len(added["evaluations"]) == len(added["optima"]) == 1
+
+
 def test_a_rerun_keeps_the_runs_and_the_users_files_and_removes_an_old_figure(folder):
     out = folder / "results/two-problems"
     (old,) = out.glob("figures/*")

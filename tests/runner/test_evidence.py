@@ -4,13 +4,13 @@ from math import inf, nan
 import pandas as pd
 import pytest
 
-from runner.report.details import (
+from runner.report.findings import Findings
+from runner.report.view import (
     error_tolerance,
     optimism,
     stability,
     sufficient_sizes,
 )
-from runner.report.findings import Findings
 
 CASE = {"dataset": "data", "fold": 0, "dimension": 5}
 DEFAULTS = CASE | {"series": "a", "size": 10, "seed": 0, "w": 0, "optimum": nan}

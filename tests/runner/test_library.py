@@ -149,7 +149,7 @@ def test_a_chronological_problem_gets_the_assignment_and_is_judged_on_the_true_s
     experiment = {"sizes": [4, 20], "methods": ["fast-forward", "problem-driven"]}
     done = computed(experiment, tmp_path, data=weather, period="day", problem=Tank(20))
     assert set(done.sets["status"]) == {"ok"}
-    load, played = weather["load"], select_periods(weather, 4).assignment
+    load, played = weather["load"], select_periods(weather, 4, "fast-forward").assignment
     sequence = np.concatenate([load[str(day.date())] for day in played])
     assert done.results["in_sample"][0] == pytest.approx(
         abs((sequence - load.mean()).cumsum()).max()
@@ -189,8 +189,6 @@ def test_the_one_command_has_the_four_and_names_its_flags(tmp_path):
     assert {"select", "sweep", "regress", "benchmark"} <= set(command("--help").stdout.split())
     assert "scenario-select sweep energy" in command("sweep", "--help").stdout
     assert "it needs --holdout or --folds" in command("sweep", "--gap", "2").stderr
-    (RETURNS * [1, 1, 1, 1, 1000]).to_csv(tmp_path / "a.csv")
-    assert "--option standardize=true" in command("select", "a.csv", "--size", "2").stderr
 
 
 SET_UP = """

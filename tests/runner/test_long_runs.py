@@ -83,6 +83,11 @@ def test_a_sweep_is_running_then_stopped_with_a_report_so_far_and_then_done(tmp_
     with pytest.raises(KeyboardInterrupt):
         computed(asked, out)
     assert "sweep: running" in os.environ["STATUS"]
+    (out / "so-far").mkdir()
+    (out / "so-far/report.html").write_text("mine")
+    assert "which no sweep wrote" in call("status", out).stdout
+    assert (out / "so-far/report.html").read_text() == "mine"
+    (out / "so-far/report.html").unlink()
     records, printed = stored(out), call("status", out, figures=False).stdout
     assert "sweep: stopped." in printed
     assert f"{len(records['sets'])}/4 sets, {len(records['evaluations'])}/4 solved" in printed

@@ -5,7 +5,7 @@ import pytest
 from experiments.datasets.returns import generate_returns
 from methods import InputError
 from runner import run_sweep
-from tests.runner.commands import SMALL, call, computed
+from tests.runner.commands import SMALL, call, computed, stored
 from tests.runner.forecast import Forecast
 from tests.runner.shortcuts import logging_here, without_figures
 
@@ -137,3 +137,14 @@ def test_a_file_saved_on_windows_is_the_same_experiment(experiment, encoding):
     text = "# Größe\n" + SMALL.replace('"returns.csv"', r"'.\returns.csv'")
     path.write_text(text, encoding, newline="\r\n")
     assert ids(path) == before
+
+
+@pytest.mark.parametrize(("seeds", "plots", "count"), [(2, None, 2), (3, None, 0), (3, True, 3)])
+def test_a_large_sweep_draws_a_plot_for_each_set_only_on_request(
+    experiment, monkeypatch, seeds, plots, count
+):
+    monkeypatch.setattr("runner.plan.plan.MOST_PLOTS", 2)
+    said, grid = [], {"methods": ["random"], "sizes": [4], "seeds": seeds}
+    done = sweep(experiment(), **grid, plots=plots, progress=said.append)
+    assert len(stored(done.folder)["plots"]) == count
+    assert any("only on request" in line for line in said) == (not count)

@@ -7,9 +7,8 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from runner.report.comparisons import comparisons
 from runner.report.findings import Findings
-from runner.report.ranking import relative_errors, standings
+from runner.report.ranking import comparisons, relative_errors, standings
 from runner.report.verdict import verdict
 
 _DEFAULTS = {"dataset": "data", "fold": 0, "dimension": 2, "size": 10, "seed": None, "w": 0}

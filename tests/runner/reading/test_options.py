@@ -7,7 +7,7 @@ from typer.testing import CliRunner
 
 from methods import InputError
 from runner.cli.flags import with_reading_flags
-from runner.plan.given import read_scenarios
+from runner.plan.baselines import read_scenarios
 
 WIDE = (
     "date,month,Close [A],Close B,w\n2024-01-13,1,10,,2\n2024-01-14,1,11,4,1\n2024-01-15,1,22,,1\n"

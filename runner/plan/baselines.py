@@ -1,7 +1,12 @@
-"""`given`: the set that the user has today, from a file of dates and probabilities."""
+"""The methods that only a sweep has, as rivals of those that select.
+
+`all-rows` solves on all the rows to select from. `given` is the set that the user has today, from a
+file of labels and probabilities. `point-forecast` is a rolling backtest's one expected path.
+"""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +15,12 @@ import pandas as pd
 from numpy.typing import NDArray
 from pydantic import BaseModel, Field
 
-from methods import InputError, NotApplicableError, Rows
+from methods import InputError, NotApplicableError, Problem, Rows, Scenarios, Selection, Solution
 from methods.errors import validated
-from methods.method import Choice, Method, Options, Request
+from methods.method import Choice, Control, Method, Options, Request
+from methods.pipeline import Selector
 from methods.rows import label_key
+from methods.users.checked_problem import CheckedProblem
 from methods.users.inputs import expand_home
 from runner.files.reading.columns import decimal_mark, read_numbers
 from runner.files.reading.grid import Cells, plain
@@ -23,9 +30,108 @@ from runner.files.reading.spelling import NUMBER, TIME, all_match, is_value, mat
 from runner.files.reading.times import read_times
 
 _ROUNDING = 0.02  # by which probabilities that were typed may miss a sum of 1
+_NO_OPTIMUM = "all-rows: the problem offers no optimum on all rows."
 
 
-class _Settings(BaseModel, extra="forbid"):
+class AllRowsOptions(Options, frozen=True):
+    """What the plan has found out. The user sets none of it."""
+
+    offered: bool = True
+    """Whether any problem offers an optimum."""
+
+
+def _choose_all(request: Request, options: AllRowsOptions) -> Choice:
+    return Choice(np.arange(len(request.weights)), request.weights)
+
+
+ALL_ROWS = Method(
+    "all-rows", _choose_all, AllRowsOptions, seeded=False, scale_free=True, external=True
+)
+
+
+class _Whole(Scenarios):
+    """All of a history, for which a problem is asked for its optimum."""
+
+
+@dataclass(frozen=True)
+class AllRows(Selector):
+    """The selector of `all-rows`. Its selection lists no rows, so a record's `indices` are []."""
+
+    options: AllRowsOptions
+
+    def check(self, rows: Rows, size: int) -> None:
+        """Accept any size, since it has one of its own."""
+
+    def run(
+        self,
+        rows: Rows,
+        size: int | None,
+        seed: int,
+        problems: Sequence[Problem],
+        control: Control | None = None,
+    ) -> tuple[Selection, Scenarios]:
+        """The empty selection, and one row as its own history: its distances are 0 too."""
+        if not self.options.offered:
+            raise NotApplicableError(_NO_OPTIMUM)
+        nothing = Selection(np.zeros(0, dtype=np.int64), np.zeros(0), [], self.method.name, "ok")
+        return _AllOf(**vars(nothing), weights=rows.weights), Scenarios.whole(_heaviest(rows))
+
+    def scenarios(
+        self, rows: Rows, indices: Any, probabilities: Any, assigned: Any = None
+    ) -> Scenarios:
+        return _Whole.whole(rows)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _AllOf(Selection):
+    """The selection of all the rows that have these weights, which it does not list."""
+
+    weights: Any
+
+    @property
+    def effective_size(self) -> float:
+        return float(1 / (self.weights**2).sum())
+
+
+class SolvingAllRows(CheckedProblem):
+    """A problem that meets the scenarios of `all-rows` with its `optimum`, which may be quicker."""
+
+    def solve(self, scenarios: Scenarios) -> Solution:
+        if not isinstance(scenarios, _Whole):
+            return super().solve(scenarios)
+        if (solution := self.optimum(scenarios.history)) is None:
+            raise NotApplicableError(f"{_NO_OPTIMUM} Leave that method out.")
+        return solution
+
+
+def all_rows_selector(settings: Mapping[str, Any], where: str) -> AllRows:
+    """The selector, if `settings` are empty."""
+    for name in settings:
+        raise InputError(f"{where}: all-rows selects nothing, so it does not take {name}.")
+    return AllRows(ALL_ROWS, AllRowsOptions())
+
+
+def without_optimum(selector: Selector) -> Selector:
+    """The selector of `all-rows` for problems of which none offers an optimum."""
+    return replace(selector, options=AllRowsOptions(offered=False))
+
+
+def offers_optimum(problem: Problem, rows: Rows) -> bool:
+    """Whether a problem gives an optimum. A user's own `optimum` is tried on one of the rows."""
+    own = getattr(getattr(problem, "wrapped", None), "optimum", None)
+    if own is None or getattr(own, "__func__", None) is Problem.optimum or rows.source:
+        return True
+    try:
+        return problem.optimum(_heaviest(rows)) is not None
+    except InputError:  # it tried, and one row was too few
+        return True
+
+
+def _heaviest(rows: Rows) -> Rows:
+    return rows.take(np.array([rows.weights.argmax()]), np.ones(1))
+
+
+class _GivenSettings(BaseModel, extra="forbid"):
     file: Path = Field(description="The scenarios' labels, and perhaps their probabilities.")
 
 
@@ -61,7 +167,7 @@ def given_options(
     settings: Mapping[str, Any], where: str, folder: Path, reading: ReadOptions
 ) -> GivenOptions:
     """Read and check the file that `settings` name, with its dates written as in `reading`."""
-    path = folder / expand_home(validated(_Settings, settings, where).file)
+    path = folder / expand_home(validated(_GivenSettings, settings, where).file)
     labels, shares = read_scenarios(path, reading)
     seen = set()
     for label, share in zip(labels, shares, strict=True):
@@ -76,12 +182,12 @@ def given_options(
     return GivenOptions(file=path, scenarios=tuple(scenarios))
 
 
-def _choose(request: Request, options: GivenOptions) -> Choice:
+def _choose_given(request: Request, options: GivenOptions) -> Choice:
     found = options.deciding(request.rows)
     return Choice(np.array(found["positions"]), np.array(found["shares"]))
 
 
-GIVEN = Method("given", _choose, GivenOptions, seeded=False, scale_free=True, external=True)
+GIVEN = Method("given", _choose_given, GivenOptions, seeded=False, scale_free=True, external=True)
 
 
 def read_scenarios(path: Path, options: ReadOptions | None = None) -> tuple[list[str], list[float]]:
@@ -133,3 +239,12 @@ def _probabilities(cells: Cells, column: int, options: ReadOptions) -> NDArray[n
         raise InputError(f"{cells.source}, line {line}: the probability is not a number.")
     shares = read_numbers(cells, column, decimal_mark(cells, [column], [], options), options)
     return shares / 100 if matches(texts, ".*%").any() else shares
+
+
+def _no_choice(request: Request, options: Options) -> Choice:
+    raise InputError("point-forecast selects nothing. It is for a sweep with `rolling`.")
+
+
+POINT_FORECAST = Method(
+    "point-forecast", _no_choice, Options, seeded=False, scale_free=True, external=True
+)
