@@ -117,14 +117,15 @@ class FullHorizon:
         )
 
     def evaluate(self, decision: Decision, rows: Rows) -> Evaluation:
-        """Return how a decision does. It is infeasible only if no operation serves all load."""
-        solution = Solution(decision, 0)
-        judged = self.judge(solution, rows)
+        """Return how a decision does. It is infeasible only if no operation meets all load."""
+        return self.confirm(self.judge(Solution(decision, 0), rows), rows).evaluation
+
+    def confirm(self, judged: Judgement, rows: Rows) -> Judgement:
+        """Judge anew if load was left unmet only because meeting it cost more than the penalty."""
         if judged.details and np.any(judged.evaluation.infeasible):
-            # Serving the load may only have been dearer than the penalty for not doing so.
-            balanced = self.judge(solution, rows, balanced=True)
-            judged = balanced if balanced.details else judged
-        return judged.evaluation
+            balanced = self.judge(judged.solution, rows, balanced=True)
+            return balanced if balanced.details else judged
+        return judged
 
     def judge(
         self, solution: Solution, rows: Rows, start: Any = None, *, balanced: bool = False
@@ -139,10 +140,10 @@ class FullHorizon:
         value = run.capital_cost + float(run.running_costs.sum())
         costs = np.add.reduceat(run.running_costs, starts) * len(rows)
         is_unmet = (np.add.reduceat(run.unmet, starts) > 0) & (not self._is_priced)
-        contributions, metrics = (
-            costs + value - rows.weights @ costs,
-            self._metrics(solution.decision, run),
-        )
+        if is_unmet.any() and not rows.weights[is_unmet].any():
+            is_unmet[:] = True  # or it would go unseen, since those periods count nowhere
+        contributions = costs + value - rows.weights @ costs
+        metrics = self._metrics(solution.decision, run)
         return Judgement(
             solution, Evaluation(value, contributions, is_unmet, metrics), value, run.slopes, run
         )

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, Any
 
+import numpy as np
 from pydantic import BaseModel, Field, field_validator
 
 from evaluation.networks.building import MODEL_OPTIONS
@@ -111,6 +112,7 @@ class _NetworkStudy:
         self._horizon, self._rows = horizon, rows
         self._best: Judgement | None = None
         self._cut_out: bool | None = None
+        self._penalty_suffices = False
         self._last_apart: dict[bytes, Any] = {}
 
     def solve(self, scenarios: Scenarios, like: Solution | None) -> Solution:
@@ -123,6 +125,10 @@ class _NetworkStudy:
     def judge(self, solution: Solution) -> Judgement:
         best = self._best
         judged = self._horizon.judge(solution, self._rows, best and best.details.basis)
+        # Confirming takes a solve from scratch, so it ends once the penalty has met all load.
+        self._penalty_suffices |= not np.any(judged.evaluation.infeasible)
+        if not self._penalty_suffices:
+            judged = self._horizon.confirm(judged, self._rows)
         if judged.cost < (best.cost if best else math.inf):
             self._best = judged
         return judged

@@ -290,7 +290,7 @@ def test_only_shedding_counts_as_lost_load(network):
     assert reduced.evaluate().metrics["lost_load"] == 0
 
 
-def test_load_that_is_dear_to_serve_or_has_no_weight_is_not_called_unserved():
+def test_load_is_unserved_only_if_it_cannot_be_served_whatever_its_weight():
     network = pypsa.Network(snapshots=pd.date_range("2030-01-01", periods=3, freq="D"))
     network.snapshot_weightings["objective"] = 1, 0, 1
     network.add("Bus", ["fuel", "bus"])
@@ -304,6 +304,13 @@ def test_load_that_is_dear_to_serve_or_has_no_weight_is_not_called_unserved():
     judged = reduced.evaluate()
     assert not judged.infeasible.any()
     assert judged.value == near(300 + 100 + 300)
+
+    network.loads_t.p_set.iloc[1] = 9
+    by_distance = reduce_network(network, 2, "fast-forward")
+    driven = reduce_network(network, 2, rounds=5)
+    by_distance.optimize(**QUIET), driven.optimize(**QUIET)
+    assert by_distance.evaluate().infeasible.all()
+    assert driven.network.generators.loc["well", "p_nom_opt"] == near(900)
 
 
 def test_a_series_that_equals_pypsas_default_outlasts_saving(shared, tmp_path):
