@@ -103,7 +103,7 @@ class Tracker:
     def _start_writer(self) -> Child:
         # MLflow fails if its working folder goes, as a Ray job's can. A URI may be relative to it.
         own = self._destination.database
-        writer = Child("runner.track.writer", cwd=Path(own.anchor) if own else None)
+        writer = Child("runner.track.writer", cwd=own and own.parent)
         writer.send((self._destination, self._owner))
         return writer
 
