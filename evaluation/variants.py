@@ -10,7 +10,7 @@ from pydantic import BaseModel
 
 from evaluation.grid import RANGES, Grid, axes_of, combinations
 from evaluation.problems import PROBLEMS, built_in_name, holds_code
-from evaluation.solvers.choice import EXACT, SolverChoice
+from evaluation.programs.choice import EXACT, SolverChoice
 from evaluation.user_models.user_problem import UserProblem, declared_parameters, instantiate
 from methods import InputError, Problem
 from methods.errors import unknown, validated

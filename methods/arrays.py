@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 Vector = NDArray[np.float64]
 Matrix = NDArray[np.float64]
 Indices = NDArray[np.int64]
+Bounds = tuple[Vector, Vector]
 
 TIE = 1e-12
 """Values this close, relatively, count as equal, so that rounding does not break ties."""

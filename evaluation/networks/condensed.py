@@ -13,8 +13,8 @@ from scipy import linalg, sparse
 
 from evaluation.networks.linking import Linking
 from evaluation.networks.program import NetworkProgram
-from evaluation.solvers.linear_program import DEVEX, Optimum, UnboundedError, optimum_of, solve_from
 from methods.arrays import Indices, Vector
+from methods.lp.highs import DEVEX, Optimum, UnboundedError, optimum_of, solve_from
 
 _TOLERANCE = 1e-8  # of a storage's largest level or shift
 _Status = highspy.HighsBasisStatus
@@ -47,7 +47,7 @@ class Condensed:
     def __init__(self, program: NetworkProgram, linking: Linking) -> None:
         self._program, self._linking = program, linking
         self._costs, columns, self._matrix, self._rows = linking.applied_to(program)
-        height, shifts = len(program.row_times), linking.shifts
+        height, shifts = len(program.row_blocks), linking.shifts
         joins, self._bounding = height + linking.joins, height + linking.bounding
         used = np.delete(np.arange(len(self._costs)), shifts[:, 1:])
         self._whole = _substitution(self._matrix, joins, shifts)[:, used]
@@ -97,7 +97,7 @@ class Condensed:
         duals[self._kept], statuses = best.duals[: len(self._kept)], basis.row_status
         binding = np.isin(bounding, added[[each != _Status.kBasic for each in statuses[always:]]])
         end = Basis(basis.col_status, statuses[:always], binding)
-        own = duals[: len(self._program.row_times)]
+        own = duals[: len(self._program.row_blocks)]
         return LinkedOptimum(float(self._costs @ point), point, own, end)
 
     def _first_solve(self, start: Basis | None, is_in: Any) -> tuple[Any, Optimum]:

@@ -32,11 +32,11 @@ _HOW_TO_SUM = (
 def refuse_joined_periods(program: NetworkProgram, timeline: Timeline) -> None:
     """Name a constraint that is not right on scenarios which follow one another only in a list."""
     entries, storage, steps = program.matrix.tocoo(), program.storage, timeline.steps
-    row, time = entries.row, program.column_times[entries.col]
-    row_time = program.row_times[row]
+    row, time = entries.row, program.column_blocks[entries.col]
+    row_time = program.row_blocks[row]
     is_timed = (row_time != TIMELESS) & ~np.isin(row, storage.balances)
     is_joining = is_timed & (time != TIMELESS) & (time // steps != row_time // steps)
-    is_two_sided = np.isfinite(program.rows[1] - program.rows[0])[row]
+    is_two_sided = np.isfinite(program.row_bounds[1] - program.row_bounds[0])[row]
     is_no_limit = is_timed & (is_two_sided | (time != row_time))
     is_before_the_end = (row_time == TIMELESS) & (time != len(timeline.chosen) - 1)
     is_on_level = np.isin(entries.col, storage.levels) & (is_no_limit | is_before_the_end)
@@ -119,19 +119,19 @@ class _Signature:
         keys, names = _keys(network, program, timeline.representatives if timeline else times)
         entries, finals = program.matrix.tocoo(), program.storage.levels[:, -1]
         # A final level in a sum is that of the horizon, whichever snapshot holds it.
-        is_final = np.isin(entries.col, finals) & (program.row_times[entries.row] == TIMELESS)
+        is_final = np.isin(entries.col, finals) & (program.row_blocks[entries.row] == TIMELESS)
         terms = np.where(is_final, 2 + places(finals, entries.col), keys[entries.col])
         distinct, merged = np.unique(terms, return_inverse=True)
         matrix = sparse.csr_array((entries.data, (entries.row, merged)), (len(rows), len(distinct)))
         sizes = abs(matrix).sum(axis=1)
-        rows = rows & (sizes > 0) & np.isfinite(program.rows).any(axis=0)
-        signed = np.column_stack([matrix @ distinct, *program.rows])[rows] / sizes[rows, None]
+        rows = rows & (sizes > 0) & np.isfinite(program.row_bounds).any(axis=0)
+        signed = np.column_stack([matrix @ distinct, *program.row_bounds])[rows] / sizes[rows, None]
 
         merged = np.unique(keys, return_inverse=True)[1]
         costs = np.bincount(merged, program.costs)[merged]
-        own = np.isin(program.column_times, [TIMELESS, *(timeline.chosen if timeline else times)])
+        own = np.isin(program.column_blocks, [TIMELESS, *(timeline.chosen if timeline else times)])
         own &= names != "objective_constant"
-        columns = np.column_stack([keys, costs, *program.columns])[own]
+        columns = np.column_stack([keys, costs, *program.variable_bounds])[own]
         return cls(signed, program.row_names[rows], columns, names[own])
 
     def difference(self, other: "_Signature") -> str | None:
@@ -157,10 +157,10 @@ def _keys(network: Any, program: NetworkProgram, representatives: Indices) -> tu
         members, _ = at = np.nonzero(labels >= 0)
         columns = places(variables.label_index.vlabels, labels[at])
         draws = np.random.default_rng(zlib.crc32(name.encode())).random((len(labels), width))
-        times = np.append(representatives, 0)[program.column_times[columns]]
+        times = np.append(representatives, 0)[program.column_blocks[columns]]
         keys[columns], names[columns] = draws[members, times], name
     return keys, names
 
 
 def _all_but(rows: Any, program: NetworkProgram) -> NDArray[np.bool_]:
-    return ~np.isin(np.arange(len(program.row_times)), rows)
+    return ~np.isin(np.arange(len(program.row_blocks)), rows)

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from evaluation.networks.program import TIMELESS, NetworkProgram, places
-from evaluation.solvers.fixed_columns import FixedColumns
 from methods.arrays import Indices, Matrix, Vector
+from methods.lp.fixed_columns import FixedColumns
 from methods.search.study import Traits
 
 _SHEDDING = re.compile(
@@ -71,22 +71,22 @@ class Dispatch:
         self._own, count = len(program.costs), 2 * len(balances)
         signs = np.repeat([1.0, -1.0], len(balances)), (np.tile(balances, 2), np.arange(count))
         slack = sparse.csr_array(signs, (program.matrix.shape[0], count))
-        slack_times = np.tile(program.row_times[balances], 2)
+        slack_times = np.tile(program.row_blocks[balances], 2)
         if lost_load_cost:
             prices = lost_load_cost * self._hours[slack_times]
         else:  # also where a snapshot has no weight, since its load must be served all the same
             prices = np.full(count, _PROHIBITIVE * (np.abs(program.costs).max() or 1))
         self.costs = np.append(program.costs, prices)
-        self._times = np.append(program.column_times, slack_times)
+        self._times = np.append(program.column_blocks, slack_times)
         self.matrix = sparse.hstack([program.matrix, slack], format="csr")
-        self.columns = _widened(program.columns, count, 0)
-        self._lp = FixedColumns(self.columns, self.matrix, program.rows, capacities)
+        self.variable_bounds = _widened(program.variable_bounds, count, 0)
+        self._lp = FixedColumns(self.variable_bounds, self.matrix, program.row_bounds, capacities)
 
     @cached_property
     def _balanced_lp(self) -> FixedColumns:
-        columns = _widened(self.program.columns, len(self.costs) - self._own, 0)
+        columns = _widened(self.program.variable_bounds, len(self.costs) - self._own, 0)
         columns[1][self._own :] = 0
-        return FixedColumns(columns, self.matrix, self.program.rows, self._capacities)
+        return FixedColumns(columns, self.matrix, self.program.row_bounds, self._capacities)
 
     def run(self, capacities: Vector, start: Any = None, *, balanced: bool = False) -> Run:
         """Return the cheapest operation, with perfect foresight, and if so asked no imbalance."""
@@ -124,7 +124,7 @@ class Dispatch:
         charged = np.diff(levels).clip(min=0).sum(axis=1)
         is_slow = charged * _FEW_PERIODS < len(begins) * np.ptp(levels, axis=1)
         apart, basis = last.get(is_slow.tobytes()) or (self._cut_at(begins, is_slow), None)
-        duals = np.zeros(len(program.row_times))
+        duals = np.zeros(len(program.row_blocks))
         for name, own in prices.sums.items():
             if (rows := program.sums & (program.row_names == name)).sum() == len(own):
                 duals[rows] = own
@@ -138,11 +138,11 @@ class Dispatch:
 
         cost, total = self.costs[self._capacities], np.abs(self.costs * flows).sum()
         sizes = capacities + 0.01 * total / np.where(cost > 0, cost, np.inf)  # some are not built
-        slopes = self._summing(program.row_times) @ (apart.on_fixed * shadows[:, None])
+        slopes = self._summing(program.row_blocks) @ (apart.on_fixed * shadows[:, None])
         limited = self.matrix[duals != 0] * -duals[duals != 0, None]
         priced = sparse.csr_array(sparse.vstack([self.costs[None], limited]).multiply(flows).T)
         spent = self._summing(self._times) @ priced
-        inflows = -program.rows[0][storage.balances]
+        inflows = -program.row_bounds[0][storage.balances]
         inflows[:, 0] -= storage.initial * ~storage.cyclic
         gains = (self.matrix @ flows)[storage.balances] + inflows
         # Another decision may use the inflows otherwise, so they count by themselves too.
@@ -168,9 +168,9 @@ class Dispatch:
         matrix = sparse.hstack([sum(moves, self.matrix), trades], format="csr")
         least, most = (
             np.where(program.sums, sign * np.inf, side)
-            for sign, side in zip((-1, 1), program.rows, strict=True)
+            for sign, side in zip((-1, 1), program.row_bounds, strict=True)
         )
-        columns = _widened(self.columns, trades.shape[1], -np.inf)
+        columns = _widened(self.variable_bounds, trades.shape[1], -np.inf)
         return FixedColumns(columns, matrix, (least, most), self._capacities)
 
     def _by_time(self, times: Indices, values: Vector) -> Vector:

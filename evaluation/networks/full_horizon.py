@@ -18,16 +18,15 @@ from evaluation.networks.linking import link
 from evaluation.networks.program import NetworkProgram, places
 from evaluation.networks.source import source_of
 from evaluation.networks.timeline import SUMMED_WEIGHTINGS, Timeline
-from evaluation.solvers.linear_program import (
+from methods import Evaluation, InputError, Rows, Scenarios, Solution
+from methods.arrays import Bounds, Indices, Matrix, Vector
+from methods.lp.highs import (
     InfeasibleError,
     Optimum,
     expecting_an_optimum,
     minimise,
 )
-from methods import Evaluation, InputError, Rows, Scenarios, Solution
-from methods.arrays import Indices, Matrix, Vector
 from methods.problem import Decision
-from methods.search.highs import Bounds
 from methods.search.study import Judgement, Traits
 
 _NOMINAL = "-p_nom", "-s_nom", "-e_nom"
@@ -64,7 +63,7 @@ class FullHorizon:
             self.program = NetworkProgram.of(network).with_period_sums(whole.runs)
             self._dispatch = Dispatch(network, self.program, self._columns, lost_load_cost)
         self._begins, self._periods = whole.begins, whole.chosen.reshape(len(rows), -1)
-        timeless = np.flatnonzero(self.program.column_times < 0)
+        timeless = np.flatnonzero(self.program.column_blocks < 0)
         self._among_timeless = np.searchsorted(timeless, self._columns)
 
     def check(self, scenarios: Scenarios) -> None:
@@ -92,7 +91,7 @@ class FullHorizon:
         timeline = Timeline.of(scenarios)
         if cut_out:
             program = self._cut_out(timeline)
-            columns = np.flatnonzero(program.column_times < 0)[self._among_timeless]
+            columns = np.flatnonzero(program.column_blocks < 0)[self._among_timeless]
         else:
             network = self._built(timeline.reduced_weightings)
             program, columns = NetworkProgram.of(network), find_capacities(network)[2]
@@ -111,7 +110,9 @@ class FullHorizon:
         """Return the best capacities for the full horizon."""
         whole: Any = self._dispatch if self._is_priced else self.program
         with _solving_on("all its snapshots"):
-            best = _minimise(whole.costs, whole.columns, whole.matrix, self.program.rows)
+            best = _minimise(
+                whole.costs, whole.variable_bounds, whole.matrix, self.program.row_bounds
+            )
         return Solution(
             self._decision(best.values[self._columns]), float(whole.costs @ best.values)
         )
@@ -213,8 +214,8 @@ class FullHorizon:
 
 def _numbers(program: NetworkProgram) -> Matrix:
     """Return the distinct numbers of a program, but for those that the linking rewrites."""
-    rows = np.setdiff1d(np.arange(len(program.row_times)), program.storage.balances)
-    sides = (side[rows] for side in program.rows)
+    rows = np.setdiff1d(np.arange(len(program.row_blocks)), program.storage.balances)
+    sides = (side[rows] for side in program.row_bounds)
     return np.unique(np.concatenate([[0], program.costs, program.matrix[rows].data, *sides]))[
         :, None
     ]

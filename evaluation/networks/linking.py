@@ -20,8 +20,7 @@ from scipy import sparse
 from evaluation.networks.constraints import refuse_joined_periods
 from evaluation.networks.program import TIMELESS, NetworkProgram
 from evaluation.networks.timeline import Timeline
-from methods.arrays import Indices, Matrix, Vector
-from methods.search.highs import Bounds
+from methods.arrays import Bounds, Indices, Matrix, Vector
 
 _LEVEL_LIMITS = {"e_min_pu": ("lower", 1), "e_max_pu": ("upper", -1)}
 _TIE, _GOLDEN = 2e-7, 0.6180339887  # multiples of the latter lie far apart modulo 1
@@ -59,8 +58,10 @@ class Linking:
         """Return the costs, the columns' bounds, the matrix and the rows' bounds of the whole."""
         own = program.matrix
         wide = sparse.csr_array((own.data, own.indices, own.indptr), self.changes.shape)
-        lower, upper = (np.append(program.columns[k], self.columns[k]) for k in (0, 1))
-        least, most = (np.append(program.rows[k] + self.initial, self.rows[k]) for k in (0, 1))
+        lower, upper = (np.append(program.variable_bounds[k], self.columns[k]) for k in (0, 1))
+        least, most = (
+            np.append(program.row_bounds[k] + self.initial, self.rows[k]) for k in (0, 1)
+        )
         matrix = sparse.vstack([wide + self.changes, self.matrix], format="csr")
         matrix.eliminate_zeros()
         costs = self.costs + np.append(program.costs, np.zeros(len(self.columns[0])))
@@ -179,17 +180,17 @@ class _Linker:
         """Repeat each limit on levels, for each group of runs, at its worst shift."""
         program, storage = self._program, self._storage
         limits = np.setdiff1d(self._on_levels.row, storage.balances)
-        limits = limits[program.row_times[limits] != TIMELESS]
+        limits = limits[program.row_blocks[limits] != TIMELESS]
         alike = np.setdiff1d(limits, self._limit_each_run())
-        times, leaders = program.row_times[alike][:, None], self._leaders
+        times, leaders = program.row_blocks[alike][:, None], self._leaders
         which, groups = np.nonzero((self._first[leaders] <= times) & (times <= self._last[leaders]))
         repeated = alike[which]
-        rows = self._new_rows(*(side[repeated] for side in program.rows))
+        rows = self._new_rows(*(side[repeated] for side in program.row_bounds))
         entries = program.matrix[repeated].tocoo()
         self._terms.add(rows[entries.row], entries.col, entries.data)
         entries = self._on_levels.tocsr()[repeated].tocoo()
         store, time = np.divmod(entries.col, storage.levels.shape[1])
-        is_ceiling = (entries.data > 0) == np.isfinite(program.rows[1][repeated[entries.row]])
+        is_ceiling = (entries.data > 0) == np.isfinite(program.row_bounds[1][repeated[entries.row]])
         at = store, groups[entries.row]
         worst = np.where(is_ceiling, self._most[at], self._least[at])
         left = self._decay[store, leaders[at[1]], time % self._timeline.steps]
@@ -238,7 +239,7 @@ class _Linker:
     def _end_sums(self) -> None:
         """Put the true final levels into limits on the whole horizon, such as on emissions."""
         entries, levels, last = self._on_levels, self._storage.levels, self._last[-1]
-        ends = self._program.row_times[entries.row] == TIMELESS
+        ends = self._program.row_blocks[entries.row] == TIMELESS
         rows, factors, store = entries.row[ends], entries.data[ends], entries.col[ends]
         store = store // levels.shape[1]
         self._changes.add(rows, levels[store, -1], -factors)
@@ -251,7 +252,7 @@ class _Linker:
         A few periods often cannot tell where a plant should stand, though the full horizon can.
         """
         program, costs = self._program, np.zeros(self._width)
-        built = np.flatnonzero((program.column_times == TIMELESS) & (program.costs > 0))
+        built = np.flatnonzero((program.column_blocks == TIMELESS) & (program.costs > 0))
         costs[built] = _TIE * program.costs[built] * (np.arange(len(built)) * _GOLDEN % 1 - 0.5)
         return costs
 

@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from methods.arrays import Indices, Matrix, Vector
-from methods.search.highs import Bounds
+from methods.arrays import Bounds, Indices, Matrix, Vector
 
 TIMELESS, _LEFT_OUT = -1, -2
 _SUMMING_TYPES = "primary_energy", "operational_limit"
@@ -44,11 +43,11 @@ class NetworkProgram:
     """Minimise `costs @ x`, with `x` within `columns` and `matrix @ x` within `rows`."""
 
     costs: Vector
-    columns: Bounds
+    variable_bounds: Bounds
     matrix: Any
-    rows: Bounds
-    column_times: Indices
-    row_times: Indices
+    row_bounds: Bounds
+    column_blocks: Indices
+    row_blocks: Indices
     """The position of each row's snapshot, or `TIMELESS`."""
     row_names: Any
     """The name of the constraint that each row belongs to."""
@@ -82,21 +81,21 @@ class NetworkProgram:
     @cached_property
     def sums(self) -> NDArray[np.bool_]:
         """Which rows limit a sum over time, such as of emissions."""
-        return (self.row_times == TIMELESS) & (abs(self.matrix) @ (self.column_times >= 0) > 0)
+        return (self.row_blocks == TIMELESS) & (abs(self.matrix) @ (self.column_blocks >= 0) > 0)
 
     @property
     def users_sums(self) -> set[str]:
         """The names of the user's constraints that sum over time. A final level is no sum."""
-        is_flow = self.column_times != TIMELESS
+        is_flow = self.column_blocks != TIMELESS
         is_flow[self.storage.levels] = False
         rows = self.sums & (abs(self.matrix) @ is_flow > 0)
         return set(self.row_names[rows]) - set(self.pypsas_sums)
 
     def sole_runs(self, runs: Indices) -> Indices:
         """Return the one run in which each row lies; −1 if it spans several, or has a level."""
-        entries, height = self.matrix.tocoo(), len(self.row_times)
-        timed = self.column_times[entries.col] != TIMELESS
-        rows, own = entries.row[timed], runs[self.column_times[entries.col[timed]]]
+        entries, height = self.matrix.tocoo(), len(self.row_blocks)
+        timed = self.column_blocks[entries.col] != TIMELESS
+        rows, own = entries.row[timed], runs[self.column_blocks[entries.col[timed]]]
         first, last = np.full(height, len(runs)), np.full(height, -1)
         np.minimum.at(first, rows, own)
         np.maximum.at(last, rows, own)
@@ -109,8 +108,8 @@ class NetworkProgram:
             return self
         sole = self.sole_runs(runs)
         is_within = self.sums & (sole >= 0) & np.isin(self.row_names, list(names))
-        times = np.where(is_within, np.searchsorted(runs, sole), self.row_times)
-        return replace(self, row_times=times)
+        times = np.where(is_within, np.searchsorted(runs, sole), self.row_blocks)
+        return replace(self, row_blocks=times)
 
     def on(self, chosen: Indices, objective: Vector, generators: Vector) -> "NetworkProgram":
         """Return the program on some snapshots, with two of their weightings multiplied.
@@ -120,13 +119,13 @@ class NetworkProgram:
         storage, count = self.storage, self.storage.levels.shape[1]
         time = np.full(count + 1, _LEFT_OUT)  # the last entry answers for TIMELESS
         time[chosen], time[TIMELESS] = np.arange(len(chosen)), TIMELESS
-        columns, rows = _in_order(time[self.column_times]), _in_order(time[self.row_times])
-        column_times, row_times = time[self.column_times[columns]], time[self.row_times[rows]]
-        factors = np.append(generators, 1.0)[column_times]
+        columns, rows = _in_order(time[self.column_blocks]), _in_order(time[self.row_blocks])
+        column_blocks, row_blocks = time[self.column_blocks[columns]], time[self.row_blocks[rows]]
+        factors = np.append(generators, 1.0)[column_blocks]
         levels = places(columns, storage.levels[:, chosen])
 
         some = self.matrix[rows]
-        entries, is_sum = some[:, columns].tocoo(), row_times == TIMELESS
+        entries, is_sum = some[:, columns].tocoo(), row_blocks == TIMELESS
         is_level = np.isin(entries.col, levels)
         entries.data *= np.where(is_sum[entries.row], factors[entries.col] * ~is_level, 1)
         # A sum over time takes the levels at the end, which now is another snapshot.
@@ -135,17 +134,17 @@ class NetworkProgram:
         matrix = entries.tocsr() + sparse.csr_array(moved, entries.shape)
 
         balances = places(rows, storage.balances[:, chosen])
-        lower, upper = (side[rows] for side in self.rows)
+        lower, upper = (side[rows] for side in self.row_bounds)
         for side in lower, upper:  # the initial levels belong to whichever snapshot comes first
             side[balances[:, chosen == 0]] += (storage.initial * ~storage.cyclic)[:, None]
             side[balances[:, 0]] -= storage.initial * ~storage.cyclic
         return NetworkProgram(
-            self.costs[columns] * np.append(objective, 1.0)[column_times],
-            (self.columns[0][columns], self.columns[1][columns]),
+            self.costs[columns] * np.append(objective, 1.0)[column_blocks],
+            (self.variable_bounds[0][columns], self.variable_bounds[1][columns]),
             matrix,
             (lower, upper),
-            column_times,
-            row_times,
+            column_blocks,
+            row_blocks,
             self.row_names[rows],
             replace(
                 storage,

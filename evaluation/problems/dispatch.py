@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from evaluation.solvers.linear_program import load_program, optimum_of
 from methods.arrays import Matrix, Vector
+from methods.lp.highs import load_program, optimum_of
 
 _EFFICIENCY, _STORAGE_HOURS = 0.95, 4
 

@@ -73,7 +73,7 @@ class Portfolio(SeparableProblem):
         """
         from scipy.sparse import csr_array
 
-        from evaluation.solvers.linear_program import minimise
+        from methods.lp.highs import minimise
 
         risk_weight, alpha = self.parameters.risk_weight, self.parameters.alpha
         returns = scenarios.values / (np.abs(scenarios.values).mean() or 1.0)

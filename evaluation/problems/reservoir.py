@@ -87,7 +87,7 @@ class Reservoir(StagedProblem):
         """Solve on `tree`. Of equally good moves, take the one that keeps the most water."""
         from scipy import sparse
 
-        from evaluation.solvers.linear_program import minimise
+        from methods.lp.highs import minimise
 
         check_tree(tree)
         given, count, (stored,) = self.parameters, len(tree), state_values(state, [_STATE])

@@ -2,26 +2,38 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from evaluation.solvers.big_m import implied_bounds
-from evaluation.solvers.scaling import LinearProgram
-from evaluation.solvers.two_stage_program import Names, Program, joined
-from evaluation.user_models.limits import ROUNDING, ChanceLimit, CVaRLimit, Limit, edge_of
-from methods import InputError
+from evaluation.programs.choice import SolverChoice
+from evaluation.programs.extensive_form import Names, RiskVariable, StochasticProgram, joined
+from evaluation.programs.recourse import outcomes_of
+from evaluation.programs.scaling import LinearProgram, implied_bounds
+from evaluation.user_models.limits import (
+    ROUNDING,
+    ChanceLimit,
+    CVaRLimit,
+    Limit,
+    edge_of,
+    metric_names,
+)
+from methods import InputError, Outcomes
 from methods.arrays import Vector
+from methods.lp.highs import UnboundedError
 
 
-def limited(programs: Sequence[Program], weights: Vector, limits: Sequence[Limit]) -> Program:
+def limited(
+    programs: Sequence[StochasticProgram], weights: Vector, limits: Sequence[Limit]
+) -> StochasticProgram:
     """Give the extensive form of the rows' `programs`, with the `limits` held under `weights`."""
     whole = plain = joined(programs)
     first = len(whole.first_stage)
     shifts = np.cumsum([0, *(len(each.integer) - first for each in programs[:-1])])
     for number, limit in enumerate(limits):
-        gauges = [each.gauges[number] for each in programs]
+        gauges = [each.risk_variables[number] for each in programs]
         columns = [[gauge.column + shift] for gauge, shift in zip(gauges, shifts, strict=True)]
         if isinstance(limit, CVaRLimit):
             whole = _with_cvar(whole, limit, columns, weights)
@@ -34,7 +46,9 @@ def limited(programs: Sequence[Program], weights: Vector, limits: Sequence[Limit
     return whole
 
 
-def _with_cvar(whole: Program, limit: CVaRLimit, losses: list[Any], weights: Vector) -> Program:
+def _with_cvar(
+    whole: StochasticProgram, limit: CVaRLimit, losses: list[Any], weights: Vector
+) -> StochasticProgram:
     """Add the value at risk, and each loss's excess over it (Rockafellar and Uryasev 2000)."""
     count = len(weights)
     tail = sparse.hstack([-np.ones((count, 1)), -sparse.eye_array(count)])
@@ -45,8 +59,8 @@ def _with_cvar(whole: Program, limit: CVaRLimit, losses: list[Any], weights: Vec
 
 
 def _with_chance(
-    whole: Program, limit: ChanceLimit, marks: list[Any], reach: Vector, weights: Vector
-) -> Program:
+    whole: StochasticProgram, limit: ChanceLimit, marks: list[Any], reach: Vector, weights: Vector
+) -> StochasticProgram:
     """Add a binary for each scenario, without which its `marks` stay at 0."""
     scenarios = np.repeat(np.arange(len(weights)), [len(each) for each in marks])
     may_fail = (weights <= limit.probability * (1 + ROUNDING)) & (reach > 0)
@@ -59,18 +73,22 @@ def _with_chance(
 
 
 def _greatest_excess(
-    whole: Program, programs: Sequence[Program], number: int, limit: ChanceLimit, weights: Vector
+    whole: StochasticProgram,
+    programs: Sequence[StochasticProgram],
+    number: int,
+    limit: ChanceLimit,
+    weights: Vector,
 ) -> Vector:
     """Give each scenario's big M: the most by which its constraints can fail."""
-    gauges = [each.gauges[number] for each in programs]
-    starts = np.cumsum([0, *(len(each.rows[0]) for each in programs[:-1])])
+    gauges = [each.risk_variables[number] for each in programs]
+    starts = np.cumsum([0, *(len(each.row_bounds[0]) for each in programs[:-1])])
     rows = np.array([n + s for g, s in zip(gauges, starts, strict=True) for n in g.rows], dtype=int)
     scenarios = np.repeat(np.arange(len(gauges)), [len(each.rows) for each in gauges])
-    parts = whole.columns, whole.matrix, whole.rows, whole.integer
-    trusted = np.ones(len(whole.rows[0]), dtype=bool)
+    parts = whole.variable_bounds, whole.matrix, whole.row_bounds, whole.integer
+    trusted = np.ones(len(whole.row_bounds[0]), dtype=bool)
     trusted[rows] = False
     lower, upper = implied_bounds(LinearProgram(np.zeros(len(whole.integer)), *parts), trusted)
-    matrix, sides = whole.matrix[rows], whole.rows[1][rows]
+    matrix, sides = whole.matrix[rows], whole.row_bounds[1][rows]
     ends = np.where(matrix.data > 0, upper[matrix.indices], lower[matrix.indices])
     most = np.add.reduceat(matrix.data * ends, matrix.indptr[:-1]) if len(rows) else sides
     if all(each.terms == gauges[0].terms for each in gauges):
@@ -91,7 +109,7 @@ def _greatest_excess(
     return reach
 
 
-def _picking(columns: list[Any], whole: Program) -> Any:
+def _picking(columns: list[Any], whole: StochasticProgram) -> Any:
     """Give a row for each of the scenarios' `columns`, with a 1 in that column."""
     flat = np.array([each for own in columns for each in own], dtype=int)
     entries = np.ones(len(flat)), flat, np.arange(len(flat) + 1)
@@ -99,8 +117,12 @@ def _picking(columns: list[Any], whole: Program) -> Any:
 
 
 def _extended(
-    whole: Program, limit: Limit, block: Any, sides: Vector, columns: tuple[Vector, Vector]
-) -> Program:
+    whole: StochasticProgram,
+    limit: Limit,
+    block: Any,
+    sides: Vector,
+    columns: tuple[Vector, Vector],
+) -> StochasticProgram:
     """Add the rows `block` ≤ `sides`, and the new `columns` that they use."""
     added = len(columns[0])
 
@@ -118,10 +140,121 @@ def _extended(
     matrix.eliminate_zeros()
     return replace(
         whole,
-        columns=(np.append(whole.columns[0], columns[0]), np.append(whole.columns[1], columns[1])),
+        variable_bounds=(
+            np.append(whole.variable_bounds[0], columns[0]),
+            np.append(whole.variable_bounds[1], columns[1]),
+        ),
         integer=np.append(whole.integer, np.full(added, isinstance(limit, ChanceLimit))),
         matrix=matrix,
-        rows=(np.append(whole.rows[0], sides - np.inf), np.append(whole.rows[1], sides)),
+        row_bounds=(
+            np.append(whole.row_bounds[0], sides - np.inf),
+            np.append(whole.row_bounds[1], sides),
+        ),
         outcomes=widened(whole.outcomes),
         names=names,
     )
+
+
+def limited_outcomes(
+    programs: Sequence[StochasticProgram],
+    decision: Vector,
+    limits: Sequence[Limit],
+    choice: SolverChoice,
+) -> Outcomes:
+    """Give the outcomes, with each limit's severities among their metrics.
+
+    A row meets each chance limit if it can, in the order of the `limits`, and then does its best.
+    Of several best ways, it takes that with the least loss.
+    """
+    exact = choice.model_copy(update={"mip_gap": None})
+    names, severities, gaps = metric_names(limits), {}, []
+    for number in (n for n, each in enumerate(limits) if isinstance(each, ChanceLimit)):
+        excess = _least([_switched_off(each, number) for each in programs], number, decision, exact)
+        sizes = np.array([each.risk_variables[number].size for each in programs])
+        noise = 1e-9 * sizes + 1e-7 * min(np.abs(decision).max(initial=0) or 1, 1)
+        found = np.nan_to_num(excess.values, nan=1.0)  # a binary that cannot be 0
+        severities[names[number]] = found * (np.abs(found) > noise)
+        programs = [
+            _switched_off(each, number, (0, max(least, 0)))
+            if least <= allowed and not each.risk_variables[number].detached
+            else each
+            for each, least, allowed in zip(programs, found, noise, strict=True)
+        ]
+        gaps.append(excess.gap)
+    best = outcomes_of(programs, decision, choice)
+    for number in (n for n, each in enumerate(limits) if isinstance(each, CVaRLimit)):
+        programs = [
+            _holding(each, each.risk_variables[number], value)
+            for each, value in zip(programs, best.values, strict=True)
+        ]
+        losses = _least(programs, number, decision, exact)
+        if (np.isnan(losses.values) > np.isnan(best.values)).any():
+            raise ArithmeticError(f"a row's best outcome was lost in measuring {names[number]}")
+        severities[names[number]] = losses.values
+        programs = [
+            _bounded(each, each.risk_variables[number], (-np.inf, loss + 1e-9 * abs(loss)))
+            for each, loss in zip(programs, np.nan_to_num(losses.values), strict=True)
+        ]
+        gaps.append(losses.gap)
+    return Outcomes(best.values, best.slopes, severities, max([best.gap, *gaps]))
+
+
+def _least(
+    programs: Sequence[StochasticProgram], number: int, decision: Vector, choice: SolverChoice
+) -> Outcomes:
+    """Give the least value that a limit's gauge can have in each row."""
+    aimed = [
+        replace(
+            each,
+            outcomes=_unit_row(len(each.integer), each.risk_variables[number].column),
+            constants=np.zeros(1),
+            sign=-1,
+            squares=None,
+        )
+        for each in programs
+    ]
+    try:
+        return outcomes_of(aimed, decision, choice)
+    except UnboundedError:
+        if not programs[0].risk_variables[number].is_excess:
+            raise
+    if len(programs) == 1:  # any slack can be had
+        return Outcomes(np.array([-(programs[0].risk_variables[number].size or 1)]))
+    apart = [_least([each], number, decision, choice) for each in programs]
+    return Outcomes(np.concatenate([each.values for each in apart]), gap=max(e.gap for e in apart))
+
+
+@lru_cache(maxsize=64)
+def _unit_row(width: int, column: int) -> Any:
+    return sparse.csr_array(([1.0], [column], [0, 1]), (1, width))
+
+
+def _switched_off(
+    program: StochasticProgram, number: int, excess: tuple[float, float] = (-np.inf, np.inf)
+) -> StochasticProgram:
+    """Give the program with a chance limit's binaries at 0, and its `excess` within bounds."""
+    gauge = program.risk_variables[number]
+    program = _bounded(program, gauge, excess)
+    if not gauge.switches:
+        return program
+    integer, switches = program.integer.copy(), list(gauge.switches)
+    program.variable_bounds[1][switches], integer[switches] = 0, False
+    return replace(program, integer=integer)
+
+
+def _bounded(
+    program: StochasticProgram, gauge: RiskVariable, bounds: tuple[float, float]
+) -> StochasticProgram:
+    lower, upper = (each.copy() for each in program.variable_bounds)
+    lower[gauge.column], upper[gauge.column] = bounds
+    return replace(program, variable_bounds=(lower, upper))
+
+
+def _holding(program: StochasticProgram, gauge: RiskVariable, value: float) -> StochasticProgram:
+    """Give the program with its outcome held to `value` or better."""
+    if gauge.detached or np.isnan(value):
+        return program
+    sides, terms = [each.copy() for each in program.row_bounds], value - program.constants[0]
+    noise = 1e-11 * (abs(terms) + abs(value))
+    sides[program.sign < 0][gauge.rows[0]] = terms - program.sign * noise
+    return replace(program, row_bounds=(sides[0], sides[1]))

@@ -9,29 +9,28 @@ from typing import Any
 
 import numpy as np
 
+from evaluation.programs.choice import SolverChoice
+from evaluation.programs.extensive_form import StochasticProgram
+from evaluation.programs.other_solvers import has_time_limit
+from evaluation.programs.verifying import check_solver
 from evaluation.risk import Tail
-from evaluation.solvers.backends import check_solver
-from evaluation.solvers.choice import SolverChoice
-from evaluation.solvers.coupling import find_coupling
-from evaluation.solvers.linear_program import (
-    StoppedError,
-    expecting_an_optimum,
-    relative_gap,
-)
-from evaluation.solvers.through_pyomo import has_time_limit
-from evaluation.solvers.two_stage_program import Program
 from evaluation.user_models.building import Declared
 from evaluation.user_models.compiling import compile_model
-from evaluation.user_models.enforcing import limited
+from evaluation.user_models.coupling import find_coupling
+from evaluation.user_models.enforcing import limited, limited_outcomes
 from evaluation.user_models.limits import Limit, metric_names
 from evaluation.user_models.row_programs import RowPrograms
 from evaluation.user_models.settings import split_parameters
-from evaluation.user_models.severities import limited_outcomes
 from evaluation.user_models.two_stage import TwoStage
 from methods import Evaluation, InputError, Outcomes, Rows, Scenarios, SeparableProblem, Solution
 from methods.arrays import Vector
 from methods.call_cache import cached, caching
 from methods.errors import NoOptimumError
+from methods.lp.highs import (
+    StoppedError,
+    expecting_an_optimum,
+    relative_gap,
+)
 from methods.problem import (
     Decision,
     FirstStage,
@@ -139,18 +138,18 @@ class PyomoProblem(SeparableProblem):
         (program,) = self._programs(rows.take(np.array([rows.weights.argmax()]), np.ones(1)))
         if not _is_convex(program):
             return None
-        count, (lower, upper) = len(program.first_stage), program.columns
+        count, (lower, upper) = len(program.first_stage), program.variable_bounds
         alone = np.flatnonzero(np.diff(program.matrix[:, count:].indptr) == 0)
         return FirstStage(
             program.first_stage,
             (lower[:count].copy(), upper[:count].copy()),
             program.integer[:count].copy(),
             program.matrix[alone][:, :count],
-            (program.rows[0][alone], program.rows[1][alone]),
+            (program.row_bounds[0][alone], program.row_bounds[1][alone]),
             **self.risk.model_dump(),
         )
 
-    def _programs(self, rows: Rows) -> tuple[Program, ...]:
+    def _programs(self, rows: Rows) -> tuple[StochasticProgram, ...]:
         """Return each row's program, and note the sense that they have."""
         built = cached(
             self, "rows", partial(RowPrograms, self.declared, self._own, self.declared.limits)
@@ -174,7 +173,7 @@ class PyomoProblem(SeparableProblem):
                 "probabilities as `weights`, or take them out of the model."
             )
 
-    def _extensive_form(self, scenarios: Rows) -> Program:
+    def _extensive_form(self, scenarios: Rows) -> StochasticProgram:
         if isinstance(self.declared, TwoStage):
             program = compile_model(self.declared, self._own, scenarios)
             alone = RowPrograms(self.declared, self._own, ()).of(scenarios)
@@ -230,7 +229,7 @@ class PyomoProblem(SeparableProblem):
 
 
 def _outcomes(
-    programs: tuple[Program, ...],
+    programs: tuple[StochasticProgram, ...],
     decision: tuple[float, ...],
     limits: tuple[Limit, ...],
     choice: SolverChoice,
@@ -238,17 +237,17 @@ def _outcomes(
     return limited_outcomes(programs, np.array(decision), limits, choice)
 
 
-def _alike(programs: tuple[Program, ...]) -> tuple[Program, ...]:
+def _alike(programs: tuple[StochasticProgram, ...]) -> tuple[StochasticProgram, ...]:
     if any(each.first_stage != programs[0].first_stage for each in programs):
         raise InputError("the first-stage variables must be the same whatever the scenarios.")
     return programs
 
 
-def _may_fail_by_choice(program: Program) -> bool:
-    return any(each.is_excess and not each.detached for each in program.gauges)
+def _may_fail_by_choice(program: StochasticProgram) -> bool:
+    return any(each.is_excess and not each.detached for each in program.risk_variables)
 
 
-def _is_convex(program: Program) -> bool:
+def _is_convex(program: StochasticProgram) -> bool:
     """Whether the row's outcome is that of one LP, whose duals give its subgradients."""
     return program.has_linear_recourse and not program.squares and not _may_fail_by_choice(program)
 

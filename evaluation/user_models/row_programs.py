@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
 
-from evaluation.solvers.two_stage_program import Program
+from evaluation.programs.extensive_form import StochasticProgram
 from evaluation.user_models.building import Declared
 from evaluation.user_models.compiling import compile_model
 from evaluation.user_models.limits import Limit
@@ -28,7 +28,7 @@ class _Kept:
     """The programs of a model, for each choice of its parameters, and the room that they take."""
 
     def __init__(self) -> None:
-        self.programs: dict[str, dict[Hashable, Program]] = {}
+        self.programs: dict[str, dict[Hashable, StochasticProgram]] = {}
         self.size = 0
 
 
@@ -48,15 +48,15 @@ class RowPrograms:
         self._programs = self._kept.programs.setdefault(f"{limits}{_key(parameters)}", {})
 
     @property
-    def first(self) -> Program | None:
+    def first(self) -> StochasticProgram | None:
         """The program that was built first, if any."""
         return next(iter(self._programs.values()), None)
 
-    def of(self, rows: Rows) -> tuple[Program, ...]:
+    def of(self, rows: Rows) -> tuple[StochasticProgram, ...]:
         """Give the program of each of `rows`."""
         return tuple(self.at(rows, row) for row in range(len(rows)))
 
-    def at(self, rows: Rows, row: int) -> Program:
+    def at(self, rows: Rows, row: int) -> StochasticProgram:
         """Give the program of the row at one position."""
         label = repr(rows.labels[row]) if isinstance(self._declared, ScenarioModel) else None
         is_timed = isinstance(self._declared, StageModel)
@@ -78,7 +78,9 @@ class RowPrograms:
         return program
 
 
-def _sharing(program: Program, other: Program | None) -> tuple[Program, int]:
+def _sharing(
+    program: StochasticProgram, other: StochasticProgram | None
+) -> tuple[StochasticProgram, int]:
     """Give `program` with the arrays of `other` wherever they are equal, and the bytes it adds."""
     shared, size = {}, _OVERHEAD
     others = other.numbers() if other else {}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel, Field
 
-from evaluation.solvers.choice import SolverChoice
+from evaluation.programs.choice import SolverChoice
 from evaluation.user_models.limits import declares_limits
 from methods import InputError
 from methods.errors import validated

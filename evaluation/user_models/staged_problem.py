@@ -8,10 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from evaluation.solvers.backends import check_solver
-from evaluation.solvers.linear_program import InfeasibleError, expecting_an_optimum, relative_gap
-from evaluation.solvers.tree_program import over_tree
-from evaluation.solvers.two_stage_program import Program
+from evaluation.programs.extensive_form import StochasticProgram, over_tree
+from evaluation.programs.verifying import check_solver
 from evaluation.user_models.row_programs import RowPrograms
 from evaluation.user_models.settings import split_parameters
 from evaluation.user_models.stage_model import StageModel, member_name
@@ -20,6 +18,7 @@ from methods.arrays import Vector
 from methods.call_cache import cached, caching
 from methods.conditional.tree import Tree
 from methods.errors import NoOptimumError
+from methods.lp.highs import InfeasibleError, expecting_an_optimum, relative_gap
 from methods.problem import (
     Decision,
     Move,
@@ -97,7 +96,7 @@ class StagedPyomoProblem(StagedProblem):
         handed = dict(zip(members, left.tolist(), strict=True))
         return Move(handed, float(own[0]), expected, relative_gap(slack, expected))
 
-    def _programs(self, tree: Tree) -> tuple[Program, ...]:
+    def _programs(self, tree: Tree) -> tuple[StochasticProgram, ...]:
         """Return each node's program, and note the sense and the states that they have.
 
         A program's first columns are the incoming and then the outgoing states.
@@ -137,10 +136,10 @@ class StagedPyomoProblem(StagedProblem):
         except InputError as error:
             raise InputError(f"{field}: {error}") from None
 
-    def _admitted(self, root: Program, state: Decision) -> Vector:
+    def _admitted(self, root: StochasticProgram, state: Decision) -> Vector:
         """Give the state's values, which the incoming variables must be able to take."""
         given = state_values(state, self._members)
-        lower, upper = (side[: len(given)] for side in root.columns)
+        lower, upper = (side[: len(given)] for side in root.variable_bounds)
         whole = root.integer[: len(given)]
         start = np.where(whole, given.round(), given).clip(lower, upper)
         if (moved := abs(start - given) > _TOLERANCE * (1 + abs(given) * ~whole)).any():
@@ -152,7 +151,9 @@ class StagedPyomoProblem(StagedProblem):
             )
         return start
 
-    def _why_infeasible(self, tree: Tree, programs: Sequence[Program], start: Vector) -> str:
+    def _why_infeasible(
+        self, tree: Tree, programs: Sequence[StochasticProgram], start: Vector
+    ) -> str:
         state = ", ".join(f"{n} = {x:g}" for n, x in zip(self._members, start, strict=True))
         for program, node in {each: n for n, each in enumerate(programs)}.items():
             if not self._is_feasible(program):
@@ -162,9 +163,9 @@ class StagedPyomoProblem(StagedProblem):
             return f"{_stage(tree, 0)} is infeasible from {state}."
         freed = []
         for each in programs:
-            lower, upper = (side.copy() for side in each.columns)
+            lower, upper = (side.copy() for side in each.variable_bounds)
             lower[:count], upper[:count] = -np.inf, np.inf
-            freed.append(replace(each, columns=(lower, upper)))
+            freed.append(replace(each, variable_bounds=(lower, upper)))
         if self._is_feasible(over_tree(freed, tree.parents, start, unrewarded)):
             return (
                 "the bounds of the incoming variables shut out every state that the stage before "
@@ -175,7 +176,7 @@ class StagedPyomoProblem(StagedProblem):
             "of the tree. Let each stage buy its way out of any state, at a penalty."
         )
 
-    def _is_feasible(self, program: Program) -> bool:
+    def _is_feasible(self, program: StochasticProgram) -> bool:
         try:
             program.solve(np.zeros(len(program.constants)), self._choice)
         except ArithmeticError as error:

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from methods.arrays import Indices, Matrix, Vector
+from methods.lp.cuts import Cuts, gives_cuts
 from methods.method import Request
 from methods.problem import Decision, Evaluation, Outcomes, is_separable
 from methods.rows import Rows
-from methods.search.cuts import Cuts, gives_cuts
 from methods.search.racing import Entrant, Race
 from methods.search.spreading import RunPieces
 from methods.search.time_limit import check_time

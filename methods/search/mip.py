@@ -16,10 +16,10 @@ from pyomo.repn import generate_standard_repn
 from scipy.sparse import csr_array
 
 from methods.arrays import Indices, Matrix, Vector
+from methods.lp.highs import pass_program, run_interruptibly
 from methods.method import Choice, Deadline
 from methods.probabilities import Limits
 from methods.search.cells import Placement
-from methods.search.highs import pass_program, run_interruptibly
 from methods.search.threads import solver_threads
 
 _HANDOVER = 4.0  # passing a model to HiGHS and back takes up to this many times its building

@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 
 from methods.arrays import Indices
 from methods.distances.costs import Costs
+from methods.lp.cuts import Cuts
 from methods.method import Request
 from methods.problem import Decision, Outcomes
-from methods.search.cuts import Cuts
 from methods.search.spreading import Piece, RunPieces
 from methods.search.time_limit import TimeLimitReached, seconds_left
 

@@ -33,11 +33,11 @@ from methods.problem import Sense, known_sense
 from methods.users.bundle import DECLARE_IT, Bundle, Footprint
 from methods.users.code import UserCode
 from methods.users.folders import on_copy
-from runner.plan.cases import Case
+from runner.plan.cases import Case, Record
 from runner.plan.experiment import Resources
 from runner.plan.guard import killed_after
 from runner.plan.plan import Plan
-from runner.store.journal import Kind, Record
+from runner.store.journal import Kind
 from runner.store.results import Row, network_versions, versions
 
 _PREPARATION_LIMIT = 900
@@ -121,7 +121,7 @@ class Job(ABC):
 
     def prepare(self, workload: Workload) -> None:
         """Import and compile, outside the job's limit and timing."""
-        import_module("evaluation.solvers.linear_program")
+        import_module("methods.lp.highs")
         import_module("scipy.sparse")
 
     def depends_on(self, workload: Workload) -> list[str]:

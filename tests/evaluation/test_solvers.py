@@ -8,8 +8,8 @@ import pyomo.environ as pyo
 import pytest
 
 from evaluation import load_problem
+from evaluation.programs.choice import SolverChoice
 from evaluation.scoring import score
-from evaluation.solvers.choice import SolverChoice
 from methods import InputError, Rows
 from methods.errors import NoOptimumError
 from tests.evaluation.test_limits import FIRM_OFFER, WIND, WINDS

@@ -12,8 +12,8 @@ from experiments.datasets import GENERATORS
 from experiments.hard_problems import MODEL
 from methods import Outcomes, Rows, Scenarios, SelectionWarning, SeparableProblem, Solution, select
 from methods.data.history import History
+from methods.lp.cuts import Cuts
 from methods.problem import FirstStage
-from methods.search.cuts import Cuts
 
 
 def stocking(row, sense=pyo.minimize, domain=pyo.NonNegativeReals, lumpy_above=np.inf):

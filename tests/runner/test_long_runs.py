@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 from scipy import sparse, stats
 
-from evaluation.solvers import linear_program
 from experiments.datasets.returns import generate_returns
 from methods import InputError
-from methods.search.highs import run_interruptibly
+from methods.lp import highs
+from methods.lp.highs import run_interruptibly
 from runner.execute.backlog import Backlog
 from runner.execute.forecast import Forecast
 from runner.execute.jobs import Family, Optimise, Workload, attempt
@@ -221,12 +221,12 @@ def test_solves_with_more_threads_can_follow_those_without(monkeypatch):
         asked.append(solver.getOptions().threads)
         run_interruptibly(solver)
 
-    monkeypatch.setattr(linear_program, "run_interruptibly", run)
+    monkeypatch.setattr(highs, "run_interruptibly", run)
     monkeypatch.setenv("SCENARIO_SELECT_THREADS", "2")
     for count, integer in (3, None), (20_000, None), (3, whole[:3]), (3, None):
         box, row = (np.zeros(count), np.ones(count)), sparse.csr_array(np.ones((1, count)))
         limits = np.zeros(1), np.ones(1)
-        best = linear_program.minimise(costs[:count], box, row, limits, integer=integer)
+        best = highs.minimise(costs[:count], box, row, limits, integer=integer)
         assert best.values.argmax() == count - 1
     assert asked == [2, 2]  # a small LP stays in this thread, whose pool has its size already
 

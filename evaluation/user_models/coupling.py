@@ -9,14 +9,14 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from evaluation.solvers.two_stage_program import Program
+from evaluation.programs.extensive_form import StochasticProgram
 from methods.arrays import Indices, Vector
 
 _SAME = 1e-9  # between fingerprints, which hold logarithms: a relative difference
 _OTHERS = "depends on the probabilities or on several scenarios' data or variables"
 
 
-def find_coupling(joint: Program, alone: Sequence[Program]) -> str | None:
+def find_coupling(joint: StochasticProgram, alone: Sequence[StochasticProgram]) -> str | None:
     """Say what makes `joint` more than the programs of its scenarios `alone`, if anything does.
 
     Every constraint, bound and outcome must be one that a scenario has by itself. And no chain of
@@ -45,7 +45,9 @@ def find_coupling(joint: Program, alone: Sequence[Program]) -> str | None:
     return _shared_variable(joint, common)
 
 
-def _has_a_larger_m(joint: Program, alone: Sequence[Program]) -> NDArray[np.bool_]:
+def _has_a_larger_m(
+    joint: StochasticProgram, alone: Sequence[StochasticProgram]
+) -> NDArray[np.bool_]:
     """Tell which rows are a scenario's own but for a big M that is at least every scenario's.
 
     Such an M, as from the sum of the data, is taken to be valid. The values are compared later.
@@ -59,21 +61,21 @@ def _has_a_larger_m(joint: Program, alone: Sequence[Program]) -> NDArray[np.bool
     return (sizes > 0) & (sizes >= [largest[span] for span in spans])
 
 
-def _switches(program: Program) -> tuple[Vector, Vector]:
+def _switches(program: StochasticProgram) -> tuple[Vector, Vector]:
     """Give each row's fingerprint without its M, and the M by which it switches recourse, or 0."""
-    matrix, (lower, upper) = program.matrix.sorted_indices(), program.columns
+    matrix, (lower, upper) = program.matrix.sorted_indices(), program.variable_bounds
     binary = program.integer & (lower == 0) & (upper == 1)
     recourse = ~binary & (np.arange(len(binary)) >= len(program.first_stage))
-    switching = (abs(matrix) @ recourse > 0) & (program.rows[0] < program.rows[1])
+    switching = (abs(matrix) @ recourse > 0) & (program.row_bounds[0] < program.row_bounds[1])
     sizes = (abs(matrix) @ binary) * switching
     matrix.data = np.where(binary[matrix.indices], np.sign(matrix.data), matrix.data)
     return _row_prints(replace(program, matrix=matrix)), sizes
 
 
-def _shared_variable(joint: Program, common: Indices) -> str | None:
+def _shared_variable(joint: StochasticProgram, common: Indices) -> str | None:
     """Name a second-stage variable that links scenarios, and is not in the `common` constraints."""
     uses = np.bincount(joint.matrix.indices, minlength=len(joint.integer))
-    second = (joint.columns[0] < joint.columns[1]) & (uses > 0)
+    second = (joint.variable_bounds[0] < joint.variable_bounds[1]) & (uses > 0)
     second[: len(joint.first_stage)] = False
     second[joint.matrix[common].indices] = False
     columns = np.flatnonzero(second)
@@ -92,12 +94,12 @@ def _shared_variable(joint: Program, common: Indices) -> str | None:
     return f"{names.columns[column]}, in the constraint {constraint}, links several scenarios"
 
 
-def _row_prints(program: Program) -> Vector:
-    lower, upper = program.rows
+def _row_prints(program: StochasticProgram) -> Vector:
+    lower, upper = program.row_bounds
     return _term_prints(program, program.matrix) + np.sqrt(7) * _code(lower) + np.pi * _code(upper)
 
 
-def _outcome_prints(program: Program) -> Vector:
+def _outcome_prints(program: StochasticProgram) -> Vector:
     prints = _term_prints(program, program.outcomes) + _code(program.constants)
     if squares := program.squares:
         keys = _keys(program)
@@ -106,19 +108,19 @@ def _outcome_prints(program: Program) -> Vector:
     return prints
 
 
-def _bound_prints(program: Program, side: int) -> Vector:
+def _bound_prints(program: StochasticProgram, side: int) -> Vector:
     keys = _keys(program)
-    return keys * (_code(program.columns[side]) + 1)
+    return keys * (_code(program.variable_bounds[side]) + 1)
 
 
-def _term_prints(program: Program, matrix: Any) -> Vector:
+def _term_prints(program: StochasticProgram, matrix: Any) -> Vector:
     """Give each row a number that tells its terms, whatever their order and scenario."""
     terms = _keys(program)[matrix.indices] * _code(matrix.data)
     rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
     return np.bincount(rows, np.sin(terms), matrix.shape[0]).astype(float)
 
 
-def _keys(program: Program) -> Vector:
+def _keys(program: StochasticProgram) -> Vector:
     """Give each first-stage variable a number of its own, and the others one for their kind."""
     first = len(program.first_stage)
     keys: Vector = np.sqrt(0.7 - 0.2 * program.integer)

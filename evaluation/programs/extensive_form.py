@@ -9,13 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from evaluation.solvers.choice import SolverChoice
-from evaluation.solvers.linear_program import Optimum, QuadraticError
-from evaluation.solvers.scaling import LinearProgram
-from evaluation.solvers.verified import PrecisionError, minimise_verified
+from evaluation.programs.choice import SolverChoice
+from evaluation.programs.scaling import LinearProgram
+from evaluation.programs.verifying import PrecisionError, minimise_verified
 from methods import InputError
-from methods.arrays import Indices, Vector
-from methods.search.highs import Bounds
+from methods.arrays import Bounds, Indices, Matrix, Vector
+from methods.lp.highs import Optimum, QuadraticError
 
 
 @dataclass(frozen=True)
@@ -53,7 +52,7 @@ class Squares:
     factors: Vector
 
     @classmethod
-    def side_by_side(cls, programs: Sequence["Program"]) -> "Squares | None":
+    def side_by_side(cls, programs: Sequence["StochasticProgram"]) -> "Squares | None":
         """Give the terms of programs of one scenario each, whose columns follow one another."""
         starts = np.cumsum([0, *(len(each.integer) for each in programs)])
         parts = [
@@ -76,7 +75,7 @@ class Squares:
 
 
 @dataclass(frozen=True)
-class Gauge:
+class RiskVariable:
     """The column of a row's program that measures a declared limit: an excess, or a loss."""
 
     column: int
@@ -94,14 +93,14 @@ class Gauge:
 
 
 @dataclass(frozen=True, eq=False)
-class Program:
+class StochasticProgram:
     """A two-stage model as SciPy CSR arrays, with the first-stage variables as first columns."""
 
     first_stage: tuple[str, ...]
-    columns: Bounds
+    variable_bounds: Bounds
     integer: NDArray[np.bool_]
     matrix: Any
-    rows: Bounds
+    row_bounds: Bounds
     outcomes: Any
     """(scenarios, columns): with `constants`, each scenario's whole profit or cost."""
     constants: Vector
@@ -110,13 +109,21 @@ class Program:
     sign: int
     """1 if the outcomes are maximised, and −1 if they are minimised."""
     squares: Squares | None = None
-    gauges: tuple[Gauge, ...] = ()
+    risk_variables: tuple[RiskVariable, ...] = ()
     probability: float | None = None
     """The probability that a model of one scenario states for itself, if any."""
 
     def numbers(self) -> dict[str, list[Any]]:
         """Give the exact contents of each field that holds numbers, for comparing programs."""
-        names = "first_stage", "columns", "integer", "matrix", "rows", "outcomes", "constants"
+        names = (
+            "first_stage",
+            "variable_bounds",
+            "integer",
+            "matrix",
+            "row_bounds",
+            "outcomes",
+            "constants",
+        )
         squares = tuple(vars(self.squares).values()) if self.squares else ()
         fields = {name: getattr(self, name) for name in names} | {"squares": squares}
         return {name: _contents(part) for name, part in fields.items()}
@@ -147,7 +154,12 @@ class Program:
         rewards = (1 - risk_weight) * (probabilities @ gains)
         # A large constant in every outcome would set the scale of CVaR's rows, and hide the rest.
         common = float(offsets.min())
-        matrix, rows, columns, integer = self.matrix, self.rows, self.columns, self.integer
+        matrix, rows, columns, integer = (
+            self.matrix,
+            self.row_bounds,
+            self.variable_bounds,
+            self.integer,
+        )
         if risk_weight:  # more columns: the value at risk, and each scenario's shortfall below it
             tail = sparse.hstack([-np.ones((count, 1)), sparse.eye_array(count)])
             matrix = sparse.block_array([[matrix, None], [gains, tail]], format="csr")
@@ -170,7 +182,7 @@ class Program:
         value = sign * float((rewards * values).sum() + constant)
         if self.squares:
             value += float(probabilities @ self.squares.at(values, count))
-        return values[: len(self.first_stage)] + 0.0, value, best.slack
+        return values[: len(self.first_stage)] + 0.0, value, best.absolute_gap
 
 
 def _with_whole_integers(program: LinearProgram, best: Optimum, choice: SolverChoice) -> Vector:
@@ -181,15 +193,15 @@ def _with_whole_integers(program: LinearProgram, best: Optimum, choice: SolverCh
     """
     integer = program.integer
     if integer.any() and not integer.all() and program.hessian is None:
-        lower, upper = (np.where(integer, best.values, side) for side in program.columns)
-        rest = replace(program, columns=(lower, upper), integer=np.zeros_like(integer))
+        lower, upper = (np.where(integer, best.values, side) for side in program.variable_bounds)
+        rest = replace(program, variable_bounds=(lower, upper), integer=np.zeros_like(integer))
         with suppress(ArithmeticError):
             again = minimise_verified(rest, choice.for_row_lps(), presolve=True)
-            return best.values if again.slack else again.values
+            return best.values if again.absolute_gap else again.values
     return best.values
 
 
-def joined(programs: Sequence[Program]) -> Program:
+def joined(programs: Sequence[StochasticProgram]) -> StochasticProgram:
     """Give the extensive form of programs of one scenario each, which share their first stage."""
     first = len(programs[0].first_stage)
     own = np.concatenate([np.arange(len(each.integer)) >= first for each in programs])
@@ -212,11 +224,14 @@ def joined(programs: Sequence[Program]) -> Program:
 
     lower, upper = np.full(width, -np.inf), np.full(width, np.inf)
     integer = np.zeros(width, dtype=bool)
-    np.maximum.at(lower, places, np.concatenate([each.columns[0] for each in programs]))
-    np.minimum.at(upper, places, np.concatenate([each.columns[1] for each in programs]))
+    np.maximum.at(lower, places, np.concatenate([each.variable_bounds[0] for each in programs]))
+    np.minimum.at(upper, places, np.concatenate([each.variable_bounds[1] for each in programs]))
     integer[places[np.concatenate([each.integer for each in programs])]] = True
-    rows, squares = np.hstack([each.rows for each in programs]), Squares.side_by_side(programs)
-    return Program(
+    rows, squares = (
+        np.hstack([each.row_bounds for each in programs]),
+        Squares.side_by_side(programs),
+    )
+    return StochasticProgram(
         programs[0].first_stage,
         (lower, upper),
         integer,
@@ -246,3 +261,50 @@ def _contents(part: Any) -> list[Any]:
         return [part.shape, *_contents((part.data, part.indices, part.indptr))]
     parts = part if isinstance(part, tuple) else (part,)
     return [each if isinstance(each, str) else each.tobytes() for each in parts]
+
+
+def over_tree(
+    programs: Sequence[StochasticProgram], parents: Indices, state: Vector, rewards: Matrix
+) -> StochasticProgram:
+    """Give one program for a tree that begins in `state`. Its first stage is all of the root.
+
+    Each of `programs` has the incoming and then the outgoing states as its first columns. There is
+    an outcome for each node, and a last one that weighs the outgoing states by `rewards`, which is
+    (nodes, states).
+    """
+    starts = np.cumsum([0, *(len(each.integer) for each in programs)])
+    incoming = starts[:-1, None] + np.arange(len(state))
+    outgoing, width = incoming + len(state), starts[-1]
+    lower, upper = (
+        np.concatenate([each.variable_bounds[side] for each in programs]) for side in (0, 1)
+    )
+    lower[incoming[0]] = upper[incoming[0]] = state
+    same = sparse.eye_array(width, format="csr")
+    links = same[incoming[1:].ravel()] - same[outgoing[parents[1:]].ravel()]
+    equal = np.zeros(links.shape[0])
+    least, most = (
+        np.concatenate([*(p.row_bounds[side] for p in programs), equal]) for side in (0, 1)
+    )
+    reward = sparse.csr_array(rewards.reshape(1, -1)) @ same[outgoing.ravel()]
+
+    def names() -> Names:
+        each = [program.names() for program in programs]
+        handed = [f"that hands on {name}" for name in programs[0].first_stage[: len(state)]]
+        return Names(
+            [*(name for one in each for name in one.rows), *handed * (len(programs) - 1)],
+            [name for one in each for name in one.columns],
+            [name for one in each for name in one.outcomes],
+        )
+
+    return StochasticProgram(
+        tuple(map(str, range(starts[1]))),
+        (lower, upper),
+        np.concatenate([each.integer for each in programs]),
+        sparse.vstack([side_by_side([each.matrix for each in programs]), links], format="csr"),
+        (least, most),
+        sparse.vstack([side_by_side([each.outcomes for each in programs]), reward], format="csr"),
+        np.concatenate([*(each.constants for each in programs), [0]]),
+        names,
+        programs[0].sign,
+        Squares.side_by_side(programs),
+    )

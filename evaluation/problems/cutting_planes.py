@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from evaluation.solvers.linear_program import load_program, optimum_of
 from methods.arrays import Matrix, Vector
+from methods.lp.highs import load_program, optimum_of
 
 _GAP, _MOST_ROUNDS = 1e-8, 500
 _MOST_GROUPS = 200  # a cut for each group of rows: more need fewer rounds, but a larger LP

@@ -13,9 +13,12 @@ from pyomo.common.log import LoggingIntercept
 from pyomo.core.expr import LinearExpression
 from scipy import sparse
 
-from evaluation.solvers import linear_program
-from evaluation.solvers.choice import SolverChoice
-from evaluation.solvers.linear_program import (
+from evaluation.programs.choice import SolverChoice
+from evaluation.programs.scaling import LinearProgram
+from methods import InputError
+from methods.arrays import Vector
+from methods.lp import highs
+from methods.lp.highs import (
     MIP_GAP,
     InfeasibleError,
     Optimum,
@@ -23,9 +26,6 @@ from evaluation.solvers.linear_program import (
     QuadraticError,
     UnboundedError,
 )
-from evaluation.solvers.scaling import LinearProgram
-from methods import InputError
-from methods.arrays import Vector
 from methods.search.threads import solver_threads
 
 _GAP_AND_SECONDS = {
@@ -80,7 +80,7 @@ def minimise(choice: SolverChoice, program: LinearProgram) -> Optimum:
             raise OutOfTimeError(f"{choice.solver} ran out of time")
         if ended == _Ended.infeasible or not program.costs.any():
             raise InfeasibleError("the model is infeasible")
-        parts = program.columns, program.matrix, program.rows, program.integer
+        parts = program.variable_bounds, program.matrix, program.row_bounds, program.integer
         minimise(choice, LinearProgram(0 * program.costs, *parts))
         raise UnboundedError(f"{choice.solver} found no optimum: Unbounded")
     if ended in _FAILED:
@@ -141,7 +141,9 @@ def _model_of(program: LinearProgram) -> Any:
     model, matrix = pyo.ConcreteModel(), program.matrix
     model.x = pyo.Var(range(len(program.costs)))
     x = list(model.x.values())
-    for each, whole, *bounds in zip(x, program.integer, *map(_sides, program.columns), strict=True):
+    for each, whole, *bounds in zip(
+        x, program.integer, *map(_sides, program.variable_bounds), strict=True
+    ):
         each.domain, each.bounds = pyo.Integers if whole else pyo.Reals, tuple(bounds)
 
     def total(factors: Vector, columns: Any) -> Any:
@@ -150,10 +152,10 @@ def _model_of(program: LinearProgram) -> Any:
         )
 
     model.rows = pyo.ConstraintList()
-    for row, (lower, upper) in enumerate(zip(*map(_sides, program.rows), strict=True)):
+    for row, (lower, upper) in enumerate(zip(*map(_sides, program.row_bounds), strict=True)):
         span = slice(matrix.indptr[row], matrix.indptr[row + 1])
         if not matrix.data[span].any():
-            if program.rows[0][row] > 0 or program.rows[1][row] < 0:
+            if program.row_bounds[0][row] > 0 or program.row_bounds[1][row] < 0:
                 raise InfeasibleError("the model is infeasible")
         elif lower is not None or upper is not None:
             body = total(matrix.data[span], matrix.indices[span])
@@ -180,12 +182,12 @@ def _values(model: Any, results: Any, program: LinearProgram) -> Vector | None:
     except ValueError:  # a status that comes with no solution
         return None
     found = np.array([each.value for each in model.x.values()], dtype=float)
-    return np.where(np.isnan(found), np.clip(0, *program.columns), found)
+    return np.where(np.isnan(found), np.clip(0, *program.variable_bounds), found)
 
 
 def _is_feasible(program: LinearProgram, values: Vector) -> bool:
     activity = program.matrix @ values
-    excess = np.maximum(program.rows[0] - activity, activity - program.rows[1])
+    excess = np.maximum(program.row_bounds[0] - activity, activity - program.row_bounds[1])
     met = excess <= 1e-6 * (1 + abs(program.matrix) @ np.abs(values))
     return bool(met.all() and (np.abs(values - values.round())[program.integer] < 1e-5).all())
 
@@ -196,9 +198,12 @@ def _polished(program: LinearProgram, values: Vector) -> Vector:
         return values
     centre = np.where(program.integer, values.round(), values)
     room = 1e-6 * np.abs(centre) * ~program.integer
-    box = np.clip(centre - room, *program.columns), np.clip(centre + room, *program.columns)
+    box = (
+        np.clip(centre - room, *program.variable_bounds),
+        np.clip(centre + room, *program.variable_bounds),
+    )
     with suppress(ArithmeticError):
-        return linear_program.minimise(program.costs, box, program.matrix, program.rows).values
+        return highs.minimise(program.costs, box, program.matrix, program.row_bounds).values
     return values
 
 

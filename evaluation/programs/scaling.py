@@ -11,8 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from methods.arrays import Indices, Vector
-from methods.search.highs import Bounds
+from methods.arrays import Bounds, Indices, Vector
 
 _NOISE = 1e-13  # a number this much smaller than its neighbours says nothing about their units
 _MOST_SWEEPS = 40
@@ -23,9 +22,9 @@ class LinearProgram:
     """Minimise `costs @ x`, with `x` and the CSR `matrix @ x` within bounds."""
 
     costs: Vector
-    columns: Bounds
+    variable_bounds: Bounds
     matrix: Any
-    rows: Bounds
+    row_bounds: Bounds
     integer: NDArray[np.bool_]
     offset: float = 0.0
     """The objective's constant, which counts in a relative gap."""
@@ -45,10 +44,10 @@ class LinearProgram:
     @cached_property
     def limits(self) -> Vector:
         """The sizes that continuous variables are held to: their bounds, and their rows'."""
-        free = ~self.integer & (self.columns[0] < self.columns[1])
+        free = ~self.integer & (self.variable_bounds[0] < self.variable_bounds[1])
         largest = self.largest_by_row(self.sizes * free[self.matrix.indices])
-        sides = [side[largest > 0] / largest[largest > 0] for side in self.rows]
-        found = _sizes(*sides, *(side[free] for side in self.columns))
+        sides = [side[largest > 0] / largest[largest > 0] for side in self.row_bounds]
+        found = _sizes(*sides, *(side[free] for side in self.variable_bounds))
         if len(found):
             return found
         steps = self.largest_by_row(self.sizes * self.integer[self.matrix.indices])
@@ -136,9 +135,12 @@ class Scaling:
             offset=program.offset * self.objective,
             hessian=hessian,
             costs=program.costs * self.units * self.objective,
-            columns=(program.columns[0] / self.units, program.columns[1] / self.units),
+            variable_bounds=(
+                program.variable_bounds[0] / self.units,
+                program.variable_bounds[1] / self.units,
+            ),
             matrix=program.with_entries(program.matrix.data * factors),
-            rows=(program.rows[0] * self.rows, program.rows[1] * self.rows),
+            row_bounds=(program.row_bounds[0] * self.rows, program.row_bounds[1] * self.rows),
         )
 
 
@@ -194,3 +196,78 @@ def _largest(groups: Indices, values: Vector, count: int) -> Vector:
 
 def _power_of_two(values: Any) -> Any:
     return np.exp2(np.log2(values).round())
+
+
+SAFE_RATIO = 1e3
+"""Up to this, a row needs no care."""
+_ROUNDS = 4
+
+
+def m_ratios(program: LinearProgram, typical: float) -> Vector:
+    """Give each row's largest coefficient of an integer, over the size of the rest of the row.
+
+    `typical` is the size of a continuous variable.
+    """
+    integer, sizes = program.integer[program.matrix.indices], program.sizes
+    largest = program.largest_by_row(sizes * integer)
+    rest = typical * program.largest_by_row(sizes * ~integer)
+    smaller = program.largest_by_row(sizes * (sizes < largest[program.entry_rows]))
+    rest = np.where(rest > 0, rest, smaller)
+    return largest / np.where(rest > 0, rest, np.inf)
+
+
+def with_whole_sides(program: LinearProgram) -> LinearProgram:
+    """Round the sides of rows whose terms are all ±M times an integer: M·z ≥ 3 means M·z ≥ M."""
+    integer, sizes = program.integer[program.matrix.indices], program.sizes
+    step = program.largest_by_row(sizes)
+    odd = program.largest_by_row(sizes * (~integer | (sizes < step[program.entry_rows]))) > 0
+    even = ~odd & (step > SAFE_RATIO)
+    lower, upper = (side.copy() for side in program.row_bounds)
+    for side, sign in (lower, 1), (upper, -1):
+        steps = sign * side[even] / step[even]
+        side[even] = sign * step[even] * np.ceil(steps * (1 - 1e-12 * np.sign(steps)))
+    return replace(program, row_bounds=(lower, upper))
+
+
+def tightened(program: LinearProgram, ratios: Vector) -> LinearProgram:
+    """Give an equivalent program, with each binary's big M cut to what its row can reach."""
+    lower, upper = implied_bounds(program, ratios <= SAFE_RATIO)
+    matrix, entries = program.matrix, program.matrix.data.copy()
+    binary = program.integer & (program.variable_bounds[0] == 0) & (program.variable_bounds[1] == 1)
+    sides = program.row_bounds[0].copy(), program.row_bounds[1].copy()
+    one_sided = np.isfinite(sides[0]) != np.isfinite(sides[1])
+    for row in np.flatnonzero((ratios > SAFE_RATIO) & one_sided):
+        sign, side = (1, sides[1]) if np.isfinite(sides[1][row]) else (-1, sides[0])
+        span = slice(matrix.indptr[row], matrix.indptr[row + 1])
+        terms, columns = sign * entries[span], matrix.indices[span]
+        big = int(np.abs(terms * binary[columns]).argmax())
+        rest = (terms != 0) & (np.arange(len(terms)) != big)
+        reach = terms[rest] @ np.where(terms > 0, upper[columns], lower[columns])[rest]
+        if binary[columns[big]]:
+            off, on = min(sign * side[row], reach), min(sign * side[row] - terms[big], reach)
+            side[row], entries[span.start + big] = sign * off, sign * (off - on)
+            if 0 < (largest := np.abs(entries[span]).max()) < 1:  # the M had set the row's scale
+                factor = np.exp2(-np.floor(np.log2(largest)))
+                entries[span] *= factor
+                side[row] *= factor
+    return replace(program, matrix=program.with_entries(entries), row_bounds=sides)
+
+
+def implied_bounds(program: LinearProgram, trusted: np.ndarray) -> Bounds:
+    """Give bounds on the columns that follow from the `trusted` rows, with room for rounding."""
+    kept = trusted[program.entry_rows] & (program.sizes > 0)
+    rows, columns = program.entry_rows[kept], program.matrix.indices[kept]
+    lower, upper = (bound.copy() for bound in program.variable_bounds)
+    for _ in range(_ROUNDS):
+        for sign, side in (1, program.row_bounds[1]), (-1, program.row_bounds[0]):
+            terms = sign * program.matrix.data[kept]
+            least = terms * np.where(terms > 0, lower[columns], upper[columns])
+            endless = np.abs(least) > 1e12
+            least[endless] = 0
+            known = np.bincount(rows, endless)[rows] == endless
+            margin = 1e-9 * np.bincount(rows, np.abs(least))[rows]
+            room = sign * side[rows] - (np.bincount(rows, least)[rows] - least) + margin
+            bounds = np.where(known, room, np.inf) / terms
+            np.minimum.at(upper, columns[terms > 0], bounds[terms > 0])
+            np.maximum.at(lower, columns[terms < 0], bounds[terms < 0])
+    return lower, upper

@@ -1,6 +1,7 @@
 """Linear programs handed straight to HiGHS: for a small one, Pyomo would take most of the time."""
 
 import math
+import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -11,11 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from methods.arrays import Vector
+from methods.arrays import Bounds, Vector
 from methods.errors import NoOptimumError
-from methods.search.highs import Bounds, pass_program, run_interruptibly
 from methods.search.threads import solver_threads
-from methods.search.time_limit import check_time
+from methods.search.time_limit import check_time, seconds_left
 
 _Status = highspy.HighsModelStatus
 MIP_GAP = 1e-7
@@ -53,7 +53,7 @@ class Optimum:
     values: Vector
     reduced_costs: Vector
     duals: Vector
-    slack: float = 0.0
+    absolute_gap: float = 0.0
     """If the solve stopped early, by how much the true optimum may be lower."""
 
 
@@ -79,11 +79,11 @@ def expecting_an_optimum(where: str, why_infeasible: Callable[[], str]) -> Itera
         ) from None
 
 
-def relative_gap(slack: float, value: float) -> float:
-    """Give `slack` as a share of `value`, and 0 for a share that is mere rounding."""
-    if slack <= 1e-6 * abs(value):
+def relative_gap(absolute_gap: float, value: float) -> float:
+    """Give `absolute_gap` as a share of `value`, and 0 for a share that is mere rounding."""
+    if absolute_gap <= 1e-6 * abs(value):
         return 0.0
-    return float(slack / abs(value)) if value else math.inf
+    return float(absolute_gap / abs(value)) if value else math.inf
 
 
 def minimise(
@@ -189,11 +189,11 @@ def _best_found(solver: Any, quick: bool, linear: bool) -> Optimum:
     except OutOfTimeError:
         if solver.getInfo().primal_solution_status != int(highspy.kSolutionStatusFeasible):
             raise
-        best = replace(_point(solver), slack=math.inf)
+        best = replace(_point(solver), absolute_gap=math.inf)
     if linear:
         return best
     info = solver.getInfo()
-    return replace(best, slack=max(info.objective_function_value - info.mip_dual_bound, 0.0))
+    return replace(best, absolute_gap=max(info.objective_function_value - info.mip_dual_bound, 0.0))
 
 
 def _point(solver: Any) -> Optimum:
@@ -201,3 +201,61 @@ def _point(solver: Any) -> Optimum:
     duals = float(solution.dual_valid)
     parts = solution.col_value, solution.col_dual, solution.row_dual
     return Optimum(np.array(parts[0]), duals * np.array(parts[1]), duals * np.array(parts[2]))
+
+
+_GRACE = 0.5  # seconds for an interrupted solve to end in
+
+
+def pass_program(
+    solver: Any,
+    costs: Vector,
+    columns: Bounds,
+    matrix: Any,
+    rows: Bounds,
+    integer: NDArray[np.bool_],
+) -> None:
+    """Load the minimisation of `costs @ x`, with `x` and the CSR `matrix @ x` within bounds."""
+    form = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), 0.0
+    entries = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data
+    sizes = len(costs), matrix.shape[0], matrix.nnz
+    kinds = integer.astype(np.int32)
+    status = solver.passModel(*sizes, *form, costs, *columns, *rows, *entries, kinds)
+    if status == highspy.HighsStatus.kError:
+        raise ArithmeticError("HiGHS could not load the program: one of its numbers is too large")
+
+
+def run_interruptibly(solver: Any) -> None:
+    """Run HiGHS in a thread, so that this one is free to handle signals.
+
+    After an interruption HiGHS stops when it next looks at its clock, which the caller does not
+    wait for. Its own interrupt callbacks are polled less often, and swallow `KeyboardInterrupt`.
+    """
+    done, errors = threading.Event(), list[Exception]()
+    own_limit = solver.getOptionValue("time_limit")[1]
+    if math.isfinite(
+        left := seconds_left()
+    ):  # a heuristic's own MIP only sees the limit at its start
+        solver.setOptionValue("time_limit", min(own_limit, solver.getRunTime() + left + _GRACE))
+
+    def run() -> None:
+        try:
+            solver.run()
+            highspy.Highs.resetThreadScheduler(False)  # this thread's; it can deadlock on Windows
+        except Exception as error:
+            errors.append(error)
+        finally:
+            done.set()
+
+    try:
+        # Not a daemon: one that returns from C++ while Python shuts down aborts the process.
+        threading.Thread(target=run, name="HiGHS", daemon=False).start()
+        while not done.wait(0.1):
+            check_time()
+        check_time()
+    except BaseException:
+        solver.setOptionValue("time_limit", 0.0)
+        done.wait(_GRACE)
+        raise
+    solver.setOptionValue("time_limit", own_limit)
+    if errors:
+        raise errors[0]

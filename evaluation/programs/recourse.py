@@ -6,26 +6,28 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from evaluation.solvers.choice import SolverChoice
-from evaluation.solvers.linear_program import (
+from evaluation.programs.choice import SolverChoice
+from evaluation.programs.extensive_form import Squares, StochasticProgram, side_by_side
+from evaluation.programs.scaling import LinearProgram
+from evaluation.programs.verifying import PrecisionError, minimise_verified
+from methods import Outcomes
+from methods.arrays import Vector
+from methods.lp.highs import (
     InfeasibleError,
     OutOfTimeError,
     QuadraticError,
     UnboundedError,
     relative_gap,
 )
-from evaluation.solvers.scaling import LinearProgram
-from evaluation.solvers.two_stage_program import Program, Squares, side_by_side
-from evaluation.solvers.verified import PrecisionError, minimise_verified
-from methods import Outcomes
-from methods.arrays import Vector
 
 _BATCH_COLUMNS = 1500  # about the size at which a solve costs least per row
 _FRACTION = 1e-5  # how far from a whole number an integer of the decision may be
 _FAILURES = InfeasibleError, UnboundedError, OutOfTimeError, PrecisionError, QuadraticError
 
 
-def outcomes_of(programs: Sequence[Program], decision: Vector, choice: SolverChoice) -> Outcomes:
+def outcomes_of(
+    programs: Sequence[StochasticProgram], decision: Vector, choice: SolverChoice
+) -> Outcomes:
     """Give each row's best outcome, NaN if it is infeasible, and its slopes in the decision.
 
     Nothing is kept between calls, so the result depends on the arguments alone.
@@ -46,7 +48,7 @@ def _in_turn(parts: list[Outcomes]) -> Outcomes:
 class _Batch:
     """Several rows' programs as one. Each has a copy of the first stage, which gives its slopes."""
 
-    def __init__(self, programs: Sequence[Program]) -> None:
+    def __init__(self, programs: Sequence[StochasticProgram]) -> None:
         self._programs, self._sign = programs, programs[0].sign
         starts = np.cumsum([0, *(len(each.integer) for each in programs)])
         self._fixed = starts[:-1, None] + np.arange(len(programs[0].first_stage))
@@ -56,7 +58,9 @@ class _Batch:
 
     def outcomes(self, decision: Vector, choice: SolverChoice) -> Outcomes:
         programs, fixed = self._programs, self._fixed
-        lower, upper = (np.concatenate([each.columns[k] for each in programs]) for k in (0, 1))
+        lower, upper = (
+            np.concatenate([each.variable_bounds[k] for each in programs]) for k in (0, 1)
+        )
         # A row's data may bound the first stage; crossed bounds then make it infeasible.
         slack = 1e-9 * (min(np.abs(decision).max(initial=0), 1) + np.abs(decision))
         beyond = (decision < lower[fixed] - slack) | (decision > upper[fixed] + slack)
@@ -76,7 +80,7 @@ class _Batch:
             if isinstance(error, PrecisionError | QuadraticError):
                 raise programs[0].names().refusal(error) from None
             raise
-        if best.slack and len(programs) > 1:  # the time limit is each row's own
+        if best.absolute_gap and len(programs) > 1:  # the time limit is each row's own
             return self._by_halves(decision, choice)
         values, slopes = self._outcomes @ best.values + self._constants, best.reduced_costs[fixed]
         if self._squares:
@@ -84,14 +88,14 @@ class _Batch:
             recourse = best.values.copy()
             recourse[fixed] = 0
             slopes = slopes + (self._hessian @ recourse)[fixed]
-        gap = relative_gap(best.slack, values[0])
+        gap = relative_gap(best.absolute_gap, values[0])
         return Outcomes(np.where(beyond.any(axis=1), np.nan, values), -self._sign * slopes, gap=gap)
 
     def _program(self, lower: Vector, upper: Vector) -> LinearProgram:
         programs, fixed, terms = self._programs, self._fixed, self._outcomes
         integer = np.concatenate([each.integer for each in programs])
         integer[fixed] = False
-        least, most = (np.concatenate([each.rows[k] for each in programs]) for k in (0, 1))
+        least, most = (np.concatenate([each.row_bounds[k] for each in programs]) for k in (0, 1))
         program = LinearProgram(
             -self._sign * np.bincount(terms.indices, terms.data, len(lower)).astype(float),
             (lower, upper),

@@ -1,20 +1,35 @@
 """Solve a program of any scale, and hold the answer to the program as it was written."""
 
+import math
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
+import highspy
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
-from evaluation.solvers.backends import minimise_with
-from evaluation.solvers.big_m import SAFE_RATIO, m_ratios, tightened, with_whole_sides
-from evaluation.solvers.choice import SolverChoice
-from evaluation.solvers.linear_program import (
+from evaluation.programs import other_solvers
+from evaluation.programs.choice import SolverChoice
+from evaluation.programs.scaling import (
+    SAFE_RATIO,
+    LinearProgram,
+    Scaling,
+    m_ratios,
+    tightened,
+    with_whole_sides,
+)
+from methods import InputError
+from methods.arrays import Vector
+from methods.lp.highs import (
     InfeasibleError,
     Optimum,
+    QuadraticError,
     UnboundedError,
+    minimise,
 )
-from evaluation.solvers.scaling import LinearProgram, Scaling
-from methods.arrays import Vector
+from methods.search.time_limit import check_time, seconds_left
 
 _TOLERANCE = 2e-6  # relative; HiGHS allows a MIP 1e-6
 _INFINITE = 1e20  # HiGHS drops a bound of this size
@@ -42,7 +57,7 @@ def minimise_verified(
     Raises `InfeasibleError`, `UnboundedError`, `OutOfTimeError`, `QuadraticError` or
     `PrecisionError`.
     """
-    if any((lower > upper).any() for lower, upper in (program.columns, program.rows)):
+    if any((lower > upper).any() for lower, upper in (program.variable_bounds, program.row_bounds)):
         raise InfeasibleError("the model is infeasible")
     doubts = []
     options = {"presolve": "on"} if presolve else {}
@@ -53,7 +68,7 @@ def minimise_verified(
             return _attempt(program, program, Scaling.plain(program), choice, options)
         except PrecisionError as doubt:
             doubts.append(doubt)
-    fixed = program.columns[0] == program.columns[1]
+    fixed = program.variable_bounds[0] == program.variable_bounds[1]
     rest = with_whole_sides(_without_fixed(program))
     # Most limits may be loose ones, far above the solution, so the least is tried as the unit too.
     attempts = [(0.5, False), (0, False), *[(0.5, True)] * bool(rest.integer.any())]
@@ -69,21 +84,25 @@ def minimise_verified(
                 raise
             break
         slopes = (program.costs - best.duals @ program.matrix) * (not rest.integer.any())
-        values = np.where(fixed, program.columns[0], best.values)
-        return Optimum(values, np.where(fixed, slopes, best.reduced_costs), best.duals, best.slack)
+        values = np.where(fixed, program.variable_bounds[0], best.values)
+        return Optimum(
+            values, np.where(fixed, slopes, best.reduced_costs), best.duals, best.absolute_gap
+        )
     raise doubts[0]
 
 
 def _without_fixed(program: LinearProgram) -> LinearProgram:
     """Move the fixed columns to the right-hand sides, where no big M on them does harm."""
-    lower, upper = program.columns
+    lower, upper = program.variable_bounds
     fixed = lower == upper
     values = np.where(fixed, lower, 0)
     shift, size = program.matrix @ values, program.with_entries(program.sizes) @ np.abs(values)
     entries = program.matrix.data * ~fixed[program.matrix.indices]
     empty = program.largest_by_row(np.abs(entries)) == 0
     noise = np.where(empty, _TOLERANCE, 1e-14) * size
-    least, most = (np.where(abs(side - shift) <= noise, 0, side - shift) for side in program.rows)
+    least, most = (
+        np.where(abs(side - shift) <= noise, 0, side - shift) for side in program.row_bounds
+    )
     if (empty & ((least > 0) | (most < 0))).any():
         raise InfeasibleError("the model is infeasible")
     return LinearProgram(
@@ -125,7 +144,9 @@ def _attempt(
         _refuse_huge_limits(scaled)
         row = int(scaled.entry_rows[scaled.sizes.argmax()]) if len(scaled.sizes) else None
         raise PrecisionError(f"has numbers too far apart ({error}). {_RESCALE}", row) from None
-    values = np.where(scaled.integer, best.values.round(), best.values).clip(*scaled.columns)
+    values = np.where(scaled.integer, best.values.round(), best.values).clip(
+        *scaled.variable_bounds
+    )
     if strict:
         values = _with_integers_fixed(scaled, values, choice)
     noise = 1e-13 * min(np.abs(values).max(initial=0), 1)
@@ -135,20 +156,20 @@ def _attempt(
         values * scaling.units,
         best.reduced_costs / scaling.units / scaling.objective,
         best.duals * scaling.rows / scaling.objective,
-        best.slack / scaling.objective if best.slack > 1e-9 else 0.0,
+        best.absolute_gap / scaling.objective if best.absolute_gap > 1e-9 else 0.0,
     )
 
 
 def _with_integers_fixed(scaled: LinearProgram, values: Vector, choice: SolverChoice) -> Vector:
     """Return the best point with the integers of `values`, or `values` if that is any worse."""
-    lower, upper = (np.where(scaled.integer, values, side) for side in scaled.columns)
-    rest = replace(scaled, columns=(lower, upper), integer=np.zeros_like(scaled.integer))
+    lower, upper = (np.where(scaled.integer, values, side) for side in scaled.variable_bounds)
+    rest = replace(scaled, variable_bounds=(lower, upper), integer=np.zeros_like(scaled.integer))
     try:
         again = minimise_with(choice.for_row_lps(), rest, {"presolve": "on"})
     except ArithmeticError:
         return values
     loss = scaled.costs @ (again.values - values)
-    is_as_good = not again.slack and loss <= _cost_allowance(scaled, values)
+    is_as_good = not again.absolute_gap and loss <= _cost_allowance(scaled, values)
     return again.values.clip(lower, upper) if is_as_good else values
 
 
@@ -160,7 +181,7 @@ def _cost_allowance(scaled: LinearProgram, values: Vector) -> float:
 def _verify(written: LinearProgram, scaled: LinearProgram, found: Vector, values: Vector) -> None:
     """Check `values`, which are those `found` once rounded and put within their bounds."""
     activity = scaled.matrix @ values
-    excess = np.maximum(scaled.rows[0] - activity, activity - scaled.rows[1])
+    excess = np.maximum(scaled.row_bounds[0] - activity, activity - scaled.row_bounds[1])
     unit = min(np.abs(values[~scaled.integer]).max(initial=0), 1)
     exact = excess.max(initial=0) <= 1e-12 * unit  # as most are, which saves working out the rest
     if not exact and (broken := excess > _allowances(scaled, values, unit)).any():
@@ -178,7 +199,7 @@ def _verify(written: LinearProgram, scaled: LinearProgram, found: Vector, values
 
 def _allowances(scaled: LinearProgram, values: Vector, unit: float) -> Vector:
     """Give how far each row may be broken: a share of its terms, each at least a `unit`."""
-    continuous = ~scaled.integer & (scaled.columns[0] < scaled.columns[1])
+    continuous = ~scaled.integer & (scaled.variable_bounds[0] < scaled.variable_bounds[1])
     # An integer's term is exact, so a big M earns its row next to no allowance.
     weights = np.where(scaled.integer, 1e-6 * np.abs(values), np.abs(values) + unit * continuous)
     allowed = _TOLERANCE * (scaled.with_entries(scaled.sizes) @ weights)
@@ -188,7 +209,7 @@ def _allowances(scaled: LinearProgram, values: Vector, unit: float) -> Vector:
 
 def _refuse_huge_limits(scaled: LinearProgram) -> None:
     reason = f"has a limit so large that HiGHS takes it as infinite. {_RESCALE}"
-    for kind, sides in ("row", scaled.rows), ("column", scaled.columns):
+    for kind, sides in ("row", scaled.row_bounds), ("column", scaled.variable_bounds):
         huge = (np.isfinite(sides) & (np.abs(sides) >= _INFINITE)).any(axis=0)
         if huge.any():
             raise PrecisionError(reason, **{kind: int(huge.argmax())}) from None
@@ -213,3 +234,74 @@ def _tamed(written: LinearProgram, scaled: LinearProgram) -> tuple[LinearProgram
 def _big_m(written: LinearProgram, row: int) -> PrecisionError:
     sizes = written.largest_by_row(written.sizes * written.integer[written.matrix.indices])
     return PrecisionError(_BIG_M.format(sizes[row]), row)
+
+
+_OPTIONS = {"small_matrix_value": 1e-12, "mip_abs_gap": 0.0, "qp_regularization_value": 1e-11}
+
+
+@lru_cache(maxsize=64)
+def check_solver(choice: SolverChoice) -> None:
+    """Raise `InputError` unless the solver can be run, and takes its options."""
+    if not choice.is_highs:
+        other_solvers.check_solver(choice)
+        return
+    highs = highspy.Highs()
+    highs.silent()
+    for name, value in choice.solver_options.items():
+        plain = isinstance(value, bool | int | float | str)
+        if not plain or highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
+            raise InputError(f"HiGHS rejects {name} = {value!r} in `solver_options`.")
+
+
+def minimise_with(choice: SolverChoice, program: LinearProgram, hints: dict[str, Any]) -> Optimum:
+    """Give the best point that the solver finds. `hints` are options for HiGHS alone."""
+    if program.hessian is not None:
+        _check_quadratic(choice, program)
+    if not choice.is_highs:
+        return _minimise_through_pyomo(choice, program)
+    limits = {"mip_rel_gap": choice.mip_gap, "time_limit": choice.solve_time_limit}
+    given = {name: value for name, value in limits.items() if value is not None}
+    return minimise(
+        program.costs,
+        program.variable_bounds,
+        program.matrix,
+        program.row_bounds,
+        integer=program.integer,
+        options=_OPTIONS | hints | choice.solver_options | given,
+        hessian=program.hessian,
+        offset=program.offset if choice.may_stop_early else None,
+    )
+
+
+def _minimise_through_pyomo(choice: SolverChoice, program: LinearProgram) -> Optimum:
+    """Solve within a search's time limit. What is found as that runs out is not used."""
+    check_time()
+    if math.isfinite(left := seconds_left()) and other_solvers.has_time_limit(choice):
+        choice = choice.within(left + 1)
+    try:
+        return other_solvers.minimise(choice, program)
+    finally:
+        check_time()
+
+
+def _check_quadratic(choice: SolverChoice, program: LinearProgram) -> None:
+    if choice.is_highs and program.integer.any():
+        raise QuadraticError("HiGHS takes that only without integer variables")
+    if (choice.is_highs or "ipopt" in choice.solver) and not _is_convex(program.hessian):
+        raise QuadraticError(
+            f"{choice.solver} takes that only if a cost is convex, or a profit concave"
+        )
+
+
+def _is_convex(hessian: Any) -> bool:
+    """Whether the matrix is positive semidefinite, by the pivots of its LDLᵀ factors."""
+    used = np.flatnonzero(np.diff(hessian.indptr))
+    if ((diagonal := hessian.diagonal()[used]) <= 0).any():
+        return False
+    unit = sparse.diags_array(diagonal**-0.5)
+    shifted = unit @ hessian[used][:, used] @ unit + 1e-8 * sparse.eye_array(len(used))
+    try:
+        factors = splu(shifted.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+    except RuntimeError:  # singular
+        return False
+    return bool((factors.U.diagonal() > 0).all() and (factors.perm_r == factors.perm_c).all())

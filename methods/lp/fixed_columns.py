@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from evaluation.solvers.linear_program import InfeasibleError, solve_from
-from methods.arrays import Indices, Vector
-from methods.search.highs import Bounds
+from methods.arrays import Bounds, Indices, Vector
+from methods.lp.highs import InfeasibleError, solve_from
 
 _TOLERANCE = 1e-6
 

@@ -1,0 +1,1 @@
+"""Stochastic programs as matrices: the extensive form, the recourse, and checked solves."""

@@ -1,1 +1,0 @@
-"""Programs as matrices, solved by HiGHS directly or by another solver through Pyomo."""
