@@ -6,7 +6,6 @@ from decimal import Decimal
 from numbers import Integral, Real
 from typing import Annotated, Any, Literal, Self
 
-import numpy as np
 from pydantic import BaseModel, Field, PlainValidator, ValidationError, model_validator
 
 from methods import InputError
@@ -116,6 +115,8 @@ def design(
     ranges: Mapping[str, Range], points: int, seed: int, *, sobol: bool
 ) -> dict[str, list[float]]:
     """Give each range's value at each point. More points keep those that there were."""
+    import numpy as np  # only now, since --help reads this module
+
     names, rng = sorted(ranges), np.random.default_rng(seed)
     if sobol:
         from scipy.stats import qmc  # slow to import

@@ -11,7 +11,7 @@ from methods import Evaluation, Problem, Rows, Scenarios, Solution
 from methods.data.matching import matched_points
 from methods.distances.moments import MomentOptions, Moments
 from methods.distances.wasserstein import wasserstein_distance
-from methods.method import Options
+from methods.options import Options
 from methods.problem import RiskLevel, counted_rows
 
 _MOST_MOMENT_COLUMNS = 500

@@ -14,7 +14,7 @@ from evaluation.programs.choice import EXACT, SolverChoice
 from evaluation.user_models.user_problem import UserProblem, declared_parameters, instantiate
 from methods import InputError, Problem
 from methods.errors import unknown, validated
-from methods.method import option_help
+from methods.options import option_help
 from methods.problem import check_problem
 from methods.users.code import UserCode
 

@@ -13,7 +13,7 @@ import pandas as pd
 
 from methods.arrays import Indices, Matrix
 from methods.conditional.construction import Choose, TreeBuilder
-from methods.conditional.options import AnalogOptions
+from methods.conditional.options import MOST_NODES, AnalogOptions
 from methods.conditional.past import Past, Present
 from methods.conditional.recent import (
     Graph,
@@ -28,14 +28,14 @@ from methods.conditional.tree import Lattice, Tree
 from methods.data.calendar import in_zone, is_zoned, zone_of
 from methods.data.history import History, with_columns
 from methods.errors import InputError, SelectionWarning, is_whole, validated, warn
-from methods.method import option_help
+from methods.options import option_help
 from methods.pipeline import Selector, check_seed, checked_problems
 from methods.problem import Problem
 from methods.rows import numbers_of
 from methods.selection import Selection
 
 DEFAULT_METHOD = "energy-distance"
-MOST_NODES, MOST_NUMBERS = 100_000, 10**8
+MOST_NUMBERS = 10**8
 """The largest tree or lattice that is built: in nodes, and in the values that they hold."""
 
 Method = str | Callable[..., Any]

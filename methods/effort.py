@@ -1,7 +1,8 @@
 """How long a method will take on many rows, so that a call of hours says so at once."""
 
 from methods.errors import warn
-from methods.method import AnyMethod, Options
+from methods.method import AnyMethod
+from methods.options import Options
 from methods.search.approximating import sample_size
 
 _SECONDS_A_NUMBER, _OVERHEAD = 2e-10, 8  # of one cost, on one core; and as so many more columns

@@ -1,103 +1,30 @@
 """What a selection method is given, what it returns, and how it describes itself."""
 
 import math
-import re
 import time
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Annotated, Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, Field, NonNegativeFloat
 
 from methods.arrays import Indices, Matrix, Vector
-from methods.data.included import forced_rows
 from methods.errors import InputError
-from methods.probabilities import Limits, Mode
+from methods.options import Count as Count
+from methods.options import Options as Options
+from methods.options import Probabilities as Probabilities
+from methods.options import Seconds as Seconds
+from methods.options import option_help as option_help
+from methods.probabilities import Limits
 from methods.problem import Problem
 from methods.rows import Rows, Scenarios
 from methods.search.spreading import Spreader
 from methods.selection import Status
 from methods.users.code import UserCode
 
-Count = Annotated[int, Field(ge=1)]
-Seconds = Annotated[float, Field(gt=0)]
-Probabilities = Annotated[Mode, Field(description="free, bounded or equal.")]
-
 MEMORY_BUDGET = 2**29
 """Bytes that a method may spend on a table of all pairs of rows, or of all rows' features."""
-
-
-def _texts(value: Any) -> list[str]:
-    """Give what `include` names. Commas part a text, except within a label such as ('a', 1)."""
-    parts = re.split(r",(?![^(]*\))", value) if isinstance(value, str) else value
-    return sorted(str(part).strip() for part in (parts if np.iterable(parts) else [parts]))
-
-
-def _by_name(weights: Any) -> Any:
-    return (
-        {str(name): weight for name, weight in weights.items()}
-        if hasattr(weights, "items")
-        else weights
-    )
-
-
-class Options(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True):
-    """The options of every method. Each method adds its own."""
-
-    probabilities: Probabilities = "free"
-    max_ratio: Annotated[float, Field(ge=1)] = Field(
-        10.0, description="With bounded probabilities, the largest over the smallest."
-    )
-    standardize: bool | None = Field(
-        None,
-        description="Divide columns by their standard deviations for matching. Unset, periods are "
-        "standardised, and rows are if one column's deviation is over ten times another's.",
-    )
-    column_weights: Annotated[dict[str, NonNegativeFloat] | None, BeforeValidator(_by_name)] = (
-        Field(None, description="How much columns count in matching, by name. The others weigh 1.")
-    )
-    aggregate: str = Field(
-        "steps", description="Match periods on their steps, their mean, or blocks such as 6h."
-    )
-    include: Annotated[tuple[str, ...], BeforeValidator(_texts)] = Field(
-        (), description="Rows to force in, by label or as an extreme such as max:load."
-    )
-    keep_means: Annotated[float, Field(gt=0, lt=1)] | None = Field(
-        None,
-        description="Keep every column's mean within this share. With no method or problem named, "
-        "periods keep theirs within 0.01.",
-    )
-    approximate: bool = Field(
-        False,
-        description="On very many rows, choose among a sample of them, which is quick. With no "
-        "method named, this is done where comparing all rows would take over a quarter of an hour.",
-    )
-
-    def deciding(self, rows: Rows) -> dict[str, Any]:
-        """Give what these options decide on `rows`, for the id of a stored set.
-
-        Defaults are left out, so that a new option voids no set. Included rows count by their
-        positions, however they were named.
-        """
-        included = {"include": forced_rows(rows, self.include).tolist()} if self.include else {}
-        return self.model_dump(exclude_defaults=True) | included
-
-    @property
-    def fixed_size(self) -> int | None:
-        """The only size that a set with these options can have, if there is just one."""
-        return None
-
-
-def option_help(model: type[BaseModel], skip: Collection[str] = ()) -> str:
-    """Give a line for each option of `model`, with its default and description, for a docstring."""
-    lines = []
-    for name, each in model.model_fields.items():
-        unset = each.is_required() or each.default_factory or each.default in (None, ())
-        if name not in skip:
-            lines.append(f"{name}{'' if unset else f' = {each.default!r}'}: {each.description}")
-    return "".join(f"        {line}\n" for line in lines)
 
 
 class Deadline:

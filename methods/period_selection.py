@@ -26,9 +26,9 @@ from methods.data.history import History
 from methods.data.matching import matched_points
 from methods.data.segments import check_segments, cut_segments
 from methods.errors import InputError, validated, warn
-from methods.method import Control, Options
+from methods.method import Control
+from methods.options import Mode, Options
 from methods.pipeline import Selector, default_method
-from methods.probabilities import Mode
 from methods.registry import METHODS
 from methods.rows import Rows, Scenarios, numbers_of
 from methods.selection import Selection, Status

@@ -17,8 +17,9 @@ from methods.data.matching import matched_points, points_to_match
 from methods.effort import is_long, is_very_long
 from methods.errors import InputError, NotApplicableError, is_whole, validated, warn
 from methods.fit import column_errors, relative_means, warn_of_errors
-from methods.method import AnyMethod, Choice, Control, Deadline, Options, Request
-from methods.probabilities import Limits, Mode
+from methods.method import AnyMethod, Choice, Control, Deadline, Request
+from methods.options import Mode, Options
+from methods.probabilities import Limits
 from methods.problem import Problem, is_chronological
 from methods.registry import DEFAULT_METHOD, find_method, methods_help
 from methods.rows import Rows, Scenarios

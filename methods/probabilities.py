@@ -2,13 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal, Self
+from typing import Self
 
 import numpy as np
 
 from methods.arrays import TIE, Vector
-
-Mode = Literal["free", "bounded", "equal"]
+from methods.options import Mode as Mode
 
 
 @dataclass(frozen=True)

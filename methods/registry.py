@@ -1,7 +1,8 @@
 """Every selection method, by name."""
 
 from methods.errors import unknown
-from methods.method import AnyMethod, Options, option_help
+from methods.method import AnyMethod
+from methods.options import Options, option_help
 from methods.selectors import (
     energy_distance,
     k_means,

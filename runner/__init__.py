@@ -1,18 +1,13 @@
 """Sweeps and file reading as a library, the commands, and all that touches Ray or MLflow.
 
-The names exported here are stable; the submodules are not.
+The names in `__init__.pyi` are stable; the submodules are not. Each is imported on first use, so
+that --help and child processes start quickly.
 """
 
 import sys
-from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
-if TYPE_CHECKING:
-    from runner.api import SweepResults, load_results, run_sweep
-    from runner.files.reading.table import read_table
-
-__all__ = ["SweepResults", "load_results", "read_table", "run_sweep"]
+import lazy_loader
 
 
 def _unhide_packages() -> None:
@@ -28,15 +23,4 @@ def _unhide_packages() -> None:
 
 
 _unhide_packages()
-
-
-def __getattr__(name: str) -> Any:
-    """Import a name on first use, so that --help and the child processes start quickly."""
-    if name not in __all__:
-        raise AttributeError(f"module 'runner' has no attribute {name!r}")
-    module = "runner.files.reading.table" if name == "read_table" else "runner.api"
-    return getattr(import_module(module), name)
-
-
-def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -12,10 +12,10 @@ from typing import Any
 import pandas as pd
 
 from methods.errors import warn
-from methods.method import option_help
+from methods.options import option_help
 from methods.users.inputs import expand_home
 from runner.files.reading.options import ReadOptions
-from runner.plan.experiment import SOLVER_SETTINGS, DataSource, Rolling, Settings
+from runner.plan.fields import SOLVER_SETTINGS, DataSource, Rolling, Settings
 from runner.plan.plan import make_plan
 from runner.report.ranking import comparisons, energy_comparisons, findings_of, ranking_table
 from runner.report.tables import read_steps, read_tables, variant_columns

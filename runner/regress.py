@@ -36,9 +36,7 @@ def main(
         flags.output_flag(metavar="NAME", help="The experiment in MLflow. [default: NAME-history]"),
     ] = None,
     cpus: flags.Cpus = None,
-    in_process: Annotated[
-        bool, flags.running_flag("--in-process", help="Run the jobs here, without Ray.")
-    ] = False,
+    in_process: flags.InProcess = False,
 ) -> None:
     """Check an experiment against its baseline.
 

@@ -5,8 +5,11 @@ from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
+from pydantic import BaseModel, Field
+
+from methods.conditional.options import AnalogOptions
 from runner.cli import flags
-from runner.cli.flags import with_reading_flags
+from runner.cli.flags import fields
 from runner.cli.terminal import (
     BAD_INPUT,
     FAILED,
@@ -17,6 +20,7 @@ from runner.cli.terminal import (
     stop,
     stop_on_signals,
 )
+from runner.plan.fields import DataSource, Settings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,123 +43,56 @@ MAIN_FLAGS = """
 --columns --prices
 """
 AFTER_STOP = "Finished results are kept: run the same command again to resume."
-_grid, _evidence = flags.heading("The grid"), flags.heading("Evidence")
-_rolling = flags.heading("A rolling backtest")
+
+
+class GridFlags(BaseModel):
+    """The flags that change an experiment's tables."""
+
+    data: list[Path] = Field(title="FILE", description="Your table, or a PyPSA network.")
+    methods: list[str] = Field(
+        title="A,B", description="Such as random,fast-forward,problem-driven,all-rows."
+    )
+    ranges: dict[str, Any] = Field(
+        title="NAME=FROM:TO:STEP", description="A range of a parameter, or of LABEL.OPTION."
+    )
+    time_limit: float = Field(title="SECONDS", description="For every method that has a limit.")
+    rolling: bool = Field(description="Select anew at each held-out step. The next four imply it.")
+
+
+_CONDITIONING = fields(AnalogOptions, "weighting shift covariates forecasts")
+SECTIONS = {
+    "The grid": fields(GridFlags, "data methods ranges time_limit")
+    | fields(DataSource, "dimensions")
+    | fields(Settings, "sizes seeds max_sets drop_losers"),
+    "The problem": flags.PROBLEM,
+    "Periods": flags.PERIODS,
+    "Evidence": fields(DataSource, "holdout folds window gap")
+    | fields(Settings, "optimum error_tolerance"),
+    "A rolling backtest": fields(GridFlags, "rolling") | _CONDITIONING | flags.HORIZON,
+    "Output": fields(Settings, "mlflow_experiment plots track_sets"),
+    "Running": fields(Settings, "job_timeout"),
+    "Reading the data": flags.READING,
+}
 _output, _running = flags.output_flag, flags.running_flag
 
 
-@with_reading_flags
+@flags.with_flags(SECTIONS, overriding=True)
 def main(
     experiment: flags.Experiment = "quickstart",
-    data: Annotated[
-        list[Path] | None,
-        _grid(metavar="FILE", help="Your table, or a PyPSA network. Repeat it to join files."),
-    ] = None,
-    methods: Annotated[
-        str | None,
-        _grid(metavar="A,B", help="Such as random,fast-forward,problem-driven,all-rows."),
-    ] = None,
-    sizes: Annotated[
-        str | None, _grid(metavar="10,20", help="Numbers of scenarios, or FROM:TO:STEP.")
-    ] = None,
-    dimensions: Annotated[
-        str | None, _grid(metavar="10,25", help="Numbers of columns, from the first.")
-    ] = None,
-    seeds: Annotated[str | None, _grid(metavar="N|A,B", help="How many seeds, or which.")] = None,
-    ranges: Annotated[
-        list[str] | None,
-        _grid(
-            "--range",
-            metavar="NAME=FROM:TO:STEP",
-            help="Of a parameter, or of LABEL.OPTION. Repeatable.",
-        ),
-    ] = None,
-    time_limit: Annotated[
-        float | None, _grid(metavar="SECONDS", help="For every method that has a limit.")
-    ] = None,
-    max_sets: Annotated[int | None, _grid(metavar="N", help="Allow a grid this large.")] = None,
-    drop_losers: Annotated[
-        bool | None, _grid(help="Spend no more seeds on methods that have clearly lost.")
-    ] = None,
-    problem: flags.Problem = None,
-    parameter: flags.Parameters = None,
-    solver: flags.Solver = None,
-    solver_option: flags.SolverOptions = None,
-    mip_gap: flags.MipGap = None,
-    solve_time_limit: flags.SolveTimeLimit = None,
-    per_variant: flags.PerVariant = None,
-    inputs: flags.Inputs = None,
-    period: flags.Period = None,
-    seasons: flags.Seasons = None,
-    utc: flags.Utc = None,
-    first_month: flags.FirstMonth = None,
-    leap_days: flags.LeapDays = None,
-    start_hour: flags.StartHour = None,
-    holdout: Annotated[
-        str | None, _evidence(metavar="DATE|SHARE", help="Judge on the rows from here on.")
-    ] = None,
-    folds: Annotated[
-        int | None, _evidence(metavar="N", help="Judge on N spans in turn: a backtest.")
-    ] = None,
-    window: Annotated[
-        int | None, _evidence(metavar="ROWS", help="Select from only so many rows before a span.")
-    ] = None,
-    gap: Annotated[
-        int | None, _evidence(metavar="ROWS", help="Left out before a span. [default: the overlap]")
-    ] = None,
-    optimum: Annotated[bool | None, _evidence(help="Solve the problem on all the data.")] = None,
-    error_tolerance: Annotated[
-        float | None, _evidence(metavar="ERROR", help="What the report counts as good enough.")
-    ] = None,
-    rolling: Annotated[
-        bool | None, _rolling(help="Select anew at each held-out step. The next four imply it.")
-    ] = None,
-    weighting: Annotated[
-        str | None, _rolling(metavar="auto|forest|neighbours|none", help="How analogs are found.")
-    ] = None,
-    shift: Annotated[
-        bool | None, _rolling(help="Scenarios are a forecast plus real past errors.")
-    ] = None,
-    covariates: Annotated[
-        str | None, _rolling(metavar="A,B", help="Columns that inform, and are in no scenario.")
-    ] = None,
-    forecasts: Annotated[
-        str | None, _rolling(metavar="A,B", help="Columns known a step ahead, as 'forecast_*'.")
-    ] = None,
-    horizon: Annotated[
-        int | None,
-        _rolling(
-            metavar="N",
-            help="How many stages, of one row or period, to look ahead. Otherwise: how many "
-            "rows a return of --prices spans.",
-        ),
-    ] = None,
+    *,
     out: Annotated[
         Path | None, _output(metavar="FOLDER", help="For the results. [default: results/NAME]")
     ] = None,
     tracking_uri: flags.TrackingUri = None,
-    mlflow_experiment: Annotated[
-        str | None, _output(metavar="NAME", help="In MLflow. [default: the experiment's name]")
-    ] = None,
-    plots: Annotated[
-        bool | None, _output(help="For each set's run. [default: up to 500 sets]")
-    ] = None,
-    track_sets: Annotated[bool | None, _output(help="Log an MLflow run for each set.")] = None,
     cpus: flags.Cpus = None,
     address: Annotated[
         str | None,
         _running(metavar="HOST:PORT", help="A Ray cluster. [default: RAY_ADDRESS, or a local Ray]"),
     ] = None,
-    job_timeout: Annotated[
-        float | None, _running(metavar="SECONDS", help="Hard limit of a job. [default: 3600]")
-    ] = None,
-    in_process: Annotated[
-        bool, _running("--in-process", help="Run the jobs here, without Ray, as for a debugger.")
-    ] = False,
+    in_process: flags.InProcess = False,
     fail_fast: Annotated[bool, _running("--fail-fast", help="Stop at the first failure.")] = False,
     dry_run: Annotated[bool, _running("--dry-run", help="Only count the jobs to do.")] = False,
-    *,
-    reading: dict[str, Any],
+    given: flags.Given,
 ) -> None:
     """Find out which method and size your model needs.
 
@@ -168,46 +105,11 @@ def main(
     from runner.sweep_steps import RunOptions, run_plan
     from runner.track.destination import Destination
 
-    lists = flags.given({"covariates": covariates, "forecasts": forecasts})
-    ahead = flags.given({"weighting": weighting, "shift": shift})
-    ahead |= {name: flags.names(text) for name, text in lists.items()}
-    if ahead and rolling is False:
-        stop(f"--{min(ahead)} is for a rolling backtest, so leave --no-rolling out.", BAD_INPUT)
-    overrides = {
-        "rolling": ahead or rolling,
-        "horizon": horizon,
-        "data": data or None,
-        "methods": None if methods is None else flags.names(methods),
-        "sizes": flags.whole_numbers("--sizes", sizes),
-        "dimensions": flags.whole_numbers("--dimensions", dimensions),
-        "seeds": flags.seeds(seeds),
-        "ranges": flags.ranges(ranges or []),
-        "time_limit": time_limit,
-        "max_sets": max_sets,
-        "drop_losers": drop_losers,
-        "problem": problem,
-        "parameters": flags.assignments("--parameter", parameter or []),
-        **flags.solver_settings(solver, solver_option, mip_gap, solve_time_limit),
-        "per_variant": per_variant,
-        "period": period,
-        "seasons": seasons,
-        "utc": utc,
-        "first_month": first_month,
-        "leap_days": leap_days,
-        "start_hour": start_hour,
-        "holdout": holdout,
-        "folds": folds,
-        "window": window,
-        "gap": gap,
-        "optimum": optimum,
-        "error_tolerance": error_tolerance,
-        "inputs": inputs or None,
-        "job_timeout": job_timeout,
-        "mlflow_experiment": mlflow_experiment,
-        "plots": plots,
-        "track_sets": track_sets,
-    }
-    plan = make_plan(experiment, in_process=in_process, **flags.given(overrides), **reading)
+    if ahead := {name: given.pop(name) for name in flags.among(given, _CONDITIONING)}:
+        if given.get("rolling") is False:
+            stop(f"--{min(ahead)} is for a rolling backtest, so leave --no-rolling out.", BAD_INPUT)
+        given["rolling"] = ahead
+    plan = make_plan(experiment, in_process=in_process, **given)
     out = out or Path("results", plan.experiment.name)
     destination = Destination.of(tracking_uri, out, plan.experiment.logged_as)
     options = RunOptions(out, destination, address, cpus, in_process, fail_fast)

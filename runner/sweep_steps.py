@@ -17,7 +17,7 @@ from runner.execute.jobs import Workload
 from runner.execute.needs import special_needs
 from runner.execute.stages import Stages
 from runner.files.atomic import protect
-from runner.plan.experiment import MOST_PLOTS
+from runner.plan.fields import MOST_PLOTS
 from runner.plan.plan import Plan
 from runner.report.publish import publish
 from runner.report.verdict import Verdict

@@ -12,7 +12,7 @@ import evaluation
 import methods
 import runner
 from evaluation.problems import PROBLEMS
-from runner.plan.experiment import DataSource, Settings
+from runner.plan.fields import DataSource, Settings
 from tests.runner.shortcuts import logging_here, without_figures
 
 PUBLIC = {

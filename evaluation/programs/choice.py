@@ -17,10 +17,16 @@ class SolverChoice(BaseModel, frozen=True, allow_inf_nan=False):
         default_factory=dict, description="The solver's own options, by its names for them."
     )
     mip_gap: float | None = Field(
-        None, ge=0, description="The relative gap at which a solve with integers may stop."
+        None,
+        ge=0,
+        title="SHARE",
+        description="The relative gap at which a solve with integers may stop.",
     )
     solve_time_limit: float | None = Field(
-        None, gt=0, description="The seconds after which each solve stops with what it has."
+        None,
+        gt=0,
+        title="SECONDS",
+        description="The seconds after which each solve stops with what it has.",
     )
 
     def __hash__(self) -> int:

@@ -12,6 +12,8 @@ from methods.errors import InputError, unknown
 REVISION = 1
 """Raised whenever results or defaults change, so that stored backtests are not served for them."""
 
+MOST_NODES = 100_000
+
 _ROLE = re.compile(r"forecast(ed|s)?|actuals?|observed|day.?ahead", re.IGNORECASE)
 
 
@@ -40,11 +42,13 @@ class AnalogOptions(BaseModel, frozen=True, extra="forbid", defer_build=True):
     )
     covariates: Annotated[tuple[str, ...], BeforeValidator(_names)] = Field(
         (),
+        title="COLUMNS",
         description="Observed columns that inform the weights, but are no part of a scenario. "
         "Names or wildcards.",
     )
     forecasts: Annotated[tuple[str, ...] | dict[str, str], BeforeValidator(_names)] = Field(
         (),
+        title="COLUMNS",
         description="Columns that are known one row or period ahead: names, wildcards such as "
         "forecast_*, or a dict from each to the column that it forecasts.",
     )

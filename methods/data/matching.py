@@ -8,7 +8,7 @@ from methods.arrays import Indices, Matrix, Vector
 from methods.distances.costs import Costs
 from methods.distances.wasserstein import plan_for
 from methods.errors import InputError, unknown
-from methods.method import Options
+from methods.options import Options
 from methods.rows import Rows, Scenarios
 
 _UNLIKE = 10

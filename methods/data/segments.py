@@ -7,7 +7,7 @@ import numpy as np
 from methods.arrays import Indices, Matrix
 from methods.data.history import History
 from methods.errors import InputError, is_whole
-from methods.method import Options
+from methods.options import Options
 
 
 def check_segments(count: Any, history: History) -> None:

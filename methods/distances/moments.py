@@ -11,7 +11,8 @@ from pydantic import Field, NonNegativeFloat
 
 from methods.arrays import Indices, Matrix, Vector
 from methods.data.matching import mean_and_deviation
-from methods.method import MEMORY_BUDGET, Options
+from methods.method import MEMORY_BUDGET
+from methods.options import Options
 from methods.probabilities import Limits
 
 _MOST_FEATURES = 6000  # about 100 columns; beyond, the LP for the probabilities takes minutes

@@ -9,7 +9,8 @@ import numpy as np
 
 from methods.arrays import Indices, Matrix, Vector, kernel
 from methods.distances.costs import Costs
-from methods.method import Choice, Method, Options, Request
+from methods.method import Choice, Method, Request
+from methods.options import Options
 
 _ROUNDS = 100
 _GAIN = 1e-9  # of the mean distance: a smaller one is rounding

@@ -7,7 +7,8 @@ import numpy as np
 from methods.arrays import Indices
 from methods.distances.costs import Costs
 from methods.distances.wasserstein import Transport
-from methods.method import Choice, Method, Options, Request
+from methods.method import Choice, Method, Request
+from methods.options import Options
 from methods.search.cells import (
     Placement,
     Refit,

@@ -16,7 +16,8 @@ from pydantic import Field
 from methods.arrays import Indices
 from methods.distances.moments import MomentOptions, Moments, too_many_features
 from methods.errors import NoSelectionError
-from methods.method import Choice, Count, Deadline, Method, Probabilities, Request, Seconds
+from methods.method import Choice, Deadline, Method, Request
+from methods.options import Count, Probabilities, Seconds
 from methods.search.annealing import Annealer, Effort
 from methods.selection import Status
 from methods.selectors.options import TIME_LIMIT

@@ -18,7 +18,8 @@ from pydantic import Field
 from methods.arrays import Indices, Matrix, Vector
 from methods.call_cache import caching
 from methods.errors import InputError, NoOptimumError, warn
-from methods.method import Choice, Control, Count, Method, Options, Request, Round, Seconds
+from methods.method import Choice, Control, Method, Request, Round
+from methods.options import Count, Options, Seconds
 from methods.probabilities import project
 from methods.problem import is_chronological
 from methods.search.cells import choose_around

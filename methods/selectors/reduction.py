@@ -17,6 +17,7 @@ from methods.distances.costs import Costs, fill_costs
 from methods.distances.wasserstein import wasserstein_distance
 from methods.errors import InputError
 from methods.method import Choice, Method, Request, Tell
+from methods.options import TOLERANCE
 from methods.search.cells import WassersteinOptions, with_probabilities
 from methods.search.greedy import greedy_picks
 
@@ -26,10 +27,7 @@ _BATCH = 32  # rows that look for neighbours together
 
 
 class ReductionOptions(WassersteinOptions, frozen=True):
-    tolerance: Annotated[float, Field(ge=0, le=1)] | None = Field(
-        None,
-        description="In place of a size: the distance to reach, relative to the best single row's.",
-    )
+    tolerance: Annotated[Annotated[float, Field(ge=0, le=1)] | None, TOLERANCE] = None
 
 
 def allowed_distance(

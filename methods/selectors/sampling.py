@@ -10,7 +10,8 @@ from methods.arrays import TIE, Indices, Matrix, Vector, kernel
 from methods.distances.costs import Costs
 from methods.distances.moments import MomentOptions, Moments, too_many_features
 from methods.distances.sample_moments import SampleMoments
-from methods.method import MEMORY_BUDGET, Choice, Count, Method, Options, Probabilities, Request
+from methods.method import MEMORY_BUDGET, Choice, Method, Request
+from methods.options import Count, Options, Probabilities
 from methods.probabilities import FREE
 from methods.search.cells import Placement, WassersteinOptions, with_probabilities
 from methods.search.draws import draw_batches, draw_subsets

@@ -6,7 +6,8 @@ from typing import Annotated
 import numpy as np
 
 from methods.distances.costs import Costs
-from methods.method import Choice, Method, Request, Seconds
+from methods.method import Choice, Method, Request
+from methods.options import Seconds
 from methods.probabilities import FREE
 from methods.search.cells import Placement, WassersteinOptions, cheapest, settle
 from methods.selectors.k_medoids import SwapOptions, local_optima

@@ -1,80 +1,94 @@
-"""The flags that several commands share, and their values. Nothing here slows --help down."""
+"""Flags, made from the fields of the options' models. Nothing here slows --help down."""
 
 import tomllib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial, wraps
 from inspect import Parameter, signature
 from pathlib import Path
 from typing import Annotated, Any, Literal, get_args, get_origin
 
+from pydantic import BaseModel, Field
 from pydantic.fields import FieldInfo
 from typer import Argument, Option
 
+from evaluation.programs.choice import SolverChoice
 from experiments import shipped
+from methods.errors import InputError
 from runner.files.reading.options import ReadOptions
+from runner.plan.fields import DataSource, Settings
+
+Fields = dict[str, FieldInfo]
+Given = dict[str, Any]
+"""The values of the flags that the user gave, by their fields' names."""
+
+SPELLINGS = {
+    "inputs": "--input",
+    "options": "--option",
+    "parameters": "--parameter",
+    "ranges": "--range",
+    "solver_options": "--solver-option",
+}
+"""The flags that are repeated, once for each item of their fields."""
+
+
+class ProblemFlags(BaseModel, frozen=True):
+    """The flags that name a problem."""
+
+    problem: str | None = Field(
+        None,
+        description="portfolio, energy, pypsa, commitment, reservoir, or yours as FILE.py:NAME.",
+    )
+    parameters: dict[str, Any] = Field(
+        default_factory=dict,
+        description="A parameter of the problem, such as cap=0.2 or risk_weight=0,0.5.",
+    )
+
+
+def fields(model: type[BaseModel], names: str = "") -> Fields:
+    """The fields of `model` that `names` lists between spaces, or else all."""
+    return {name: model.model_fields[name] for name in names.split() or model.model_fields}
+
+
+def among(given: Given, names: Iterable[str]) -> Given:
+    """Those of the `given` flags that have one of these `names`."""
+    return {name: given[name] for name in names if name in given}
+
+
+def spelled(name: str, value: Any = True) -> str:
+    """The flag that gives a field this `value`."""
+    return SPELLINGS.get(name) or f"--{'no-' * (value is False)}{name.replace('_', '-')}"
 
 
 def heading(title: str) -> Any:
-    """Give a `typer.Option` that is listed under `title`."""
+    """A `typer.Option` that is listed under `title`."""
     return partial(Option, rich_help_panel=title)
 
 
-problem_flag, period_flag = heading("The problem"), heading("Periods")
 output_flag, running_flag = heading("Output"), heading("Running")
+
+READING = fields(ReadOptions)
+SOLVING = fields(SolverChoice)
+PROBLEM = fields(ProblemFlags) | SOLVING | fields(Settings, "per_variant inputs")
+CUTTING = fields(DataSource, "seasons utc first_month leap_days start_hour")
+PERIODS = fields(DataSource, "period") | CUTTING
+HORIZON = {
+    "horizon": FieldInfo(
+        annotation=int,
+        description="How many stages, of one row or period, to look ahead. Where nothing looks "
+        "ahead: how many rows a return of --prices spans.",
+    )
+}
 
 Experiment = Annotated[
     str,
     Argument(metavar="NAME|FILE.toml", help=f"Your own, or one of: {', '.join(shipped())}."),
 ]
-Problem = Annotated[
-    str | None,
-    problem_flag(
-        metavar="NAME",
-        help="portfolio, energy, pypsa, commitment, reservoir, or yours as FILE.py:NAME.",
-    ),
-]
-Parameters = Annotated[
-    list[str] | None,
-    problem_flag(metavar="NAME=VALUE", help="Such as cap=0.2 or risk_weight=0,0.5. Repeatable."),
-]
-Inputs = Annotated[
-    list[Path] | None,
-    problem_flag("--input", metavar="FILE", help="A further file that your code depends on."),
-]
-Solver = Annotated[
-    str | None, problem_flag(metavar="NAME", help="Any that Pyomo drives. [default: HiGHS]")
-]
-SolverOptions = Annotated[
-    list[str] | None, problem_flag(metavar="NAME=VALUE", help="Passed to the solver. Repeatable.")
-]
-MipGap = Annotated[
-    float | None, problem_flag(metavar="SHARE", help="The relative gap at which a solve may stop.")
-]
-SolveTimeLimit = Annotated[float | None, problem_flag(metavar="SECONDS", help="For each solve.")]
-PerVariant = Annotated[
-    bool | None, problem_flag("--per-variant", help="A set for each variant, not one for all.")
-]
-Period = Annotated[
-    str | None,
-    period_flag(metavar="LENGTH", help="Choose whole periods: day, week, month, year, 48h, …"),
-]
-Seasons = Annotated[
-    str | None,
-    period_flag(metavar="SCHEME", help="meteorological, quarters, or 'wet=11,12,1;dry=6,7'."),
-]
-Utc = Annotated[bool | None, period_flag("--utc", help="Cut periods in UTC.")]
-FirstMonth = Annotated[
-    int | None, period_flag(metavar="1-12", help="The month with which a year begins.")
-]
-LeapDays = Annotated[
-    bool | None, period_flag(help="Keep 29 February in months and years. [default: keep]")
-]
-StartHour = Annotated[
-    int | None, period_flag(metavar="0-23", help="The hour at which periods begin.")
-]
 Cpus = Annotated[
     int | None, running_flag(min=1, metavar="N", help="The most CPUs to use. [default: all]")
+]
+InProcess = Annotated[
+    bool, running_flag("--in-process", help="Run the jobs here, without Ray, as for a debugger.")
 ]
 TrackingUri = Annotated[
     str | None,
@@ -82,60 +96,81 @@ TrackingUri = Annotated[
 ]
 
 
-def with_reading_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """Give `command` a flag for each reading option that it does not declare itself.
+def with_flags(
+    sections: Mapping[str, Fields], *, overriding: bool = False
+) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Add a flag for each field in `sections` to a command, which gets their values as `given`.
 
-    It gets those that were given as the dict `reading`.
+    Where the flags are `overriding` a file's values, every switch has a --no- form, and the help
+    shows no defaults. Of two fields with one name, the first counts.
     """
-    own = signature(command, eval_str=True)
-    fields = {k: field for k, field in ReadOptions.model_fields.items() if k not in own.parameters}
+    flags: dict[str, Parameter] = {}
+    for title, section in sections.items():
+        for name, field in section.items():
+            flags.setdefault(name, _flag(title, name, field, overriding))
 
-    @wraps(command)
-    def with_flags(*positional: Any, **arguments: Any) -> None:
-        flags = {name: arguments.pop(name, None) for name in fields}
-        given = {name: value for name, value in flags.items() if value not in (None, [])}
-        command(*positional, **arguments, reading=given)
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        @wraps(command)
+        def with_given(**arguments: Any) -> None:
+            typed = {name: arguments.pop(name) for name in flags}
+            given = {k: _value(k, value) for k, value in typed.items() if value not in (None, [])}
+            command(**arguments, given=given)
 
-    parameters = [each for each in own.parameters.values() if each.name != "reading"]
-    parameters += [_flag(name, field) for name, field in fields.items()]
-    with_flags.__signature__ = own.replace(parameters=parameters)  # type: ignore[attr-defined]
-    with_flags.__annotations__ = {each.name: each.annotation for each in parameters}
-    return with_flags
+        first, *rest = (k for k in signature(command).parameters.values() if k.name != "given")
+        parameters = [first, *flags.values(), *rest]
+        with_given.__signature__ = signature(command).replace(parameters=parameters)  # type: ignore[attr-defined]
+        with_given.__annotations__ = {each.name: each.annotation for each in parameters}
+        return with_given
+
+    return decorate
 
 
-def _flag(name: str, field: FieldInfo) -> Parameter:
-    flag, text = "--" + name.replace("_", "-"), field.description
-    kinds = (field.annotation, *get_args(field.annotation))
+def _flag(title: str, name: str, field: FieldInfo, overriding: bool) -> Parameter:
+    flag, text, kinds = spelled(name), str(field.description), _kinds(field.annotation)
     choices = [each for kind in kinds if get_origin(kind) is Literal for each in get_args(kind)]
-    kind: Any = bool if bool in kinds else int if int in kinds else str
-    if get_origin(field.annotation) is tuple:
-        kind, text = list[str], f"{text} Repeatable."
-    if field.annotation == bool | None:
-        flag += f"/--no-{flag[2:]}"
-    metavar = "|".join(choices) or field.title or ("N" if kind is int else "NAME")
-    option = heading("Reading the data")(flag, help=text, metavar=metavar)
-    return Parameter(
-        name, Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[kind | None, option]
-    )
+    kind: Any = next((each for each in (Path, str, bool, float, int) if each in kinds), str)
+    metavar = "|".join(choices) or field.title or _METAVARS.get(kind)
+    containers: list[Any] = [get_origin(each) for each in kinds]
+    if name in _LISTS:
+        kind = str
+    elif name in SPELLINGS or tuple in containers or list[Path] in kinds:
+        kind, text = list[Path] if kind is Path else list[str], f"{text} Repeatable."
+        metavar = metavar if field.title or tuple in containers else "NAME=VALUE"
+    if kind is bool and (overriding or field.default is not False):
+        flag += f"/{spelled(name, False)}"
+    if type(field.default) in (str, int, float) and not overriding:
+        text += f" [default: {field.default}]"
+    annotation: Any = Annotated[kind | None, heading(title)(flag, help=text, metavar=metavar)]
+    return Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
 
 
-def given(flags: dict[str, Any]) -> dict[str, Any]:
-    """Keep the flags that the user gave."""
-    return {name: value for name, value in flags.items() if value is not None}
+def _kinds(annotation: Any) -> list[Any]:
+    """A type, and all types within it."""
+    return [annotation, *(kind for each in get_args(annotation) for kind in _kinds(each))]
 
 
-def names(text: str) -> list[str]:
+def _value(name: str, typed: Any) -> Any:
+    """What a flag's text stands for, in the form that an experiment file would give it."""
+    if name in _LISTS:
+        return _LISTS[name](spelled(name), typed)
+    if name in ("options", "parameters"):
+        return {_key(key): _parsed(text) for key, text in _pairs(name, typed)}
+    if name == "solver_options":  # which keep their names as typed, and are never lists
+        values = ((key, text, _parsed(text)) for key, text in _pairs(name, typed))
+        return {k: x if isinstance(x, int | float | str) else text for k, text, x in values}
+    if name == "ranges":
+        return {_key(key): _named_range(key, text) for key, text in _pairs(name, typed)}
+    return typed
+
+
+def _names(flag: str, text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
 
 
-def whole_numbers(flag: str, text: str | None) -> list[Any] | None:
-    """Read a flag's numbers and ranges between commas, if it was given."""
-    from methods import InputError
-
-    if text is None:
-        return None
+def _whole_numbers(flag: str, text: str) -> list[Any]:
+    """The numbers and ranges between a flag's commas."""
     try:
-        parts = names(text.strip().removeprefix("[").removesuffix("]").removesuffix(","))
+        parts = _names(flag, text.strip().removeprefix("[").removesuffix("]").removesuffix(","))
         return [_range(part) if ":" in part else int(part) for part in parts]
     except ValueError:
         raise InputError(
@@ -143,67 +178,53 @@ def whole_numbers(flag: str, text: str | None) -> list[Any] | None:
         ) from None
 
 
-def seeds(text: str | None) -> int | list[Any] | None:
-    """Read --seeds, where a number alone says how many."""
-    listed = whole_numbers("--seeds", text)
-    return listed[0] if listed and not set(",:[") & set(str(text)) else listed
+def _seeds(flag: str, text: str) -> Any:
+    """The seeds. A number alone says how many."""
+    listed = _whole_numbers(flag, text)
+    return listed if set(",:[") & set(text) else listed[0]
 
 
-def ranges(texts: Iterable[str]) -> dict[str, Any]:
-    """Read NAME=FROM:TO:STEP pairs. A range may also be written as its table in TOML."""
-    from methods import InputError
+_METAVARS = {Path: "FILE", str: "NAME", float: "NUMBER", int: "N"}
+_LISTS: dict[str, Callable[[str, str], Any]] = {
+    "methods": _names,
+    "seeds": _seeds,
+    **dict.fromkeys(("sizes", "dimensions", "tree", "lattice"), _whole_numbers),
+}
+"""How to read the flags that hold a whole list."""
 
-    found = {}
-    for name, text in _pairs("--range", texts):
-        try:
-            found[_key(name)] = table if isinstance(table := _parsed(text), dict) else _range(text)
-        except ValueError:
-            raise InputError(f'--range takes NAME=FROM:TO:STEP, not "{name}={text}".') from None
-    return found
+
+def _named_range(name: str, text: str) -> Any:
+    """A range, written as FROM:TO:STEP or as its table in TOML."""
+    try:
+        return table if isinstance(table := _parsed(text), dict) else _range(text)
+    except ValueError:
+        raise InputError(f'--range takes NAME=FROM:TO:STEP, not "{name}={text}".') from None
 
 
 def _range(text: str) -> dict[str, float]:
-    """Read FROM:TO or FROM:TO:STEP."""
+    """The table of FROM:TO or FROM:TO:STEP."""
     ends = [int(x) if x.strip(" +-").isdigit() else float(x) for x in text.split(":")]
     return dict(zip(("from", "to", "step")[: max(len(ends), 2)], ends, strict=True))
 
 
-def assignments(flag: str, texts: Iterable[str]) -> dict[str, Any]:
-    """Read NAME=VALUE pairs. A value is TOML, a list without its brackets, or else plain text."""
-    return {_key(name): _parsed(value) for name, value in _pairs(flag, texts)}
-
-
 def _key(text: str) -> str:
-    """Write a name's hyphens as underscores, but not those of its label or of a grid's own keys."""
+    """A name with its hyphens as underscores, but not those of its label or of a grid's keys."""
     from evaluation.grid import GRID_KEYS
 
     label, dot, name = text.rpartition(".")
     return label + dot + (name if name in GRID_KEYS else name.replace("-", "_"))
 
 
-def solver_settings(
-    solver: str | None, options: list[str] | None, mip_gap: float | None, seconds: float | None
-) -> dict[str, Any]:
-    """Give the solver's flags as the problem's parameters. An option keeps its name as typed."""
-    values = {
-        name: value if isinstance(value := _parsed(text), int | float | str) else text
-        for name, text in _pairs("--solver-option", options or [])
-    }
-    stopping = {"mip_gap": mip_gap, "solve_time_limit": seconds}
-    return given({"solver": solver, "solver_options": values or None} | stopping)
-
-
-def _pairs(flag: str, texts: Iterable[str]) -> Iterator[tuple[str, str]]:
-    from methods import InputError
-
+def _pairs(name: str, texts: Iterable[str]) -> Iterator[tuple[str, str]]:
     for text in texts:
-        name, sign, value = text.partition("=")
-        if not sign or not name.strip():
-            raise InputError(f'{flag} takes NAME=VALUE, not "{text}".')
-        yield name.strip(), value
+        key, sign, value = text.partition("=")
+        if not sign or not key.strip():
+            raise InputError(f'{spelled(name)} takes NAME=VALUE, not "{text}".')
+        yield key.strip(), value
 
 
 def _parsed(text: str) -> Any:
+    """A value in TOML, a list without its brackets, or else plain text."""
     for spelling in (text, f"[{text}]") if text else ():
         with suppress(tomllib.TOMLDecodeError):
             return tomllib.loads(f"value = {spelling}")["value"]

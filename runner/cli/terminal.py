@@ -15,11 +15,15 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout, suppress
 from functools import wraps
 from importlib import import_module
+from io import TextIOWrapper
 from types import FrameType
-from typing import Annotated, Any, NoReturn, TextIO
+from typing import Annotated, Any, NoReturn
 
 import typer
 from typer.core import TyperCommand
+
+from methods.errors import InputError, NoSelectionError
+from runner.cli.flags import spelled
 
 PROGRAM = "scenario-select"
 FAILED, BAD_INPUT = 1, 2
@@ -39,7 +43,6 @@ _received: list[int] = []
 
 
 _KEYWORD = re.compile(r"`(\w+)(?:=([^`]*))?`")
-_REPEATED = {"inputs": "--input", "solver_options": "--solver-option"}
 _flags: set[str] = set()
 """The flags of the running command."""
 
@@ -53,7 +56,7 @@ def as_flags(text: object, flags: Collection[str]) -> str:
 
     def reword(found: re.Match[str]) -> str:
         flag, value = "--" + found[1].replace("_", "-"), found[2]
-        flag = _REPEATED.get(found[1], flag) if value is None else flag
+        flag = spelled(found[1]) if value is None else flag
         if flag not in flags:
             return _as_assignment(found, flags)
         if value in (None, "True", "False"):
@@ -82,11 +85,11 @@ def _as_assignment(found: re.Match[str], flags: Collection[str]) -> str:
 
 
 def note(text: object) -> None:
-    _write(sys.stderr, as_flags(text, _flags))
+    typer.echo(_printable(as_flags(text, _flags)), err=True)
 
 
 def say(text: object = "") -> None:
-    _write(sys.stdout, text)
+    typer.echo(_printable(text))
 
 
 def is_terminal() -> bool:
@@ -112,23 +115,17 @@ def prints_as_notes() -> Iterator[None]:
         os.close(kept)
 
 
-def _write(stream: TextIO | None, text: object) -> None:
-    """Write a line, unless the stream is closed, with what its encoding lacks as escapes."""
-    if stream:
-        encoding = stream.encoding or "utf-8"
-        stream.write(f"{_printable(text)}\n".encode(encoding, "backslashreplace").decode(encoding))
-        stream.flush()
-
-
 def say_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Print text flush left and numbers flush right. Nothing is cut to fit the terminal."""
-    rows = list(rows)
-    lines = [header, *([_cell(value) for value in row] for row in rows)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    is_text = [isinstance(value, str) for value in (rows[0] if rows else header)]
-    for line in lines:
-        cells = zip(line, widths, is_text, strict=True)
-        say("  ".join(c.ljust(w) if text else c.rjust(w) for c, w, text in cells).rstrip())
+    from rich.console import Console
+    from rich.table import Table
+
+    rows, table = list(rows), Table(box=None, pad_edge=False, header_style="")
+    for title, first in zip(header, rows[0] if rows else header, strict=True):
+        table.add_column(_printable(title), justify="left" if isinstance(first, str) else "right")
+    for row in rows:
+        table.add_row(*map(_cell, row))
+    Console(width=10_000, markup=False, emoji=False, highlight=False).print(table)
 
 
 @contextmanager
@@ -183,6 +180,8 @@ def run_command(*names: str) -> None:
             context_settings=_SETTINGS | {"obj": getattr(module, "MAIN_FLAGS", "").split()},
             epilog=f"\b\nExamples:\n{examples}",
         )(_without_tracebacks(module.main, getattr(module, "AFTER_STOP", "")))
+    if isinstance(sys.stdout, TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     if sys.stderr:  # so that a crash in a model's native code says where it was
         faulthandler.enable(all_threads=False)
     warnings.showwarning = _show_warning
@@ -220,11 +219,7 @@ def _without_tracebacks(command: Callable[..., None], after_stop: str) -> Callab
         except OSError as error:
             cause = f"{error.filename}: {error.strerror}" if error.filename else error
             stop(f"{cause}. {after_stop}".strip(), FAILED)
-        except Exception as error:
-            from methods import InputError, NoSelectionError  # only now, to keep --help quick
-
-            if not isinstance(error, InputError | NoSelectionError):
-                raise
+        except (InputError, NoSelectionError) as error:
             stop(error, BAD_INPUT if isinstance(error, InputError) else FAILED)
 
     return guarded

@@ -20,8 +20,8 @@ from runner.child import Child, ChildEndedError
 from runner.execute.backlog import Backlog
 from runner.execute.jobs import Family, Job, Workload, attempt, failure, out_of_memory
 from runner.execute.needs import check_cpus, task_options, unmet_need
-from runner.plan.experiment import Resources
-from runner.store.journal import Record
+from runner.plan.cases import Record
+from runner.plan.fields import Resources
 
 ATTEMPTS = 3
 

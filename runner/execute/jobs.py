@@ -34,7 +34,7 @@ from methods.users.bundle import DECLARE_IT, Bundle, Footprint
 from methods.users.code import UserCode
 from methods.users.folders import on_copy
 from runner.plan.cases import Case, Record
-from runner.plan.experiment import Resources
+from runner.plan.fields import Resources
 from runner.plan.guard import killed_after
 from runner.plan.plan import Plan
 from runner.store.journal import Kind

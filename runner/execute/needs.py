@@ -5,7 +5,7 @@ from typing import Any
 
 from methods import InputError
 from methods.search.threads import SOLVER_THREADS
-from runner.plan.experiment import Resources
+from runner.plan.fields import Resources
 from runner.plan.plan import Plan, PlannedSet
 
 _GB = 10**9

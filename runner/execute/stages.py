@@ -19,9 +19,10 @@ from runner.execute.jobs import (
 )
 from runner.execute.losers import looks, losers, seed_places
 from runner.execute.needs import to_select
+from runner.plan.cases import Record
 from runner.plan.grid import PlannedSeries
 from runner.plan.plan import PlannedSet
-from runner.store.journal import Kind, Record
+from runner.store.journal import Kind
 from runner.store.results import Results, selection_in
 
 _GRACE_SHARE, _GRACE_SECONDS = 0.5, 30  # HiGHS without a start overruns its limit by this much

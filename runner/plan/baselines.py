@@ -16,8 +16,10 @@ from numpy.typing import NDArray
 from pydantic import BaseModel, Field
 
 from methods import InputError, NotApplicableError, Problem, Rows, Scenarios, Selection, Solution
+from methods.data.timestamps import TIME, all_match, matches
 from methods.errors import validated
-from methods.method import Choice, Control, Method, Options, Request
+from methods.method import Choice, Control, Method, Request
+from methods.options import Options
 from methods.pipeline import Selector
 from methods.rows import label_key
 from methods.users.checked_problem import CheckedProblem
@@ -26,7 +28,7 @@ from runner.files.reading.columns import decimal_mark, read_numbers
 from runner.files.reading.grid import Cells, plain
 from runner.files.reading.opening import read_cells
 from runner.files.reading.options import ReadOptions
-from runner.files.reading.spelling import NUMBER, TIME, all_match, is_value, matches
+from runner.files.reading.spelling import NUMBER, is_value
 from runner.files.reading.times import read_times
 
 _ROUNDING = 0.02  # by which probabilities that were typed may miss a sum of 1

@@ -33,7 +33,7 @@ from runner.files.networks import network_table, read_input
 from runner.files.reading.options import ReadOptions
 from runner.files.reading.spelling import counted
 from runner.files.reading.table import Table
-from runner.plan.experiment import DataSource
+from runner.plan.fields import DataSource
 from runner.plan.identity import identify, identify_rows, identify_whole
 
 Record = dict[str, Any]

@@ -1,285 +1,112 @@
-"""The fields of an experiment and of its data sets, with their checks."""
+"""An experiment as it is asked for: its settings, and a table for each of its problems."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from datetime import date
-from numbers import Integral
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Any
 
-import numpy as np
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    BeforeValidator,
-    Field,
-    NonNegativeFloat,
-    NonNegativeInt,
-    PlainValidator,
-    StrictInt,
-    field_validator,
-    model_validator,
-)
-
-from evaluation.networks.source import is_network
-from evaluation.ranges import Range
-from methods.analogs import MOST_NODES
-from methods.conditional.options import AnalogOptions
-from methods.errors import InputError, validated
-from methods.method import Seconds
+from evaluation.grid import overridden
+from evaluation.problems import PROBLEMS
+from methods.errors import InputError, unknown
+from methods.users.code import UserCode
 from methods.users.inputs import expand_home
-from runner.files.reading.options import ReadOptions
-from runner.plan.problems import NAMED, Tables, parameters_in
+from runner.plan.fields import DataSource, Rolling, Settings
 
-RESOURCES = "resources"
-"""The key of the `Resources` in a method's table and in a problem's."""
+NAMED = "the problem"
+"""The key of the problem itself in its table, since a parameter may be called "name"."""
 
-MOST_PLOTS = 500
-
-ROLLING_SPLIT = {"holdout": 0.3, "folds": 5}
-"""The split of a rolling backtest's data set that has neither of these."""
-
-SOLVER_SETTINGS = "solver", "solver_options", "mip_gap", "solve_time_limit"
-"""The problem's parameters that are also keywords and flags of their own."""
+Tables = dict[str, dict[str, Any]]
+"""Each problem with its parameters, by label. The label of [problem] is ""."""
 
 
-def as_list(value: Any) -> list[Any]:
-    """A field that may hold one value or several as a list."""
-    return list(value) if isinstance(value, list | tuple | range) else [value]
+def problem_tables(fields: dict[str, Any], usual: str, where: str) -> Tables:
+    """Take the problems out of an experiment's fields. One that names none is the `usual`."""
+    if "problems" not in fields:
+        return {"": _table(fields.pop("problem", {}), usual)}
+    if "problem" in fields:
+        raise InputError(f"{where}: write either [problem] or tables [problems.NAME], not both.")
+    return _labelled(fields.pop("problems"), where)
 
 
-def _whole_numbers(value: Any) -> list[Any]:
-    """A number, a range's table, or a list of either, as one list."""
-    return [
-        number
-        for each in as_list(value)
-        for number in (
-            Range.of(each, "a range", whole=True).values("a range")
-            if isinstance(each, Mapping)
-            else [each]
-        )
-    ]
+def chosen_problems(own: Tables, problem: Any, problems: Any) -> Tables:
+    """The problems that the keywords ask for. A label or name of `own` keeps its table."""
+    if isinstance(problem, Mapping) or (problem is not None and problems is not None):
+        raise InputError("give either one problem as `problem`, or a dict of them as `problems`.")
+    if problems is not None:
+        tables = _labelled(problems, "`problems`")
+        return {label: each | {NAMED: from_here(each[NAMED])} for label, each in tables.items()}
+    if problem is None:
+        return own
+    if isinstance(problem, str) and problem and problem in own:
+        return {problem: own[problem]}
+    named = {
+        k: each for k, each in own.items() if isinstance(problem, str) and each[NAMED] == problem
+    }
+    return {k: each | {NAMED: from_here(problem)} for k, each in (named or {"": {}}).items()}
 
 
-def _seeds(value: Any) -> int | list[int]:
-    """Check how many seeds there are, or which."""
-    if type(value) is int and value > 0:
-        return value
-    if not np.iterable(value) or isinstance(value, str):
-        raise ValueError("give a count of 1 or more, or a list of seeds")
-    seeds = _whole_numbers(value.tolist() if isinstance(value, np.ndarray) else value)
-    whole = (isinstance(each, Integral) and not isinstance(each, bool) for each in seeds)
-    if not seeds or not all(whole) or not 0 <= min(seeds) <= max(seeds) < 2**32:
-        raise ValueError("list at least one seed, each a whole number from 0 to 2**32 - 1")
-    return sorted(set(map(int, seeds)))
+def with_parameters(
+    tables: Tables, parameters: Mapping[str, Any], solving: Mapping[str, Any]
+) -> Tables:
+    """Override parameters, which are named LABEL.NAME where there are several problems.
 
-
-Whole = Annotated[int, Field(ge=1, strict=True)]
-_Amount = Annotated[float, Field(gt=0, strict=True)]
-NodeCount = Annotated[int, Field(ge=1, le=MOST_NODES, strict=True)]
-Axis = Annotated[
-    list[Whole],
-    BeforeValidator(_whole_numbers),
-    Field(min_length=1),
-    AfterValidator(lambda values: sorted(set(values))),
-]
-
-
-class Resources(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
-    """The needs of each job that selects with a method, or that solves a problem.
-
-    They are part of no id.
+    The solver's settings go to the user's own problems, if there are any.
     """
-
-    cpus: int = Field(
-        1,
-        ge=1,
-        strict=True,
-        description="Whole CPUs, which BLAS, Numba and the solver get as threads.",
-    )
-    memory: _Amount | None = Field(
-        None, description="Memory in GB that Ray reserves. A job is not held to it."
-    )
-    custom: dict[str, _Amount] = Field(
-        default_factory=dict, description="Amounts of the cluster's own resources, by name."
-    )
-
-    @field_validator("custom")
-    @classmethod
-    def _as_ray_takes_them(cls, custom: dict[str, float]) -> dict[str, float]:
-        for name, amount in custom.items():
-            if name in ("", "CPU", "memory", "object_store_memory"):
-                raise ValueError(f'"{name}" is no custom resource; write cpus or memory beside it')
-            if amount < 1e-4 or (amount > 1 and amount % 1):
-                raise ValueError(f"{name} must be a whole number, or a share from 0.0001 to 1")
-        return custom
-
-    def __hash__(self) -> int:
-        return hash((self.cpus, self.memory, frozenset(self.custom.items())))
-
-
-def take_resources(table: dict[str, Any], where: str, *, is_users: bool) -> Resources:
-    """Take the resources out of a method's or a problem's table, and check them.
-
-    The user's own code keeps an option of this name, unless it is a table with one of their fields.
-    """
-    given = table.get(RESOURCES)
-    is_meant = isinstance(given, Mapping) and given.keys() & Resources.model_fields
-    if RESOURCES not in table or (is_users and not is_meant):
-        return Resources()
-    if not isinstance(given, Mapping):
-        raise InputError(
-            f"{where}: write {RESOURCES} as a table, such as {{ cpus = 2, memory = 8 }}."
+    changes: Tables = {label: {} for label in tables}
+    for key, value in parameters.items():
+        label, name = problem_of(key, tables)
+        changes[label][name] = value
+    users = [label for label, table in tables.items() if str(table[NAMED]) not in PROBLEMS]
+    return {
+        label: with_solver(
+            overridden(table, changes[label]), solving if label in (users or tables) else {}
         )
-    return validated(Resources, table.pop(RESOURCES), f"{where}, {RESOURCES}")
+        for label, table in tables.items()
+    }
 
 
-class DataSource(ReadOptions, frozen=True):
-    """A table such as [data]: where the rows come from, and how they are cut."""
-
-    path: Annotated[list[Path], BeforeValidator(as_list)] = Field(
-        default_factory=list,
-        description="The file or network, or several files to join or stack by time.",
-    )
-    generated: str | None = Field(
-        None, description="Generated data: returns, demand, weather, inflows or network."
-    )
-    url: Annotated[str, Field(pattern="^https?://")] | None = Field(
-        None, description="A file to download once. It needs its sha256."
-    )
-    frame: Any = Field(
-        None, description="A DataFrame or network, in an experiment given as a dict."
-    )
-    sha256: Annotated[str, Field(pattern="^[0-9a-f]{64}$")] | None = Field(
-        None, description="The SHA-256 checksum that the file must have."
-    )
-    credit: str = Field("", description="Whose data these are, for the report.")
-    dimensions: Axis | None = Field(
-        None,
-        description="Numbers of columns to use, counted from the first. Other data than the "
-        "experiment's own are used whole, unless they have its sha256.",
-    )
-    period: str | None = Field(
-        None, description="Choose whole periods: day, week, month, year, 48h, …"
-    )
-    seasons: str | dict[str, list[int]] | None = Field(
-        None,
-        description="Select in each season: meteorological, quarters, or months by name, as in "
-        "wet=11,12,1;dry=6,7.",
-    )
-    utc: bool = Field(False, description="Cut periods in UTC.")
-    first_month: StrictInt = Field(1, description="The month with which a year begins.")
-    leap_days: bool = Field(
-        True,
-        description="Keep 29 February in months and years. A sweep of years needs it left out, "
-        "since its periods must have one length.",
-    )
-    start_hour: StrictInt = Field(0, description="The hour at which periods begin.")
-    holdout: float | date | str | None = Field(
-        None, description="Judge on the rows from this date on, or on this last share of them."
-    )
-    folds: Whole | None = Field(
-        None, description="Judge on so many spans in turn, selecting from the rows before each."
-    )
-    window: Whole | None = Field(
-        None,
-        description="Select from only so many rows or periods before a held-out span. By default "
-        "all earlier ones count.",
-    )
-    gap: NonNegativeInt | None = Field(
-        None,
-        description="Rows or periods left out before a held-out span. By default there are as "
-        "many as returns from `prices` overlap, and otherwise none.",
-    )
-
-    @property
-    def cutting(self) -> dict[str, Any]:
-        """The keywords of `History.of` that say how periods are cut."""
-        names = "seasons", "utc", "first_month", "leap_days", "start_hour"
-        return {name: getattr(self, name) for name in names}
-
-    @property
-    def holds_network(self) -> bool:
-        """Whether the data are a PyPSA network."""
-        return self.generated == "network" or any(map(is_network, [*self.path, self.frame]))
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if sum(map(bool, (self.path, self.generated, self.url, self.frame is not None))) > 1:
-            raise ValueError("give only one of path, generated and url.")
-        if self.url and not self.sha256:
-            raise ValueError("a url needs the file's sha256.")
-        if (self.gap or self.window) and self.holdout is None and not self.folds:
-            name = "gap" if self.gap else "window"
-            raise ValueError(
-                f"`{name}` lies before a held-out span: it needs `holdout` or `folds`."
-            )
-        return self
+def problem_of(key: str, tables: Tables) -> tuple[str, str]:
+    """The label of the problem that a parameter's key is meant for, and its name there."""
+    label, dot, name = str(key).rpartition(".")
+    if label and label in tables:
+        return label, name
+    if len(tables) == 1:
+        return next(iter(tables)), key
+    if dot:
+        raise unknown("problem", label, tables)
+    example = f"{next(iter(tables))}.{key}"
+    raise InputError(f"there are several problems, so say whose {key} is meant, as in {example}.")
 
 
-class Settings(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
-    """The fields of an experiment that stand in no table."""
-
-    name: str = Field(
-        "sweep",
-        description="The name in the report, in MLflow and of the default folder. A file's own "
-        "name is the default, and the quickstart takes that of your data or problem.",
-    )
-    description: str = Field(
-        "", description="Shown in the report, unless another problem is swept."
-    )
-    sizes: Axis = Field(description="Numbers of scenarios, or ranges of them.")
-    seeds: Annotated[int | list[int], PlainValidator(_seeds)] = Field(
-        1,
-        description="How many seeds, counted from 0, or a list of them. Methods without seeds run "
-        "once.",
-    )
-    job_timeout: Seconds = Field(
-        3600.0, description="The seconds after which a job with no time limit of its own is killed."
-    )
-    max_sets: Whole = Field(
-        1_000_000,
-        description="A grid of more sets is refused. So are more variants than a hundredth of it, "
-        "or 1,000 if that is more.",
-    )
-    plots: bool | None = Field(
-        None,
-        description="Draw the problem's figure for each set's MLflow run. By default that is done "
-        f"in sweeps of up to {MOST_PLOTS} sets.",
-    )
-    track_sets: bool = Field(True, description="Log an MLflow run for each set.")
-    optimum: bool = Field(
-        True,
-        description="Solve the problem on all the rows that judge. Without that, decisions are "
-        "measured against the best one found.",
-    )
-    error_tolerance: NonNegativeFloat | None = Field(
-        None,
-        description="The error that the report counts as good enough, in the objective's units. "
-        "By default it is 1% of the optimum.",
-    )
-    inputs: Annotated[list[Path], BeforeValidator(as_list)] = Field(
-        default_factory=list, description="More files or folders that your own code depends on."
-    )
-    per_variant: bool = Field(
-        False, description="Make a set for each variant, in every method that uses the problem."
-    )
-    drop_losers: bool = Field(
-        False, description="Spend no more seeds on methods that have clearly lost."
-    )
-    mlflow_experiment: str | None = Field(
-        None, description="The experiment in MLflow. By default it is `name`."
-    )
+def parameters_in(table: Mapping[str, Any]) -> dict[str, Any]:
+    """A problem's table without the problem."""
+    return {key: value for key, value in table.items() if key != NAMED}
 
 
-class Rolling(AnalogOptions, frozen=True, extra="forbid"):
-    """The table [rolling]. A method's table may override all of it but `rivals`."""
+def with_solver(parameters: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The parameters with those of the `SOLVER_SETTINGS` that are set. Options add up."""
+    new = {name: value for name, value in settings.items() if value is not None}
+    options = [each.get("solver_options") for each in (parameters, new)]
+    if all(isinstance(each, Mapping) for each in options):
+        new["solver_options"] = {**parameters["solver_options"], **new["solver_options"]}
+    return {**parameters, **new}
 
-    horizon: NodeCount | None = Field(
-        None, description="How many rows or periods a set looks ahead."
-    )
-    rivals: bool = Field(
-        True, description="Add the unconditioned set and the point forecast, if no method is such."
-    )
+
+def from_here(reference: Any) -> Any:
+    """Make the path of "FILE.py:NAME" absolute: a keyword's is relative to the working folder."""
+    return str(expand_home(reference).absolute()) if UserCode.is_meant(reference) else reference
+
+
+def _labelled(problems: Any, where: str) -> Tables:
+    if isinstance(problems, list | tuple) and all(isinstance(each, str) for each in problems):
+        problems = {each: each for each in problems}
+    if not isinstance(problems, Mapping) or not problems or not all(map(str, problems)):
+        raise InputError(f'{where}: give each problem a label, as in [problems.LABEL] name = "…".')
+    return {str(label): _table(each, str(label)) for label, each in problems.items()}
+
+
+def _table(value: Any, usual: str) -> dict[str, Any]:
+    table = dict(value) if isinstance(value, Mapping) else {"name": value}
+    return {NAMED: table.pop("name", usual), **table}
 
 
 class Experiment(Settings, frozen=True):

@@ -13,9 +13,11 @@ import numpy as np
 from evaluation.grid import Grid, axes_of, describe
 from evaluation.problems import PROBLEMS, built_in_name, holds_code
 from evaluation.variants import load_variants
-from methods import InputError, NotApplicableError, Problem
+from methods import InputError, NotApplicableError, Problem, Rows
+from methods.data.included import forced_rows
 from methods.errors import unknown
 from methods.method import AnyMethod
+from methods.options import Options
 from methods.pipeline import Selector, resolve_method
 from methods.problem import Sense
 from methods.registry import METHODS
@@ -23,9 +25,9 @@ from methods.users.checked_problem import CheckedProblem
 from methods.users.code import UserCode
 from runner.plan.baselines import ALL_ROWS, GIVEN, POINT_FORECAST, all_rows_selector, given_options
 from runner.plan.cases import Case, blamed_on
-from runner.plan.experiment import Experiment, Resources, take_resources
+from runner.plan.experiment import NAMED, Experiment, parameters_in
+from runner.plan.fields import Resources, take_resources
 from runner.plan.identity import identify, identify_object
-from runner.plan.problems import NAMED, parameters_in
 from runner.plan.rolling import (
     LOOKAHEAD_KEYS,
     RollingSelector,
@@ -87,11 +89,17 @@ class PlannedSeries:
         method, options = self.selector.method, self.selector.options
         try:
             own = self.code_id or identify(
-                method.name, method.revision, options.deciding(case.train)
+                method.name, method.revision, deciding(options, case.train)
             )
         except NotApplicableError as error:  # its job will say so
             own = identify(method.name, str(error))
         return case.series_id(self.selector, own)
+
+
+def deciding(options: Options, rows: Rows) -> dict[str, Any]:
+    """What `options` decide on `rows`. Included rows count by position, however they were named."""
+    included = {"include": forced_rows(rows, options.include).tolist()} if options.include else {}
+    return options.deciding(rows) | included
 
 
 @dataclass(frozen=True)

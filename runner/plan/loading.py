@@ -11,6 +11,7 @@ from typing import Any
 
 import experiments
 from evaluation.grid import RANGES, overridden
+from evaluation.networks.source import is_network
 from evaluation.problems import DEFAULT_PROBLEM, NETWORK_PROBLEM, default_period
 from evaluation.rolling import UNCONDITIONED
 from experiments.datasets.download import checksum
@@ -22,22 +23,22 @@ from methods.users.inputs import expand_home
 from runner.files.reading.opening import to_utf8
 from runner.plan.baselines import ALL_ROWS, POINT_FORECAST
 from runner.plan.experiment import (
-    ROLLING_SPLIT,
-    SOLVER_SETTINGS,
-    DataSource,
-    Experiment,
-    Rolling,
-    Settings,
-    as_list,
-)
-from runner.plan.problems import (
     NAMED,
+    Experiment,
     Tables,
     chosen_problems,
     from_here,
     problem_of,
     problem_tables,
     with_parameters,
+)
+from runner.plan.fields import (
+    ROLLING_SPLIT,
+    SOLVER_SETTINGS,
+    DataSource,
+    Rolling,
+    Settings,
+    as_list,
 )
 
 ONLY_DATASET = ""
@@ -97,7 +98,7 @@ def load_experiment(
     datasets = _datasets(
         fields.pop("data", {}), fields.pop("datasets", {}), data, cutting, folder, where
     )
-    has_network = any(source.holds_network for source in datasets.values())
+    has_network = any(map(_holds_network, datasets.values()))
     usual = NETWORK_PROBLEM if has_network else DEFAULT_PROBLEM
     if has_network and problem is None and problems is None and folder == experiments.FOLDER:
         problem = usual  # a shipped experiment's problem is not one that the user named
@@ -136,9 +137,15 @@ def load_experiment(
     )
 
 
+def _holds_network(source: DataSource) -> bool:
+    return source.generated == "network" or any(map(is_network, [*source.path, source.frame]))
+
+
 def _with_defaults(source: DataSource, period: str | None, *, rolling: bool) -> DataSource:
     """Fill in the `period` that the problem needs, and for a backtest its folds and its gaps."""
-    period = source.period or (default_period(NETWORK_PROBLEM) if source.holds_network else period)
+    period = source.period or (
+        default_period(NETWORK_PROBLEM) if _holds_network(source) else period
+    )
     defaults: dict[str, Any] = {"period": period}
     if rolling and source.holdout is None and not source.folds:
         defaults |= ROLLING_SPLIT

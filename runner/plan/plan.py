@@ -20,8 +20,16 @@ from methods.users.code import UserCode, strings_in
 from methods.users.inputs import checksum
 from runner.plan.baselines import SolvingAllRows, offers_optimum, without_optimum
 from runner.plan.cases import Case, Dataset, blamed_on, plan_cases
-from runner.plan.experiment import MOST_PLOTS, Experiment
-from runner.plan.grid import PROBLEM_COLUMN, PlannedSeries, PlannedVariant, expand, runs_users_code
+from runner.plan.experiment import Experiment
+from runner.plan.fields import MOST_PLOTS
+from runner.plan.grid import (
+    PROBLEM_COLUMN,
+    PlannedSeries,
+    PlannedVariant,
+    deciding,
+    expand,
+    runs_users_code,
+)
 from runner.plan.guard import Guard
 from runner.plan.identity import identify
 from runner.plan.loading import load_experiment
@@ -291,7 +299,7 @@ def _check_methods(cases: list[Case], size: int, series: list[PlannedSeries]) ->
             for each in series:
                 each.selector.check(case.train, size)
                 try:
-                    each.selector.options.deciding(case.train)
+                    deciding(each.selector.options, case.train)
                 except NotApplicableError as error:
                     misfits.setdefault(each, []).append(error)
     for errors in misfits.values():

@@ -23,7 +23,7 @@ from methods.pipeline import Selector
 from methods.problem import is_chronological, is_staged
 from runner.files.reading.spelling import counted
 from runner.plan.cases import Case, Dataset, Record, blamed_on
-from runner.plan.experiment import ROLLING_SPLIT, NodeCount, Rolling
+from runner.plan.fields import ROLLING_SPLIT, NodeCount, Rolling
 from runner.plan.identity import identify, identify_whole
 
 SCORES = "energy_score", "coverage", "nominal_coverage"

@@ -14,7 +14,7 @@ from methods import InputError, PeriodSelection, Selection
 from methods.problem import shortfall
 from runner.files.csv_tables import csv_bytes, frame_csv, read_csv
 from runner.files.networks import OF_A_SPAN
-from runner.plan.cases import Case
+from runner.plan.cases import Case, Record
 from runner.plan.grid import (
     CASE_COLUMNS,
     EVALUATE_TIME,
@@ -31,7 +31,6 @@ from runner.plan.grid import (
 from runner.plan.plan import PlannedSet
 from runner.report.findings import Findings
 from runner.report.ranking import comparisons, energy_comparisons
-from runner.store.journal import Record
 from runner.store.results import Results, Row, SetResult, gap
 from runner.store.upgrades import with_cases
 

@@ -12,11 +12,11 @@ import numpy as np
 from evaluation.grid import describe
 from methods import Rows
 from methods.problem import shortfall
-from runner.plan.cases import Case
+from runner.plan.cases import Case, Record
 from runner.plan.grid import SOLVE_TIMES, SOLVER_GAPS, PlannedVariant, column_name
 from runner.plan.identity import identify
 from runner.plan.plan import Plan, PlannedSet
-from runner.store.journal import Record, Store
+from runner.store.journal import Store
 
 Row = dict[str, Any]
 

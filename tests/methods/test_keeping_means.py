@@ -13,7 +13,8 @@ from experiments.datasets.weather import generate_weather
 from methods import InputError, Rows, SelectionWarning, select, select_periods
 from methods.data.history import History
 from methods.data.included import forced_rows
-from methods.method import Control, Options
+from methods.method import Control
+from methods.options import Options
 from methods.period_selection import select_from
 from methods.search import keeping_means
 from runner.cli.select_notes import tell_choice

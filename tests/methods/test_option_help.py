@@ -4,7 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from methods.method import Options
+from methods.options import Options
 from methods.registry import METHODS, methods_help
 
 ROOT = Path(__file__).parents[2]

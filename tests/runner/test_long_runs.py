@@ -20,7 +20,7 @@ from runner.execute.forecast import Forecast
 from runner.execute.jobs import Family, Optimise, Workload, attempt
 from runner.execute.losers import beaten_by, looks
 from runner.execute.stages import Stages
-from runner.plan.experiment import Resources
+from runner.plan.fields import Resources
 from runner.plan.plan import make_plan
 from runner.store.journal import open_store
 from runner.store.results import Results

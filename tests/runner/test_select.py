@@ -4,7 +4,6 @@ import pandas as pd
 import pytest
 
 from experiments.datasets.weather import generate_weather
-from runner.cli.flags import assignments
 from tests.runner.commands import call, run
 
 TABLE = "date\tz\t=a\n2020-01-03\t5\t0.1\n2020-01-01\t0\t-0.30000000000000004\n2020-01-02\t5\t0.1\n"
@@ -74,7 +73,8 @@ def test_prices_become_returns_and_can_be_previewed(tmp_path):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("--size 2 --format pypsa", "--format needs --period"),
+        ("--size 2 --format pypsa", "--format pypsa needs --period"),
+        ("--size 2 --period day --format empire --investment-periods 0", "investment_periods = 0"),
         ("--size 2 --seasons quarters", "--seasons needs --period"),
         ("--size 2 --parameter cap=1", "needs --problem"),
         ("--apply a.json --tolerance 0.5", "--tolerance cannot change"),
@@ -85,11 +85,3 @@ def test_prices_become_returns_and_can_be_previewed(tmp_path):
 )
 def test_a_mistake_in_the_flags_is_named_before_the_file_is_read(tmp_path, flags, message):
     assert message in call("select", "absent.csv", *flags.split(), cwd=tmp_path, status=2).stderr
-
-
-@pytest.mark.parametrize(
-    ("text", "value"),
-    [("0,0.5", [0, 0.5]), ("[1, 2]", [1, 2]), ("true", True), ("a,b", "a,b"), ("", "")],
-)
-def test_a_value_is_toml_a_list_or_text(text, value):
-    assert assignments("--option", [f"max-x={text}"]) == {"max_x": value}

@@ -8,20 +8,11 @@ import pytest
 
 from methods import InputError
 from runner import run_sweep
-from runner.cli.flags import solver_settings
-from runner.plan.loading import load_experiment
 from tests.runner.capacity import DEMAND, Capacity
 from tests.runner.commands import ROOT, computed, run, table
 from tests.runner.shortcuts import logging_here, without_figures
 
 GRID = {"sizes": [2], "methods": ["fast-forward"], "data": DEMAND}
-
-
-def test_solver_flags_are_parameters_and_options_add_up():
-    flags = solver_settings("cbc", ["ratio-gap=0.5", "cuts=1,2"], 0.0, None)
-    asked = load_experiment(GRID | {"problem": {"solver_options": {"a": 1}}}, **flags)
-    options = {"a": 1, "ratio-gap": 0.5, "cuts": "1,2"}
-    assert asked.parameters == {"solver": "cbc", "solver_options": options, "mip_gap": 0}
 
 
 class Hasty(Capacity):

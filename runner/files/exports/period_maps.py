@@ -7,7 +7,7 @@ from methods import InputError, PeriodSelection
 from methods.data.calendar import is_leap_day, time_texts, wall_clock
 from methods.errors import warn
 from runner.files.csv_tables import csv_bytes
-from runner.files.exports.periods import ExportSettings
+from runner.files.exports.options import ExportSettings
 
 _DAY = pd.Timedelta(days=1)
 

@@ -1,6 +1,5 @@
 """Selected periods as CSV tables of time steps, plain or for PyPSA, and the exports' settings."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,32 +9,9 @@ from methods import InputError, PeriodSelection
 from methods.arrays import Indices, Matrix
 from methods.data.calendar import time_texts
 from runner.files.csv_tables import csv_bytes, side_by_side
+from runner.files.exports.options import ExportSettings
 
 HOURS_A_YEAR = 8760
-
-
-@dataclass(frozen=True)
-class ExportSettings:
-    """The flags that only some formats use."""
-
-    seed: int = 0
-    """The seed of the shuffle that pairs the seasons' periods into scenarios."""
-    investment_periods: int | None = None
-    """The number of investment periods of the EMPIRE model."""
-    region: str = "REG1"
-    """The region for TIMES, where the columns' names give none."""
-    year: int | None = None
-    """The model's year in a DD file for TIMES."""
-
-    def __post_init__(self) -> None:
-        if self.seed < 0:
-            raise InputError(f"--seed must be 0 or more, not {self.seed}.")
-        if self.investment_periods is not None and self.investment_periods < 1:
-            raise InputError(
-                f"--investment-periods must be 1 or more, not {self.investment_periods}."
-            )
-        if not self.region.strip():
-            raise InputError("--region must not be empty.")
 
 
 def write_steps(selection: PeriodSelection, table: pd.DataFrame, settings: ExportSettings) -> bytes:

@@ -14,7 +14,8 @@ import pandas as pd
 from methods import InputError, PeriodSelection
 from methods.arrays import Indices, Matrix, Vector
 from runner.files.csv_tables import csv_bytes
-from runner.files.exports.periods import ExportSettings, pair_seasons
+from runner.files.exports.options import ExportSettings
+from runner.files.exports.periods import pair_seasons
 from runner.files.reading.options import ReadOptions
 
 _HEADER = "Param", "Region", "Technology", "TimeSlice", "Scenario", "Production"

@@ -129,10 +129,9 @@ def test_empire_refuses_rows_out_of_order():
         exported("empire", QUARTERS, WEATHER[::-1], investment_periods=1)
 
 
-@pytest.mark.parametrize("count", [None, 0])
-def test_empire_needs_investment_periods(count):
+def test_empire_needs_investment_periods():
     with pytest.raises(InputError, match="--investment-periods"):
-        exported("empire", QUARTERS, investment_periods=count)
+        exported("empire", QUARTERS)
 
 
 def test_fractions_and_availability_for_times_give_back_the_data():

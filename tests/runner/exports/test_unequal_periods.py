@@ -9,7 +9,7 @@ import pytest
 from methods import InputError, Scenarios, select_periods
 from runner.files.csv_tables import scenario_csv
 from runner.plan.plan import make_plan
-from runner.select import main
+from tests.runner.commands import call
 from tests.runner.exports.selections import WEATHER, exported
 
 DAILY = WEATHER.resample("D").mean()
@@ -68,9 +68,9 @@ def test_pypsas_weights_give_a_years_energy_from_all_months(segments):
 def test_the_command_saves_and_applies_months_with_segments(tmp_path):
     data, saved, first, second = (tmp_path / name for name in ("d.csv", "s.json", "1.csv", "2.csv"))
     WEATHER.loc["2004-01":"2004-04"].to_csv(data)
-    cutting = {"period": "month", "leap_days": False, "start_hour": 6, "segments": 4}
-    main([data], size=3, save=saved, out=first, **cutting)
-    main([data], apply=saved, out=second)
+    cutting = "--period=month", "--no-leap-days", "--start-hour=6", "--segments=4"
+    call("select", data, "--size=3", "--save", saved, "--out", first, *cutting)
+    call("select", data, "--apply", saved, "--out", second)
     assert first.read_bytes() == second.read_bytes()
     hours = pd.read_csv(first).groupby("scenario")["hours"].sum()
     assert dict(hours) == {
@@ -78,12 +78,11 @@ def test_the_command_saves_and_applies_months_with_segments(tmp_path):
         "2004-02-01 06:00": 672,
         "2004-03-01 06:00": 744,
     }
-    for flags, message in [
-        ({"layout": "times"}, "times cannot hold segments"),
-        ({"leap_days": False}, "--no-leap-days cannot change"),
+    for flag, message in [
+        ("--format=times", "times cannot hold segments"),
+        ("--no-leap-days", "--no-leap-days cannot change"),
     ]:
-        with pytest.raises(InputError, match=message):
-            main([data], apply=saved, **flags)
+        assert message in call("select", data, "--apply", saved, flag, status=2).stderr
 
 
 def test_an_experiment_takes_years_of_one_length_and_dates_their_steps():

@@ -2,11 +2,8 @@
 
 import numpy as np
 import pytest
-import typer
-from typer.testing import CliRunner
 
 from methods import InputError
-from runner.cli.flags import with_reading_flags
 from runner.plan.baselines import read_scenarios
 
 WIDE = (
@@ -140,18 +137,3 @@ def test_the_summary_says_how_the_file_was_understood(read):
 def test_a_given_set_is_read(tmp_path, text, labels, shares):
     (tmp_path / "set.csv").write_text(text)
     assert read_scenarios(tmp_path / "set.csv") == (labels, shares)
-
-
-def test_a_command_gets_only_the_flags_that_were_given():
-    calls, app = [], typer.Typer()
-
-    @app.command()
-    @with_reading_flags
-    def main(file: str, size: int = 1, *, reading: dict):
-        calls.append((file, size, reading))
-
-    flags = "f --prices --columns a --columns b --header-line 0 --missing-value -99"
-    flags += " --no-times-are-ends"
-    assert CliRunner().invoke(app, flags).exit_code == 0
-    given = {"prices": True, "columns": ["a", "b"], "header_line": 0, "missing_value": ["-99"]}
-    assert calls == [("f", 1, given | {"times_are_ends": False})]

@@ -1,0 +1,239 @@
+"""What one call of `scenario-select select` asks for, and the check that its flags agree."""
+
+from itertools import accumulate
+from operator import mul
+from pathlib import Path
+from typing import Any
+
+from evaluation.networks.source import is_network
+from evaluation.problems import NETWORK_PROBLEM, default_period
+from evaluation.statistics.gap import GapSettings
+from evaluation.variants import Variant, load_variants
+from methods import InputError
+from methods.analogs import DEFAULT_METHOD as NEXT_METHOD
+from methods.conditional.options import MOST_NODES, AnalogOptions
+from methods.errors import unknown, validated
+from methods.registry import DEFAULT_METHOD, find_method
+from methods.users.code import UserCode
+from runner.cli.flags import CUTTING, READING, SOLVING, Given, ProblemFlags, among, spelled
+from runner.cli.select_flags import CONDITIONING, EXPORTING, SelectFlags
+from runner.files.atomic import protect
+from runner.files.exports.formats import FORMATS, check_lines
+from runner.files.exports.options import ExportSettings
+from runner.files.exports.trees import check_msp_size
+from runner.files.reading.options import ReadOptions
+from runner.plan.experiment import with_solver
+
+_OF_THE_METHOD = "probabilities", "time_limit", "tolerance", "include", "aggregate", "keep_means"
+_SHAPING = *CUTTING, "segments"
+_FOR_WHOLE_HISTORY = (
+    *("per_variant", "inputs", "gap_interval", "cpus", "address", "segments", "apply"),
+    *("assignment", "preview", *EXPORTING, "batches", "block", "seasons", "first_month"),
+    *("leap_days", "tolerance", "include", "keep_means"),
+)
+_OF_ANALOGS = {"self", "recent", "size", "branching", "nodes", "method", "horizon", "problem"}
+_NEXT_FORMATS = "csv", "msp"
+_NOT_CSV = ".xlsx", ".xls", ".parquet", ".json", ".gz", ".zip", ".nc", ".h5"
+
+
+class SelectRequest(SelectFlags, ProblemFlags, frozen=True):
+    """The files and flags of one call. Those of other models are in `given`."""
+
+    files: list[Path]
+    given: Given
+
+    @classmethod
+    def of(cls, files: list[Path], given: Given) -> "SelectRequest":
+        """The request, unless its flags contradict each other or would be ignored."""
+        chooses = not given.keys() & {"apply", "preview"}
+        driven = given.get("method", "problem-driven") == "problem-driven"
+        if chooses and driven and any(map(is_network, files)):
+            given = {"problem": NETWORK_PROBLEM} | given
+        given = {name: value for name, value in given.items() if (name, value) != ("format", "csv")}
+        values = among(given, cls.model_fields) | {"files": files, "given": given}
+        values["options"] = among(given, _OF_THE_METHOD) | given.get("options", {})
+        request = validated(cls, values, "the flags")
+        (_check_ahead if request.ahead else _check_whole_history)(request)
+        return request
+
+    @property
+    def ahead(self) -> str | None:
+        """The flag that asks for what comes next, if there is one."""
+        asked = among(self.given, ("tree", "lattice", "next"))
+        return spelled(next(iter(asked))) if asked else None
+
+    @property
+    def horizon(self) -> int | None:
+        return self.given.get("horizon")
+
+    @property
+    def method_name(self) -> str:
+        usual = NEXT_METHOD if self.ahead else DEFAULT_METHOD
+        return self.method or ("problem-driven" if self.problem else usual)
+
+    @property
+    def uses_problem(self) -> bool:
+        name = self.method_name
+        return not UserCode.is_meant(name) and find_method(name).uses_problem
+
+    @property
+    def period(self) -> str | None:
+        usual = default_period(NETWORK_PROBLEM if self.has_network else self.problem)
+        return self.given.get("period") or usual
+
+    @property
+    def has_periods(self) -> bool:
+        return bool(self.period or self.apply)
+
+    @property
+    def has_network(self) -> bool:
+        return any(map(is_network, self.files))
+
+    @property
+    def network_out(self) -> Path | None:
+        """`out`, if it is to hold the reduced network: FILE.nc, a folder, or a new name for one."""
+        if not (self.out and self.has_network):
+            return None
+        is_folder = self.out.is_dir() or not (self.out.suffix or self.out.exists())
+        return self.out if is_folder or self.out.suffix.lower() == ".nc" else None
+
+    @property
+    def cutting(self) -> dict[str, Any]:
+        """The keywords of `History.of` that say how periods are cut."""
+        return among(self.given, CUTTING)
+
+    @property
+    def reading(self) -> ReadOptions:
+        names = READING.keys() - ({"horizon"} if self.ahead else set())
+        return validated(ReadOptions, among(self.given, names), "the reading flags")
+
+    @property
+    def export_settings(self) -> ExportSettings:
+        return validated(ExportSettings, among(self.given, ["seed", *EXPORTING]), "the flags")
+
+    @property
+    def gap_settings(self) -> GapSettings:
+        values = among(self.given, ("seed", "batches", "block"))
+        return validated(GapSettings, values, "the gap's flags")
+
+    def variants(self) -> list[Variant]:
+        """The variants of the problem, if there is one."""
+        parameters = with_solver(self.parameters, among(self.given, SOLVING))
+        return load_variants(self.problem, parameters, Path()) if self.problem else []
+
+    def refuse(self, reason: str, *names: str) -> None:
+        """Raise an error for the first of these flags or method's options that was given."""
+        for name, value in among(self.options | self.given, names).items():
+            flag = f"--format {value}" if name == "format" else spelled(name, value)
+            raise InputError(f"{flag} {reason}.")
+
+
+def _check_whole_history(request: SelectRequest) -> None:
+    refuse = request.refuse
+    refuse("needs --next, --tree or --lattice", *CONDITIONING)
+    if not request.uses_problem:
+        refuse("needs --problem, and the method problem-driven", "per_variant", "cpus", "address")
+    _check_problem(request)
+    if request.apply:
+        choosing = "size", "method", "problem", "period", *_SHAPING, *request.options
+        refuse("cannot change the selection that --apply gives", *choosing)
+    elif request.size is None and "tolerance" not in request.options and not request.preview:
+        raise InputError(
+            "say how many scenarios to choose, as in --size 20, or look at the data first "
+            "with --preview."
+        )
+    if request.gap_interval:
+        refuse("cannot go with --gap-interval", "segments", "apply", "preview")
+    else:
+        refuse("needs --gap-interval", "batches", "block")
+    _check_export(request)
+    _check_paths(request)
+    if request.has_network:
+        _check_network(request)
+
+
+def _check_problem(request: SelectRequest) -> None:
+    if not request.problem:
+        request.refuse("needs --problem", *SOLVING, "gap_interval")
+        request.refuse("needs --problem; see also --option", "parameters")
+
+
+def _check_export(request: SelectRequest) -> None:
+    name, outputs = request.format, ("assignment", "plot", "save", "format")
+    if name == "msp":
+        raise InputError("--format msp needs --lattice, --tree or --next.")
+    if name not in FORMATS:
+        raise unknown("format", name, FORMATS)
+    if not request.has_periods:
+        request.refuse("needs --period", *_SHAPING, *outputs)
+    if "per_variant" in request.given:
+        request.refuse("holds one set, so it cannot go with --per-variant", *outputs)
+    check_lines(name, request.period in ("month", "year"), request.segments is not None)
+    FORMATS[name].check(request.export_settings, request.reading)
+
+
+def _check_network(request: SelectRequest) -> None:
+    request.refuse("cannot go with a network", "segments")
+    out, others = request.network_out, (request.assignment, request.plot, request.save)
+    for folder, paths in (request.files[0], (request.out, *others)), (out, others):
+        for path in filter(None, paths):
+            if folder and path.resolve().is_relative_to(folder.resolve()):
+                raise InputError(
+                    f"{path} would lie within the network {folder}. Choose another place."
+                )
+    if not out:
+        return
+    reason = f"writes a table, but --out {out} would hold a network"
+    request.refuse(reason, "preview", "per_variant", "format")
+    if out.is_dir() and (out.suffix.lower() == ".nc" or any(out.iterdir())):
+        raise InputError(
+            f"--out {out} is a folder in use. Give a new or empty one, or a file that ends in .nc."
+        )
+
+
+def _check_ahead(request: SelectRequest) -> None:
+    asked, sizes = request.ahead, request.tree or request.lattice or []
+    if request.has_network:
+        raise InputError(f"{asked} needs a table of data, and not a network.")
+    if not all(isinstance(each, int) and each > 0 for each in sizes):
+        raise InputError(f"{asked} takes whole numbers above 0, such as 4,3,2.")
+    others = ["size"] * bool(sizes) + ["lattice"] * bool(request.tree)
+    request.refuse(f"cannot go with {asked}", *_FOR_WHOLE_HISTORY, *others)
+    if not sizes and request.size is None:
+        raise InputError("say how many scenarios to choose, as in --next --size 10.")
+    if request.format not in _NEXT_FORMATS:
+        raise InputError(f"with {asked}: {unknown('format', request.format, _NEXT_FORMATS)}")
+    if request.format == "msp" and not request.lattice:
+        counts = list(accumulate(sizes or [max(request.size or 1, 1)], mul))
+        check_msp_size(counts + counts[-1:] * (min(request.horizon or 0, MOST_NODES) - len(counts)))
+    if not request.period:
+        request.refuse("needs --period", *CUTTING)
+    for name in sorted(request.options.keys() & _OF_ANALOGS):
+        raise InputError(f'--option is for the method, which has no "{name}".')
+    validated(AnalogOptions, among(request.given, CONDITIONING), "what comes next")
+    _check_problem(request)
+    if request.problem and not request.uses_problem:
+        method = request.method_name
+        raise InputError(f"with {asked}, --problem needs a method that uses it, not {method}.")
+    _check_paths(request)
+
+
+def _check_paths(request: SelectRequest) -> None:
+    out, plot = request.out, request.plot
+    code = [Path(each.rpartition(":")[0]) for each in (request.problem, request.method) if each]
+    inputs = [*request.files, request.apply, *code, *request.given.get("inputs", ())]
+    outputs = out, request.assignment, plot, request.save
+    protect(filter(None, inputs), list(filter(None, outputs)))
+    if plot and plot.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise InputError(f"--plot {plot} must end in .png, .svg or .pdf.")
+    if request.format == "msp":
+        if out and out.suffix.lower() in {".csv", *_NOT_CSV} - {".json"}:
+            raise InputError(f"{out} would hold JSON. Give a name that ends in .lattice.json.")
+        return
+    out_kind = "dd" if request.format == "times-dd" else "csv"
+    for path, kind in (out, out_kind), (request.assignment, "csv"):
+        if path and path != request.network_out and path.suffix.lower() in _NOT_CSV:
+            other = ", or for the network in .nc" * (request.has_network and path == out)
+            raise InputError(
+                f"{path} would hold {kind.upper()}. Give a name that ends in .{kind}{other}."
+            )
