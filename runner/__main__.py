@@ -2,9 +2,11 @@
 
 from runner.cli.terminal import run_command
 
+COMMANDS = "select", "sweep", "status", "compare", "regress", "benchmark"
+
 
 def main() -> None:
-    run_command("select", "sweep", "status", "compare", "regress", "benchmark")
+    run_command(*COMMANDS)
 
 
 if __name__ == "__main__":

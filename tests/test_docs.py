@@ -1,6 +1,7 @@
 """Every page's `python`, `toml` and `sh` blocks run, in order, beside generated files."""
 
 import re
+import runpy
 import shlex
 from functools import partial
 from pathlib import Path
@@ -63,6 +64,12 @@ def test_the_examples_run_and_the_links_lead_somewhere(page, tmp_path, monkeypat
                 run_line(line)
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / target).exists()
+
+
+def test_the_reference_is_current():
+    generated = runpy.run_path(str(ROOT / "docs" / "make_reference.py"))["reference"]()
+    page = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    assert page == generated, "run: python docs/make_reference.py"
 
 
 @pytest.mark.parametrize("command", ["select", "sweep", "regress", "benchmark"])
