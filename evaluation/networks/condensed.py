@@ -14,7 +14,9 @@ from scipy import linalg, sparse
 from evaluation.networks.linking import Linking
 from evaluation.networks.program import NetworkProgram
 from methods.arrays import Indices, Vector
-from methods.lp.highs import DEVEX, Optimum, UnboundedError, optimum_of, solve_from
+from methods.lp.fixed_columns import BoundRows
+from methods.lp.highs import DEVEX, Optimum, UnboundedError, add_rows, optimum_of, solve_from
+from methods.lp.program import LinearProgram
 
 _TOLERANCE = 1e-8  # of a storage's largest level or shift
 _Status = highspy.HighsBasisStatus
@@ -46,7 +48,8 @@ class Condensed:
 
     def __init__(self, program: NetworkProgram, linking: Linking) -> None:
         self._program, self._linking = program, linking
-        self._costs, columns, self._matrix, self._rows = linking.applied_to(program)
+        linked = linking.applied_to(program)
+        self._costs, self._matrix, self._rows = linked.costs, linked.matrix, linked.row_bounds
         height, shifts = len(program.row_blocks), linking.shifts
         joins, self._bounding = height + linking.joins, height + linking.bounding
         used = np.delete(np.arange(len(self._costs)), shifts[:, 1:])
@@ -55,15 +58,14 @@ class Condensed:
         left_out = joins[:, 1:].ravel(), self._bounding.ravel(), linking.repeated
         kept = np.delete(np.arange(len(self._rows[0])), np.concatenate(left_out))
 
-        # PyPSA writes bounds as rows, and a solve from a basis has no presolve to undo that.
-        matrix, (least, most) = self._matrix[kept] @ self._whole, (s[kept] for s in self._rows)
-        is_bound = (np.diff(matrix.indptr) == 1) & (kept < height)
-        is_bound &= ~np.isin(kept, [*np.flatnonzero(program.sums), *program.storage.balances.flat])
-        at, self._kept = matrix.indptr[:-1][is_bound], kept[~is_bound]
-        floors, ceilings = np.sort([least[is_bound], most[is_bound]] / matrix.data[at], axis=0)
-        self._columns = columns[0][used], columns[1][used]
-        np.maximum.at(self._columns[0], matrix.indices[at], floors)
-        np.minimum.at(self._columns[1], matrix.indices[at], ceilings)
+        # PyPSA writes bounds as rows. Those whose duals are wanted stay rows.
+        priced = [*np.flatnonzero(program.sums), *program.storage.balances.flat]
+        single = BoundRows(
+            self._matrix[kept] @ self._whole, (kept < height) & ~np.isin(kept, priced)
+        )
+        (lower, upper), (least, most) = linked.variable_bounds, linked.row_bounds
+        self._columns = single.tighten((lower[used], upper[used]), (least[kept], most[kept]))
+        self._kept = np.delete(kept, single.rows)
 
     def minimise(self, start: Basis | None = None) -> LinkedOptimum:
         """Solve, and add the rows of the shifts that break their bounds until none does."""
@@ -87,9 +89,8 @@ class Condensed:
             if not (broken := broken & _worst(excess, linking.groups)).any():
                 break
             is_in, added = is_in | broken, np.append(added, bounding[broken])
-            new = self._matrix[bounding[broken]] @ self._whole
-            sides = (side[bounding[broken]] for side in self._rows)
-            solver.addRows(new.shape[0], *sides, new.nnz, new.indptr[:-1], new.indices, new.data)
+            least, most = (side[bounding[broken]] for side in self._rows)
+            add_rows(solver, self._matrix[bounding[broken]] @ self._whole, (least, most))
             solver.setOptionValue(*next(iter(DEVEX.items())))
             best = optimum_of(solver)
 
@@ -113,7 +114,9 @@ class Condensed:
             basis = highspy.HighsBasis()
             statuses = (_Status.kLower if each else _Status.kBasic for each in start.binding[is_in])
             basis.col_status, basis.row_status = start.columns, [*start.rows, *statuses]
-        return solve_from(basis, self._costs @ whole, self._columns, matrix, (lower, upper))
+        return solve_from(
+            basis, LinearProgram(self._costs @ whole, self._columns, matrix, (lower, upper))
+        )
 
 
 def _substitution(matrix: Any, joins: Indices, shifts: Indices) -> Any:

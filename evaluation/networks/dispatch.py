@@ -76,17 +76,16 @@ class Dispatch:
             prices = lost_load_cost * self._hours[slack_times]
         else:  # also where a snapshot has no weight, since its load must be served all the same
             prices = np.full(count, _PROHIBITIVE * (np.abs(program.costs).max() or 1))
-        self.costs = np.append(program.costs, prices)
-        self._times = np.append(program.column_blocks, slack_times)
-        self.matrix = sparse.hstack([program.matrix, slack], format="csr")
-        self.variable_bounds = _widened(program.variable_bounds, count, 0)
-        self._lp = FixedColumns(self.variable_bounds, self.matrix, program.row_bounds, capacities)
+        self.with_imbalance = whole = program.with_columns(
+            prices, (0, np.inf), slack_times, entries=slack
+        )
+        self.costs, self.matrix, self._times = whole.costs, whole.matrix, whole.column_blocks
+        self._lp = FixedColumns(whole, capacities)
 
     @cached_property
     def _balanced_lp(self) -> FixedColumns:
-        columns = _widened(self.program.variable_bounds, len(self.costs) - self._own, 0)
-        columns[1][self._own :] = 0
-        return FixedColumns(columns, self.matrix, self.program.row_bounds, self._capacities)
+        balanced = self.with_imbalance.with_fixed(slice(self._own, None), np.zeros(1))
+        return FixedColumns(balanced, self._capacities)
 
     def run(self, capacities: Vector, start: Any = None, *, balanced: bool = False) -> Run:
         """Return the cheapest operation, with perfect foresight, and if so asked no imbalance."""
@@ -165,13 +164,13 @@ class Dispatch:
             sparse.csr_array((factors.ravel(), (rows, columns.ravel())), self.matrix.shape)
             for factors, columns in ((-kept * was_joined, before), (kept, ends))
         )
-        matrix = sparse.hstack([sum(moves, self.matrix), trades], format="csr")
         least, most = (
             np.where(program.sums, sign * np.inf, side)
             for sign, side in zip((-1, 1), program.row_bounds, strict=True)
         )
-        columns = _widened(self.variable_bounds, trades.shape[1], -np.inf)
-        return FixedColumns(columns, matrix, (least, most), self._capacities)
+        apart = self.with_imbalance.but(matrix=sum(moves, self.matrix), row_bounds=(least, most))
+        trading = apart.with_columns(np.zeros(trades.shape[1]), (-np.inf, np.inf), entries=trades)
+        return FixedColumns(trading, self._capacities)
 
     def _by_time(self, times: Indices, values: Vector) -> Vector:
         """Sum values by their snapshots. The last entry is of those that have none."""
@@ -184,12 +183,6 @@ class Dispatch:
         return sparse.csr_array(
             (np.ones(len(timed)), (times[timed], timed)), (len(self._hours), len(times))
         )
-
-
-def _widened(columns: tuple[Vector, Vector], count: int, least: float) -> tuple[Vector, Vector]:
-    return np.append(columns[0], np.full(count, least)), np.append(
-        columns[1], np.full(count, np.inf)
-    )
 
 
 def _balances(network: Any, buses: set[str]) -> Indices:

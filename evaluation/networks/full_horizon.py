@@ -19,10 +19,9 @@ from evaluation.networks.program import NetworkProgram, places
 from evaluation.networks.source import source_of
 from evaluation.networks.timeline import SUMMED_WEIGHTINGS, Timeline
 from methods import Evaluation, InputError, Rows, Scenarios, Solution
-from methods.arrays import Bounds, Indices, Matrix, Vector
+from methods.arrays import Indices, Matrix, Vector
 from methods.lp.highs import (
     InfeasibleError,
-    Optimum,
     expecting_an_optimum,
     minimise,
 )
@@ -108,11 +107,10 @@ class FullHorizon:
 
     def optimum(self) -> Solution:
         """Return the best capacities for the full horizon."""
-        whole: Any = self._dispatch if self._is_priced else self.program
+        whole = self._dispatch.with_imbalance if self._is_priced else self.program
+        options = {"solver": "ipx"} if whole.matrix.shape[0] > _MANY_ROWS else {}
         with _solving_on("all its snapshots"):
-            best = _minimise(
-                whole.costs, whole.variable_bounds, whole.matrix, self.program.row_bounds
-            )
+            best = minimise(whole, presolve=True, options=options)
         return Solution(
             self._decision(best.values[self._columns]), float(whole.costs @ best.values)
         )
@@ -219,11 +217,6 @@ def _numbers(program: NetworkProgram) -> Matrix:
     return np.unique(np.concatenate([[0], program.costs, program.matrix[rows].data, *sides]))[
         :, None
     ]
-
-
-def _minimise(costs: Vector, columns: Bounds, matrix: Any, rows: Bounds) -> Optimum:
-    options = {"solver": "ipx"} if matrix.shape[0] > _MANY_ROWS else {}
-    return minimise(costs, columns, matrix, rows, presolve=True, options=options)
 
 
 def find_capacities(network: Any) -> tuple[list[str], list[str], Indices]:

@@ -21,6 +21,7 @@ from evaluation.networks.constraints import refuse_joined_periods
 from evaluation.networks.program import TIMELESS, NetworkProgram
 from evaluation.networks.timeline import Timeline
 from methods.arrays import Bounds, Indices, Matrix, Vector
+from methods.lp.program import LinearProgram
 
 _LEVEL_LIMITS = {"e_min_pu": ("lower", 1), "e_max_pu": ("upper", -1)}
 _TIE, _GOLDEN = 2e-7, 0.6180339887  # multiples of the latter lie far apart modulo 1
@@ -54,18 +55,14 @@ class Linking:
     telling: Indices
     """Runs that are likely to be extremes: the scenarios' own, and each group's first and last."""
 
-    def applied_to(self, program: NetworkProgram) -> tuple[Vector, Bounds, Any, Bounds]:
-        """Return the costs, the columns' bounds, the matrix and the rows' bounds of the whole."""
-        own = program.matrix
-        wide = sparse.csr_array((own.data, own.indices, own.indptr), self.changes.shape)
-        lower, upper = (np.append(program.variable_bounds[k], self.columns[k]) for k in (0, 1))
-        least, most = (
-            np.append(program.row_bounds[k] + self.initial, self.rows[k]) for k in (0, 1)
-        )
-        matrix = sparse.vstack([wide + self.changes, self.matrix], format="csr")
-        matrix.eliminate_zeros()
-        costs = self.costs + np.append(program.costs, np.zeros(len(self.columns[0])))
-        return costs, (lower, upper), matrix, (least, most)
+    def applied_to(self, program: NetworkProgram) -> LinearProgram:
+        """Return the linked program."""
+        wider = program.with_columns(np.zeros(len(self.columns[0])), self.columns)
+        return wider.but(
+            costs=wider.costs + self.costs,
+            matrix=wider.matrix + self.changes,
+            row_bounds=tuple(side + self.initial for side in wider.row_bounds),
+        ).with_rows(self.matrix, self.rows)
 
 
 class _Terms:

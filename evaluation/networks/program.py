@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from methods.arrays import Bounds, Indices, Matrix, Vector
+from methods.arrays import Indices, Matrix, Vector
+from methods.lp.program import NO_BLOCK, LinearProgram
 
-TIMELESS, _LEFT_OUT = -1, -2
+TIMELESS, _LEFT_OUT = NO_BLOCK, -2
 _SUMMING_TYPES = "primary_energy", "operational_limit"
 _STORAGE = {
     "Store": ("e", "e_cyclic", "e_initial"),
@@ -38,17 +39,10 @@ class Storage:
     """The capacity of a store that is not extendable, and 0 for all others."""
 
 
-@dataclass(frozen=True, eq=False)
-class NetworkProgram:
-    """Minimise `costs @ x`, with `x` within `columns` and `matrix @ x` within `rows`."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class NetworkProgram(LinearProgram):
+    """A network's LP. A block is the position of a snapshot, or `TIMELESS` for none."""
 
-    costs: Vector
-    variable_bounds: Bounds
-    matrix: Any
-    row_bounds: Bounds
-    column_blocks: Indices
-    row_blocks: Indices
-    """The position of each row's snapshot, or `TIMELESS`."""
     row_names: Any
     """The name of the constraint that each row belongs to."""
     storage: Storage
@@ -71,11 +65,11 @@ class NetworkProgram:
             (found.lb, found.ub),
             sparse.csr_array(found.A),
             (next(sides), next(sides)),
-            _times(model.variables, found.vlabels, snapshots),
-            _times(model.constraints, found.clabels, snapshots),
-            names,
-            _storage(network, found),
-            [*sums, "Generator-e_sum_min", "Generator-e_sum_max"],
+            column_blocks=_times(model.variables, found.vlabels, snapshots),
+            row_blocks=_times(model.constraints, found.clabels, snapshots),
+            row_names=names,
+            storage=_storage(network, found),
+            pypsas_sums=[*sums, "Generator-e_sum_min", "Generator-e_sum_max"],
         )
 
     @cached_property
@@ -143,17 +137,17 @@ class NetworkProgram:
             (self.variable_bounds[0][columns], self.variable_bounds[1][columns]),
             matrix,
             (lower, upper),
-            column_blocks,
-            row_blocks,
-            self.row_names[rows],
-            replace(
+            column_blocks=column_blocks,
+            row_blocks=row_blocks,
+            row_names=self.row_names[rows],
+            storage=replace(
                 storage,
                 levels=levels,
                 balances=balances,
                 kept=storage.kept[:, chosen],
                 size_columns=places(columns, storage.size_columns),
             ),
-            self.pypsas_sums,
+            pypsas_sums=self.pypsas_sums,
         )
 
 

@@ -4,6 +4,7 @@ import ast
 import inspect
 
 from evaluation.networks import building, constraints, guard, in_pypsa, linking, program, timeline
+from methods.lp import program as matrix_form
 
 SCRIPT_NAME = "link_storage.py"
 _HEADER = '''"""Solve a network that scenario-select has reduced, with its storage linked.
@@ -41,7 +42,7 @@ if __name__ == "__main__":
 def standalone_script() -> str:
     """Return the text of `link_storage.py`, which suits every reduced network."""
     parts = [_HEADER + _START]
-    for module in building, timeline, program, constraints, linking, guard, in_pypsa:
+    for module in matrix_form, building, timeline, program, constraints, linking, guard, in_pypsa:
         source = inspect.getsource(module)
         lines = source.splitlines(keepends=True)
         for node in reversed(ast.parse(source).body):

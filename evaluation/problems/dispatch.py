@@ -14,6 +14,7 @@ from scipy import sparse
 
 from methods.arrays import Matrix, Vector
 from methods.lp.highs import load_program, optimum_of
+from methods.lp.program import LinearProgram
 
 _EFFICIENCY, _STORAGE_HOURS = 0.95, 4
 
@@ -42,7 +43,9 @@ def dispatch(
     costs = step_hours * np.repeat([*prices, 0, 0, 0], steps)
     upper = np.repeat([ccgt, ocgt, np.inf, battery, battery, _STORAGE_HOURS * battery], steps)
     rows = np.zeros(2 * steps), np.repeat([np.inf, 0], steps)
-    solver = load_program(costs, (0 * costs, upper), _matrix(steps, step_hours), rows)
+    solver = load_program(
+        LinearProgram(costs, (0 * costs, upper), _matrix(steps, step_hours), rows)
+    )
 
     supply = np.arange(steps, dtype=np.int32)
     run = Dispatch(np.zeros(count), np.zeros((count, steps)), np.zeros((count, 3)), np.zeros(count))

@@ -52,7 +52,7 @@ class Energy(SeparableProblem):
 
     def solve(self, scenarios: Rows) -> Solution:
         """Solve by decomposition, even on a few periods: one LP over years does not finish."""
-        from evaluation.problems.cutting_planes import minimise_by_cuts
+        from methods.lp.master import minimise_by_cuts
 
         capacities, value = minimise_by_cuts(
             self._capacity_costs, lambda trial: self._run(trial, scenarios)[:2], scenarios.weights

@@ -74,6 +74,7 @@ class Portfolio(SeparableProblem):
         from scipy.sparse import csr_array
 
         from methods.lp.highs import minimise
+        from methods.lp.program import LinearProgram
 
         risk_weight, alpha = self.parameters.risk_weight, self.parameters.alpha
         returns = scenarios.values / (np.abs(scenarios.values).mean() or 1.0)
@@ -87,7 +88,7 @@ class Portfolio(SeparableProblem):
         lower = np.append(np.zeros(count + assets), -np.inf)
         upper = np.append(risk_weight * scenarios.weights / alpha, np.full(assets + 1, np.inf))
         rows = np.append(mean, risk_weight), np.append(np.full(assets, np.inf), risk_weight)
-        duals = minimise(costs, (lower, upper), csr_array(matrix), rows).duals
+        duals = minimise(LinearProgram(costs, (lower, upper), csr_array(matrix), rows)).duals
         holdings = self.parameters.budget * duals[:assets].clip(0, self.parameters.cap) + 0.0
         decision = dict(zip(scenarios.columns, holdings.tolist(), strict=True))
         return Solution(decision, self.evaluate(decision, scenarios).value)

@@ -1,6 +1,6 @@
 """A multi-stage problem: each month, release stored water or burn ever dearer fuel."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -11,6 +11,7 @@ from methods.arrays import Matrix, Vector
 from methods.problem import Decision, Move, Sense, StagedProblem, check_tree, state_values
 
 if TYPE_CHECKING:
+    from evaluation.programs.extensive_form import StochasticProgram
     from methods.conditional.tree import Tree
 
 # The four subsystems' demand, summed, in the Brazilian example of MSPPy (Lingquan Ding, BSD-3).
@@ -85,33 +86,51 @@ class Reservoir(StagedProblem):
 
     def move(self, tree: "Tree", state: Decision) -> Move:
         """Solve on `tree`. Of equally good moves, take the one that keeps the most water."""
-        from scipy import sparse
-
+        from evaluation.programs.extensive_form import over_tree
         from methods.lp.highs import minimise
 
         check_tree(tree)
-        given, count, (stored,) = self.parameters, len(tree), state_values(state, [_STATE])
+        given, (stored,) = self.parameters, state_values(state, [_STATE])
         if not 0 <= stored <= given.store:
             raise InputError(f"the reservoir holds from 0 to {given.store:g}, not {stored:g}.")
-        water, demand = _inflows(tree.values, tree.labels), self._demand(tree)
-        water[0] += stored
+        programs = self._months(_inflows(tree.values, tree.labels), self._demand(tree))
+        worth = -given.water_worth * tree.probabilities * (tree.stages == tree.stages[-1])
+        worth[0] -= (thrift := _TIE_BREAK * max(*given.tier_costs, 100))
+        whole = over_tree(programs, tree.parents, np.array([stored]), worth[:, None])
+        program = whole.with_objective(np.append(tree.probabilities, 1))
+        plan = minimise(program).values.clip(*program.variable_bounds)
+        kept, fuel = float(plan[1]), plan[3 : len(whole.first_stage)]
+        expected = float(program.costs @ plan) + thrift * kept
+        return Move({_STATE: kept}, float(fuel @ given.tier_costs), expected)
 
-        # Columns: what each node keeps, releases and takes from each tier. Rows: water, then power.
-        same, children = sparse.eye_array(count), np.arange(1, count)
-        handed = sparse.coo_array((np.ones(count - 1), (children, tree.parents[1:])), same.shape)
-        tiers = sparse.kron(np.ones((1, len(given.tier_sizes))), same, format="coo")
-        matrix = sparse.block_array([[same - handed, same, None], [None, same, tiers]]).tocsr()
-        rows = np.append(np.full(count, -np.inf), demand), np.append(water, demand)
-        upper = np.repeat([given.store, given.release, *given.tier_sizes], count)
-        costs = np.outer([0, 0, *given.tier_costs], tree.probabilities)
-        costs[0] = -given.water_worth * tree.probabilities * (tree.stages == tree.stages[-1])
-        thrifty = costs.copy()
-        thrifty[0, 0] -= _TIE_BREAK * max(*given.tier_costs, 100)
+    def _months(self, inflows: Vector, demands: Vector) -> list["StochasticProgram"]:
+        """Return each node's program. Its rows are the balances of water and of power."""
+        from scipy.sparse import csr_array
 
-        plan = minimise(thrifty.ravel(), (0 * upper, upper), matrix, rows).values
-        plan = plan.clip(0, upper).reshape(costs.shape)
-        cost = float(plan[2:, 0] @ given.tier_costs)
-        return Move({_STATE: float(plan[0, 0])}, cost, float((costs * plan).sum()))
+        from evaluation.programs.extensive_form import Names, StochasticProgram
+
+        given, tiers = (
+            self.parameters,
+            [f"tier {n}" for n in range(len(self.parameters.tier_sizes))],
+        )
+        names = Names(["water", "power"], [_STATE, "kept", "released", *tiers], ["fuel"])
+        upper = np.array([given.store, given.store, given.release, *given.tier_sizes])
+        matrix = np.zeros((2, len(upper)))
+        matrix[0, :3], matrix[1, 2:] = (-1, 1, 1), 1
+        month = StochasticProgram(
+            0 * upper,
+            (0 * upper, upper),
+            csr_array(matrix),
+            (np.zeros(2), np.zeros(2)),
+            first_stage=(_STATE, "kept"),
+            outcomes=csr_array([[0.0, 0, 0, *given.tier_costs]]),
+            constants=np.zeros(1),
+            names=lambda: names,
+            sign=-1,
+        )
+        least = np.column_stack([np.full(len(demands), -np.inf), demands])
+        most = np.column_stack([inflows, demands])
+        return [replace(month, row_bounds=sides) for sides in zip(least, most, strict=True)]
 
     def _demand(self, tree: "Tree") -> Vector:
         demand = np.array(self.parameters.demand)

@@ -43,11 +43,11 @@ class SolverChoice(BaseModel, frozen=True, allow_inf_nan=False):
         return bool(self.solver_options or self.mip_gap or self.solve_time_limit)
 
     def for_row_lps(self) -> "SolverChoice":
-        """Give the choice for single rows' LPs. HiGHS takes them all, and gives their duals."""
+        """Return the choice for single rows' LPs. HiGHS takes them all, and gives their duals."""
         return self if self.is_highs else SolverChoice(solve_time_limit=self.solve_time_limit)
 
     def within(self, seconds: float) -> "SolverChoice":
-        """Give this choice with a time limit of at most `seconds`."""
+        """Return this choice with a time limit of at most `seconds`."""
         limit = min(seconds, self.solve_time_limit or seconds)
         return self.model_copy(update={"solve_time_limit": limit})
 

@@ -1,20 +1,19 @@
-"""A two-stage program as matrices, and its solution under a risk measure."""
+"""A model's scenarios or nodes as matrices, their extensive form, and its solution."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import chain, compress
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
 from evaluation.programs.choice import SolverChoice
-from evaluation.programs.scaling import LinearProgram
-from evaluation.programs.verifying import PrecisionError, minimise_verified
+from evaluation.programs.verifying import PrecisionError, minimise_verified, with_integers_fixed
 from methods import InputError
 from methods.arrays import Bounds, Indices, Matrix, Vector
-from methods.lp.highs import Optimum, QuadraticError
+from methods.lp.highs import QuadraticError
+from methods.lp.program import NO_BLOCK, LinearProgram
 
 
 @dataclass(frozen=True)
@@ -51,24 +50,13 @@ class Squares:
     right: Indices
     factors: Vector
 
-    @classmethod
-    def side_by_side(cls, programs: Sequence["StochasticProgram"]) -> "Squares | None":
-        """Give the terms of programs of one scenario each, whose columns follow one another."""
-        starts = np.cumsum([0, *(len(each.integer) for each in programs)])
-        parts = [
-            (own.outcomes + n, own.left + starts[n], own.right + starts[n], own.factors)
-            for n, each in enumerate(programs)
-            if (own := each.squares)
-        ]
-        return cls(*map(np.concatenate, zip(*parts, strict=True))) if parts else None
-
     def at(self, values: Vector, count: int) -> Vector:
-        """Give what the terms add to each of `count` outcomes."""
+        """Return what the terms add to each of `count` outcomes."""
         terms = self.factors * values[self.left] * values[self.right]
         return np.bincount(self.outcomes, terms, count).astype(float)
 
     def hessian(self, weights: Vector, width: int) -> Any:
-        """Give the second derivatives of the outcomes' weighted sum."""
+        """Return the second derivatives of the outcomes' weighted sum."""
         terms = self.factors * weights[self.outcomes], (self.left, self.right)
         half = sparse.csr_array(terms, (width, width))
         return half + half.T
@@ -76,7 +64,7 @@ class Squares:
 
 @dataclass(frozen=True)
 class RiskVariable:
-    """The column of a row's program that measures a declared limit: an excess, or a loss."""
+    """The slack of a chance constraint, called its excess, or the loss of a CVaR constraint."""
 
     column: int
     rows: tuple[int, ...] = ()
@@ -84,7 +72,7 @@ class RiskVariable:
     switches: tuple[int, ...] = ()
     """The user's binaries that mark a violation."""
     detached: bool = False
-    """Whether it follows from the decision alone, and leaves the recourse as it is."""
+    """Whether the variable follows from the decision alone, and leaves the recourse as it is."""
     terms: tuple[bytes | None, ...] = ()
     """A key for the terms of each of `rows`, if they are all of the first stage."""
     size: float = 0.0
@@ -92,15 +80,14 @@ class RiskVariable:
     is_excess: bool = False
 
 
-@dataclass(frozen=True, eq=False)
-class StochasticProgram:
-    """A two-stage model as SciPy CSR arrays, with the first-stage variables as first columns."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StochasticProgram(LinearProgram):
+    """A program with an outcome for each scenario, and the first stage as its first columns.
+
+    The costs are 0: `with_objective` makes them from the outcomes and their probabilities.
+    """
 
     first_stage: tuple[str, ...]
-    variable_bounds: Bounds
-    integer: NDArray[np.bool_]
-    matrix: Any
-    row_bounds: Bounds
     outcomes: Any
     """(scenarios, columns): with `constants`, each scenario's whole profit or cost."""
     constants: Vector
@@ -114,16 +101,9 @@ class StochasticProgram:
     """The probability that a model of one scenario states for itself, if any."""
 
     def numbers(self) -> dict[str, list[Any]]:
-        """Give the exact contents of each field that holds numbers, for comparing programs."""
-        names = (
-            "first_stage",
-            "variable_bounds",
-            "integer",
-            "matrix",
-            "row_bounds",
-            "outcomes",
-            "constants",
-        )
+        """Return the exact contents of each field that holds numbers, for comparing programs."""
+        own = "first_stage", "outcomes", "constants"
+        names = LinearProgram.__dataclass_fields__.keys() - {"offset", "hessian"} | set(own)
         squares = tuple(vars(self.squares).values()) if self.squares else ()
         fields = {name: getattr(self, name) for name in names} | {"squares": squares}
         return {name: _contents(part) for name, part in fields.items()}
@@ -136,124 +116,172 @@ class StochasticProgram:
             return False
         return not self.integer[first:].any()
 
-    def solve(
-        self,
-        probabilities: Vector,
-        choice: SolverChoice,
-        risk_weight: float = 0,
-        alpha: float = 1,
-    ) -> tuple[Vector, float, float]:
-        """Optimise (1 − W)·mean + W·CVaR. Gives the decision, its value, and the solve's slack."""
+    def with_objective(
+        self, probabilities: Vector, risk_weight: float = 0, alpha: float = 1
+    ) -> LinearProgram:
+        """Return the program that minimises (1 − W)·mean + W·CVaR of the outcomes, as costs."""
         if self.squares and risk_weight:
             raise InputError(
                 f"{self.names().outcomes[0]} is not linear but quadratic, so its CVaR would need "
                 "quadratic constraints. Set `risk_weight` to 0, or make it linear."
             )
-        count, sign = len(probabilities), self.sign
-        gains, offsets = sign * self.outcomes, sign * self.constants
-        rewards = (1 - risk_weight) * (probabilities @ gains)
+        outcomes, width, weights = self.outcomes, len(self.costs), -self.sign * probabilities
+        terms = outcomes.data * np.repeat(weights, np.diff(outcomes.indptr))
+        hessian = self.squares.hessian(weights, width) if self.squares else None
+        mean = self.but(
+            costs=(1 - risk_weight) * np.bincount(outcomes.indices, terms, width).astype(float),
+            offset=(1 - risk_weight) * float((weights * self.constants).sum()),
+            hessian=hessian if hessian is not None and hessian.nnz else None,
+        )
+        if not risk_weight:
+            return mean
         # A large constant in every outcome would set the scale of CVaR's rows, and hide the rest.
-        common = float(offsets.min())
-        matrix, rows, columns, integer = (
-            self.matrix,
-            self.row_bounds,
-            self.variable_bounds,
-            self.integer,
+        common = float((constants := -self.sign * self.constants).max())
+        mix, cvar = mean.with_cvar(-self.sign * outcomes, constants - common, probabilities, alpha)
+        return mix.but(
+            costs=mix.costs + risk_weight * cvar, offset=mix.offset + risk_weight * common
         )
-        if risk_weight:  # more columns: the value at risk, and each scenario's shortfall below it
-            tail = sparse.hstack([-np.ones((count, 1)), sparse.eye_array(count)])
-            matrix = sparse.block_array([[matrix, None], [gains, tail]], format="csr")
-            rows = np.append(rows[0], common - offsets), np.append(rows[1], [np.inf] * count)
-            lower = np.concatenate([columns[0], [-np.inf], np.zeros(count)])
-            columns = lower, np.append(columns[1], np.full(count + 1, np.inf))
-            integer = np.append(integer, np.zeros(count + 1, dtype=bool))
-            rewards = np.concatenate([rewards, [risk_weight], -risk_weight * probabilities / alpha])
-        constant = (1 - risk_weight) * float((probabilities * offsets).sum()) + risk_weight * common
-        hessian = (
-            self.squares.hessian(-sign * probabilities, len(integer)) if self.squares else None
-        )
-        hessian = hessian if hessian is not None and hessian.nnz else None
-        whole = LinearProgram(-rewards, columns, matrix, rows, integer, -constant, hessian)
+
+    def solve(
+        self, probabilities: Vector, choice: SolverChoice, risk_weight: float = 0, alpha: float = 1
+    ) -> tuple[Vector, float, float]:
+        """Return the best decision for `with_objective`, its value, and the absolute gap."""
+        program = self.with_objective(probabilities, risk_weight, alpha)
         try:
-            best = minimise_verified(whole, choice, presolve=True)
+            best = minimise_verified(program, choice, presolve=True)
         except (PrecisionError, QuadraticError) as error:
             raise self.names().refusal(error) from None
-        values = _with_whole_integers(whole, best, choice)
-        value = sign * float((rewards * values).sum() + constant)
+        values = with_integers_fixed(program, best.values, choice)
+        value = -self.sign * float((program.costs * values).sum() + program.offset)
         if self.squares:
-            value += float(probabilities @ self.squares.at(values, count))
+            value += float(probabilities @ self.squares.at(values, len(probabilities)))
         return values[: len(self.first_stage)] + 0.0, value, best.absolute_gap
 
 
-def _with_whole_integers(program: LinearProgram, best: Optimum, choice: SolverChoice) -> Vector:
-    """Solve again for the continuous variables, with the integers fixed where they are.
+def side_by_side(programs: Sequence[StochasticProgram]) -> StochasticProgram:
+    """Return programs of one outcome each as the blocks of one, in which they share nothing."""
+    widths = np.array([len(each.costs) for each in programs])
+    heights = [len(each.row_blocks) for each in programs]
+    starts, blocks = widths.cumsum() - widths, np.arange(len(programs))
+    squares = [
+        (own.outcomes + n, own.left + starts[n], own.right + starts[n], own.factors)
+        for n, each in enumerate(programs)
+        if (own := each.squares)
+    ]
 
-    Branch and bound may leave a capacity short by its tolerance, at which a row that is judged by
-    itself needs one more whole unit.
-    """
-    integer = program.integer
-    if integer.any() and not integer.all() and program.hessian is None:
-        lower, upper = (np.where(integer, best.values, side) for side in program.variable_bounds)
-        rest = replace(program, variable_bounds=(lower, upper), integer=np.zeros_like(integer))
-        with suppress(ArithmeticError):
-            again = minimise_verified(rest, choice.for_row_lps(), presolve=True)
-            return best.values if again.absolute_gap else again.values
-    return best.values
+    def names() -> Names:
+        parts = zip(*(vars(each.names()).values() for each in programs), strict=True)
+        return Names(*(list(chain.from_iterable(part)) for part in parts))
+
+    return StochasticProgram(
+        np.zeros(widths.sum()),
+        _chained([each.variable_bounds for each in programs]),
+        _block_diagonal([each.matrix for each in programs], widths),
+        _chained([each.row_bounds for each in programs]),
+        np.concatenate([each.integer for each in programs]),
+        column_blocks=blocks.repeat(widths),
+        row_blocks=blocks.repeat(heights),
+        first_stage=programs[0].first_stage,
+        outcomes=_block_diagonal([each.outcomes for each in programs], widths),
+        constants=np.concatenate([each.constants for each in programs]),
+        names=names,
+        sign=programs[0].sign,
+        squares=Squares(*map(np.concatenate, zip(*squares, strict=True))) if squares else None,
+    )
+
+
+def leading_columns(programs: Sequence[StochasticProgram], count: int) -> Indices:
+    """Return where `side_by_side` puts each program's first `count` columns, a row for each."""
+    return np.cumsum([0, *(len(each.costs) for each in programs[:-1])])[:, None] + np.arange(count)
 
 
 def joined(programs: Sequence[StochasticProgram]) -> StochasticProgram:
-    """Give the extensive form of programs of one scenario each, which share their first stage."""
-    first = len(programs[0].first_stage)
-    own = np.concatenate([np.arange(len(each.integer)) >= first for each in programs])
-    places = np.concatenate([np.arange(len(each.integer)) for each in programs])
-    places[own] = first + np.arange(own.sum())
-    width = first + int(own.sum())
+    """Return the extensive form of programs of one scenario each, which share their first stage."""
+    first = leading_columns(programs, len(programs[0].first_stage))
+    return _merged(side_by_side(programs), first[1:], first[0])
 
-    def merged(matrices: list[Any]) -> Any:
-        apart = side_by_side(matrices)
-        entries = apart.data, places[apart.indices], apart.indptr
-        return sparse.csr_array(entries, (apart.shape[0], width))
+
+def over_tree(
+    programs: Sequence[StochasticProgram], parents: Indices, state: Vector, rewards: Matrix
+) -> StochasticProgram:
+    """Return the extensive form of a tree that begins in `state`. Its first stage is the root.
+
+    Each node's program has the incoming and then the outgoing states as its first columns. There is
+    an outcome for each node, and a last one that weighs the outgoing states by `rewards`, which is
+    (nodes, states).
+    """
+    apart, incoming = side_by_side(programs), leading_columns(programs, len(state))
+    outgoing, outcomes = incoming + len(state), apart.outcomes
+    for side in apart.variable_bounds:
+        side[incoming[0]] = state
+    entries = np.append(outcomes.data, rewards), np.append(outcomes.indices, outgoing)
+    starts = np.append(outcomes.indptr, len(entries[0]))
+    rewarded = replace(
+        apart,
+        first_stage=tuple(map(str, range(len(programs[0].costs)))),
+        outcomes=sparse.csr_array((*entries, starts), (len(programs) + 1, len(apart.costs))),
+        constants=np.append(apart.constants, 0),
+    )
+    return _merged(rewarded, incoming[1:], outgoing[parents[1:]])
+
+
+def _merged(apart: StochasticProgram, copies: Indices, originals: Indices) -> StochasticProgram:
+    """Return the program in which each of the `copies` is replaced by its original column.
+
+    The first stage is then in no block, and neither is a row that has no other columns.
+    """
+    is_kept = np.ones(len(apart.costs), dtype=bool)
+    is_kept[copies] = False
+    places, width = is_kept.cumsum() - 1, int(is_kept.sum())
+    places[copies] = places[originals]
+    lower, upper = (side[is_kept] for side in apart.variable_bounds)
+    np.maximum.at(lower, places[copies], apart.variable_bounds[0][copies])
+    np.minimum.at(upper, places[copies], apart.variable_bounds[1][copies])
+    column_blocks, first = apart.column_blocks[is_kept], len(apart.first_stage)
+    column_blocks[:first] = NO_BLOCK
+    has_recourse = apart.largest_by_row(1.0 * (places[apart.matrix.indices] >= first)) > 0
+
+    def moved(matrix: Any) -> Any:
+        entries = matrix.data, places[matrix.indices], matrix.indptr
+        return sparse.csr_array(entries, (matrix.shape[0], width))
 
     def names() -> Names:
-        each = [program.names() for program in programs]
-        return Names(
-            [name for one in each for name in one.rows],
-            [*programs[0].first_stage, *(name for one in each for name in one.columns[first:])],
-            [name for one in each for name in one.outcomes],
-        )
+        own = own_names()
+        return replace(own, columns=list(compress(own.columns, is_kept)))
 
-    lower, upper = np.full(width, -np.inf), np.full(width, np.inf)
-    integer = np.zeros(width, dtype=bool)
-    np.maximum.at(lower, places, np.concatenate([each.variable_bounds[0] for each in programs]))
-    np.minimum.at(upper, places, np.concatenate([each.variable_bounds[1] for each in programs]))
-    integer[places[np.concatenate([each.integer for each in programs])]] = True
-    rows, squares = (
-        np.hstack([each.row_bounds for each in programs]),
-        Squares.side_by_side(programs),
-    )
-    return StochasticProgram(
-        programs[0].first_stage,
-        (lower, upper),
-        integer,
-        merged([each.matrix for each in programs]),
-        (rows[0], rows[1]),
-        merged([each.outcomes for each in programs]),
-        np.concatenate([each.constants for each in programs]),
-        names,
-        programs[0].sign,
-        squares and replace(squares, left=places[squares.left], right=places[squares.right]),
+    own_names, squares = apart.names, apart.squares
+    return replace(
+        apart,
+        costs=np.zeros(width),
+        variable_bounds=(lower, upper),
+        matrix=moved(apart.matrix),
+        integer=np.bincount(places, apart.integer, width) > 0,
+        column_blocks=column_blocks,
+        row_blocks=np.where(has_recourse, apart.row_blocks, NO_BLOCK),
+        outcomes=moved(apart.outcomes),
+        names=names,
+        squares=squares
+        and replace(squares, left=places[squares.left], right=places[squares.right]),
     )
 
 
-def side_by_side(matrices: list[Any]) -> Any:
-    """Give the block diagonal, several times faster than SciPy does for many small blocks."""
-    lefts = np.cumsum([0, *(each.shape[1] for each in matrices)])
-    counts = np.concatenate([[0], *(np.diff(each.indptr) for each in matrices)])
-    columns = np.concatenate(
-        [each.indices + left for each, left in zip(matrices, lefts, strict=False)]
+def _chained(bounds: list[Bounds]) -> Bounds:
+    lower, upper = map(np.concatenate, zip(*bounds, strict=True))
+    return lower, upper
+
+
+def _block_diagonal(matrices: list[Any], widths: Indices) -> Any:
+    """Return the block diagonal, many times faster than SciPy does for many small blocks."""
+    counts = np.array([len(each.data) for each in matrices])
+    heights = [len(each.indptr) - 1 for each in matrices]
+    ends = np.concatenate([each.indptr[1:] for each in matrices])
+    columns = np.concatenate([each.indices for each in matrices])
+    entries = (
+        np.concatenate([each.data for each in matrices]),
+        columns + (widths.cumsum() - widths).repeat(counts),
+        np.append(0, ends + (counts.cumsum() - counts).repeat(heights)),
     )
-    values = np.concatenate([each.data for each in matrices])
-    return sparse.csr_array((values, columns, counts.cumsum()), (len(counts) - 1, lefts[-1]))
+    return sparse.csr_array(entries, (len(ends), widths.sum()))
 
 
 def _contents(part: Any) -> list[Any]:
@@ -261,50 +289,3 @@ def _contents(part: Any) -> list[Any]:
         return [part.shape, *_contents((part.data, part.indices, part.indptr))]
     parts = part if isinstance(part, tuple) else (part,)
     return [each if isinstance(each, str) else each.tobytes() for each in parts]
-
-
-def over_tree(
-    programs: Sequence[StochasticProgram], parents: Indices, state: Vector, rewards: Matrix
-) -> StochasticProgram:
-    """Give one program for a tree that begins in `state`. Its first stage is all of the root.
-
-    Each of `programs` has the incoming and then the outgoing states as its first columns. There is
-    an outcome for each node, and a last one that weighs the outgoing states by `rewards`, which is
-    (nodes, states).
-    """
-    starts = np.cumsum([0, *(len(each.integer) for each in programs)])
-    incoming = starts[:-1, None] + np.arange(len(state))
-    outgoing, width = incoming + len(state), starts[-1]
-    lower, upper = (
-        np.concatenate([each.variable_bounds[side] for each in programs]) for side in (0, 1)
-    )
-    lower[incoming[0]] = upper[incoming[0]] = state
-    same = sparse.eye_array(width, format="csr")
-    links = same[incoming[1:].ravel()] - same[outgoing[parents[1:]].ravel()]
-    equal = np.zeros(links.shape[0])
-    least, most = (
-        np.concatenate([*(p.row_bounds[side] for p in programs), equal]) for side in (0, 1)
-    )
-    reward = sparse.csr_array(rewards.reshape(1, -1)) @ same[outgoing.ravel()]
-
-    def names() -> Names:
-        each = [program.names() for program in programs]
-        handed = [f"that hands on {name}" for name in programs[0].first_stage[: len(state)]]
-        return Names(
-            [*(name for one in each for name in one.rows), *handed * (len(programs) - 1)],
-            [name for one in each for name in one.columns],
-            [name for one in each for name in one.outcomes],
-        )
-
-    return StochasticProgram(
-        tuple(map(str, range(starts[1]))),
-        (lower, upper),
-        np.concatenate([each.integer for each in programs]),
-        sparse.vstack([side_by_side([each.matrix for each in programs]), links], format="csr"),
-        (least, most),
-        sparse.vstack([side_by_side([each.outcomes for each in programs]), reward], format="csr"),
-        np.concatenate([*(each.constants for each in programs), [0]]),
-        names,
-        programs[0].sign,
-        Squares.side_by_side(programs),
-    )

@@ -14,7 +14,6 @@ from pyomo.core.expr import LinearExpression
 from scipy import sparse
 
 from evaluation.programs.choice import SolverChoice
-from evaluation.programs.scaling import LinearProgram
 from methods import InputError
 from methods.arrays import Vector
 from methods.lp import highs
@@ -26,7 +25,9 @@ from methods.lp.highs import (
     QuadraticError,
     UnboundedError,
 )
+from methods.lp.program import LinearProgram
 from methods.search.threads import solver_threads
+from methods.search.time_limit import check_time, seconds_left
 
 _GAP_AND_SECONDS = {
     "cbc": ("ratioGap", "seconds"),
@@ -63,13 +64,24 @@ def check_solver(choice: SolverChoice) -> None:
             f'the `solver` "{choice.solver}" {cause}. Name one that Pyomo can run here, or "highs".'
         )
     bounds, matrix = (np.zeros(1), np.ones(1)), sparse.csr_array([[1.0]])
-    tiny = LinearProgram(np.ones(1), bounds, matrix, bounds, np.zeros(1, dtype=bool))
+    tiny = LinearProgram(np.ones(1), bounds, matrix, bounds)
     if rejected := _REJECTED.search(_run(choice, _model_of(tiny))[1]):
         raise InputError(f"{choice.solver} rejects one of `solver_options`: {rejected[0].strip()}")
 
 
-def minimise(choice: SolverChoice, program: LinearProgram) -> Optimum:
-    """Give the best point that the solver finds, without duals."""
+def minimise_in_time(choice: SolverChoice, program: LinearProgram) -> Optimum:
+    """Solve within a search's time limit. What is found as that runs out is not used."""
+    check_time()
+    if math.isfinite(left := seconds_left()) and has_time_limit(choice):
+        choice = choice.within(left + 1)
+    try:
+        return _minimise(choice, program)
+    finally:
+        check_time()
+
+
+def _minimise(choice: SolverChoice, program: LinearProgram) -> Optimum:
+    """Return the best point that the solver finds, without duals."""
     _check_abilities(choice, program)
     model, began = _model_of(program), time.monotonic()
     results, log = _run(choice, model, solver_threads())
@@ -80,8 +92,7 @@ def minimise(choice: SolverChoice, program: LinearProgram) -> Optimum:
             raise OutOfTimeError(f"{choice.solver} ran out of time")
         if ended == _Ended.infeasible or not program.costs.any():
             raise InfeasibleError("the model is infeasible")
-        parts = program.variable_bounds, program.matrix, program.row_bounds, program.integer
-        minimise(choice, LinearProgram(0 * program.costs, *parts))
+        _minimise(choice, program.but(costs=0 * program.costs, hessian=None))
         raise UnboundedError(f"{choice.solver} found no optimum: Unbounded")
     if ended in _FAILED:
         raise InputError(f"{choice.solver} failed on the model: {results.solver.message or ended}")
@@ -89,8 +100,8 @@ def minimise(choice: SolverChoice, program: LinearProgram) -> Optimum:
     if values is None or (ended not in _OPTIMAL and not _is_feasible(program, values)):
         raise OutOfTimeError(f"{choice.solver} ended with no feasible point: {ended}")
     values = _polished(program, values)
-    slack = _slack(choice, results, log, program, values)
-    return Optimum(values, np.zeros(len(values)), np.zeros(program.matrix.shape[0]), slack)
+    gap = _absolute_gap(choice, results, log, program, values)
+    return Optimum(values, np.zeros(len(values)), np.zeros(program.matrix.shape[0]), gap)
 
 
 def _check_abilities(choice: SolverChoice, program: LinearProgram) -> None:
@@ -123,7 +134,7 @@ def has_time_limit(choice: SolverChoice) -> bool:
 
 
 def _run(choice: SolverChoice, model: Any, threads: int = 1) -> tuple[Any, str]:
-    """Give Pyomo's results, and the solver's log if it is kept."""
+    """Return Pyomo's results, and the solver's log if it is kept."""
     solver, options = pyo.SolverFactory(choice.solver), _options(choice)
     if threads > 1 and "threads" not in map(str.lower, options):
         options |= {name: threads for family, name in _THREADS.items() if family in choice.solver}
@@ -203,14 +214,16 @@ def _polished(program: LinearProgram, values: Vector) -> Vector:
         np.clip(centre + room, *program.variable_bounds),
     )
     with suppress(ArithmeticError):
-        return highs.minimise(program.costs, box, program.matrix, program.row_bounds).values
+        return highs.minimise(
+            LinearProgram(program.costs, box, program.matrix, program.row_bounds)
+        ).values
     return values
 
 
-def _slack(
+def _absolute_gap(
     choice: SolverChoice, results: Any, log: str, program: LinearProgram, values: Vector
 ) -> float:
-    """Give by how much the optimum may lie below the objective at `values`."""
+    """Return by how much the optimum may lie below the objective at `values`."""
     optimal = results.solver.termination_condition in _OPTIMAL
     if not program.integer.any():
         return 0.0 if optimal else math.inf

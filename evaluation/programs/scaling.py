@@ -1,88 +1,49 @@
-"""Units in which a program's numbers are near 1, since HiGHS's tolerances are absolute.
+"""Units in which a program's numbers are near 1, and big Ms that are no larger than need be.
 
-Every factor is a power of two, so scaling itself rounds nothing.
+HiGHS's tolerances are absolute: it takes 1e-7 for the integer 0, which is enough for x ≤ 1e9·open
+to let x be 100. Every factor is a power of two, so scaling itself rounds nothing.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
 from methods.arrays import Bounds, Indices, Vector
+from methods.lp.program import LinearProgram
 
 _NOISE = 1e-13  # a number this much smaller than its neighbours says nothing about their units
 _MOST_SWEEPS = 40
+SAFE_RATIO = 1e3
+"""The ratio of a big M to the rest of its row up to which the row needs no care."""
+_ROUNDS = 4
 
 
-@dataclass(frozen=True, eq=False)
-class LinearProgram:
-    """Minimise `costs @ x`, with `x` and the CSR `matrix @ x` within bounds."""
+def typical_limit(program: LinearProgram, quantile: float = 0.5) -> float:
+    """Return a quantile of the sizes that bounds and rows hold continuous variables to, or 1."""
+    (lower, upper), columns = program.variable_bounds, program.matrix.indices
+    free = ~program.integer & (lower < upper)
+    largest = program.largest_by_row(program.sizes * free[columns])
+    used = largest > 0
+    sides = (side[used] / largest[used] for side in program.row_bounds)
+    if not len(limits := _sizes(*sides, lower[free], upper[free])):
+        steps = program.largest_by_row(program.sizes * program.integer[columns])
+        limits = _sizes(steps[used] / largest[used])
+    position = int(quantile * (len(limits) - 1))
+    return float(np.partition(limits, position)[position]) if len(limits) else 1.0
 
-    costs: Vector
-    variable_bounds: Bounds
-    matrix: Any
-    row_bounds: Bounds
-    integer: NDArray[np.bool_]
-    offset: float = 0.0
-    """The objective's constant, which counts in a relative gap."""
-    hessian: Any = None
-    """A symmetric CSR array H, if the objective also has ½·xᵀHx."""
 
-    @cached_property
-    def entry_rows(self) -> Indices:
-        """The row of each stored entry of the matrix."""
-        return np.repeat(np.arange(self.matrix.shape[0]), np.diff(self.matrix.indptr))
-
-    @cached_property
-    def sizes(self) -> Vector:
-        """The absolute value of each stored entry."""
-        return np.abs(self.matrix.data)
-
-    @cached_property
-    def limits(self) -> Vector:
-        """The sizes that continuous variables are held to: their bounds, and their rows'."""
-        free = ~self.integer & (self.variable_bounds[0] < self.variable_bounds[1])
-        largest = self.largest_by_row(self.sizes * free[self.matrix.indices])
-        sides = [side[largest > 0] / largest[largest > 0] for side in self.row_bounds]
-        found = _sizes(*sides, *(side[free] for side in self.variable_bounds))
-        if len(found):
-            return found
-        steps = self.largest_by_row(self.sizes * self.integer[self.matrix.indices])
-        return _sizes(steps[largest > 0] / largest[largest > 0])
-
-    def typical_limit(self, quantile: float = 0.5) -> float:
-        """Give a quantile of the `limits`, or 1 if there are none."""
-        if not len(self.limits):
-            return 1.0
-        position = int(quantile * (len(self.limits) - 1))
-        return float(np.partition(self.limits, position)[position])
-
-    def largest_by_row(self, entries: Vector) -> Vector:
-        """Give each row's greatest of `entries`, one for each stored entry, or else 0."""
-        starts, largest = self.matrix.indptr, np.zeros(self.matrix.shape[0])
-        filled = starts[1:] > starts[:-1]
-        largest[filled] = np.maximum.reduceat(entries, starts[:-1][filled])
-        return largest
-
-    def with_entries(self, entries: Vector) -> Any:
-        """Give the matrix with other values in the same places."""
-        matrix = self.matrix
-        return sparse.csr_array((entries, matrix.indices, matrix.indptr), matrix.shape)
-
-    @property
-    def well_scaled(self) -> bool:
-        """Whether the program suits HiGHS in the units that it is written in."""
-        entries, costs = _sizes(self.sizes), _sizes(self.costs)
-        return bool(
-            entries.min(initial=1) >= 1e-6
-            and entries.max(initial=1) <= 1e6
-            and _sizes(self.largest_by_row(self.sizes)).min(initial=1) >= 1e-3
-            and costs.max(initial=0) <= 1e9 * costs.min(initial=np.inf)
-            and 1e-2 <= self.typical_limit() <= 1e7
-        )
+def is_well_scaled(program: LinearProgram) -> bool:
+    """Whether the program suits HiGHS in the units that it is written in."""
+    entries, costs = _sizes(program.sizes), _sizes(program.costs)
+    return bool(
+        entries.min(initial=1) >= 1e-6
+        and entries.max(initial=1) <= 1e6
+        and _sizes(program.largest_by_row(program.sizes)).min(initial=1) >= 1e-3
+        and costs.max(initial=0) <= 1e9 * costs.min(initial=np.inf)
+        and 1e-2 <= typical_limit(program) <= 1e7
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +71,7 @@ class Scaling:
         rows, units = (np.exp2(each.round()) for each in _balance(program))
         whole = program.largest_by_row(sizes * ~integer[program.matrix.indices]) == 0
         even = cls(rows, units).apply(program)
-        limit = even.typical_limit(quantile)
+        limit = typical_limit(even, quantile)
         # An integer's step must stay above the tolerances, since many steps can add up to much.
         steps = _sizes(even.sizes[integer[program.matrix.indices] & ~whole[program.entry_rows]])
         unit = _power_of_two(np.clip(1e4 * steps.min(initial=np.inf), 1e-6 * limit, limit))
@@ -122,7 +83,7 @@ class Scaling:
         return cls(rows, units, _objective_factor(program.costs * units))
 
     def apply(self, program: LinearProgram) -> LinearProgram:
-        """Give the program in these units."""
+        """Return the program in these units."""
         if (self.rows == 1).all() and (self.units == 1).all() and self.objective == 1:
             return program
         factors = self.rows[program.entry_rows] * self.units[program.matrix.indices]
@@ -145,7 +106,7 @@ class Scaling:
 
 
 def _balance(program: LinearProgram) -> tuple[Vector, Vector]:
-    """Give the logarithms of the row and column factors that bring entries and costs nearest 1.
+    """Return the logarithms of the row and column factors that bring entries and costs nearest 1.
 
     This is least squares on the continuous columns (Curtis and Reid 1972), by alternating means.
     """
@@ -171,7 +132,7 @@ def _balance(program: LinearProgram) -> tuple[Vector, Vector]:
 
 
 def _objective_factor(costs: Vector) -> float:
-    """Give a factor that lifts the least cost well above the dual tolerance."""
+    """Return a factor that lifts the least cost well above the dual tolerance."""
     sizes = _sizes(costs)
     if not len(sizes):
         return 1.0
@@ -183,7 +144,7 @@ def _objective_factor(costs: Vector) -> float:
 
 
 def _sizes(*arrays: Vector) -> Vector:
-    """Give the absolute values that are neither zero nor infinite."""
+    """Return the absolute values that are neither zero nor infinite."""
     sizes = np.abs(np.concatenate(arrays))
     return sizes[(sizes > 0) & (sizes < np.inf)]
 
@@ -198,13 +159,8 @@ def _power_of_two(values: Any) -> Any:
     return np.exp2(np.log2(values).round())
 
 
-SAFE_RATIO = 1e3
-"""Up to this, a row needs no care."""
-_ROUNDS = 4
-
-
 def m_ratios(program: LinearProgram, typical: float) -> Vector:
-    """Give each row's largest coefficient of an integer, over the size of the rest of the row.
+    """Return each row's largest coefficient of an integer, over the size of the rest of the row.
 
     `typical` is the size of a continuous variable.
     """
@@ -230,7 +186,7 @@ def with_whole_sides(program: LinearProgram) -> LinearProgram:
 
 
 def tightened(program: LinearProgram, ratios: Vector) -> LinearProgram:
-    """Give an equivalent program, with each binary's big M cut to what its row can reach."""
+    """Return an equivalent program, with each binary's big M cut to what its row can reach."""
     lower, upper = implied_bounds(program, ratios <= SAFE_RATIO)
     matrix, entries = program.matrix, program.matrix.data.copy()
     binary = program.integer & (program.variable_bounds[0] == 0) & (program.variable_bounds[1] == 1)
@@ -254,7 +210,7 @@ def tightened(program: LinearProgram, ratios: Vector) -> LinearProgram:
 
 
 def implied_bounds(program: LinearProgram, trusted: np.ndarray) -> Bounds:
-    """Give bounds on the columns that follow from the `trusted` rows, with room for rounding."""
+    """Return bounds on the columns that follow from the `trusted` rows, with room for rounding."""
     kept = trusted[program.entry_rows] & (program.sizes > 0)
     rows, columns = program.entry_rows[kept], program.matrix.indices[kept]
     lower, upper = (bound.copy() for bound in program.variable_bounds)

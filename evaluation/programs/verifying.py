@@ -1,7 +1,6 @@
 """Solve a program of any scale, and hold the answer to the program as it was written."""
 
-import math
-from dataclasses import replace
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
@@ -10,14 +9,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from evaluation.programs import other_solvers
 from evaluation.programs.choice import SolverChoice
 from evaluation.programs.scaling import (
     SAFE_RATIO,
-    LinearProgram,
     Scaling,
+    is_well_scaled,
     m_ratios,
     tightened,
+    typical_limit,
     with_whole_sides,
 )
 from methods import InputError
@@ -29,8 +28,9 @@ from methods.lp.highs import (
     UnboundedError,
     minimise,
 )
-from methods.search.time_limit import check_time, seconds_left
+from methods.lp.program import LinearProgram
 
+_OPTIONS = {"small_matrix_value": 1e-12, "mip_abs_gap": 0.0, "qp_regularization_value": 1e-11}
 _TOLERANCE = 2e-6  # relative; HiGHS allows a MIP 1e-6
 _INFINITE = 1e20  # HiGHS drops a bound of this size
 _LARGEST_RATIO = 1e7  # of a big M to the rest of its row, at the least tolerance on integers
@@ -52,7 +52,7 @@ class PrecisionError(ArithmeticError):
 def minimise_verified(
     program: LinearProgram, choice: SolverChoice, *, presolve: bool = False
 ) -> Optimum:
-    """Give an optimum that meets every constraint with its integers rounded.
+    """Return an optimum that meets every constraint with its integers rounded.
 
     Raises `InfeasibleError`, `UnboundedError`, `OutOfTimeError`, `QuadraticError` or
     `PrecisionError`.
@@ -63,7 +63,7 @@ def minimise_verified(
     options = {"presolve": "on"} if presolve else {}
     if program.hessian is not None:
         return _attempt(program, program, Scaling.plain(program), choice, options)
-    if program.well_scaled:
+    if is_well_scaled(program):
         try:
             return _attempt(program, program, Scaling.plain(program), choice, options)
         except PrecisionError as doubt:
@@ -134,7 +134,7 @@ def _attempt(
         scaled, tolerance = _tamed(written, scaled)
         options = options | {"mip_feasibility_tolerance": 1e-9 if strict else tolerance}
     try:
-        best = minimise_with(choice, scaled, options)
+        best = _minimise_with(choice, scaled, options)
     except UnboundedError:
         _refuse_huge_limits(scaled)
         raise
@@ -148,7 +148,9 @@ def _attempt(
         *scaled.variable_bounds
     )
     if strict:
-        values = _with_integers_fixed(scaled, values, choice)
+        again = with_integers_fixed(scaled, values, choice)
+        if scaled.costs @ (again - values) <= _cost_allowance(scaled, values):
+            values = again
     noise = 1e-13 * min(np.abs(values).max(initial=0), 1)
     values[np.abs(values) < noise] = 0
     _verify(written, scaled, best.values, values)
@@ -160,17 +162,19 @@ def _attempt(
     )
 
 
-def _with_integers_fixed(scaled: LinearProgram, values: Vector, choice: SolverChoice) -> Vector:
-    """Return the best point with the integers of `values`, or `values` if that is any worse."""
-    lower, upper = (np.where(scaled.integer, values, side) for side in scaled.variable_bounds)
-    rest = replace(scaled, variable_bounds=(lower, upper), integer=np.zeros_like(scaled.integer))
-    try:
-        again = minimise_with(choice.for_row_lps(), rest, {"presolve": "on"})
-    except ArithmeticError:
-        return values
-    loss = scaled.costs @ (again.values - values)
-    is_as_good = not again.absolute_gap and loss <= _cost_allowance(scaled, values)
-    return again.values.clip(lower, upper) if is_as_good else values
+def with_integers_fixed(program: LinearProgram, values: Vector, choice: SolverChoice) -> Vector:
+    """Return the best point with the integers of `values`, or `values` if that solve fails.
+
+    Branch and bound may leave a capacity short by its tolerance, at which a row that is evaluated
+    by itself needs one more whole unit.
+    """
+    integer = program.integer
+    if integer.any() and not integer.all() and program.hessian is None:
+        rest = program.with_fixed(integer, values[integer])
+        with suppress(ArithmeticError):
+            again = minimise_verified(rest, choice.for_row_lps(), presolve=True)
+            return values if again.absolute_gap else again.values
+    return values
 
 
 def _cost_allowance(scaled: LinearProgram, values: Vector) -> float:
@@ -198,7 +202,7 @@ def _verify(written: LinearProgram, scaled: LinearProgram, found: Vector, values
 
 
 def _allowances(scaled: LinearProgram, values: Vector, unit: float) -> Vector:
-    """Give how far each row may be broken: a share of its terms, each at least a `unit`."""
+    """Return how far each row may be broken: a share of its terms, each at least a `unit`."""
     continuous = ~scaled.integer & (scaled.variable_bounds[0] < scaled.variable_bounds[1])
     # An integer's term is exact, so a big M earns its row next to no allowance.
     weights = np.where(scaled.integer, 1e-6 * np.abs(values), np.abs(values) + unit * continuous)
@@ -216,12 +220,12 @@ def _refuse_huge_limits(scaled: LinearProgram) -> None:
 
 
 def _tamed(written: LinearProgram, scaled: LinearProgram) -> tuple[LinearProgram, float]:
-    """Give the program with its big Ms lowered, and the tolerance on integers that they need.
+    """Return the program with its big Ms lowered, and the tolerance on integers that they need.
 
     One that stays too large is refused. Checking the solution would not be enough, since branch
     and bound also discards nodes on the strength of such fractions.
     """
-    typical = scaled.typical_limit()
+    typical = typical_limit(scaled)
     ratios = m_ratios(scaled, typical)
     if ratios.max(initial=0) > SAFE_RATIO:
         scaled = tightened(scaled, ratios)
@@ -236,13 +240,12 @@ def _big_m(written: LinearProgram, row: int) -> PrecisionError:
     return PrecisionError(_BIG_M.format(sizes[row]), row)
 
 
-_OPTIONS = {"small_matrix_value": 1e-12, "mip_abs_gap": 0.0, "qp_regularization_value": 1e-11}
-
-
 @lru_cache(maxsize=64)
 def check_solver(choice: SolverChoice) -> None:
     """Raise `InputError` unless the solver can be run, and takes its options."""
     if not choice.is_highs:
+        from evaluation.programs import other_solvers  # which loads Pyomo
+
         other_solvers.check_solver(choice)
         return
     highs = highspy.Highs()
@@ -253,35 +256,18 @@ def check_solver(choice: SolverChoice) -> None:
             raise InputError(f"HiGHS rejects {name} = {value!r} in `solver_options`.")
 
 
-def minimise_with(choice: SolverChoice, program: LinearProgram, hints: dict[str, Any]) -> Optimum:
-    """Give the best point that the solver finds. `hints` are options for HiGHS alone."""
+def _minimise_with(choice: SolverChoice, program: LinearProgram, hints: dict[str, Any]) -> Optimum:
+    """Return the best point that the solver finds. `hints` are options for HiGHS alone."""
     if program.hessian is not None:
         _check_quadratic(choice, program)
     if not choice.is_highs:
-        return _minimise_through_pyomo(choice, program)
+        from evaluation.programs import other_solvers
+
+        return other_solvers.minimise_in_time(choice, program)
     limits = {"mip_rel_gap": choice.mip_gap, "time_limit": choice.solve_time_limit}
     given = {name: value for name, value in limits.items() if value is not None}
-    return minimise(
-        program.costs,
-        program.variable_bounds,
-        program.matrix,
-        program.row_bounds,
-        integer=program.integer,
-        options=_OPTIONS | hints | choice.solver_options | given,
-        hessian=program.hessian,
-        offset=program.offset if choice.may_stop_early else None,
-    )
-
-
-def _minimise_through_pyomo(choice: SolverChoice, program: LinearProgram) -> Optimum:
-    """Solve within a search's time limit. What is found as that runs out is not used."""
-    check_time()
-    if math.isfinite(left := seconds_left()) and other_solvers.has_time_limit(choice):
-        choice = choice.within(left + 1)
-    try:
-        return other_solvers.minimise(choice, program)
-    finally:
-        check_time()
+    options = _OPTIONS | hints | choice.solver_options | given
+    return minimise(program, options=options, may_stop_early=choice.may_stop_early)
 
 
 def _check_quadratic(choice: SolverChoice, program: LinearProgram) -> None:

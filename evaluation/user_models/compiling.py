@@ -32,7 +32,7 @@ def compile_model(
     declared: Declared, parameters: Mapping[str, Any], scenarios: Rows, limits: Sequence[Limit] = ()
 ) -> StochasticProgram:
     """Build the model on `scenarios`, and give it as matrices. What they cannot hold is refused."""
-    parts = Parts(build_model(declared, parameters, scenarios), limits)
+    parts = _Parts(build_model(declared, parameters, scenarios), limits)
     # A copy, since programs are cached for no longer than `declared` lives.
     names = partial(_names, copy.copy(declared), parameters, scenarios, limits)
     columns = parts.columns
@@ -45,21 +45,26 @@ def compile_model(
         np.where(constant, false, lower - constants),
         np.where(constant, false, upper - constants),
     )
+    bounds, integer = _domains(columns.variables)
+    outcomes, outcome_constants = columns.matrix(parts.values, parts.outcomes)
     return StochasticProgram(
-        parts.titles or tuple(each.name for each in parts.first),
-        *_domains(columns.variables),
+        np.zeros(len(integer)),
+        bounds,
         matrix,
         rows,
-        *columns.matrix(parts.values, parts.outcomes),
-        names,
-        parts.sign,
-        _squares(parts),
-        parts.risk_variables,
-        parts.probability,
+        integer,
+        first_stage=parts.titles or tuple(each.name for each in parts.first),
+        outcomes=outcomes,
+        constants=outcome_constants,
+        names=names,
+        sign=parts.sign,
+        squares=_squares(parts),
+        risk_variables=parts.risk_variables,
+        probability=parts.probability,
     )
 
 
-class Parts:
+class _Parts:
     """A built model's components, in the order of a program's rows and columns."""
 
     def __init__(self, built: Built, limits: Sequence[Limit]) -> None:
@@ -83,7 +88,7 @@ class Parts:
             linear, squares = self.columns.quadratic(_read_outcome(each))
             self.values.append(linear)
             self.squares += [(number, *term) for term in squares]
-        self.risk_variables = add_gauges(self, limits)
+        self.risk_variables = _add_risk_variables(self, limits)
 
     def add_row(self, owner: Any, body: _Linear, sides: _Sides) -> int:
         """Add a row under the name of its `owner`, and give its number."""
@@ -93,7 +98,7 @@ class Parts:
         return len(self.sides) - 1
 
 
-def _squares(parts: Parts) -> Squares | None:
+def _squares(parts: _Parts) -> Squares | None:
     if not parts.squares:
         return None
     squares = Squares(*map(np.array, zip(*parts.squares, strict=True)))
@@ -106,7 +111,7 @@ def _squares(parts: Parts) -> Squares | None:
 def _names(
     declared: Declared, parameters: Mapping[str, Any], scenarios: Rows, limits: Sequence[Limit]
 ) -> Names:
-    parts = Parts(build_model(declared, parameters, scenarios), limits)
+    parts = _Parts(build_model(declared, parameters, scenarios), limits)
     groups = parts.constraints, parts.columns.variables, parts.outcomes
     return Names(*([each.name for each in group] for group in groups))
 
@@ -120,7 +125,7 @@ def _bounds(pairs: list[_Sides], owners: list[Any]) -> tuple[Any, Any]:
 
 
 def _domains(variables: list[Any]) -> tuple[tuple[Any, Any], Any]:
-    """Give the variables' bounds, which are whole for integers, and which of them are integers."""
+    """Return the variables' bounds, which are whole for integers, and which are integers."""
     kinds: dict[int, bool] = {}
     for each in variables:
         if each.fixed and each.value is None:
@@ -176,13 +181,13 @@ class _Columns:
         return self.numbered(_linear_terms(expression, owner))
 
     def quadratic(self, terms: Any) -> tuple[_Linear, list[tuple[int, int, float]]]:
-        """Give an outcome's linear terms, and its products of two columns."""
+        """Return an outcome's linear terms, and its products of two columns."""
         pairs = zip(terms.quadratic_vars, terms.quadratic_coefs, strict=True)
         squares = [(self.number(a), self.number(b), float(factor)) for (a, b), factor in pairs]
         return self.numbered(terms), squares
 
     def number(self, variable: Any) -> int:
-        """Give the variable's column."""
+        """Return the variable's column."""
         number = self._numbers.setdefault(id(variable), len(self.variables))
         if number == len(self.variables):
             self.variables.append(variable)
@@ -192,7 +197,7 @@ class _Columns:
         return list(map(self.number, terms.linear_vars)), list(terms.linear_coefs), terms.constant
 
     def matrix(self, expressions: list[_Linear], owners: list[Any]) -> tuple[Any, Any]:
-        """Give the coefficients, a row for each expression, and the constants."""
+        """Return the coefficients, a row for each expression, and the constants."""
         numbers = np.array([n for row, _, _ in expressions for n in row], dtype=np.int32)
         values = np.array([value for _, row, _ in expressions for value in row], dtype=float)
         starts = np.cumsum([0, *(len(row) for row, _, _ in expressions)])
@@ -207,26 +212,26 @@ class _Columns:
         return matrix, constants
 
 
-def add_gauges(parts: Parts, limits: Sequence[Limit]) -> tuple[RiskVariable, ...]:
+def _add_risk_variables(parts: _Parts, limits: Sequence[Limit]) -> tuple[RiskVariable, ...]:
     """Add the columns and rows that measure the `limits`. None of the limits is enforced yet."""
-    gauges = []
+    added = []
     softened: set[int] = set()
     for limit in limits:
         variable = pyo.Var()
         parts.model.add_component(unique_component_name(parts.model, "limit"), variable)
         if isinstance(limit, CVaRLimit):
-            gauges.append(_loss(parts, limit, parts.columns.number(variable)))
+            added.append(_loss(parts, limit, parts.columns.number(variable)))
             continue
-        gauges.append(gauge := _excess(parts, limit, parts.columns.number(variable)))
-        variable.bounds = 0, (0 if gauge.switches else None)
-        if shared := softened & set(gauge.rows):
+        added.append(excess := _excess(parts, limit, parts.columns.number(variable)))
+        variable.bounds = 0, (0 if excess.switches else None)
+        if shared := softened & set(excess.rows):
             name = parts.constraints[min(shared)].name
             raise InputError(f"{name} falls under two chance limits. Keep one of them.")
-        softened |= set(gauge.rows)
-    return tuple(gauges)
+        softened |= set(excess.rows)
+    return tuple(added)
 
 
-def _loss(parts: Parts, limit: CVaRLimit, column: int) -> RiskVariable:
+def _loss(parts: _Parts, limit: CVaRLimit, column: int) -> RiskVariable:
     losses = members_of(find_part(parts.model, limit.name, pyo.Expression, pyo.Var, pyo.Objective))
     if len(losses) != 1:
         raise InputError(f'"{limit.name}" must be one number for each scenario, to have a CVaR.')
@@ -244,7 +249,7 @@ def _loss(parts: Parts, limit: CVaRLimit, column: int) -> RiskVariable:
     return RiskVariable(column, rows=(held,))
 
 
-def _excess(parts: Parts, limit: ChanceLimit, column: int) -> RiskVariable:
+def _excess(parts: _Parts, limit: ChanceLimit, column: int) -> RiskVariable:
     """Rewrite each constraint that may fail as: terms − excess ≤ side."""
     found = [find_part(parts.model, name, pyo.Constraint, pyo.Var) for name in limit.names]
     if len({each.ctype for each in found}) > 1:
@@ -281,7 +286,7 @@ def _excess(parts: Parts, limit: ChanceLimit, column: int) -> RiskVariable:
     return RiskVariable(column, tuple(rows), switches, detached, tuple(terms), size, is_excess=True)
 
 
-def _switches(parts: Parts, variables: list[Any]) -> tuple[int, ...]:
+def _switches(parts: _Parts, variables: list[Any]) -> tuple[int, ...]:
     numbers = tuple(parts.columns.number(each) for each in variables)
     for each, number in zip(variables, numbers, strict=True):
         if not each.is_binary() or number < len(parts.first):

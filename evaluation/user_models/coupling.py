@@ -62,7 +62,7 @@ def _has_a_larger_m(
 
 
 def _switches(program: StochasticProgram) -> tuple[Vector, Vector]:
-    """Give each row's fingerprint without its M, and the M by which it switches recourse, or 0."""
+    """Return each row's fingerprint without its M, and the M that switches its recourse, or 0."""
     matrix, (lower, upper) = program.matrix.sorted_indices(), program.variable_bounds
     binary = program.integer & (lower == 0) & (upper == 1)
     recourse = ~binary & (np.arange(len(binary)) >= len(program.first_stage))
@@ -114,14 +114,14 @@ def _bound_prints(program: StochasticProgram, side: int) -> Vector:
 
 
 def _term_prints(program: StochasticProgram, matrix: Any) -> Vector:
-    """Give each row a number that tells its terms, whatever their order and scenario."""
+    """Return each row a number that tells its terms, whatever their order and scenario."""
     terms = _keys(program)[matrix.indices] * _code(matrix.data)
     rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
     return np.bincount(rows, np.sin(terms), matrix.shape[0]).astype(float)
 
 
 def _keys(program: StochasticProgram) -> Vector:
-    """Give each first-stage variable a number of its own, and the others one for their kind."""
+    """Return each first-stage variable a number of its own, and the others one for their kind."""
     first = len(program.first_stage)
     keys: Vector = np.sqrt(0.7 - 0.2 * program.integer)
     keys[:first] = 1.5 + np.sin(np.arange(1, first + 1)) / 2
@@ -129,7 +129,7 @@ def _keys(program: StochasticProgram) -> Vector:
 
 
 def _code(values: Vector) -> Vector:
-    """Give numbers whose differences are the relative differences of `values`."""
+    """Return numbers whose differences are the relative differences of `values`."""
     sizes = np.abs(values).clip(1e-300, 1e300)
     return np.where(values == 0, 0, np.log(sizes) + np.where(values > 0, 1000.1, -1000.3))
 

@@ -1,4 +1,4 @@
-"""Add the declared chance and CVaR constraints to an extensive form."""
+"""Chance and CVaR constraints: held in the extensive form, and measured row by row."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,7 +11,7 @@ from scipy import sparse
 from evaluation.programs.choice import SolverChoice
 from evaluation.programs.extensive_form import Names, RiskVariable, StochasticProgram, joined
 from evaluation.programs.recourse import outcomes_of
-from evaluation.programs.scaling import LinearProgram, implied_bounds
+from evaluation.programs.scaling import implied_bounds
 from evaluation.user_models.limits import (
     ROUNDING,
     ChanceLimit,
@@ -23,53 +23,58 @@ from evaluation.user_models.limits import (
 from methods import InputError, Outcomes
 from methods.arrays import Vector
 from methods.lp.highs import UnboundedError
+from methods.lp.program import NO_BLOCK, LinearProgram, widened
 
 
 def limited(
     programs: Sequence[StochasticProgram], weights: Vector, limits: Sequence[Limit]
 ) -> StochasticProgram:
-    """Give the extensive form of the rows' `programs`, with the `limits` held under `weights`."""
-    whole = plain = joined(programs)
-    first = len(whole.first_stage)
+    """Return the extensive form of the rows' `programs`, with the `limits` held under `weights`."""
+    plain = joined(programs)
+    whole, first = plain.but(), len(plain.first_stage)
+    row_names: list[str] = []
+    column_names: list[str] = []
     shifts = np.cumsum([0, *(len(each.integer) - first for each in programs[:-1])])
     for number, limit in enumerate(limits):
-        gauges = [each.risk_variables[number] for each in programs]
-        columns = [[gauge.column + shift] for gauge, shift in zip(gauges, shifts, strict=True)]
+        variables = [each.risk_variables[number] for each in programs]
+        columns = [
+            [variable.column + shift] for variable, shift in zip(variables, shifts, strict=True)
+        ]
         if isinstance(limit, CVaRLimit):
-            whole = _with_cvar(whole, limit, columns, weights)
-        elif any(gauge.switches for gauge in gauges):
-            marks = [[n + s for n in g.switches] for g, s in zip(gauges, shifts, strict=True)]
+            whole, cvar = whole.with_cvar(_picking(columns, whole), 0.0, weights, limit.alpha)
+            whole = whole.with_rows(cvar[None], (-np.inf, limit.at_most))
+        elif any(variable.switches for variable in variables):
+            marks = [[n + s for n in g.switches] for g, s in zip(variables, shifts, strict=True)]
             whole = _with_chance(whole, limit, marks, np.ones(len(weights)), weights)
         else:
             reach = _greatest_excess(plain, programs, number, limit, weights)
             whole = _with_chance(whole, limit, columns, reach, weights)
-    return whole
+        name = f"that limits {limit.name}"
+        row_names += [name] * (len(whole.row_blocks) - len(plain.row_blocks) - len(row_names))
+        column_names += [name] * (len(whole.costs) - len(plain.costs) - len(column_names))
 
+    def names() -> Names:
+        own = plain.names()
+        return Names([*own.rows, *row_names], [*own.columns, *column_names], own.outcomes)
 
-def _with_cvar(
-    whole: StochasticProgram, limit: CVaRLimit, losses: list[Any], weights: Vector
-) -> StochasticProgram:
-    """Add the value at risk, and each loss's excess over it (Rockafellar and Uryasev 2000)."""
-    count = len(weights)
-    tail = sparse.hstack([-np.ones((count, 1)), -sparse.eye_array(count)])
-    total = sparse.csr_array(np.append(1, weights / limit.alpha)[None])
-    block = sparse.block_array([[_picking(losses, whole), tail], [None, total]])
-    columns = np.append(-np.inf, np.zeros(count)), np.full(count + 1, np.inf)
-    return _extended(whole, limit, block, np.append(np.zeros(count), limit.at_most), columns)
+    outcomes = widened(plain.outcomes, len(whole.costs))
+    return replace(plain, **vars(whole), outcomes=outcomes, names=names)
 
 
 def _with_chance(
-    whole: StochasticProgram, limit: ChanceLimit, marks: list[Any], reach: Vector, weights: Vector
-) -> StochasticProgram:
-    """Add a binary for each scenario, without which its `marks` stay at 0."""
-    scenarios = np.repeat(np.arange(len(weights)), [len(each) for each in marks])
+    whole: LinearProgram, limit: ChanceLimit, marks: list[Any], reach: Vector, weights: Vector
+) -> LinearProgram:
+    """Return the program with a binary for each scenario, without which its `marks` stay at 0."""
+    count = len(weights)
+    scenarios = np.repeat(np.arange(count), [len(each) for each in marks])
     may_fail = (weights <= limit.probability * (1 + ROUNDING)) & (reach > 0)
     lifts = sparse.diags_array(-reach * may_fail).tocsr()[scenarios]
     scale = 100 / (limit.probability or 1)  # so that the solver's tolerance buys no probability
     total = sparse.csr_array((scale * weights * may_fail)[None])
-    block = sparse.block_array([[_picking(marks, whole), lifts], [None, total]])
+    rows = sparse.block_array([[_picking(marks, whole), lifts], [None, total]])
     sides = np.append(np.zeros(len(scenarios)), scale * limit.probability * (1 + ROUNDING))
-    return _extended(whole, limit, block, sides, (np.zeros(len(weights)), may_fail.astype(float)))
+    wider = whole.with_columns(np.zeros(count), (0, may_fail), np.arange(count), integer=True)
+    return wider.with_rows(rows, (-np.inf, sides), np.append(scenarios, NO_BLOCK))
 
 
 def _greatest_excess(
@@ -79,22 +84,23 @@ def _greatest_excess(
     limit: ChanceLimit,
     weights: Vector,
 ) -> Vector:
-    """Give each scenario's big M: the most by which its constraints can fail."""
-    gauges = [each.risk_variables[number] for each in programs]
+    """Return each scenario's big M: the most by which its constraints can fail."""
+    variables = [each.risk_variables[number] for each in programs]
     starts = np.cumsum([0, *(len(each.row_bounds[0]) for each in programs[:-1])])
-    rows = np.array([n + s for g, s in zip(gauges, starts, strict=True) for n in g.rows], dtype=int)
-    scenarios = np.repeat(np.arange(len(gauges)), [len(each.rows) for each in gauges])
-    parts = whole.variable_bounds, whole.matrix, whole.row_bounds, whole.integer
+    rows = np.array(
+        [n + s for g, s in zip(variables, starts, strict=True) for n in g.rows], dtype=int
+    )
+    scenarios = np.repeat(np.arange(len(variables)), [len(each.rows) for each in variables])
     trusted = np.ones(len(whole.row_bounds[0]), dtype=bool)
     trusted[rows] = False
-    lower, upper = implied_bounds(LinearProgram(np.zeros(len(whole.integer)), *parts), trusted)
+    lower, upper = implied_bounds(whole, trusted)
     matrix, sides = whole.matrix[rows], whole.row_bounds[1][rows]
     ends = np.where(matrix.data > 0, upper[matrix.indices], lower[matrix.indices])
     most = np.add.reduceat(matrix.data * ends, matrix.indptr[:-1]) if len(rows) else sides
-    if all(each.terms == gauges[0].terms for each in gauges):
+    if all(each.terms == variables[0].terms for each in variables):
         # Terms that are the same in all scenarios cannot pass the quantile of their sides.
-        most, by_scenario = most.reshape(len(gauges), -1), sides.reshape(len(gauges), -1)
-        for row in (n for n, terms in enumerate(gauges[0].terms) if terms is not None):
+        most, by_scenario = most.reshape(len(variables), -1), sides.reshape(len(variables), -1)
+        for row in (n for n, terms in enumerate(variables[0].terms) if terms is not None):
             quantile = -edge_of(-by_scenario[:, row], weights, limit.probability)
             most[:, row] = np.minimum(most[:, row], quantile)
     excess = most.ravel() - sides
@@ -104,55 +110,16 @@ def _greatest_excess(
             "by how much it can fail. Bound its variables, or give the limit a binary of your own "
             "that marks a violation."
         )
-    reach = np.zeros(len(gauges))
+    reach = np.zeros(len(variables))
     np.maximum.at(reach, scenarios, excess)
     return reach
 
 
-def _picking(columns: list[Any], whole: StochasticProgram) -> Any:
-    """Give a row for each of the scenarios' `columns`, with a 1 in that column."""
+def _picking(columns: list[Any], whole: LinearProgram) -> Any:
+    """Return a row for each of the scenarios' `columns`, with a 1 in that column."""
     flat = np.array([each for own in columns for each in own], dtype=int)
     entries = np.ones(len(flat)), flat, np.arange(len(flat) + 1)
     return sparse.csr_array(entries, (len(flat), len(whole.integer)))
-
-
-def _extended(
-    whole: StochasticProgram,
-    limit: Limit,
-    block: Any,
-    sides: Vector,
-    columns: tuple[Vector, Vector],
-) -> StochasticProgram:
-    """Add the rows `block` ≤ `sides`, and the new `columns` that they use."""
-    added = len(columns[0])
-
-    def widened(matrix: Any) -> Any:
-        entries = matrix.data, matrix.indices, matrix.indptr
-        return sparse.csr_array(entries, (matrix.shape[0], block.shape[1]))
-
-    def names() -> Names:
-        own, name = whole.names(), f"that limits {limit.name}"
-        return Names(
-            [*own.rows, *[name] * len(sides)], [*own.columns, *[name] * added], own.outcomes
-        )
-
-    matrix = sparse.vstack([widened(whole.matrix), block], format="csr")
-    matrix.eliminate_zeros()
-    return replace(
-        whole,
-        variable_bounds=(
-            np.append(whole.variable_bounds[0], columns[0]),
-            np.append(whole.variable_bounds[1], columns[1]),
-        ),
-        integer=np.append(whole.integer, np.full(added, isinstance(limit, ChanceLimit))),
-        matrix=matrix,
-        row_bounds=(
-            np.append(whole.row_bounds[0], sides - np.inf),
-            np.append(whole.row_bounds[1], sides),
-        ),
-        outcomes=widened(whole.outcomes),
-        names=names,
-    )
 
 
 def limited_outcomes(
@@ -161,7 +128,7 @@ def limited_outcomes(
     limits: Sequence[Limit],
     choice: SolverChoice,
 ) -> Outcomes:
-    """Give the outcomes, with each limit's severities among their metrics.
+    """Return the outcomes, with each limit's severities among their metrics.
 
     A row meets each chance limit if it can, in the order of the `limits`, and then does its best.
     Of several best ways, it takes that with the least loss.
@@ -202,7 +169,7 @@ def limited_outcomes(
 def _least(
     programs: Sequence[StochasticProgram], number: int, decision: Vector, choice: SolverChoice
 ) -> Outcomes:
-    """Give the least value that a limit's gauge can have in each row."""
+    """Return the least value that a limit's risk variable can have in each row."""
     aimed = [
         replace(
             each,
@@ -232,29 +199,29 @@ def _unit_row(width: int, column: int) -> Any:
 def _switched_off(
     program: StochasticProgram, number: int, excess: tuple[float, float] = (-np.inf, np.inf)
 ) -> StochasticProgram:
-    """Give the program with a chance limit's binaries at 0, and its `excess` within bounds."""
-    gauge = program.risk_variables[number]
-    program = _bounded(program, gauge, excess)
-    if not gauge.switches:
+    """Return the program with a chance limit's binaries at 0, and its `excess` within bounds."""
+    variable = program.risk_variables[number]
+    program = _bounded(program, variable, excess)
+    if not variable.switches:
         return program
-    integer, switches = program.integer.copy(), list(gauge.switches)
+    integer, switches = program.integer.copy(), list(variable.switches)
     program.variable_bounds[1][switches], integer[switches] = 0, False
     return replace(program, integer=integer)
 
 
 def _bounded(
-    program: StochasticProgram, gauge: RiskVariable, bounds: tuple[float, float]
+    program: StochasticProgram, variable: RiskVariable, bounds: tuple[float, float]
 ) -> StochasticProgram:
     lower, upper = (each.copy() for each in program.variable_bounds)
-    lower[gauge.column], upper[gauge.column] = bounds
+    lower[variable.column], upper[variable.column] = bounds
     return replace(program, variable_bounds=(lower, upper))
 
 
-def _holding(program: StochasticProgram, gauge: RiskVariable, value: float) -> StochasticProgram:
-    """Give the program with its outcome held to `value` or better."""
-    if gauge.detached or np.isnan(value):
+def _holding(program: StochasticProgram, variable: RiskVariable, value: float) -> StochasticProgram:
+    """Return the program with its outcome held to `value` or better."""
+    if variable.detached or np.isnan(value):
         return program
     sides, terms = [each.copy() for each in program.row_bounds], value - program.constants[0]
     noise = 1e-11 * (abs(terms) + abs(value))
-    sides[program.sign < 0][gauge.rows[0]] = terms - program.sign * noise
+    sides[program.sign < 0][variable.rows[0]] = terms - program.sign * noise
     return replace(program, row_bounds=(sides[0], sides[1]))

@@ -53,7 +53,7 @@ class ChanceLimit:
         return (self.name,) if isinstance(self.name, str) else tuple(self.name)
 
     def level(self, severities: Vector, weights: Vector) -> RiskLevel:
-        """Give the probability of a violation, which is a positive one of the `severities`."""
+        """Return the probability of a violation, which is a positive one of the `severities`."""
         level, allowed = float(weights[severities > 0].sum()), float(self.probability)
         edge = edge_of(severities, weights, allowed)
         return RiskLevel("_".join(self.names), level, allowed, allowed, severities, edge)
@@ -89,7 +89,7 @@ class CVaRLimit:
             raise InputError(f"CVaRLimit's at_most must be a finite number, not {self.at_most!r}.")
 
     def level(self, severities: Vector, weights: Vector) -> RiskLevel:
-        """Give the CVaR of the `severities`, which are the losses."""
+        """Return the CVaR of the `severities`, which are the losses."""
         level = -Tail.of(-severities, weights, self.alpha).cvar
         return RiskLevel(self.name, level, float(self.at_most), self.alpha, severities, level)
 
@@ -98,7 +98,7 @@ Limit = ChanceLimit | CVaRLimit
 
 
 def edge_of(severities: Vector, weights: Vector, allowed: float) -> float:
-    """Give the worst of the `severities` that is left once an `allowed` share is set aside."""
+    """Return the worst of the `severities` that is left once an `allowed` share is set aside."""
     order = np.argsort(-severities)
     order = order[weights[order] > 0]
     aside = np.searchsorted(weights[order].cumsum(), allowed * (1 + ROUNDING), side="right")
@@ -106,7 +106,7 @@ def edge_of(severities: Vector, weights: Vector, allowed: float) -> float:
 
 
 def metric_names(limits: Sequence[Limit]) -> list[str]:
-    """Give a distinct name for each limit's level, such as "covered_violation" or "loss_cvar"."""
+    """Return a distinct name for each limit's level, such as "covered_violation" or "loss_cvar"."""
     kinds = [
         (*each.names, "violation") if isinstance(each, ChanceLimit) else (each.name, "cvar")
         for each in limits
@@ -121,7 +121,7 @@ def declares_limits(value: Any) -> bool:
 
 
 def take_limits(build: Callable[..., Any], value: Any) -> tuple[tuple[Limit, ...], dict[str, Any]]:
-    """Give a declaration's limits. Anything else by that name is a parameter for `build`."""
+    """Return a declaration's limits. Anything else by that name is a parameter for `build`."""
     if declares_limits(value):
         if not all(isinstance(each, Limit) for each in _listed(value)):
             raise InputError("`limits` must hold nothing but ChanceLimit and CVaRLimit.")

@@ -3,54 +3,76 @@
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from numpy.typing import NDArray
 
 from methods.arrays import Bounds, Indices, Vector
 from methods.lp.highs import InfeasibleError, solve_from
+from methods.lp.program import LinearProgram
 
 _TOLERANCE = 1e-6
 
 
-class FixedColumns:
-    """Minimises over the other columns. A row that is left with one of them becomes its bound.
+class BoundRows:
+    """The rows of a CSR array that have one entry, and so are bounds on its column.
 
-    That is what presolve would do, but it lets a solve start from the last one's basis.
+    Presolve would remove them too, but a solve that starts from a basis has no presolve.
     """
 
-    def __init__(self, columns: Bounds, matrix: Any, rows: Bounds, fixed: Indices) -> None:
-        self._width, self._fixed, self._rows = matrix.shape[1], fixed, rows
+    def __init__(self, matrix: Any, eligible: NDArray[np.bool_] | bool = True) -> None:
+        self.rows = np.flatnonzero((np.diff(matrix.indptr) == 1) & eligible)
+        at = matrix.indptr[self.rows]
+        self._columns, self._factors = matrix.indices[at], matrix.data[at]
+
+    def tighten(self, variable_bounds: Bounds, row_bounds: Bounds) -> Bounds:
+        """Return the variables' bounds with those that these rows set."""
+        floors, ceilings = self._limits(row_bounds)
+        lower, upper = (side.copy() for side in variable_bounds)
+        np.maximum.at(lower, self._columns, floors)
+        np.minimum.at(upper, self._columns, ceilings)
+        return lower, upper
+
+    def duals(self, tightened: Bounds, row_bounds: Bounds, reduced_costs: Vector) -> Vector:
+        """Return these rows' duals. A column's reduced cost is shared by the rows that bind it."""
+        floors, ceilings = self._limits(row_bounds)
+        prices, lower, upper = (each[self._columns] for each in (reduced_costs, *tightened))
+        binds = np.where(prices > 0, floors == lower, ceilings == upper)
+        ties = np.bincount(self._columns, binds).clip(min=1)[self._columns]
+        return binds * prices / self._factors / ties
+
+    def _limits(self, row_bounds: Bounds) -> Bounds:
+        first, second = (side[self.rows] / self._factors for side in row_bounds)
+        return np.minimum(first, second), np.maximum(first, second)
+
+
+class FixedColumns:
+    """An LP over the columns that are not `fixed`. A row left with one of them is its bound."""
+
+    def __init__(self, program: LinearProgram, fixed: Indices) -> None:
+        self._width, self._fixed, self._row_bounds = len(program.costs), fixed, program.row_bounds
         self._free = free = np.setdiff1d(np.arange(self._width), fixed)
-        self._own = columns[0][free], columns[1][free]
-        self.on_fixed, rest = sparse.csr_array(matrix[:, fixed]), sparse.csr_array(matrix[:, free])
+        self._own = program.variable_bounds[0][free], program.variable_bounds[1][free]
+        self.on_fixed, rest = program.matrix[:, fixed], program.matrix[:, free]
         rest.eliminate_zeros()
         counts = np.diff(rest.indptr)
-        self._empty, self._single = np.flatnonzero(counts == 0), np.flatnonzero(counts == 1)
-        self._kept = np.flatnonzero(counts > 1)
-        at = rest.indptr[self._single]
-        self._bounded, self._factors = rest.indices[at], rest.data[at]
-        self._matrix = rest[self._kept]
+        self._empty, self._kept = np.flatnonzero(counts == 0), np.flatnonzero(counts > 1)
+        self._single, self._matrix = BoundRows(rest), rest[self._kept]
 
     def solve(self, costs: Vector, values: Vector, start: Any = None) -> tuple[Vector, Vector, Any]:
-        """Give all columns' values, all rows' duals, and a basis at which another may `start`."""
+        """Return all columns' values, all rows' duals, and a basis at which another may `start`."""
         shift = self.on_fixed @ values
-        least, most = (side - shift for side in self._rows)
-        slack = _TOLERANCE * (1 + abs(self.on_fixed) @ np.abs(values))[self._empty]
-        if (least[self._empty] > slack).any() or (most[self._empty] < -slack).any():
+        least, most = (side - shift for side in self._row_bounds)
+        noise = _TOLERANCE * (1 + abs(self.on_fixed) @ np.abs(values))[self._empty]
+        if (least[self._empty] > noise).any() or (most[self._empty] < -noise).any():
             raise InfeasibleError("the model is infeasible")
-        floors, ceilings = np.sort([least[self._single], most[self._single]] / self._factors, 0)
-        lower, upper = (side.copy() for side in self._own)
-        np.maximum.at(lower, self._bounded, floors)
-        np.minimum.at(upper, self._bounded, ceilings)
-        columns = lower, np.where(upper > lower - _TOLERANCE, np.maximum(lower, upper), upper)
-        rows = least[self._kept], most[self._kept]
-        solver, best = solve_from(start, costs[self._free], columns, self._matrix, rows)
+        lower, upper = self._single.tighten(self._own, (least, most))
+        bounds = lower, np.where(upper > lower - _TOLERANCE, np.maximum(lower, upper), upper)
+        sides = least[self._kept], most[self._kept]
+        rest = LinearProgram(costs[self._free], bounds, self._matrix, sides)
+        solver, best = solve_from(start, rest)
 
         point, duals = np.empty(self._width), np.zeros(len(shift))
         point[self._fixed], point[self._free], duals[self._kept] = values, best.values, best.duals
-        prices = best.reduced_costs[self._bounded]
-        binds = np.where(
-            prices > 0, floors == lower[self._bounded], ceilings == upper[self._bounded]
+        duals[self._single.rows] = self._single.duals(
+            (lower, upper), (least, most), best.reduced_costs
         )
-        ties = np.bincount(self._bounded, binds).clip(min=1)[self._bounded]
-        duals[self._single] = binds * prices / self._factors / ties
         return point, duals, solver.getBasis()

@@ -1,4 +1,7 @@
-"""Linear programs handed straight to HiGHS: for a small one, Pyomo would take most of the time."""
+"""Solve a `LinearProgram` with HiGHS, so that Ctrl-C and a search's time limit are obeyed.
+
+HiGHS gets the matrices directly: for a small program, Pyomo would take most of the time.
+"""
 
 import math
 import threading
@@ -9,15 +12,16 @@ from typing import Any
 
 import highspy
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
 from methods.arrays import Bounds, Vector
 from methods.errors import NoOptimumError
+from methods.lp.program import LinearProgram
 from methods.search.threads import solver_threads
 from methods.search.time_limit import check_time, seconds_left
 
 _Status = highspy.HighsModelStatus
+_FAILED = highspy.HighsStatus.kError
 MIP_GAP = 1e-7
 DEVEX = {"simplex_dual_edge_weight_strategy": 1}  # weights that are quick to set up for a basis
 _STOPPED = (
@@ -27,6 +31,7 @@ _STOPPED = (
     _Status.kObjectiveBound,
     _Status.kObjectiveTarget,
 )
+_GRACE = 0.5  # seconds for an interrupted solve to end in
 _QUICK_ENTRIES = 20_000  # an LP with fewer is over before a Ctrl-C would be missed
 
 
@@ -80,86 +85,89 @@ def expecting_an_optimum(where: str, why_infeasible: Callable[[], str]) -> Itera
 
 
 def relative_gap(absolute_gap: float, value: float) -> float:
-    """Give `absolute_gap` as a share of `value`, and 0 for a share that is mere rounding."""
+    """Return `absolute_gap` as a share of `value`, and 0 for a share that is mere rounding."""
     if absolute_gap <= 1e-6 * abs(value):
         return 0.0
     return float(absolute_gap / abs(value)) if value else math.inf
 
 
 def minimise(
-    costs: Vector,
-    columns: Bounds,
-    matrix: Any,
-    rows: Bounds,
+    program: LinearProgram,
     *,
-    integer: NDArray[np.bool_] | None = None,
     presolve: bool = False,
     options: Mapping[str, Any] | None = None,
-    hessian: Any = None,
-    offset: float | None = None,
+    may_stop_early: bool = False,
 ) -> Optimum:
-    """Minimise `costs @ x`, with `x` and `matrix @ x` within bounds. `matrix` is a CSR array.
+    """Return the program's optimum, or if it `may_stop_early` the best point within its limits.
 
-    Every solve starts afresh, so that no result depends on what was solved before it. A
-    `hessian` adds ½·xᵀHx. With the objective's `offset`, the solve may stop early, and says so.
+    Every solve starts afresh, so that no result depends on what was solved before it.
     """
-    program = columns, matrix, rows
-    if solver_threads() > 1 and (hessian is not None or matrix.nnz >= _QUICK_ENTRIES):
+    is_quadratic = program.hessian is not None
+    if solver_threads() > 1 and (is_quadratic or program.matrix.nnz >= _QUICK_ENTRIES):
         options = {"threads": solver_threads(), **(options or {})}
-    solver = load_program(costs, *program, integer=integer, presolve=presolve, options=options)
-    linear = integer is None or not integer.any()
-    if hessian is not None:
-        half = sparse.tril(hessian, format="csc")
-        entries = half.indptr.astype(np.int32), half.indices.astype(np.int32), half.data
-        solver.passHessian(len(costs), half.nnz, int(highspy.HessianFormat.kTriangular), *entries)
+    solver = load_program(program, presolve=presolve, options=options)
+    has_integers = bool(program.integer.any())
     # This thread's pool of workers keeps the size that it first had.
-    quick = linear and hessian is None and "threads" not in (options or {})
+    quick = not (has_integers or is_quadratic or "threads" in (options or {}))
     try:
-        if offset is None:
+        if not may_stop_early:
             return optimum_of(solver, quick=quick)
-        solver.changeObjectiveOffset(offset)
-        return _best_found(solver, quick, linear)
+        solver.changeObjectiveOffset(program.offset)
+        return best_found(solver, quick=quick, has_integers=has_integers)
     except InfeasibleError:
-        if solver.getModelStatus() == _Status.kInfeasible or not costs.any():
+        if solver.getModelStatus() == _Status.kInfeasible or not program.costs.any():
             raise
-    minimise(0 * costs, *program, integer=integer, options=options)  # presolve could not tell which
+    # Presolve could not tell whether it is infeasible or unbounded.
+    minimise(program.but(costs=0 * program.costs, hessian=None), options=options)
     raise UnboundedError("HiGHS found no optimum: Unbounded")
 
 
 def load_program(
-    costs: Vector,
-    columns: Bounds,
-    matrix: Any,
-    rows: Bounds,
-    *,
-    integer: NDArray[np.bool_] | None = None,
-    presolve: bool = False,
-    options: Mapping[str, Any] | None = None,
+    program: LinearProgram, *, presolve: bool = False, options: Mapping[str, Any] | None = None
 ) -> Any:
-    """Give a silent HiGHS that holds the program of `minimise`, to be changed and solved again."""
-    integer = np.zeros(len(costs), dtype=bool) if integer is None else integer
-    solver = highspy.Highs()
+    """Return a silent HiGHS that holds the program, without its offset, to be solved or changed."""
+    solver, has_integers = highspy.Highs(), program.integer.any()
     solver.silent()
-    solver.setOptionValue("presolve", "on" if presolve or integer.any() else "off")
+    solver.setOptionValue("presolve", "on" if presolve or has_integers else "off")
     solver.setOptionValue("mip_rel_gap", MIP_GAP)
-    if integer.any():  # or each worker's search would start a thread for every core
+    if has_integers:  # or each worker's search would start a thread for every core
         solver.setOptionValue("threads", solver_threads())
     for name, value in (options or {}).items():
         solver.setOptionValue(name, value)
-    pass_program(solver, costs, columns, matrix, rows, integer)
+    matrix, width = program.matrix, len(program.costs)
+    status = solver.passModel(
+        *(width, matrix.shape[0], matrix.nnz),
+        *(int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), 0.0),
+        *(program.costs, *program.variable_bounds, *program.row_bounds),
+        *_entries(matrix),
+        program.integer.astype(np.int32),
+    )
+    if status == _FAILED:
+        raise ArithmeticError("HiGHS could not load the program: one of its numbers is too large")
+    if program.hessian is not None:
+        half = sparse.tril(program.hessian, format="csc")
+        solver.passHessian(width, half.nnz, int(highspy.HessianFormat.kTriangular), *_entries(half))
     return solver
 
 
-def solve_from(
-    basis: Any, costs: Vector, columns: Bounds, matrix: Any, rows: Bounds
-) -> tuple[Any, Optimum]:
-    """Solve an LP from the `basis` of a like one, if any. Give the solver with the optimum."""
+def add_rows(solver: Any, matrix: Any, bounds: Bounds) -> None:
+    """Add the rows of a CSR array to a loaded program, which keeps its basis."""
+    if solver.addRows(matrix.shape[0], *bounds, matrix.nnz, *_entries(matrix)) == _FAILED:
+        raise ArithmeticError("HiGHS could not add the rows: one of their numbers is too large")
+
+
+def _entries(matrix: Any) -> tuple[Any, Any, Vector]:
+    return matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data
+
+
+def solve_from(basis: Any, program: LinearProgram) -> tuple[Any, Optimum]:
+    """Return the solver and the optimum of an LP, solved from the `basis` of a like one if any."""
     if basis is not None:
-        solver = load_program(costs, columns, matrix, rows, options=DEVEX)
+        solver = load_program(program, options=DEVEX)
         solver.setBasis(basis)
         with suppress(ArithmeticError):  # the basis can be singular here
             return solver, optimum_of(solver)
-    solver = load_program(costs, columns, matrix, rows, presolve=True)
+    solver = load_program(program, presolve=True)
     return solver, optimum_of(solver)
 
 
@@ -182,7 +190,7 @@ def optimum_of(solver: Any, *, quick: bool = True) -> Optimum:
     return _point(solver)
 
 
-def _best_found(solver: Any, quick: bool, linear: bool) -> Optimum:
+def best_found(solver: Any, *, quick: bool, has_integers: bool) -> Optimum:
     """Solve a loaded program as far as its limits allow."""
     try:
         best = optimum_of(solver, quick=quick)
@@ -190,7 +198,7 @@ def _best_found(solver: Any, quick: bool, linear: bool) -> Optimum:
         if solver.getInfo().primal_solution_status != int(highspy.kSolutionStatusFeasible):
             raise
         best = replace(_point(solver), absolute_gap=math.inf)
-    if linear:
+    if not has_integers:
         return best
     info = solver.getInfo()
     return replace(best, absolute_gap=max(info.objective_function_value - info.mip_dual_bound, 0.0))
@@ -203,27 +211,6 @@ def _point(solver: Any) -> Optimum:
     return Optimum(np.array(parts[0]), duals * np.array(parts[1]), duals * np.array(parts[2]))
 
 
-_GRACE = 0.5  # seconds for an interrupted solve to end in
-
-
-def pass_program(
-    solver: Any,
-    costs: Vector,
-    columns: Bounds,
-    matrix: Any,
-    rows: Bounds,
-    integer: NDArray[np.bool_],
-) -> None:
-    """Load the minimisation of `costs @ x`, with `x` and the CSR `matrix @ x` within bounds."""
-    form = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), 0.0
-    entries = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data
-    sizes = len(costs), matrix.shape[0], matrix.nnz
-    kinds = integer.astype(np.int32)
-    status = solver.passModel(*sizes, *form, costs, *columns, *rows, *entries, kinds)
-    if status == highspy.HighsStatus.kError:
-        raise ArithmeticError("HiGHS could not load the program: one of its numbers is too large")
-
-
 def run_interruptibly(solver: Any) -> None:
     """Run HiGHS in a thread, so that this one is free to handle signals.
 
@@ -232,9 +219,7 @@ def run_interruptibly(solver: Any) -> None:
     """
     done, errors = threading.Event(), list[Exception]()
     own_limit = solver.getOptionValue("time_limit")[1]
-    if math.isfinite(
-        left := seconds_left()
-    ):  # a heuristic's own MIP only sees the limit at its start
+    if math.isfinite(left := seconds_left()):  # a heuristic's MIP only sees the limit at its start
         solver.setOptionValue("time_limit", min(own_limit, solver.getRunTime() + left + _GRACE))
 
     def run() -> None:

@@ -16,7 +16,8 @@ from pyomo.repn import generate_standard_repn
 from scipy.sparse import csr_array
 
 from methods.arrays import Indices, Matrix, Vector
-from methods.lp.highs import pass_program, run_interruptibly
+from methods.lp.highs import load_program, run_interruptibly
+from methods.lp.program import LinearProgram
 from methods.method import Choice, Deadline
 from methods.probabilities import Limits
 from methods.search.cells import Placement
@@ -93,10 +94,8 @@ def _load(model: Any, *, warm: bool) -> Any:
     lower, upper = _limits(constraints)
     rows = lower - constants[1:], upper - constants[1:]
     integer = np.arange(len(variables)) < len(model.x)
-    solver = highspy.Highs()
-    solver.silent()
-    pass_program(solver, matrix[[0]].toarray()[0], _limits(variables), matrix[1:], rows, integer)
-    solver.setOptionValue("mip_rel_gap", 1e-7)
+    costs = matrix[[0]].toarray()[0]
+    solver = load_program(LinearProgram(costs, _limits(variables), matrix[1:], rows, integer))
     if solver_threads() > 1:
         solver.setOptionValue("threads", solver_threads())
     if warm:

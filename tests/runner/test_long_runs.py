@@ -15,6 +15,7 @@ from experiments.datasets.returns import generate_returns
 from methods import InputError
 from methods.lp import highs
 from methods.lp.highs import run_interruptibly
+from methods.lp.program import LinearProgram
 from runner.execute.backlog import Backlog
 from runner.execute.forecast import Forecast
 from runner.execute.jobs import Family, Optimise, Workload, attempt
@@ -214,7 +215,7 @@ def test_a_job_of_more_cpus_than_allowed_is_refused_before_ray_starts(tmp_path):
 
 
 def test_solves_with_more_threads_can_follow_those_without(monkeypatch):
-    costs, whole = -np.arange(1.0, 20_001), np.arange(20_000) < 3
+    costs, none = -np.arange(1.0, 20_001), np.zeros(20_000, dtype=bool)
     asked = []
 
     def run(solver):
@@ -223,10 +224,10 @@ def test_solves_with_more_threads_can_follow_those_without(monkeypatch):
 
     monkeypatch.setattr(highs, "run_interruptibly", run)
     monkeypatch.setenv("SCENARIO_SELECT_THREADS", "2")
-    for count, integer in (3, None), (20_000, None), (3, whole[:3]), (3, None):
+    for count, integer in (3, none[:3]), (20_000, none), (3, ~none[:3]), (3, none[:3]):
         box, row = (np.zeros(count), np.ones(count)), sparse.csr_array(np.ones((1, count)))
         limits = np.zeros(1), np.ones(1)
-        best = highs.minimise(costs[:count], box, row, limits, integer=integer)
+        best = highs.minimise(LinearProgram(costs[:count], box, row, limits, integer))
         assert best.values.argmax() == count - 1
     assert asked == [2, 2]  # a small LP stays in this thread, whose pool has its size already
 
