@@ -11,12 +11,13 @@ from pydantic import BaseModel
 from evaluation.grid import RANGES, Grid, axes_of, combinations
 from evaluation.problems import PROBLEMS, built_in_name, holds_code
 from evaluation.programs.choice import EXACT, SolverChoice
+from evaluation.user_code.code import UserCode
 from evaluation.user_models.user_problem import UserProblem, declared_parameters, instantiate
 from methods import InputError, Problem
 from methods.errors import unknown, validated
 from methods.options import option_help
 from methods.problem import check_problem
-from methods.users.code import UserCode
+from methods.user_files import names_file
 
 MOST_VARIANTS = 10_000
 _WHERE = "the problem"
@@ -80,7 +81,7 @@ def load_variants(
     """Give the variants of whatever `load_problem` takes or gives. Files lie in `folder`."""
     if isinstance(problem, list | tuple) or built_in_name(problem):
         return _finished(problem if isinstance(problem, list | tuple) else [problem], parameters)
-    if not isinstance(problem, str) or UserCode.is_meant(problem):
+    if not isinstance(problem, str) or names_file(problem):
         return _users(UserCode.of(problem, folder), parameters, most)
     if problem not in PROBLEMS:
         raise InputError(f"{unknown('problem', problem, PROBLEMS)} Or give yours as FILE.py:NAME.")

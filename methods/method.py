@@ -2,10 +2,11 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
@@ -21,7 +22,6 @@ from methods.problem import Problem
 from methods.rows import Rows, Scenarios
 from methods.search.spreading import Spreader
 from methods.selection import Status
-from methods.users.code import UserCode
 
 MEMORY_BUDGET = 2**29
 """Bytes that a method may spend on a table of all pairs of rows, or of all rows' features."""
@@ -147,6 +147,21 @@ class Choice:
         return cls(indices, np.full(len(indices), 1 / len(indices)))
 
 
+@runtime_checkable
+class UserFunction(Protocol):
+    """A user's function that serves as a method, however it is loaded."""
+
+    @property
+    def title(self) -> str:
+        """The function's name in tables and messages."""
+
+    def load(self) -> Any:
+        """The function itself."""
+
+    def blamed(self, arguments: Mapping[str, Any] | None = None) -> AbstractContextManager[None]:
+        """The context for a call with these keywords, in which errors name the user's line."""
+
+
 _Options = TypeVar("_Options", bound=Options)
 
 
@@ -163,7 +178,7 @@ class Method(Generic[_Options]):
     uses_problem: bool = False
     external: bool = False
     """Whether the choice is the user's, and so must be asked for even if it is of every row."""
-    code: UserCode | None = None
+    code: UserFunction | None = None
     """The user's function, if the method is one."""
     scale_free: bool = False
     """Whether the columns' units make no difference."""

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from methods.data.matching import matched_points, points_to_match
 from methods.effort import is_long, is_very_long
 from methods.errors import InputError, NotApplicableError, is_whole, validated, warn
 from methods.fit import column_errors, relative_means, warn_of_errors
-from methods.method import AnyMethod, Choice, Control, Deadline, Request
+from methods.method import AnyMethod, Choice, Control, Deadline, Request, UserFunction
 from methods.options import Mode, Options
 from methods.probabilities import Limits
 from methods.problem import Problem, is_chronological
@@ -26,10 +25,10 @@ from methods.rows import Rows, Scenarios
 from methods.search.approximating import choose_approximately, sample_size
 from methods.search.cells import choose_around
 from methods.selection import Selection
-from methods.selectors.own_function import function_method, function_options
+from methods.selectors.own_function import PlainFunction, function_method, function_options
 from methods.selectors.reduction import ReductionOptions, allowed_distance, distance_of
+from methods.user_files import names_file
 from methods.users.checked_problem import CheckedProblem
-from methods.users.code import UserCode
 
 _KEPT_MEANS = 0.01
 _GROWTH = 1.05
@@ -110,11 +109,11 @@ def default_method(
     return DEFAULT_METHOD, defaults | dict(options)
 
 
-def resolve_method(method: Any, folder: Path = Path()) -> AnyMethod:
-    """Give the method that a name, a function or "FILE.py:NAME" in `folder` stands for."""
-    if callable(method) or UserCode.is_meant(method):
-        return function_method(UserCode.of(method, folder))
-    return find_method(method)
+def resolve_method(method: Any) -> AnyMethod:
+    """The method that a name, a function, "FILE.py:NAME" or a `UserFunction` stands for."""
+    if callable(method) or names_file(method):
+        return function_method(PlainFunction(method))
+    return function_method(method) if isinstance(method, UserFunction) else find_method(method)
 
 
 @dataclass(frozen=True)

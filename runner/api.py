@@ -13,7 +13,7 @@ import pandas as pd
 
 from methods.errors import warn
 from methods.options import option_help
-from methods.users.inputs import expand_home
+from methods.user_files import expand_home
 from runner.files.reading.options import ReadOptions
 from runner.plan.fields import SOLVER_SETTINGS, DataSource, Rolling, Settings
 from runner.plan.plan import make_plan

@@ -10,6 +10,7 @@ import numpy as np
 from pyomo.common.gc_manager import PauseGC
 
 from evaluation.programs.extensive_form import StochasticProgram
+from evaluation.user_code.inputs import current_inputs
 from evaluation.user_models.building import Declared
 from evaluation.user_models.compiling import compile_model
 from evaluation.user_models.limits import Limit
@@ -18,7 +19,6 @@ from evaluation.user_models.stage_model import StageModel
 from methods import InputError, Rows
 from methods.call_cache import cached
 from methods.search.time_limit import check_time
-from methods.users.inputs import current_inputs
 
 _MOST_BYTES = 2**30
 _OVERHEAD = 2000  # bytes of Python objects around a program's arrays

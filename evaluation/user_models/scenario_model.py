@@ -5,7 +5,7 @@ from typing import Any
 
 from evaluation.user_models.limits import Limit, take_limits
 from methods import InputError
-from methods.users.code import defaults_of
+from methods.user_files import defaults_of
 
 
 class ScenarioModel:

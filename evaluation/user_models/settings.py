@@ -11,7 +11,7 @@ from evaluation.programs.choice import SolverChoice
 from evaluation.user_models.limits import declares_limits
 from methods import InputError
 from methods.errors import validated
-from methods.users.code import check_arguments
+from methods.user_files import check_arguments
 
 
 class Risk(BaseModel, frozen=True, allow_inf_nan=False):

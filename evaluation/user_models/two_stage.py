@@ -6,7 +6,7 @@ from typing import Any
 from evaluation.user_models.limits import Limit, take_limits
 from methods import InputError
 from methods.problem import Sense
-from methods.users.code import defaults_of
+from methods.user_files import defaults_of
 
 
 class TwoStage:

@@ -6,13 +6,14 @@ from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import Any
 
+from evaluation.user_code.code import UserCode
 from evaluation.user_models.scenario_model import ScenarioModel
 from evaluation.user_models.stage_model import StageModel
 from evaluation.user_models.two_stage import TwoStage
 from methods import InputError, Problem
 from methods.problem import check_problem
+from methods.user_files import check_arguments, defaults_of
 from methods.users.checked_problem import CheckedProblem
-from methods.users.code import UserCode, check_arguments, defaults_of, strings_in
 
 _WRAP = (
     "this {}, but does not say how a row of the data gets into it. Write a function build(row) "
@@ -100,7 +101,7 @@ class UserProblem(CheckedProblem):
         model = self.code.load()
         with self.code.blamed():
             settings = declared_parameters(model) | self._given
-        self.code.inputs.add_named(strings_in(self._given))
+        self.code.inputs.add_named_in(self._given)
         return settings | {name: settings[name][pick] for name, pick in self._picks.items()}
 
     @cached_property

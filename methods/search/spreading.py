@@ -18,7 +18,7 @@ from methods.call_cache import CallCache, caching
 from methods.problem import Decision, Outcomes, Problem
 from methods.rows import Rows
 from methods.search.time_limit import TimeLimitReached, check_time, stopping_after
-from methods.users.code import pickled_by_value
+from methods.user_files import pickled_by_value
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,7 +18,6 @@ from methods.data.history import History
 from methods.data.segments import check_segments
 from methods.method import Control
 from methods.period_selection import as_periods, select_from
-from methods.pipeline import resolve_method
 from methods.search.spreading import Spreader
 from methods.search.time_limit import TimeLimitReached, stopping_after
 from runner.cli.select_notes import tell_choice, tell_gap, tell_objective
@@ -135,14 +134,15 @@ def _select_for(
     control: Control,
 ) -> _Files:
     """Give the files of one set, which serves all of `variants`."""
-    is_equal = FORMATS[request.format].equal and not resolve_method(request.method_name).code
+    is_equal = FORMATS[request.format].equal and not request.own_method
     keywords: dict[str, Any] = {"probabilities": "equal"} if is_equal else {}
     keywords |= {"seed": request.seed} | request.options
     keywords["problem"] = [each.problem for each in variants] or None
     if control.interrupted:
         note(f"No search was made for {describe(variants[0].columns)}: it gets the starting set.")
     began = time.monotonic()
-    chosen, scenarios = select_from(history, request.size, request.method, control, **keywords)
+    method = request.own_method or request.method
+    chosen, scenarios = select_from(history, request.size, method, control, **keywords)
     tell_choice(chosen, scenarios, interrupted=control.interrupted)
     # A search's time limit covers the judging of its set, which may take a tenth more.
     limit = (chosen.method == "problem-driven" and request.options.get("time_limit")) or math.inf

@@ -49,7 +49,8 @@ def _build(
 ) -> Tree | Lattice:
     """Build what was asked for, and say what it is."""
     graph: Tree | Lattice
-    size, method, ending = request.size or 0, request.method_name, ""
+    size, ending = request.size or 0, ""
+    method: Any = request.own_method or request.method_name
     if request.tree:
         graph = analogs.tree(frame, request.tree, method, horizon=request.horizon, **choosing)
         what = f"a tree of {len(graph):,} nodes and {len(graph.paths):,} paths"
@@ -68,7 +69,7 @@ def _build(
     when = f"after {graph.label_texts()[0]}"
     if graph.times is not None:
         when = f"from {time_texts(graph.times[1:2])[0]}"
-    note(f"Chose {what} for the {span} {when}, by {method}.{ending}")
+    note(f"Chose {what} for the {span} {when}, by {request.method_name}.{ending}")
     note(MEANINGS[graph.kind])
     return graph
 

@@ -8,13 +8,14 @@ from typing import Any
 from evaluation.networks.source import is_network
 from evaluation.problems import NETWORK_PROBLEM, default_period
 from evaluation.statistics.gap import GapSettings
+from evaluation.user_code.code import UserCode
 from evaluation.variants import Variant, load_variants
 from methods import InputError
 from methods.analogs import DEFAULT_METHOD as NEXT_METHOD
 from methods.conditional.options import MOST_NODES, AnalogOptions
 from methods.errors import unknown, validated
 from methods.registry import DEFAULT_METHOD, find_method
-from methods.users.code import UserCode
+from methods.user_files import names_file
 from runner.cli.flags import CUTTING, READING, SOLVING, Given, ProblemFlags, among, spelled
 from runner.cli.select_flags import CONDITIONING, EXPORTING, SelectFlags
 from runner.files.atomic import protect
@@ -72,9 +73,14 @@ class SelectRequest(SelectFlags, ProblemFlags, frozen=True):
         return self.method or ("problem-driven" if self.problem else usual)
 
     @property
+    def own_method(self) -> UserCode | None:
+        """The user's function, if --method names one, to be loaded as a sweep would load it."""
+        return UserCode.of(self.method) if names_file(self.method) else None
+
+    @property
     def uses_problem(self) -> bool:
         name = self.method_name
-        return not UserCode.is_meant(name) and find_method(name).uses_problem
+        return not names_file(name) and find_method(name).uses_problem
 
     @property
     def period(self) -> str | None:

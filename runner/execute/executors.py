@@ -14,8 +14,7 @@ from typing import Any, Protocol
 
 from methods import InputError
 from methods.errors import warn
-from methods.users.code import pickled_by_value
-from methods.users.inputs import PACKAGES
+from methods.user_files import PACKAGES, pickled_by_value
 from runner.child import Child, ChildEndedError
 from runner.execute.backlog import Backlog
 from runner.execute.jobs import Family, Job, Workload, attempt, failure, out_of_memory

@@ -19,6 +19,9 @@ import pandas as pd
 from evaluation import load_problem
 from evaluation.problems import DEFAULT_PROBLEM
 from evaluation.scoring import distances
+from evaluation.user_code.bundle import DECLARE_IT, Bundle, Footprint
+from evaluation.user_code.code import UserCode
+from evaluation.user_code.inputs import on_copy
 from methods import (
     InputError,
     NoSelectionError,
@@ -30,9 +33,6 @@ from methods import (
 from methods.call_cache import CallCache, caching
 from methods.pipeline import Selector
 from methods.problem import Sense, known_sense
-from methods.users.bundle import DECLARE_IT, Bundle, Footprint
-from methods.users.code import UserCode
-from methods.users.folders import on_copy
 from runner.plan.cases import Case, Record
 from runner.plan.fields import Resources
 from runner.plan.guard import killed_after

@@ -8,14 +8,13 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
+from evaluation.user_code.bundle import Bundle, Footprint
+from evaluation.user_code.inputs import Inputs, checksum, on_copy
 from methods import InputError, NoSelectionError, Outcomes, Problem, Rows
 from methods.call_cache import CallCache, caching
 from methods.problem import Sense
 from methods.search.spreading import Piece, RunPieces
-from methods.users.bundle import Bundle, Footprint
-from methods.users.code import pickled_by_value
-from methods.users.folders import on_copy
-from methods.users.inputs import PACKAGES, Inputs, checksum
+from methods.user_files import PACKAGES, pickled_by_value
 from runner.child import Child, ChildEndedError
 from runner.execute.executors import cluster_address
 from runner.execute.jobs import describe_change, missing_file_advice, with_sense

@@ -22,8 +22,8 @@ from methods.method import Choice, Control, Method, Request
 from methods.options import Options
 from methods.pipeline import Selector
 from methods.rows import label_key
+from methods.user_files import expand_home
 from methods.users.checked_problem import CheckedProblem
-from methods.users.inputs import expand_home
 from runner.files.reading.columns import decimal_mark, read_numbers
 from runner.files.reading.grid import Cells, plain
 from runner.files.reading.opening import read_cells

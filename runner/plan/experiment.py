@@ -7,8 +7,7 @@ from typing import Any
 from evaluation.grid import overridden
 from evaluation.problems import PROBLEMS
 from methods.errors import InputError, unknown
-from methods.users.code import UserCode
-from methods.users.inputs import expand_home
+from methods.user_files import expand_home, names_file
 from runner.plan.fields import DataSource, Rolling, Settings
 
 NAMED = "the problem"
@@ -93,7 +92,7 @@ def with_solver(parameters: Mapping[str, Any], settings: Mapping[str, Any]) -> d
 
 def from_here(reference: Any) -> Any:
     """Make the path of "FILE.py:NAME" absolute: a keyword's is relative to the working folder."""
-    return str(expand_home(reference).absolute()) if UserCode.is_meant(reference) else reference
+    return str(expand_home(reference).absolute()) if names_file(reference) else reference
 
 
 def _labelled(problems: Any, where: str) -> Tables:

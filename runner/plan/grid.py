@@ -12,6 +12,7 @@ import numpy as np
 
 from evaluation.grid import Grid, axes_of, describe
 from evaluation.problems import PROBLEMS, built_in_name, holds_code
+from evaluation.user_code.code import UserCode
 from evaluation.variants import load_variants
 from methods import InputError, NotApplicableError, Problem, Rows
 from methods.data.included import forced_rows
@@ -21,8 +22,8 @@ from methods.options import Options
 from methods.pipeline import Selector, resolve_method
 from methods.problem import Sense
 from methods.registry import METHODS
+from methods.user_files import names_file
 from methods.users.checked_problem import CheckedProblem
-from methods.users.code import UserCode
 from runner.plan.baselines import ALL_ROWS, GIVEN, POINT_FORECAST, all_rows_selector, given_options
 from runner.plan.cases import Case, blamed_on
 from runner.plan.experiment import NAMED, Experiment, parameters_in
@@ -76,9 +77,14 @@ class PlannedSeries:
         return self.set_for_each is not None
 
     @property
+    def code(self) -> UserCode | None:
+        """The user's code, unless the method is built in."""
+        return _code_of(self.selector.method)
+
+    @property
     def is_all_rows(self) -> bool:
         """Whether this is the baseline that selects nothing."""
-        return self.selector.method.name == ALL_ROWS.name and not self.selector.method.code
+        return self.selector.method.name == ALL_ROWS.name and not self.code
 
     @cached_property
     def name(self) -> str:
@@ -130,9 +136,7 @@ def runs_users_code(experiment: Experiment) -> bool:
     problems = [problem for each in listed for problem in each]
     named = [*problems, *(table["method"] for table in experiment.methods.values())]
     return any(holds_code(parameters_in(table)) for table in tables) or any(
-        UserCode.is_meant(x)
-        if isinstance(x, str)
-        else not built_in_name(x) or holds_code(x.parameters)
+        names_file(x) if isinstance(x, str) else not built_in_name(x) or holds_code(x.parameters)
         for x in named
     )
 
@@ -191,11 +195,15 @@ def _check_fit(label: str, method: AnyMethod, *, rolling: bool) -> None:
 
 def _method(label: str, name: Any, folder: Path) -> AnyMethod:
     known: dict[str, AnyMethod] = METHODS | {m.name: m for m in (GIVEN, ALL_ROWS, POINT_FORECAST)}
-    if callable(name) or UserCode.is_meant(name):
-        return resolve_method(name, folder)
+    if callable(name) or names_file(name):
+        return resolve_method(UserCode.of(name, folder))
     if not isinstance(name, str) or name not in known:
         raise InputError(f"[methods.{label}]: {unknown('method', name, known)}")
     return known[name]
+
+
+def _code_of(method: AnyMethod) -> UserCode | None:
+    return method.code if isinstance(method.code, UserCode) else None
 
 
 def _series(
@@ -246,7 +254,8 @@ def _series(
     )
     # Two files of the same text may still read other files, so where each lies counts too.
     place = named if isinstance(named, str) and not Path(named).is_absolute() else ""
-    code = method.code and [identify_object(method.code.content), place, declared]
+    own = _code_of(method)
+    code = own and [identify_object(own.content), place, declared]
     return [
         PlannedSeries(
             first + n,

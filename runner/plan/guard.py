@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 
 from methods import InputError
 from methods.errors import warn
-from methods.users.code import pickled_by_value
+from methods.user_files import pickled_by_value
 from runner.child import Child, ChildEndedError, serve
 
 _Result = TypeVar("_Result")

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from methods import Rows
-from methods.users.inputs import is_users, is_users_module
+from methods.user_files import is_users, is_users_module
 
 ID_LENGTH = 20
 _WEIGHT_ZERO_REVISION = "2"  # up to f16007a, a row of weight 0 could bind a decision

@@ -14,12 +14,12 @@ from evaluation.grid import RANGES, overridden
 from evaluation.networks.source import is_network
 from evaluation.problems import DEFAULT_PROBLEM, NETWORK_PROBLEM, default_period
 from evaluation.rolling import UNCONDITIONED
+from evaluation.user_code.code import UserCode
 from experiments.datasets.download import checksum
 from methods.analogs import DEFAULT_METHOD as ROLLING_METHOD
 from methods.errors import InputError, unknown, validated
 from methods.registry import METHODS
-from methods.users.code import UserCode
-from methods.users.inputs import expand_home
+from methods.user_files import expand_home, names_file
 from runner.files.reading.opening import to_utf8
 from runner.plan.baselines import ALL_ROWS, POINT_FORECAST
 from runner.plan.experiment import (
@@ -271,7 +271,7 @@ def _method_tables(
             using = {k: t for k, t in known.items() if is_name and t["method"] == method}
             if is_name and method in known | rivals:
                 using = {method: (known | rivals)[method]}
-            if is_name and not (using or method in names or UserCode.is_meant(method)):
+            if is_name and not (using or method in names or names_file(method)):
                 offered = dict.fromkeys([*known, *names])
                 raise InputError(f"`methods`: {unknown('label or method', method, offered)}")
             tables |= using or {label: table | {"method": from_here(method)}}

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from evaluation.grid import describe
+from evaluation.user_code.bundle import Footprint
+from evaluation.user_code.code import UserCode
+from evaluation.user_code.inputs import checksum
 from evaluation.user_models.user_problem import UserProblem
 from methods import InputError, NotApplicableError, Problem, Rows
 from methods.call_cache import caching
 from methods.problem import Sense, is_staged
-from methods.users.bundle import Footprint
-from methods.users.code import UserCode, strings_in
-from methods.users.inputs import checksum
 from runner.plan.baselines import SolvingAllRows, offers_optimum, without_optimum
 from runner.plan.cases import Case, Dataset, blamed_on, plan_cases
 from runner.plan.experiment import Experiment
@@ -141,7 +141,7 @@ class Plan:
     @cached_property
     def codes(self) -> dict[str, UserCode]:
         """The user's code, under the ids by which records say what it read."""
-        methods = {each.code_id: each.selector.method.code for each in self.series}
+        methods = {each.code_id: each.code for each in self.series}
         problems = {each.id: each.code for each in self.variants}
         return {identity: code for identity, code in (methods | problems).items() if code}
 
@@ -237,8 +237,8 @@ def _load(
     series, variants = expand(experiment, declared)
     used = Footprint()
     for each in series:
-        if code := each.selector.method.code:
-            code.inputs.add_named(strings_in(dict(each.selector.options)["arguments"]))
+        if code := each.code:
+            code.inputs.add_named_in(dict(each.selector.options)["arguments"])
             used |= Footprint.of([code.inputs])
     return series, variants, used
 

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from evaluation.grid import describe
-from methods.users.code import UserCode
+from evaluation.user_code.code import UserCode
 from runner.plan.grid import CASE_COLUMNS, GAP_COLUMNS, PlannedVariant
 from runner.plan.guard import Guard
 from runner.plan.plan import Plan

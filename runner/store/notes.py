@@ -19,8 +19,9 @@ from typing import Any
 from pydantic import BaseModel, TypeAdapter, ValidationError
 
 from evaluation.grid import describe, plain
+from evaluation.user_code.code import UserCode
 from methods import InputError
-from methods.users.code import UserCode, pickled_by_value
+from methods.user_files import names_file, pickled_by_value
 from runner.files.atomic import write_file
 from runner.plan.plan import Plan
 
@@ -159,7 +160,7 @@ def _flat(name: str, value: Any) -> Iterator[tuple[str, str]]:
 def _text(value: Any) -> str:
     if isinstance(value, list | tuple | range):
         return ", ".join(map(_text, value))
-    if isinstance(value, PathLike) or UserCode.is_meant(value):
+    if isinstance(value, PathLike) or names_file(value):
         return Path(value).name
     if callable(value) or " at 0x" in str(value):
         return UserCode.of(value).title

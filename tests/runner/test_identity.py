@@ -13,7 +13,7 @@ from evaluation import ChanceLimit, CVaRLimit, ScenarioModel, TwoStage, load_pro
 from examples.firm_offer import build
 from examples.newsvendor import NEWSVENDOR
 from methods import Rows, Solution, select
-from methods.users.code import pickled_by_value
+from methods.user_files import pickled_by_value
 from runner.plan.identity import identify_object
 from runner.plan.plan import make_plan
 from tests.runner.capacity import Capacity

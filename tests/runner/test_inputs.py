@@ -3,6 +3,7 @@
 import json
 import shutil
 import sys
+from importlib import import_module
 from importlib.metadata import version
 
 import numpy as np
@@ -118,14 +119,15 @@ def assert_resumes_as_fresh(folder, states):
         yield done
 
 
-@pytest.mark.parametrize("changed", INPUTS)
-def test_each_input_counts_and_what_it_replaces_stays_in_the_store(changed, tmp_path, monkeypatch):
+def test_each_input_counts_and_what_it_replaces_stays_in_the_store(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    sweeps = assert_resumes_as_fresh(tmp_path, [{}, {changed: 1}, {}])
-    before, after = next(sweeps), next(sweeps)
-    assert list(before.results["out_of_sample"]) != list(after.results["out_of_sample"])
+    sweeps = assert_resumes_as_fresh(tmp_path, [{}, *({changed: 1} for changed in INPUTS), {}])
+    before = next(sweeps).results
+    for changed in INPUTS:
+        after = next(sweeps).results
+        assert list(before["out_of_sample"]) != list(after["out_of_sample"]), changed
     records = stored(tmp_path / "resumed")
-    assert next(sweeps).results.equals(before.results)
+    assert next(sweeps).results.equals(before)
     assert stored(tmp_path / "resumed") == records
 
 
@@ -212,3 +214,32 @@ def test_records_keep_the_versions_that_made_them(tmp_path, monkeypatch):
 def test_a_declared_input_must_exist(tmp_path):
     with pytest.raises(InputError, match=r"nothing\*.nc names no file"):
         computed(reading(tmp_path), tmp_path / "out", inputs="nothing*.nc")
+
+
+def test_a_module_that_a_function_imports_counts_though_python_had_loaded_it(tmp_path, monkeypatch):
+    def pick(data, size):
+        import near_by
+
+        return range(near_by.FIRST, near_by.FIRST + size)
+
+    monkeypatch.syspath_prepend(tmp_path)
+    experiment = {"sizes": [2], "methods": [pick], "data": RETURNS, "problem": Forecast(1)}
+    for first in (0, 10):
+        (tmp_path / "near_by.py").write_text(f"FIRST = {first}")
+        import_module("near_by")
+        chosen = computed(experiment, tmp_path / "out").scenarios["scenario"]
+        del sys.modules["near_by"]
+        assert chosen[0] == RETURNS.index[first]
+
+
+def test_files_that_are_read_on_several_threads_all_count(tmp_path):
+    imports = "from concurrent.futures import ThreadPoolExecutor"
+    parts = "[pathlib.Path(__file__).with_name(f'part-{n}') for n in range(8)]"
+    first = f"sum(text[0] for text in ThreadPoolExecutor(8).map(pathlib.Path.read_bytes, {parts}))"
+    for n in range(8):
+        (tmp_path / f"part-{n}").write_bytes(bytes(2_000_000))
+    path = reading(tmp_path, imports, first)
+    computed(path, tmp_path / "out")
+    for n in (7, 6, 5):
+        (tmp_path / f"part-{n}").write_bytes(b"\1" * 2_000_000)
+        assert computed(path, tmp_path / "out").scenarios["scenario"][0].endswith(f"000{8 - n}")

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from methods import SelectionWarning
-from tests.runner.commands import computed, run, stored
+from methods import SelectionWarning, select
+from tests.runner.commands import call, computed, run, stored
 
 MODEL = """
 import importlib, pathlib, pickle, sys
@@ -80,3 +80,20 @@ def test_a_command_starts_in_a_folder_whose_modules_have_our_names(tmp_path):
     write_project(tmp_path)
     flags = "--size=2", "--problem=evaluation.py:Model", "--cpus=2"
     assert f"{TOTAL} on the scenarios" in run("select", "rows.csv", *flags, cwd=tmp_path).stderr
+
+
+def test_the_library_loads_a_methods_file_anew_with_the_modules_beside_it(tmp_path):
+    before = sys.path[:]
+    for folder, first in ("a", 1), ("b", 2), ("b", 3):
+        write_project(tmp_path / folder)
+        (tmp_path / folder / "skip.py").write_text(f"N = {first}")
+        chosen = select([[n] for n in range(6)], 2, f"{tmp_path / folder}/pick.py:pick")
+        assert chosen.labels == [first, first + 1]
+    assert (sys.path, "skip" in sys.modules) == (before, False)
+
+
+def test_a_command_finds_the_files_beside_a_method(tmp_path):
+    folder = write_project(tmp_path / "model").parent
+    flags = "--size=2", f"--method={folder}/pick.py:pick"
+    _, *lines = call("select", folder / "rows.csv", *flags).stdout.splitlines()
+    assert [line.split(",")[0] for line in lines] == ["1", "2"]

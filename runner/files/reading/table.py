@@ -21,7 +21,7 @@ from methods.data.frames import has_times
 from methods.data.timestamps import matches
 from methods.errors import validated
 from methods.options import option_help
-from methods.users.inputs import expand_home
+from methods.user_files import expand_home
 from runner.files.reading import cleaning, joining, steps
 from runner.files.reading.columns import ColumnChoice, data_columns, exact_names, read_columns
 from runner.files.reading.grid import Cells, check_limit, plain

@@ -1,4 +1,4 @@
-"""Carry the files of a user's code to workers that do not share the driver's disk."""
+"""Send the files of a user's code to workers that do not share the driver's disk."""
 
 import ast
 import os
@@ -6,13 +6,22 @@ import re
 import shutil
 import tempfile
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from methods.users.folders import exists, mirrored, use_copy, working_folder
-from methods.users.inputs import Inputs, checksum, is_users
+from evaluation.user_code.inputs import (
+    LONGEST_NAME,
+    Inputs,
+    checksum,
+    exists,
+    mirrored,
+    strings_of,
+    use_copy,
+    working_folder,
+)
+from methods.user_files import is_users
 
 MOST_BYTES = 100_000_000
 DECLARE_IT = (
@@ -36,7 +45,7 @@ class Footprint:
     def of(cls, watched: Iterable[Inputs]) -> "Footprint":
         found = cls()
         for each in watched:
-            read, named = (set(map(each.locate, places)) for places in (each.read, each.named))
+            read, named = (set(map(each.locate, keys)) for keys in (each.read, each.named))
             found |= cls(read, named, each.modules, each.texts)
         return found
 
@@ -117,42 +126,24 @@ class Bundle:
 
 
 def _within_reach(used: Footprint) -> tuple[set[Path], set[str]]:
-    """Give the modules that the code may yet import, with its own, and the strings in them all."""
+    """The code's modules, with those that it may yet import, and the strings in them all."""
     waiting = {*used.modules, *(each for each in used.read if each.suffix == ".py")}
     homes = {each.parent for each in waiting}
     modules: set[Path] = set()
-    texts, words = set(used.texts), {each for each in used.texts if each.isidentifier()}
-    tried: set[Path] = set()
+    texts, imported, tried = set(used.texts), set[str](), set[str]()
     while waiting:
         modules |= waiting
-        for text, is_string in (each for path in waiting for each in _mentions(path)):
-            texts.update([text] * is_string)
-            if re.fullmatch(r"[\w./]{1,100}", text):
-                words.update(re.findall(r"\w+", text))
-        places = {home / word for home in homes for word in words} - tried
-        tried |= places
-        found = {path for place in places for path in _sources(place)}
+        for path in waiting:
+            with suppress(OSError, SyntaxError, ValueError):
+                tree = ast.parse(path.read_bytes())
+                texts |= strings_of(tree)
+                nodes = list(ast.walk(tree))
+                imported |= {each.name for each in nodes if isinstance(each, ast.alias)}
+                imported |= {each.module or "" for each in nodes if type(each) is ast.ImportFrom}
+        names = (each for each in texts | imported if re.fullmatch(r"[\w./]{1,100}", each))
+        words = {word for name in names for word in re.findall(r"\w+", name)} - tried
+        tried |= words
+        patterns = [each for word in words for each in (f"{word}.py", f"{word}/**/*.py")]
+        found = (path for home in homes for pattern in patterns for path in home.glob(pattern))
         waiting = {each for each in found if is_users(str(each))} - modules
-    return modules, {each for each in texts if len(each) < 250}
-
-
-def _sources(place: Path) -> Iterable[Path]:
-    if exists(module := place.with_suffix(".py")):
-        yield module
-    if exists(place) and place.is_dir():
-        yield from place.rglob("*.py")
-
-
-def _mentions(path: Path) -> Iterator[tuple[str, bool]]:
-    """Yield the names that a module imports and its strings, each with whether it is a string."""
-    try:
-        tree = ast.parse(path.read_bytes())
-    except (OSError, SyntaxError, ValueError):
-        return
-    for node in ast.walk(tree):
-        if isinstance(node, ast.alias):
-            yield node.name, False
-        elif isinstance(node, ast.ImportFrom):
-            yield node.module or "", False
-        elif isinstance(node, ast.Constant) and isinstance(node.value, str):
-            yield node.value, True
+    return modules, {each for each in texts if len(each) < LONGEST_NAME}

@@ -1,0 +1,1 @@
+"""Load a user's code, record the files that it depends on, and send them to workers."""
