@@ -1,6 +1,6 @@
 """A multi-stage problem: each month, release stored water or burn ever dearer fuel."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -93,18 +93,22 @@ class Reservoir(StagedProblem):
         given, (stored,) = self.parameters, state_values(state, [_STATE])
         if not 0 <= stored <= given.store:
             raise InputError(f"the reservoir holds from 0 to {given.store:g}, not {stored:g}.")
-        programs = self._months(_inflows(tree.values, tree.labels), self._demand(tree))
+        inflows, demand = _inflows(tree.values, tree.labels), self._demand(tree)
+        least = np.column_stack([np.full(len(tree), -np.inf), demand]).ravel()
+        sides = least, np.column_stack([inflows, demand]).ravel()
         worth = -given.water_worth * tree.probabilities * (tree.stages == tree.stages[-1])
         worth[0] -= (thrift := _TIE_BREAK * max(*given.tier_costs, 100))
-        whole = over_tree(programs, tree.parents, np.array([stored]), worth[:, None])
-        program = whole.with_objective(np.append(tree.probabilities, 1))
+        whole = over_tree(
+            [self._month()] * len(tree), tree.parents, np.array([stored]), worth[:, None]
+        )
+        program = whole.with_objective(np.append(tree.probabilities, 1)).but(row_bounds=sides)
         plan = minimise(program).values.clip(*program.variable_bounds)
         kept, fuel = float(plan[1]), plan[3 : len(whole.first_stage)]
         expected = float(program.costs @ plan) + thrift * kept
         return Move({_STATE: kept}, float(fuel @ given.tier_costs), expected)
 
-    def _months(self, inflows: Vector, demands: Vector) -> list["StochasticProgram"]:
-        """Return each node's program. Its rows are the balances of water and of power."""
+    def _month(self) -> "StochasticProgram":
+        """Return a node's program. Its rows balance water and power, and have no sides yet."""
         from scipy.sparse import csr_array
 
         from evaluation.programs.extensive_form import Names, StochasticProgram
@@ -117,7 +121,7 @@ class Reservoir(StagedProblem):
         upper = np.array([given.store, given.store, given.release, *given.tier_sizes])
         matrix = np.zeros((2, len(upper)))
         matrix[0, :3], matrix[1, 2:] = (-1, 1, 1), 1
-        month = StochasticProgram(
+        return StochasticProgram(
             0 * upper,
             (0 * upper, upper),
             csr_array(matrix),
@@ -128,9 +132,6 @@ class Reservoir(StagedProblem):
             names=lambda: names,
             sign=-1,
         )
-        least = np.column_stack([np.full(len(demands), -np.inf), demands])
-        most = np.column_stack([inflows, demands])
-        return [replace(month, row_bounds=sides) for sides in zip(least, most, strict=True)]
 
     def _demand(self, tree: "Tree") -> Vector:
         demand = np.array(self.parameters.demand)

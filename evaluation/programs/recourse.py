@@ -53,7 +53,8 @@ def _batch(
     programs: Sequence[StochasticProgram], decision: Vector, choice: SolverChoice
 ) -> Outcomes:
     """Solve several rows as one. Each has a copy of the first stage, which gives its slopes."""
-    apart, fixed = side_by_side(programs), leading_columns(programs, len(decision))
+    apart = side_by_side(programs) if len(programs) > 1 else programs[0]
+    fixed = leading_columns(programs, len(decision))
     whole = apart.with_objective(np.ones(len(programs)))
     is_linear = all(each.has_linear_recourse for each in programs)
     is_outside = _is_outside(apart, fixed, decision)

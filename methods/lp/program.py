@@ -102,9 +102,11 @@ class LinearProgram:
         count = len(probabilities)
         blocks, lower = np.arange(count), np.append(-np.inf, np.zeros(count))
         wider = self.with_columns(np.zeros(count + 1), (lower, np.inf), np.append(NO_BLOCK, blocks))
-        parts = -widened(losses, len(self.costs)), np.ones((count, 1)), sparse.eye_array(count)
-        terms = np.concatenate([np.zeros(len(self.costs)), [1], probabilities / alpha])
-        return wider.with_rows(sparse.hstack(parts), (constants, np.inf), blocks), terms
+        own, width = len(self.costs), len(wider.costs)
+        columns = np.column_stack([np.full(count, own), own + 1 + blocks]).ravel()
+        tail = sparse.csr_array((np.ones(2 * count), columns, 2 * np.arange(count + 1)))
+        terms = np.concatenate([np.zeros(own), [1], probabilities / alpha])
+        return wider.with_rows(tail - widened(losses, width), (constants, np.inf), blocks), terms
 
     @cached_property
     def entry_rows(self) -> Indices:
@@ -141,4 +143,4 @@ def _padded(square: Any, width: int) -> Any:
 
 
 def _appended(old: Any, new: Any, count: int) -> Any:
-    return np.append(old, np.broadcast_to(new, count))
+    return np.concatenate([old, np.full(count, new, old.dtype)])
