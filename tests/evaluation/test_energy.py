@@ -101,6 +101,6 @@ def test_the_reference_optimum_and_fast_forwards_gap(shared):
     table = pd.read_csv(shared / "data/europe_east_hourly.csv", index_col=0, parse_dates=True)
     rows, (problem,) = History.of(table, "day").rows, load_problem("energy")
     assert problem.optimum(rows).value == pytest.approx(2182.69, abs=0.01)
-    chosen = select(rows, 10)
+    chosen = select(rows, 10, "fast-forward")
     decision = problem.solve(rows.take(chosen.indices, chosen.probabilities)).decision
     assert problem.evaluate(decision, rows).value / 2182.69 == pytest.approx(1.073, abs=5e-4)
