@@ -6,7 +6,7 @@ there for the row that follows. A multi-stage problem decides for the origin its
 
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
@@ -22,18 +22,18 @@ from methods import (
     InputError,
     NoSelectionError,
     Outcomes,
-    Problem,
     Rows,
     Scenarios,
     Solution,
     Tree,
 )
 from methods.arrays import Matrix, Vector
+from methods.binding import BoundProblem
 from methods.conditional.options import AnalogOptions
 from methods.conditional.past import Past
 from methods.data.history import with_columns
 from methods.pipeline import Selector
-from methods.problem import Decision, RiskLevel, is_separable, is_staged
+from methods.problem import Decision, RiskLevel
 
 if TYPE_CHECKING:
     from methods.conditional.construction import TreeBuilder
@@ -168,7 +168,7 @@ class BacktestFold:
         size: int,
         selector: Selector,
         seed: int,
-        problems: Sequence[Problem],
+        problems: Sequence[BoundProblem],
     ) -> tuple[TreeShapes, dict[str, Any]]:
         """A tree for each origin, and how well their first stages forecast the next rows."""
         branching, trees = lookahead.stages(size), []
@@ -188,7 +188,9 @@ class BacktestFold:
         pairs = [(at[row - 1], self._seen.by_step[row]) for row in self.forecastable]
         return TreeShapes.of(trees), forecast_scores(pairs)
 
-    def backtest(self, problem: Any, lookahead: Lookahead, shapes: TreeShapes) -> BacktestResult:
+    def backtest(
+        self, problem: BoundProblem, lookahead: Lookahead, shapes: TreeShapes
+    ) -> BacktestResult:
         """Carry out a problem's first decision on each of the trees that `build_trees` returned."""
         stored = dict(zip(self.origins, shapes, strict=True))
 
@@ -198,7 +200,7 @@ class BacktestFold:
                 return builder.mean_path(present, lookahead.horizon)
             return builder.replay(present, *stored[origin])
 
-        if is_staged(problem):
+        if problem.kind == "staged":
             return self._run_staged(problem, tree_at)
         run = self._run_two_stage(
             problem, lambda row: problem.solve(self._first_stage(tree_at(row - 1), row))
@@ -206,9 +208,9 @@ class BacktestFold:
         assert run
         return run
 
-    def perfect_foresight(self, problem: Any) -> BacktestResult | None:
+    def perfect_foresight(self, problem: BoundProblem) -> BacktestResult | None:
         """The result with perfect foresight, or None if the problem offers no optimum."""
-        if not is_staged(problem):
+        if problem.kind != "staged":
             return self._run_two_stage(problem, lambda row: problem.optimum(self._row(row)))
         count, began = len(self.held_out), time.perf_counter()
         rows = self._seen.take(np.array(self.held_out), np.full(count, 1 / count))
@@ -220,7 +222,7 @@ class BacktestFold:
             Score({}, value, value, 0.0, {}, move.gap), [], time.perf_counter() - began
         )
 
-    def _run_staged(self, problem: Any, tree_at: Any) -> BacktestResult:
+    def _run_staged(self, problem: BoundProblem, tree_at: Any) -> BacktestResult:
         state, steps, gap, seconds = problem.initial_state(self._history), [], 0.0, 0.0
         expected = []
         for row in self.held_out:
@@ -236,7 +238,7 @@ class BacktestFold:
             Score({}, float(np.mean(expected)), value, 0.0, {}, gap), steps, seconds
         )
 
-    def _run_two_stage(self, problem: Any, decide: Any) -> BacktestResult | None:
+    def _run_two_stage(self, problem: BoundProblem, decide: Any) -> BacktestResult | None:
         solutions, outcomes, evaluations, steps, seconds = [], [], [], [], 0.0
         for row in self.forecastable:
             with self._at(row):
@@ -244,7 +246,7 @@ class BacktestFold:
                 if (solution := decide(row)) is None:
                     return None
                 seconds += time.perf_counter() - began
-                if is_separable(problem):
+                if problem.kind == "separable":
                     outcomes.append(problem.outcomes(solution.decision, self._row(row)))
                     found = problem.summarise(solution.decision, outcomes[-1], _ONE)
                 else:
@@ -325,8 +327,11 @@ def _pooled(evaluations: list[Evaluation], values: Vector) -> Evaluation:
 
 
 def _joint_metrics(
-    problem: Any, decision: Decision, outcomes: list[Outcomes], evaluations: list[Evaluation]
-) -> dict[str, float]:
+    problem: BoundProblem,
+    decision: Decision,
+    outcomes: list[Outcomes],
+    evaluations: list[Evaluation],
+) -> Mapping[str, float]:
     """A separable problem's metrics over all steps at once, as a CVaR must be taken.
 
     Those that would change if every step had this one `decision` are left out.

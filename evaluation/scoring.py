@@ -7,12 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from methods import Evaluation, Problem, Rows, Scenarios, Solution
+from methods import Evaluation, Rows, Scenarios, Solution
+from methods.binding import BoundProblem
 from methods.data.matching import matched_points
 from methods.distances.moments import MomentOptions, Moments
 from methods.distances.wasserstein import wasserstein_distance
 from methods.options import Options
-from methods.problem import RiskLevel, counted_rows
+from methods.problem import RiskLevel
 
 _MOST_MOMENT_COLUMNS = 500
 
@@ -33,9 +34,8 @@ class Score:
     """The larger relative gap of the solve and the evaluation, if either stopped early."""
 
 
-def score(problem: Problem, solution: Solution, rows: Rows) -> Score:
+def score(problem: BoundProblem, solution: Solution, rows: Rows) -> Score:
     """Judge a solution's decision on `rows`."""
-    rows = counted_rows(problem, rows)
     return score_evaluated(solution, problem.evaluate(solution.decision, rows), rows)
 
 

@@ -13,10 +13,10 @@ from evaluation.problems import PROBLEMS, built_in_name, holds_code
 from evaluation.programs.choice import EXACT, SolverChoice
 from evaluation.user_code.code import UserCode
 from evaluation.user_models.user_problem import UserProblem, declared_parameters, instantiate
-from methods import InputError, Problem
+from methods import InputError
+from methods.binding import BoundProblem, check_problem
 from methods.errors import unknown, validated
 from methods.options import option_help
-from methods.problem import check_problem
 from methods.user_files import names_file
 
 MOST_VARIANTS = 10_000
@@ -30,7 +30,8 @@ It holds for all users' problems, since a class or function of theirs may use a 
 class Variant:
     """A problem with one value for each of its parameters."""
 
-    problem: Problem
+    problem: Any
+    """The problem, not yet bound to any rows."""
     columns: Mapping[str, Any]
     """The parameters that tell it from the other variants."""
     identity: tuple[Any, ...]
@@ -42,7 +43,7 @@ class Variant:
         return isinstance(self.problem, UserProblem)
 
 
-def load_problem(problem: Any, /, **parameters: Any) -> list[Problem]:
+def load_problem(problem: Any, /, **parameters: Any) -> list[Any]:
     """Make the variants of a problem, as `select` and `run_sweep` take them.
 
     Args:
@@ -63,7 +64,8 @@ def load_problem(problem: Any, /, **parameters: Any) -> list[Problem]:
     """
     if isinstance(problem, str):
         made = [variant.problem for variant in load_variants(problem, parameters, Path())]
-        return [getattr(each, "wrapped", each) for each in made] if problem in PROBLEMS else made
+        # A built-in problem that holds a function of the user's is given as itself too.
+        return [getattr(each, "instance", each) for each in made] if problem in PROBLEMS else made
     points = _points(Grid.of(parameters, _WHERE, defaults=declared_parameters(problem)))
     return [instantiate(problem, point) for _, point in points]
 
@@ -78,7 +80,7 @@ load_problem.__doc__ += f"\n    Parameters of any Pyomo model:\n{option_help(Sol
 def load_variants(
     problem: Any, parameters: Mapping[str, Any], folder: Path, most: int = MOST_VARIANTS
 ) -> list[Variant]:
-    """Give the variants of whatever `load_problem` takes or gives. Files lie in `folder`."""
+    """Return the variants of whatever `load_problem` takes or gives. Files lie in `folder`."""
     if isinstance(problem, list | tuple) or built_in_name(problem):
         return _finished(problem if isinstance(problem, list | tuple) else [problem], parameters)
     if not isinstance(problem, str) or names_file(problem):
@@ -94,7 +96,7 @@ def load_variants(
 
 
 def _without_solver(name: str, parameters: Mapping[str, Any]) -> dict[str, Any]:
-    """Give a built-in problem's parameters, without a choice of solver that changes nothing."""
+    """Return a built-in problem's parameters, without a choice of solver that changes nothing."""
     reserved = SolverChoice.model_fields.keys() - PROBLEMS[name].parameters.model_fields.keys()
     for key, value in parameters.items():
         if key in reserved and value != getattr(EXACT, key):
@@ -138,8 +140,8 @@ def _finished(problems: Sequence[Any], parameters: Mapping[str, Any]) -> list[Va
     if parameters or not problems:
         raise InputError("give at least one finished problem, and no parameters beside it.")
     variants, settings = [], []
-    for each in problems:
-        check_problem(each)
+    for given in problems:
+        check_problem(each := given.unbound if isinstance(given, BoundProblem) else given)
         if name := built_in_name(each):
             variants.append(_built_in(name, each.parameters, PROBLEMS[name].variants))
         else:
@@ -173,7 +175,7 @@ def _points(
 
 
 def _distinct(lists: list[list[Any]]) -> list[int]:
-    """Give the positions of the distinct values along an axis, in the order of those values."""
+    """Return the positions of the distinct values along an axis, in the order of those values."""
     points, keys = list(zip(*lists, strict=True)), list(zip(*map(_sort_keys, lists), strict=True))
     if all(isinstance(value, int | float | str) for values in lists for value in values):
         firsts = sorted({point: n for n, point in reversed(list(enumerate(points)))}.values())

@@ -1,4 +1,5 @@
 from .analogs import Analogs, NextSelection
+from .binding import BoundProblem, bind
 from .conditional.tree import Lattice, Tree
 from .errors import (
     InputError,
@@ -7,11 +8,13 @@ from .errors import (
     NotApplicableError,
     SelectionWarning,
 )
+from .method import Round
 from .period_selection import PeriodSelection, select_periods
 from .pipeline import select
 from .problem import (
     ChronologicalProblem,
     Evaluation,
+    FirstStage,
     Move,
     Outcomes,
     Problem,
@@ -24,8 +27,10 @@ from .selection import Selection
 
 __all__ = [
     "Analogs",
+    "BoundProblem",
     "ChronologicalProblem",
     "Evaluation",
+    "FirstStage",
     "InputError",
     "Lattice",
     "Move",
@@ -37,6 +42,7 @@ __all__ = [
     "PeriodSelection",
     "Problem",
     "RiskLevel",
+    "Round",
     "Rows",
     "Scenarios",
     "Selection",
@@ -44,6 +50,7 @@ __all__ = [
     "SeparableProblem",
     "Solution",
     "Tree",
+    "bind",
     "select",
     "select_periods",
 ]

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from methods.arrays import Indices, Matrix
+from methods.binding import BoundProblem, bind_variants
 from methods.conditional.construction import Choose, TreeBuilder
 from methods.conditional.options import MOST_NODES, AnalogOptions
 from methods.conditional.past import Past, Present
@@ -29,8 +30,7 @@ from methods.data.calendar import in_zone, is_zoned, zone_of
 from methods.data.history import History, with_columns
 from methods.errors import InputError, SelectionWarning, is_whole, validated, warn
 from methods.options import option_help
-from methods.pipeline import Selector, check_seed, checked_problems
-from methods.problem import Problem
+from methods.pipeline import Selector, check_seed
 from methods.rows import numbers_of
 from methods.selection import Selection
 
@@ -101,13 +101,13 @@ class _Learned:
         seed, problem = choosing.pop("seed", 0), choosing.pop("problem", None)
         how = {name: choosing.pop(name, None) for name in ("probabilities", "time_limit")}
         selector = Selector.of(method, choosing, **how)
-        problems: Sequence[Problem] = ()
+        problems: Sequence[BoundProblem] = ()
         if selector.method.uses_problem:
             if stages != 1:
                 raise InputError(
                     f"{selector.method.name} selects for one row or period ahead only."
                 )
-            problems = checked_problems(problem, with_columns(self.past.rows, self.past.outcomes))
+            problems = bind_variants(problem, with_columns(self.past.rows, self.past.outcomes))
         return self.builder.chooser(selector, seed, problems)
 
     def present(self, latest: LatestRows) -> Present:

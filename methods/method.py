@@ -11,6 +11,7 @@ from typing import Any, Generic, Protocol, TypeVar, runtime_checkable
 import numpy as np
 
 from methods.arrays import Indices, Matrix, Vector
+from methods.binding import BoundProblem
 from methods.errors import InputError
 from methods.options import Count as Count
 from methods.options import Options as Options
@@ -18,9 +19,8 @@ from methods.options import Probabilities as Probabilities
 from methods.options import Seconds as Seconds
 from methods.options import option_help as option_help
 from methods.probabilities import Limits
-from methods.problem import Problem
+from methods.problem_driven.workers import Spreader
 from methods.rows import Rows, Scenarios
-from methods.search.spreading import Spreader
 from methods.selection import Status
 
 MEMORY_BUDGET = 2**29
@@ -51,15 +51,24 @@ def silent(state: str) -> None:
 
 @dataclass(frozen=True)
 class Round:
-    """How far a search has come."""
+    """The state of a `problem-driven` search after one round, as `progress` gets it.
+
+    Attributes:
+        number: The round's number. The starting set is round 0.
+        best_value: The objective of the best set that has been judged on all rows, summed over the
+            variants. NaN while no such set is feasible.
+        seconds: The time since the search began.
+        gap: The proven gap so far, if one is being worked out.
+
+    Example:
+        >>> print(Round(3, 840.0, 1.5, gap=0.002))
+        round 3: best value 840, gap at most 0.2%, 1.5 s
+    """
 
     number: int
     best_value: float
-    """The objective, on all rows, of the best set that has been judged on all of them, summed over
-    the variants. NaN while no such set is feasible."""
     seconds: float
     gap: float | None
-    """The proven gap so far, if one is being worked out."""
 
     def __str__(self) -> str:
         gap = "" if self.gap is None else f", gap at most {100 * self.gap:.3g}%"
@@ -101,7 +110,7 @@ class Request:
     deadline: Deadline
     rows: Rows
     """The same rows as they were given, for methods that solve a problem on them."""
-    problems: Sequence[Problem]
+    problems: Sequence[BoundProblem]
     forced: Indices
     """Rows that must be chosen. Only methods that use the problem ever see any."""
     control: Control = field(default_factory=Control)

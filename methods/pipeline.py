@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from methods.arrays import Indices, Vector
-from methods.call_cache import caching
+from methods.binding import BoundProblem, bind_variants
 from methods.data.included import forced_rows
 from methods.data.matching import matched_points, points_to_match
 from methods.effort import is_long, is_very_long
@@ -19,7 +19,6 @@ from methods.fit import column_errors, relative_means, warn_of_errors
 from methods.method import AnyMethod, Choice, Control, Deadline, Request, UserFunction
 from methods.options import Mode, Options
 from methods.probabilities import Limits
-from methods.problem import Problem, is_chronological
 from methods.registry import DEFAULT_METHOD, find_method, methods_help
 from methods.rows import Rows, Scenarios
 from methods.search.approximating import choose_approximately, sample_size
@@ -28,7 +27,6 @@ from methods.selection import Selection
 from methods.selectors.own_function import PlainFunction, function_method, function_options
 from methods.selectors.reduction import ReductionOptions, allowed_distance, distance_of
 from methods.user_files import names_file
-from methods.users.checked_problem import CheckedProblem
 
 _KEPT_MEANS = 0.01
 _GROWTH = 1.05
@@ -45,7 +43,7 @@ def select(
     probabilities: Mode | None = None,
     weights: Any = None,
     time_limit: float | None = None,
-    problem: Problem | Sequence[Problem] | None = None,
+    problem: Any = None,
     workers: int = 1,
     progress: Callable[[Any], object] | None = None,
     **options: Any,
@@ -175,12 +173,11 @@ class Selector:
         points = matched_points(rows, self.options)
         is_long(self.method, self.options, len(points), points.shape[1], size)
 
-    @caching()
     def select(
         self, rows: Rows, size: int | None, seed: int, problem: Any, control: Control
     ) -> tuple[Selection, Scenarios]:
-        """Check that `problem` suits the rows, if the method uses it, and then `run`."""
-        problems = checked_problems(problem, rows) if self.method.uses_problem else ()
+        """Bind `problem` to the rows, if the method uses it, and then `run`."""
+        problems = bind_variants(problem, rows) if self.method.uses_problem else ()
         return self.run(rows, size, seed, problems, control)
 
     def run(
@@ -188,7 +185,7 @@ class Selector:
         rows: Rows,
         size: int | None,
         seed: int,
-        problems: Sequence[Problem],
+        problems: Sequence[BoundProblem],
         control: Control | None = None,
     ) -> tuple[Selection, Scenarios]:
         """Choose `size` rows, or so many in each season, whose probabilities sum to its weight."""
@@ -204,8 +201,8 @@ class Selector:
         kept = np.flatnonzero(rows.weights)
         weighted = rows if len(kept) == len(rows) else rows.take(kept, rows.weights[kept])
         groups = weighted.by_season()
-        if method.uses_problem and any(map(is_chronological, problems)):
-            if weighted is not rows:
+        if method.uses_problem:
+            if weighted is not rows and any(each.kind == "chronological" for each in problems):
                 raise NotApplicableError(
                     f"{method.name}: a chronological problem is judged on the whole sequence, so "
                     "there can be no rows of weight 0. Use another method."
@@ -293,19 +290,6 @@ def check_seed(seed: Any) -> None:
         raise InputError(f"`seed` must be a whole number from 0 to 2**32 - 1, not {seed!r}.")
 
 
-def checked_problems(problem: Any, rows: Rows) -> Sequence[Problem]:
-    """Give a problem or its variants, each wrapped in checks and having checked the rows."""
-    problems = problem if isinstance(problem, list | tuple) else [problem]
-    if problem is None or not problems:
-        raise InputError("problem-driven needs a problem. Pass one as `problem`.")
-    checked = [
-        each if isinstance(each, CheckedProblem) else CheckedProblem(each) for each in problems
-    ]
-    for each in checked:
-        each.check(rows)
-    return checked
-
-
 def _checked_size(size: Any, rows: Rows) -> int:
     available = min(np.count_nonzero(rows.weights[members]) for members in rows.by_season())
     if not is_whole(size, 1, int(available)):
@@ -352,7 +336,7 @@ def _choose(method: AnyMethod, options: Options, request: Request, *, by_toleran
     choice = choose(request) if method.uses_problem else choose_around(request, choose)
     order = np.argsort(choice.indices)
     probabilities = choice.probabilities[order]
-    if choice.played_by is None:  # or it may span the seasons, and has kept the limits in each
+    if not method.uses_problem:  # which spans the seasons, and has kept the limits in each
         probabilities = request.limits.impose(probabilities)
     return replace(choice, indices=choice.indices[order], probabilities=probabilities)
 

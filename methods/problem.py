@@ -1,9 +1,8 @@
-"""What an optimisation problem must offer for scenario sets to be judged on it."""
+"""The kinds of optimisation problem, and the records of their answers."""
 
 import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from numbers import Real
@@ -26,19 +25,6 @@ Decision = Mapping[str, float]
 Sense = Literal["min", "max"]
 
 
-class UnknownSenseError(InputError):
-    """A problem was asked for its sense, which it only learns by building a row."""
-
-    def __init__(self) -> None:
-        super().__init__(
-            "the model's sense comes from its objective, so it is not known until a row has been "
-            "built. Call check first."
-        )
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return UnknownSenseError, ()
-
-
 @dataclass(frozen=True)
 class Solution:
     """The best decision for some scenarios.
@@ -46,7 +32,7 @@ class Solution:
     Attributes:
         decision: The value of each part of the decision, by name.
         value: The objective on those scenarios.
-        gap: If the solve stopped early, by what share of `value` a better decision may exist.
+        gap: The solver's relative gap, if the solve stopped early.
 
     Example:
         >>> Solution({"capacity": 120.0}, value=840.0).decision["capacity"]
@@ -60,7 +46,7 @@ class Solution:
 
 @dataclass(frozen=True, eq=False)
 class RiskLevel:
-    """Where a decision stands, on some rows, against a chance or CVaR constraint.
+    """The level of a chance or CVaR constraint under a decision, on some rows.
 
     Attributes:
         name: The constraint's name.
@@ -85,7 +71,7 @@ class RiskLevel:
 
     @property
     def breach(self) -> float:
-        """By what share of its limit the level exceeds that; 0 if it does so only by rounding."""
+        """The excess of the level over the limit, as a share of the limit. Rounding counts as 0."""
         scale = abs(self.limit) or float(np.abs(self.severities).mean()) or 1.0
         excess = (self.level - self.limit) / scale
         return excess if excess > 1e-6 else 0.0
@@ -93,7 +79,7 @@ class RiskLevel:
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """How a fixed decision does on some rows.
+    """The objective of a fixed decision on some rows, with each row's part in it.
 
     Attributes:
         value: The objective. Where some rows are infeasible, it is taken over the others.
@@ -122,7 +108,7 @@ class Evaluation:
 
 @dataclass(frozen=True, eq=False)
 class Outcomes:
-    """What a fixed decision leads to on each row by itself, before any weights or risk measure.
+    """Each row's own cost or profit under a fixed decision, before any weights or risk measure.
 
     Attributes:
         values: Each row's profit or cost, or NaN where the decision cannot be carried out.
@@ -149,7 +135,7 @@ class Outcomes:
         vars(self).update(values=as_array(self.values), slopes=slopes, metrics=metrics)
 
     def take(self, positions: Indices) -> "Outcomes":
-        """Give the outcomes of the rows at `positions`."""
+        """Return the outcomes of the rows at `positions`."""
         slopes = None if self.slopes is None else self.slopes[positions]
         metrics = {name: values[positions] for name, values in self.metrics.items()}
         return replace(self, values=self.values[positions], slopes=slopes, metrics=metrics)
@@ -157,21 +143,31 @@ class Outcomes:
 
 @dataclass(frozen=True, eq=False)
 class FirstStage:
-    """The decisions of a problem whose second stage is an LP, from which a bound can be proved.
+    """The first stage of a problem whose second stage is an LP, from which a bound can be proved.
 
     Each row's cost must be convex in the decision, or its profit concave, and column k of the
     outcomes' `slopes` its subgradient in `names[k]`. A missing constraint weakens the bound.
+
+    Attributes:
+        names: The first-stage variables, as a decision names them.
+        columns: Their lower bounds and their upper bounds.
+        integer: Which of them are integers.
+        matrix: A sparse array of the constraints among them, if there are any.
+        rows: The lower and the upper bounds of `matrix @ decision`.
+        risk_weight: The objective is (1 − risk_weight)·mean + risk_weight·CVaR.
+        alpha: The share of outcomes in CVaR's tail.
+
+    Example:
+        >>> FirstStage(("own",), (np.zeros(1), np.full(1, np.inf)), np.array([False])).names
+        ('own',)
     """
 
     names: tuple[str, ...]
     columns: tuple[Vector, Vector]
-    """The least and the greatest value of each part of the decision."""
     integer: NDArray[np.bool_]
     matrix: Any = None
-    """A sparse array. `matrix @ decision` must lie between the two vectors of `rows`."""
     rows: tuple[Vector, Vector] | None = None
     risk_weight: float = 0.0
-    """The objective is (1 − risk_weight)·mean + risk_weight·CVaR over the worst `alpha`."""
     alpha: float = 1.0
 
 
@@ -200,21 +196,22 @@ class Problem(Protocol):
         """Whether the objective is minimised or maximised: "min" or "max"."""
 
     def solve(self, scenarios: Scenarios) -> Solution:
-        """Give the best decision for `scenarios`, whose weights are their probabilities."""
+        """Return the best decision for `scenarios`, whose weights are their probabilities."""
 
     def evaluate(self, decision: Decision, rows: Rows) -> Evaluation:
-        """Give how a fixed `decision` does on `rows`."""
+        """Return how a fixed `decision` does on `rows`."""
 
     def check(self, rows: Rows) -> None:
         """Raise `InputError` if `rows` cannot be meant for this problem."""
         return
 
     def optimum(self, rows: Rows) -> Solution | None:
-        """Give the best decision for all `rows`, or None where that is out of reach."""
-        return self.solve(Scenarios.whole(counted_rows(self, rows)))
+        """Return the best decision for all `rows`, or None where that is out of reach."""
+        counted = rows if isinstance(self, ChronologicalProblem) else rows.with_weight()
+        return self.solve(Scenarios.whole(counted))
 
     def plot(self, results: "pd.DataFrame", optima: "pd.DataFrame", title: str) -> "Figure | None":
-        """Draw some of a sweep's `results` beside the `optima` under a `title`, or give None."""
+        """Draw some of a sweep's `results` beside the `optima` under a `title`, or return None."""
         return None
 
 
@@ -238,20 +235,19 @@ class SeparableProblem(Problem):
         5.0
     """
 
-    separable = True
     quick = False
     """Whether all rows' outcomes cost next to nothing, so that judging on a few would not pay."""
 
     @abstractmethod
     def outcomes(self, decision: Decision, rows: Rows) -> Outcomes:
-        """Give the outcome of `decision` on each of `rows`, which must not depend on the others."""
+        """Return each row's outcome under `decision`, which must not depend on the other rows."""
 
     def first_stage(self, rows: Rows) -> FirstStage | None:
-        """Give the decisions that `rows` allow, if the second stage is an LP, and else None."""
+        """Return the decisions that `rows` allow, if the second stage is an LP, and else None."""
         return None
 
     def summarise(self, decision: Decision, outcomes: Outcomes, weights: Vector) -> Evaluation:
-        """Give the evaluation of `decision` from its `outcomes`, under these `weights`."""
+        """Return the evaluation of `decision` from its `outcomes`, under these `weights`."""
         infeasible = np.isnan(outcomes.values)
         if (kept := feasible_weights(weights, infeasible)) is None:
             return Evaluation(math.nan, outcomes.values, infeasible)
@@ -265,30 +261,8 @@ class SeparableProblem(Problem):
         )
 
     def evaluate(self, decision: Decision, rows: Rows) -> Evaluation:
-        """Return the summary of the outcomes on `rows`. One of weight 0 contributes 0."""
-        counted = rows.with_weight()
-        evaluation = self.summarise(decision, self.outcomes(decision, counted), counted.weights)
-        return evaluation if counted is rows else _padded(evaluation, rows.weights > 0)
-
-
-def _padded(evaluation: Evaluation, counted: NDArray[np.bool_]) -> Evaluation:
-    """Return an evaluation of the `counted` rows as one of all rows, with zeros for the others."""
-
-    def pad(values: Any) -> Any:
-        if values is None:
-            return None
-        values = np.asarray(values)
-        padded = np.zeros((len(counted), *values.shape[1:]), values.dtype)
-        padded[counted] = values
-        return padded
-
-    return replace(
-        evaluation,
-        contributions=pad(evaluation.contributions),
-        infeasible=pad(evaluation.infeasible),
-        features=pad(evaluation.features),
-        risks=[replace(each, severities=pad(each.severities)) for each in evaluation.risks],
-    )
+        """Return the summary of the outcomes on `rows`."""
+        return self.summarise(decision, self.outcomes(decision, rows), rows.weights)
 
 
 class ChronologicalProblem(Problem):
@@ -314,77 +288,75 @@ class ChronologicalProblem(Problem):
         {'size': 4.0}
     """
 
-    chronological = True
+
+@dataclass(frozen=True, eq=False)
+class HorizonCost:
+    """What a solution's decision costs on the full horizon."""
+
+    solution: Solution
+    evaluation: Evaluation
+    cost: float
+    """The objective, of which less is better, with a penalty for infeasible rows."""
+    slopes: Vector | None = None
+    """A subgradient of `cost`, if that is convex in the decision."""
+    details: Any = None
+    """What the problem needs for a warm start, and for the periods' features."""
 
 
-def is_separable(problem: object) -> bool:
-    """Whether `problem` is a `SeparableProblem`, or wraps one."""
-    return getattr(problem, "separable", False) is True
+@dataclass(frozen=True, eq=False)
+class PeriodFeatures:
+    """What each period of a sequence means to one decision, in the units of the objective."""
+
+    costs: Vector
+    """What each period costs, with what it takes from the others."""
+    totals: Matrix
+    """(periods, any): quantities whose totals the scenarios should keep."""
+    gains: Matrix
+    """(periods, any): what each period adds to a store. Their running totals should be kept."""
 
 
-def is_chronological(problem: object) -> bool:
-    """Whether `problem` is a `ChronologicalProblem`, or wraps one."""
-    return getattr(problem, "chronological", False) is True
+class ConvexChronologicalProblem(ChronologicalProblem):
+    """A chronological LP, such as a network, which offers a search subgradients and warm starts.
 
+    A `solve_from` with no start begins a search, and drops the warm starts of the last one. So no
+    result depends on what was solved before.
+    """
 
-def counted_rows(problem: object, rows: Rows) -> Rows:
-    """Return `rows` without those of weight 0, unless the problem needs their whole sequence."""
-    return rows if is_chronological(problem) or is_staged(problem) else rows.with_weight()
+    @abstractmethod
+    def solve_from(self, scenarios: Scenarios, start: Solution | None) -> Solution:
+        """Return the best decision. `start` is the solution for similar scenarios."""
 
+    @abstractmethod
+    def horizon_cost(self, solution: Solution, rows: Rows) -> HorizonCost:
+        """Return a decision's cost on all `rows`."""
 
-def known_sense(problem: Any) -> Sense | None:
-    """Return the problem's sense, or None if it has to build a row first."""
-    try:
-        return problem.sense
-    except UnknownSenseError:
-        return None
+    @abstractmethod
+    def period_features(self, run: HorizonCost, rows: Rows) -> PeriodFeatures | None:
+        """Return the periods' features, if the decision could be run."""
 
 
 def feasible_weights(weights: Vector, infeasible: NDArray[np.bool_]) -> Vector | None:
-    """Give the weights of the feasible rows alone, summing to 1, or None if they have none."""
+    """Return the weights of the feasible rows alone, summing to 1, or None if they have none."""
     if not infeasible.any():
         return weights
     kept = np.where(infeasible, 0, weights)
     return kept / kept.sum() if kept.any() else None
 
 
-def check_problem(problem: object) -> None:
-    """Raise `InputError` unless `problem` has the parts that every problem needs."""
-    kind, parts = "a problem", ["sense", "solve", "evaluate"]
-    if is_staged(problem):
-        kind, parts = "a multi-stage problem", ["sense", "initial_state", "move"]
-    for name in parts:
-        if not _has(problem, name):
-            raise InputError(
-                f"{kind} needs sense, {parts[1]} and {parts[2]}, but {type(problem).__name__} has "
-                f"no {name}. evaluation.load_problem makes problems from a name or a Pyomo model."
-            )
-    with suppress(UnknownSenseError):
-        if (sense := getattr(problem, "sense", None)) not in ("min", "max"):
-            raise InputError(f'a problem\'s sense must be "min" or "max", not {sense!r}.')
-
-
-def _has(problem: object, name: str) -> bool:
-    try:
-        return hasattr(problem, name)
-    except UnknownSenseError:
-        return True
-
-
 def shortfall(sense: Sense, value: float, best: float) -> float:
-    """Give by how much `value` is worse than `best`; negative if it is better."""
+    """Return by how much `value` is worse than `best`; negative if it is better."""
     return value - best if sense == "min" else best - value
 
 
 @dataclass(frozen=True)
 class Move:
-    """What a multi-stage problem does at the root of a tree.
+    """The decision of a multi-stage problem at the root of a tree.
 
     Attributes:
-        state: The state that it hands to the next stage, by name.
+        state: The state that is handed to the next stage, by name.
         value: The cost or profit of the root's stage alone.
         expected: The objective over the whole tree, with the worth of the final states.
-        gap: If the solve stopped early, by what share of `expected` a better plan may exist.
+        gap: The solver's relative gap on `expected`, if the solve stopped early.
 
     Example:
         >>> Move({"stock": 2.0}, value=4.0, expected=9.0).state["stock"]
@@ -411,19 +383,14 @@ class StagedProblem(Protocol):
         return
 
     def initial_state(self, rows: Rows) -> Decision:
-        """Give the state in which a run begins. `rows` are the history before it."""
+        """Return the state in which a run begins. `rows` are the history before it."""
 
     def move(self, tree: "Tree", state: Decision) -> Move:
-        """Solve on `tree` from `state`, and give what is done at its root."""
+        """Solve on `tree` from `state`, and return what is done at its root."""
 
     def final_value(self, state: Decision) -> float:
-        """Give what ending in `state` adds to the objective."""
+        """Return what ending in `state` adds to the objective."""
         return 0.0
-
-
-def is_staged(problem: object) -> bool:
-    """Whether `problem` is a `StagedProblem`, or wraps one."""
-    return getattr(problem, "staged", False) is True
 
 
 def check_tree(tree: object) -> None:
@@ -432,8 +399,19 @@ def check_tree(tree: object) -> None:
         raise InputError(f"move takes a Tree, as from Analogs.tree, not a {type(tree).__name__}.")
 
 
+def stage_rows(tree: "Tree", stage: int) -> Rows:
+    """Return the nodes of one stage as rows, which all have the stage's time."""
+    check_tree(tree)
+    nodes = np.flatnonzero(tree.stages == stage)
+    values = np.asarray(tree.stage_values(stage), dtype=float)
+    values = values[:, 0] if values.shape[1] == 1 else values
+    labels = [tree.labels[node] for node in nodes]
+    times = None if tree.times is None else tree.times[tree.stages[nodes]]
+    return Rows(values, tree.probabilities[nodes], tree.columns, labels, np.zeros(0), times=times)
+
+
 def state_values(state: Decision, names: Sequence[str]) -> Vector:
-    """Give a state's values in the order of `names`, which must be all that it has."""
+    """Return a state's values in the order of `names`, which must be all that it has."""
     if not isinstance(state, Mapping) or set(state) != set(names):
         raise InputError(f"a state must give a number for each of {list(names)}, not {state!r}.")
     for name, value in state.items():

@@ -12,7 +12,7 @@ from scipy import sparse
 from evaluation.networks.program import TIMELESS, NetworkProgram, places
 from methods.arrays import Indices, Matrix, Vector
 from methods.lp.fixed_columns import FixedColumns
-from methods.search.study import Traits
+from methods.problem import PeriodFeatures
 
 _SHEDDING = re.compile(
     r"load|shed|voll|(.*[ _-])?(load.?shed(ding)?|shedding|lost.?load|unserved(.?(energy|load))?)",
@@ -113,7 +113,7 @@ class Dispatch:
         prices: Prices,
         begins: Indices,
         last: dict[bytes, Any],
-    ) -> Traits:
+    ) -> PeriodFeatures:
         """Return each snapshot's traits, with each run on its own and trading at `prices`.
 
         The totals are the costs, the limited sums and the slopes. A store whose true `levels` turn
@@ -148,7 +148,9 @@ class Dispatch:
         worth = np.abs(prices.stored).max(initial=0) * inflows[inflows.any(axis=1)].T
         gains = gains[is_slow].T * values
         totals = np.hstack([spent.toarray(), slopes.toarray() * sizes])
-        return Traits(spent.sum(axis=1) - gains.sum(axis=1), totals, np.hstack([gains, worth]))
+        return PeriodFeatures(
+            spent.sum(axis=1) - gains.sum(axis=1), totals, np.hstack([gains, worth])
+        )
 
     def _cut_at(self, begins: Indices, is_slow: NDArray[np.bool_]) -> FixedColumns:
         """Return the LP whose runs are independent. Its last columns buy energy for slow stores."""

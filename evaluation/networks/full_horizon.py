@@ -20,13 +20,8 @@ from evaluation.networks.source import source_of
 from evaluation.networks.timeline import SUMMED_WEIGHTINGS, Timeline
 from methods import Evaluation, InputError, Rows, Scenarios, Solution
 from methods.arrays import Indices, Matrix, Vector
-from methods.lp.highs import (
-    InfeasibleError,
-    expecting_an_optimum,
-    minimise,
-)
-from methods.problem import Decision
-from methods.search.study import Judgement, Traits
+from methods.lp.highs import InfeasibleError, expecting_an_optimum, minimise
+from methods.problem import Decision, HorizonCost, PeriodFeatures
 
 _NOMINAL = "-p_nom", "-s_nom", "-e_nom"
 LEVEL_POINTS = 12
@@ -119,7 +114,7 @@ class FullHorizon:
         """Return how a decision does. It is infeasible only if no operation meets all load."""
         return self.confirm(self.judge(Solution(decision, 0), rows), rows).evaluation
 
-    def confirm(self, judged: Judgement, rows: Rows) -> Judgement:
+    def confirm(self, judged: HorizonCost, rows: Rows) -> HorizonCost:
         """Judge anew if load was left unmet only because meeting it cost more than the penalty."""
         if judged.details and np.any(judged.evaluation.infeasible):
             balanced = self.judge(judged.solution, rows, balanced=True)
@@ -128,13 +123,13 @@ class FullHorizon:
 
     def judge(
         self, solution: Solution, rows: Rows, start: Any = None, *, balanced: bool = False
-    ) -> Judgement:
+    ) -> HorizonCost:
         """Run the full horizon. Without a price, unmet load makes a decision infeasible."""
         try:
             run = self._dispatch.run(self._capacities(solution.decision), start, balanced=balanced)
         except InfeasibleError:
             nowhere = Evaluation(np.nan, np.zeros(len(rows)), np.ones(len(rows), dtype=bool))
-            return Judgement(solution, nowhere, np.inf)
+            return HorizonCost(solution, nowhere, np.inf)
         starts = np.append(0, self._periods[1:, 0])
         value = run.capital_cost + float(run.running_costs.sum())
         costs = np.add.reduceat(run.running_costs, starts) * len(rows)
@@ -143,12 +138,12 @@ class FullHorizon:
             is_unmet[:] = True  # or it would go unseen, since those periods count nowhere
         contributions = costs + value - rows.weights @ costs
         metrics = self._metrics(solution.decision, run)
-        return Judgement(
+        return HorizonCost(
             solution, Evaluation(value, contributions, is_unmet, metrics), value, run.slopes, run
         )
 
-    def traits(self, judged: Judgement, last: dict[bytes, Any]) -> Traits | None:
-        """Return the periods' traits at a solution's capacities and prices."""
+    def period_features(self, judged: HorizonCost, last: dict[bytes, Any]) -> PeriodFeatures | None:
+        """Return the periods' features at a solution's capacities and prices."""
         solution: Any = judged.solution
         if judged.details is None:
             return None
@@ -157,7 +152,9 @@ class FullHorizon:
             by_snapshot = self._dispatch.run_apart(*at, self._begins, last)
         except ArithmeticError:  # as when a store cannot end some period as it began
             return None
-        return Traits(*(each[self._periods].sum(axis=1) for each in vars(by_snapshot).values()))
+        return PeriodFeatures(
+            *(each[self._periods].sum(axis=1) for each in vars(by_snapshot).values())
+        )
 
     @cached_property
     def _evenly_weighted(self) -> tuple[NetworkProgram, dict[str, float]]:

@@ -36,7 +36,6 @@ from methods.data.history import History
 from methods.errors import validated
 from methods.method import Control
 from methods.period_selection import as_periods, select_from
-from methods.users.checked_problem import CheckedProblem
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,9 +73,8 @@ class ReducedNetwork:
         problem: Any = None,
     ) -> "ReducedNetwork":
         """Return the network of a set that was selected from a network's `history`."""
-        while isinstance(problem, CheckedProblem):
-            problem = problem.wrapped
-        given = problem.parameters if isinstance(problem, NetworkProblem) else NetworkParameters()
+        given = getattr(problem, "parameters", None)
+        given = given if isinstance(given, NetworkParameters) else NetworkParameters()
         timeline = Timeline.of(scenarios)
         network = network_of(history.rows, timeline)
         if sums := check_functions(network, timeline, given.options, given.functions):

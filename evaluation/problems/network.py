@@ -1,24 +1,23 @@
 """The capacity expansion of the PyPSA network that the periods were cut from."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 from pydantic import BaseModel, Field, field_validator
 
 from evaluation.networks.building import MODEL_OPTIONS
-from methods import ChronologicalProblem, Evaluation, Rows, Scenarios, Solution
-from methods.problem import Decision, Sense
-from methods.search.study import Judgement, Study, Traits
+from methods import Evaluation, Rows, Scenarios, Solution
+from methods.binding import Bindable, BoundProblem, Shared
+from methods.problem import ConvexChronologicalProblem, Decision, HorizonCost, PeriodFeatures, Sense
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
     from evaluation.networks.full_horizon import FullHorizon
-
-_MOST_SPANS = 2  # one to select from, and one to judge on
 
 
 class NetworkParameters(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
@@ -53,19 +52,38 @@ class NetworkParameters(BaseModel, frozen=True, extra="forbid", allow_inf_nan=Fa
         return [self.extra_functionality] if self.extra_functionality else []
 
 
-class NetworkProblem(ChronologicalProblem):
+class NetworkProblem(Bindable):
     """Minimise the network's capital and running costs. The decision is its capacities."""
 
     def __init__(self, parameters: NetworkParameters) -> None:
         self.parameters = parameters
-        self._horizons: dict[tuple[Any, ...], FullHorizon] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return NetworkProblem, (self.parameters,)
 
-    @property
-    def sense(self) -> Sense:
-        return "min"
+    def bound_to(self, history: Rows, shared: Shared) -> BoundProblem:
+        return BoundProblem(_BuiltNetwork(self.parameters, history), history)
+
+
+@dataclass
+class _WarmStarts:
+    """What one search carries from LP to LP. It changes only how ties fall."""
+
+    can_cut_out: bool = False
+    """Whether a model without PyPSA, which is slow to build, gave the same on the first set."""
+    cheapest: HorizonCost | None = None
+    penalty_suffices: bool = False
+    period_bases: dict[bytes, Any] = field(default_factory=dict)
+
+
+class _BuiltNetwork(ConvexChronologicalProblem):
+    """The network's model on its history, and on the last other span that it was judged on."""
+
+    sense: Sense = "min"
+
+    def __init__(self, parameters: NetworkParameters, history: Rows) -> None:
+        self.parameters, self._history, self._warm = parameters, history, _WarmStarts()
+        self._horizons: dict[bool, tuple[Hashable, FullHorizon]] = {}
 
     def check(self, rows: Rows) -> None:
         self._horizon(rows)
@@ -87,51 +105,37 @@ class NetworkProblem(ChronologicalProblem):
 
         return plot_network(results, optima, title)
 
-    def study_sequence(self, rows: Rows) -> Study:
-        return _NetworkStudy(self._horizon(rows), rows)
+    def solve_from(self, scenarios: Scenarios, start: Solution | None) -> Solution:
+        horizon = self._horizon(scenarios.history)
+        if start is None:
+            horizon.check(scenarios)
+            self._warm = _WarmStarts(horizon.can_cut_out(scenarios))
+        return horizon.solve(scenarios, start, cut_out=self._warm.can_cut_out)
+
+    def horizon_cost(self, solution: Solution, rows: Rows) -> HorizonCost:
+        horizon, warm = self._horizon(rows), self._warm
+        run = horizon.judge(solution, rows, warm.cheapest and warm.cheapest.details.basis)
+        # Confirming takes a solve from scratch, so it ends once the penalty has met all load.
+        warm.penalty_suffices |= not np.any(run.evaluation.infeasible)
+        if not warm.penalty_suffices:
+            run = horizon.confirm(run, rows)
+        if run.cost < (warm.cheapest.cost if warm.cheapest else math.inf):
+            warm.cheapest = run
+        return run
+
+    def period_features(self, run: HorizonCost, rows: Rows) -> PeriodFeatures | None:
+        return self._horizon(rows).period_features(run, self._warm.period_bases)
 
     def _horizon(self, rows: Rows) -> "FullHorizon":
         from evaluation.networks.full_horizon import FullHorizon
         from evaluation.networks.source import source_of
 
-        key = source_of(rows).token, rows.values.shape[1], str(rows.labels[0]), len(rows)
-        if key not in self._horizons:
-            kept = list(self._horizons.items())[1 - _MOST_SPANS :]
-            given = self.parameters
+        own, span = (
+            (source_of(each).token, each.values.shape[:2], str(each.labels[0]))
+            for each in (self._history, rows)
+        )
+        held, given = self._horizons.get(span == own), self.parameters
+        if held is None or held[0] != span:
             built = FullHorizon(rows, given.lost_load_cost, given.options, given.functions)
-            self._horizons = dict(kept) | {key: built}
-        return self._horizons[key]
-
-
-class _NetworkStudy:
-    """Starts each LP from the basis of a like one, which changes only how ties fall."""
-
-    has_slopes = True
-
-    def __init__(self, horizon: "FullHorizon", rows: Rows) -> None:
-        self._horizon, self._rows = horizon, rows
-        self._best: Judgement | None = None
-        self._cut_out: bool | None = None
-        self._penalty_suffices = False
-        self._last_apart: dict[bytes, Any] = {}
-
-    def solve(self, scenarios: Scenarios, like: Solution | None) -> Solution:
-        """Solve without PyPSA, which is slow to build, if that gave the same on the first set."""
-        if self._cut_out is None:
-            self._horizon.check(scenarios)
-            self._cut_out = self._horizon.can_cut_out(scenarios)
-        return self._horizon.solve(scenarios, like, cut_out=self._cut_out)
-
-    def judge(self, solution: Solution) -> Judgement:
-        best = self._best
-        judged = self._horizon.judge(solution, self._rows, best and best.details.basis)
-        # Confirming takes a solve from scratch, so it ends once the penalty has met all load.
-        self._penalty_suffices |= not np.any(judged.evaluation.infeasible)
-        if not self._penalty_suffices:
-            judged = self._horizon.confirm(judged, self._rows)
-        if judged.cost < (best.cost if best else math.inf):
-            self._best = judged
-        return judged
-
-    def traits(self, judged: Judgement) -> Traits | None:
-        return self._horizon.traits(judged, self._last_apart)
+            held = self._horizons[span == own] = span, built
+        return held[1]

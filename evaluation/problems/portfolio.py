@@ -46,7 +46,7 @@ class Portfolio(SeparableProblem):
                 "the portfolio problem takes rows of returns, not periods. Choose another "
                 "`problem`, such as energy."
             )
-        rows, cap, assets = rows.with_weight(), self.parameters.cap, len(rows.columns)
+        cap, assets = self.parameters.cap, len(rows.columns)
         if assets * cap < 1 - 1e-9:
             raise InputError(
                 f"cap = {cap:g} needs at least {math.ceil(1 / cap - 1e-9)} assets, but there are "

@@ -14,17 +14,15 @@ from methods import (
     InputError,
     NoOptimumError,
     PeriodSelection,
-    Problem,
     Rows,
     Scenarios,
     Selection,
 )
 from methods.arrays import Indices
-from methods.call_cache import caching
+from methods.binding import BoundProblem, bind
 from methods.data.history import History
 from methods.errors import validated
-from methods.problem import is_chronological, shortfall
-from methods.users.checked_problem import CheckedProblem
+from methods.problem import shortfall
 
 # With fewer, the batches' optimism no longer outweighs that of a set tuned to the same rows.
 _LEAST_BATCHES = 5
@@ -63,7 +61,6 @@ class GapInterval:
     block: int
 
 
-@caching()
 def optimality_gap(
     problem: Any,
     data: Any,
@@ -115,25 +112,20 @@ def optimality_gap(
     given = {"block": block, "confidence": confidence, "seed": seed}
     given |= {} if batches is None else {"batches": batches}
     settings = validated(GapSettings, given, "optimality_gap")
-    if isinstance(problem, list | tuple):
-        if len(problem) != 1:
-            raise InputError(
-                f"a gap is that of one problem, not {len(problem)}. Pass each in turn."
-            )
-        (problem,) = problem
-    problem = CheckedProblem(problem)
-    _check_rows_stand_alone(problem)
     scenarios = _scenarios_of(data, selection, weights)
-    rows = scenarios.history.with_weight()
+    problem, rows = bind(problem, scenarios.history), scenarios.history.with_weight()
     check_gap(problem, rows, settings)
-    problem.check(rows)
     evaluation = problem.evaluate(problem.solve(scenarios).decision, rows)
     return gap_interval(problem, rows, evaluation, settings)
 
 
-def check_gap(problem: Problem, rows: Rows, settings: GapSettings) -> None:
+def check_gap(problem: BoundProblem, rows: Rows, settings: GapSettings) -> None:
     """Refuse what can be seen to have no interval before anything is solved."""
-    _check_rows_stand_alone(problem)
+    if problem.kind == "chronological":
+        raise InputError(
+            "a chronological problem has no interval on its gap, since it cannot be solved on "
+            "batches of the rows. Judge it in a sweep with folds."
+        )
     least, found = settings.batches * (settings.block or 2), min(map(len, strata_of(rows)))
     if found < least:
         blocks = f" in blocks of {settings.block}" if settings.block else ""
@@ -145,9 +137,9 @@ def check_gap(problem: Problem, rows: Rows, settings: GapSettings) -> None:
 
 
 def gap_interval(
-    problem: Problem, rows: Rows, evaluation: Evaluation, settings: GapSettings
+    problem: BoundProblem, rows: Rows, evaluation: Evaluation, settings: GapSettings
 ) -> GapInterval:
-    """Give the interval for the decision with this `evaluation` on `rows`, after `check_gap`."""
+    """Return the interval for the decision with this `evaluation` on `rows`, after `check_gap`."""
     for risk in evaluation.risks:
         raise InputError(
             f'the limit on "{risk.name}" rules out an interval on the gap: each batch would have '
@@ -190,14 +182,6 @@ def gap_interval(
     return GapInterval(high, mean, float(evaluation.value), settings.confidence, len(parts), block)
 
 
-def _check_rows_stand_alone(problem: Problem) -> None:
-    if is_chronological(problem):
-        raise InputError(
-            "a chronological problem has no interval on its gap, since it cannot be solved on "
-            "batches of the rows. Judge it in a sweep with folds."
-        )
-
-
 def _units(rows: Rows) -> str:
     return "periods" if rows.has_periods else "rows"
 
@@ -216,8 +200,8 @@ def _fitting_batches(rows: Rows, block: int, settings: GapSettings) -> int:
     return min(room, settings.batches)
 
 
-def _bound_on(problem: Problem, batch: Scenarios) -> float:
-    """Give the optimum on `batch`, or the solver's bound on it if the solve stopped early."""
+def _bound_on(problem: BoundProblem, batch: Scenarios) -> float:
+    """Return the optimum on `batch`, or the solver's bound on it if the solve stopped early."""
     where = f"a batch of {len(batch):,} {_units(batch)}"
     try:
         solution = problem.solve(batch)
@@ -233,7 +217,7 @@ def _bound_on(problem: Problem, batch: Scenarios) -> float:
 
 
 def _scenarios_of(data: Any, selection: Selection, weights: Any) -> Scenarios:
-    """Give `selection` as scenarios among the rows or periods of `data`."""
+    """Return `selection` as scenarios among the rows or periods of `data`."""
     if isinstance(selection, PeriodSelection):
         return Scenarios.among(
             *_periods_of(data, selection, weights), selection.overall_probabilities

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -22,23 +22,12 @@ from evaluation.user_models.limits import Limit, metric_names
 from evaluation.user_models.row_programs import RowPrograms
 from evaluation.user_models.settings import split_parameters
 from evaluation.user_models.two_stage import TwoStage
-from methods import Evaluation, InputError, Outcomes, Rows, Scenarios, SeparableProblem, Solution
+from methods import Evaluation, InputError, Outcomes, Rows, SeparableProblem, Solution
 from methods.arrays import Vector
-from methods.call_cache import cached, caching
+from methods.binding import Bindable, BoundProblem, Shared
 from methods.errors import NoOptimumError
-from methods.lp.highs import (
-    StoppedError,
-    expecting_an_optimum,
-    relative_gap,
-)
-from methods.problem import (
-    Decision,
-    FirstStage,
-    Sense,
-    UnknownSenseError,
-    feasible_weights,
-    shortfall,
-)
+from methods.lp.highs import StoppedError, expecting_an_optimum, relative_gap
+from methods.problem import Decision, FirstStage, Sense, feasible_weights, shortfall
 
 _TRIAL_ROWS, _TRIAL_SECONDS = 5, 1.0
 _COUPLED = (
@@ -54,58 +43,59 @@ _IMPRECISE = (
 _APART = "solved together they give {:.6g}, but one by one {}"
 
 
-class PyomoProblem(SeparableProblem):
+class PyomoProblem(Bindable):
     """A `TwoStage` or `ScenarioModel` with one value for each of its parameters."""
 
     def __init__(self, declared: Declared, parameters: Mapping[str, Any]) -> None:
         self.declared, self.parameters = declared, parameters
         supplied = 2 if isinstance(declared, TwoStage) else 1
-        self._own, self.risk, self._choice = split_parameters(declared.build, supplied, parameters)
-        check_solver(self._choice)
-        self._sense = declared.sense if isinstance(declared, TwoStage) else None
+        self.own, self.risk, self.choice = split_parameters(declared.build, supplied, parameters)
+        check_solver(self.choice)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return PyomoProblem, (self.declared, self.parameters)
 
-    @property
-    def sense(self) -> Sense:
-        """A `ScenarioModel`'s is unknown until a row has been built, as `check` and `solve` do."""
-        if self._sense is None:
-            raise UnknownSenseError
-        return self._sense
+    def bound_to(self, history: Rows, shared: Shared) -> BoundProblem:
+        return BoundProblem(_CompiledModel(self, history, shared), history)
 
-    @caching()
+
+class _CompiledModel(SeparableProblem):
+    """A Pyomo model on one history, as the programs of its rows."""
+
+    def __init__(self, problem: PyomoProblem, history: Rows, shared: Shared) -> None:
+        self.declared, self.risk, self._history = problem.declared, problem.risk, history
+        self._own, self._choice, self._shared = problem.own, problem.choice, shared
+        self._rows = RowPrograms(self.declared, self._own, self.declared.limits, shared)
+        self._probabilities: dict[float, Any] = {}
+
+    @cached_property
+    def sense(self) -> Sense:
+        if isinstance(self.declared, TwoStage):
+            return self.declared.sense
+        return "max" if self._rows.first(self._history).sign > 0 else "min"
+
     def check(self, rows: Rows) -> None:
         """Try the model briefly on a few rows, so that its mistakes show before a sweep starts.
 
         That those rows have no optimum is no mistake, unless they are all that there are.
         """
-        counted = rows.with_weight()
-        some = np.unique(np.linspace(0, len(counted) - 1, _TRIAL_ROWS).astype(np.int64))
-        trial = counted.take(some, np.full(len(some), 1 / len(some)))
-        if any(each.probability is not None for each in self._programs(trial)):
-            self._check_probabilities(rows)
+        if self._shared.tried:
+            return
+        some = np.unique(np.linspace(0, len(rows) - 1, _TRIAL_ROWS).astype(np.int64))
+        trial = rows.take(some, np.full(len(some), 1 / len(some)))
+        self._programs(trial)
+        if self._probabilities:
+            self._programs(rows)
         if not has_time_limit(self._choice):
             self._extensive_form(trial)
             return
-        whole = len(some) == len(counted) and not self.declared.limits  # which need the weights
+        whole = len(some) == len(rows) and not self.declared.limits  # which need the weights
         with suppress(StoppedError if whole else NoOptimumError):
             self._solve(trial, self._choice.within(_TRIAL_SECONDS))
 
-    @caching()
     def solve(self, scenarios: Rows) -> Solution:
-        self._check_probabilities(scenarios)
-        return self._solve(scenarios.with_weight(), self._choice)
+        return self._solve(scenarios, self._choice)
 
-    def optimum(self, rows: Rows) -> Solution:
-        return self.solve(rows)
-
-    @caching()
-    def evaluate(self, decision: Decision, rows: Rows) -> Evaluation:
-        self._check_probabilities(rows)
-        return super().evaluate(decision, rows)
-
-    @caching()
     def outcomes(self, decision: Decision, rows: Rows) -> Outcomes:
         return self._outcomes(decision, rows, self._choice)
 
@@ -132,9 +122,8 @@ class PyomoProblem(SeparableProblem):
             value, contributions, infeasible, metrics, features, tuple(risks), outcomes.gap
         )
 
-    @caching()
     def first_stage(self, rows: Rows) -> FirstStage | None:
-        """Give one row's first stage if its recourse is an LP. `outcomes` tell of the others."""
+        """Return one row's first stage if its recourse is an LP. `outcomes` tell of the others."""
         (program,) = self._programs(rows.take(np.array([rows.weights.argmax()]), np.ones(1)))
         if not _is_convex(program):
             return None
@@ -150,33 +139,24 @@ class PyomoProblem(SeparableProblem):
         )
 
     def _programs(self, rows: Rows) -> tuple[StochasticProgram, ...]:
-        """Return each row's program, and note the sense that they have."""
-        built = cached(
-            self, "rows", partial(RowPrograms, self.declared, self._own, self.declared.limits)
-        )
-        programs = _alike(built.of(rows))
-        self._sense = "max" if programs[0].sign > 0 else "min"
-        return programs
-
-    def _check_probabilities(self, rows: Rows) -> None:
-        """Refuse to take rows as equally likely if their models say that they are not."""
-        weights = (rows.history if isinstance(rows, Scenarios) else rows).weights
-        if isinstance(self.declared, TwoStage) or np.ptp(weights):
-            return
-        rows = rows.with_weight()
-        pairs = zip(self._programs(rows), rows.labels, strict=True)
-        own = {each.probability: label for each, label in pairs if each.probability is not None}
+        """Return each row's program. Equally weighted rows must not state unequal probabilities."""
+        programs, own = _alike(self._rows.of(rows)), self._probabilities
+        pairs = zip(programs, rows.labels, strict=True)
+        stated = {each.probability: label for each, label in pairs if each.probability is not None}
+        if stated and not np.ptp(self._history.weights):
+            own |= stated
         if own and not math.isclose(least := min(own), most := max(own), rel_tol=1e-6):
             raise InputError(
                 f"the rows have equal weights, but the model gives {own[least]} the probability "
                 f"{least:g} and {own[most]} {most:g}, in _mpisppy_probability. Pass the "
                 "probabilities as `weights`, or take them out of the model."
             )
+        return programs
 
     def _extensive_form(self, scenarios: Rows) -> StochasticProgram:
         if isinstance(self.declared, TwoStage):
             program = compile_model(self.declared, self._own, scenarios)
-            alone = RowPrograms(self.declared, self._own, ()).of(scenarios)
+            alone = RowPrograms(self.declared, self._own, (), self._shared).of(scenarios)
             if coupling := find_coupling(program, _alike((program, *alone))[1:]):
                 raise InputError(_COUPLED.format(coupling))
             if not self.declared.limits:
@@ -219,7 +199,9 @@ class PyomoProblem(SeparableProblem):
         fixed = tuple(float(decision[name]) for name in names)
         with expecting_an_optimum(f"these {len(rows)} rows", partial(_none_feasible, rows)):
             # A decision is often judged again at once, under another risk.
-            recent = cached(self.declared, "outcomes", lambda: lru_cache(maxsize=8)(_outcomes))
+            recent = self._shared.get(
+                (self.declared, "outcomes"), lambda: lru_cache(maxsize=8)(_outcomes)
+            )
             found = recent(programs, fixed, self.declared.limits, choice)
         found = replace(found, tangent=all(map(_is_convex, programs)))
         if found.slopes is not None and tuple(decision) != names:  # as from another process

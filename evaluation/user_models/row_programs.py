@@ -10,14 +10,13 @@ import numpy as np
 from pyomo.common.gc_manager import PauseGC
 
 from evaluation.programs.extensive_form import StochasticProgram
-from evaluation.user_code.inputs import current_inputs
 from evaluation.user_models.building import Declared
 from evaluation.user_models.compiling import compile_model
 from evaluation.user_models.limits import Limit
 from evaluation.user_models.scenario_model import ScenarioModel
 from evaluation.user_models.stage_model import StageModel
 from methods import InputError, Rows
-from methods.call_cache import cached
+from methods.binding import Shared
 from methods.search.time_limit import check_time
 
 _MOST_BYTES = 2**30
@@ -33,31 +32,40 @@ class _Kept:
 
 
 class RowPrograms:
-    """The rows' programs in one call. Variants that differ only in risk or solver share them.
+    """The rows' programs. Variants that differ only in risk or solver share them.
 
     Rows are met in cycles, in which dropping the oldest would drop each just before its turn. So
     once the room is taken, further rows are built whenever they are needed.
     """
 
     def __init__(
-        self, declared: Declared, parameters: Mapping[str, Any], limits: tuple[Limit, ...]
+        self,
+        declared: Declared,
+        parameters: Mapping[str, Any],
+        limits: tuple[Limit, ...],
+        shared: Shared,
     ) -> None:
         self._declared, self._parameters, self._limits = declared, parameters, limits
-        # A file that `build` reads is only noted by the `Inputs` that are watching at the time.
-        self._kept = cached(declared, current_inputs(), _Kept)
+        self._kept = shared.get(declared, _Kept)
         self._programs = self._kept.programs.setdefault(f"{limits}{_key(parameters)}", {})
 
-    @property
-    def first(self) -> StochasticProgram | None:
-        """The program that was built first, if any."""
-        return next(iter(self._programs.values()), None)
+    def first(self, history: Rows) -> StochasticProgram:
+        """Return the program that was built first, or else that of the history's heaviest row."""
+        if self._programs:
+            return next(iter(self._programs.values()))
+        if not len(history):
+            raise InputError(
+                "the model's sense comes from its objective, which needs a row. Ask "
+                "bind(problem, data) for it."
+            )
+        return self.at(history, int(history.weights.argmax()))
 
     def of(self, rows: Rows) -> tuple[StochasticProgram, ...]:
-        """Give the program of each of `rows`."""
+        """Return the program of each of `rows`."""
         return tuple(self.at(rows, row) for row in range(len(rows)))
 
     def at(self, rows: Rows, row: int) -> StochasticProgram:
-        """Give the program of the row at one position."""
+        """Return the program of the row at one position."""
         label = repr(rows.labels[row]) if isinstance(self._declared, ScenarioModel) else None
         is_timed = isinstance(self._declared, StageModel)
         time = repr(rows.times[row]) if is_timed and rows.times is not None else None
@@ -68,7 +76,7 @@ class RowPrograms:
         alone = rows.take(np.array([row]), np.ones(1))
         with PauseGC():  # so that the Pyomo model is collected young, which is cheaper
             program = compile_model(self._declared, self._parameters, alone, self._limits)
-        first = self.first
+        first = next(iter(self._programs.values()), None)
         if first is not None and program.sign != first.sign:
             raise InputError("the objective must have the same sense whatever the row.")
         program, size = _sharing(program, first)
@@ -81,7 +89,7 @@ class RowPrograms:
 def _sharing(
     program: StochasticProgram, other: StochasticProgram | None
 ) -> tuple[StochasticProgram, int]:
-    """Give `program` with the arrays of `other` wherever they are equal, and the bytes it adds."""
+    """Return `program` with the arrays of `other` where they are equal, and the bytes it adds."""
     shared, size = {}, _OVERHEAD
     others = other.numbers() if other else {}
     for name, own in program.numbers().items():
@@ -93,7 +101,7 @@ def _sharing(
 
 
 def _key(parameters: Mapping[str, Any]) -> str:
-    """Give a cache key for the parameters. They are pickled, as `repr` abridges a large array."""
+    """Return a cache key for the parameters. They are pickled, as `repr` abridges a large array."""
     try:
         return pickle.dumps(sorted(parameters.items())).hex()
     except (pickle.PicklingError, AttributeError, TypeError):

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from evaluation.user_models.settings import split_parameters
 from evaluation.user_models.stage_model import StageModel, member_name
 from methods import InputError, Rows
 from methods.arrays import Vector
-from methods.call_cache import cached, caching
+from methods.binding import Bindable, BoundProblem, Shared
 from methods.conditional.tree import Tree
 from methods.errors import NoOptimumError
 from methods.lp.highs import InfeasibleError, expecting_an_optimum, relative_gap
@@ -24,8 +24,8 @@ from methods.problem import (
     Move,
     Sense,
     StagedProblem,
-    UnknownSenseError,
     check_tree,
+    stage_rows,
     state_values,
 )
 
@@ -34,32 +34,37 @@ _TIE_BREAK = 1e-6  # of a state's worth
 _TOLERANCE = 1e-6
 
 
-class StagedPyomoProblem(StagedProblem):
+class StagedPyomoProblem(Bindable):
     """A `StageModel` with one value for each of its parameters."""
 
     def __init__(self, declared: StageModel, parameters: Mapping[str, Any]) -> None:
         self.declared, self.parameters = declared, parameters
-        self._own, risk, self._choice = split_parameters(declared.build, 1, parameters)
+        self.own, risk, self.choice = split_parameters(declared.build, 1, parameters)
         if risk.risk_weight:
             raise InputError(
                 "a StageModel optimises the expected sum over the stages, so it takes no "
                 "`risk_weight`. Put a penalty on bad outcomes in the stage's objective."
             )
-        check_solver(self._choice)
-        self._sense: Sense | None = None
-        self._names: tuple[str, ...] | None = None
+        check_solver(self.choice)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return StagedPyomoProblem, (self.declared, self.parameters)
 
-    @property
-    def sense(self) -> Sense:
-        """Unknown until a row has been built, as `check`, `initial_state` and `move` do."""
-        if self._sense is None:
-            raise UnknownSenseError
-        return self._sense
+    def bound_to(self, history: Rows, shared: Shared) -> BoundProblem:
+        return BoundProblem(_CompiledStages(self, history, shared), history)
 
-    @caching()
+
+class _CompiledStages(StagedProblem):
+    """A `StageModel` on one history, as the programs of its stages."""
+
+    def __init__(self, problem: StagedPyomoProblem, history: Rows, shared: Shared) -> None:
+        self.declared, self._own, self._choice = problem.declared, problem.own, problem.choice
+        self._history, self._rows = history, RowPrograms(self.declared, self._own, (), shared)
+
+    @cached_property
+    def sense(self) -> Sense:
+        return "max" if self._rows.first(self._history).sign > 0 else "min"
+
     def check(self, rows: Rows) -> None:
         """Build a few rows, so that the model's mistakes show before a sweep starts."""
         some = np.unique(np.linspace(0, len(rows) - 1, _TRIAL_ROWS).astype(np.int64))
@@ -76,7 +81,6 @@ class StagedPyomoProblem(StagedProblem):
         worth = float(self._amounts("worth") @ state_values(state, self._members))
         return worth if self.sense == "max" else -worth
 
-    @caching()
     def move(self, tree: Tree, state: Decision) -> Move:
         """Solve on `tree`. Of equally good moves, take the one whose state is worth the most."""
         check_tree(tree)
@@ -97,29 +101,21 @@ class StagedPyomoProblem(StagedProblem):
         return Move(handed, float(own[0]), expected, relative_gap(slack, expected))
 
     def _programs(self, tree: Tree) -> tuple[StochasticProgram, ...]:
-        """Return each node's program, and note the sense and the states that they have.
-
-        A program's first columns are the incoming and then the outgoing states.
-        """
-        built = cached(self, "rows", partial(RowPrograms, self.declared, self._own, ()))
-        programs = tuple(
-            each for stage in np.unique(tree.stages) for each in built.of(_stage_rows(tree, stage))
-        )
-        first = built.first or programs[0]
+        """Return each node's program, whose first columns are the incoming and outgoing states."""
+        stages = (stage_rows(tree, stage) for stage in np.unique(tree.stages))
+        programs = tuple(each for rows in stages for each in self._rows.of(rows))
+        first = self._rows.first(self._history)
         if any(each.first_stage != first.first_stage for each in programs):
             raise InputError("the states must have the same members in every stage.")
-        self._sense = "max" if first.sign > 0 else "min"
-        self._names = first.first_stage[: len(first.first_stage) // 2]
         return programs
 
-    @property
+    @cached_property
     def _members(self) -> tuple[str, ...]:
-        if self._names is None:
-            raise InputError("the states are not known until initial_state or move is called.")
-        return self._names
+        names = self._rows.first(self._history).first_stage
+        return names[: len(names) // 2]
 
     def _amounts(self, field: str) -> Vector:
-        """Give the "initial" value or the "worth" of each member of the states."""
+        """Return the "initial" value or the "worth" of each member of the states."""
         amounts: dict[str, Any] = {}
         named = inspect.signature(self.declared.build).parameters.values()
         defaults = {each.name: each.default for each in named if each.default is not each.empty}
@@ -137,7 +133,7 @@ class StagedPyomoProblem(StagedProblem):
             raise InputError(f"{field}: {error}") from None
 
     def _admitted(self, root: StochasticProgram, state: Decision) -> Vector:
-        """Give the state's values, which the incoming variables must be able to take."""
+        """Return the state's values, which the incoming variables must be able to take."""
         given = state_values(state, self._members)
         lower, upper = (side[: len(given)] for side in root.variable_bounds)
         whole = root.integer[: len(given)]
@@ -182,16 +178,6 @@ class StagedPyomoProblem(StagedProblem):
         except ArithmeticError as error:
             return not isinstance(error, InfeasibleError)
         return True
-
-
-def _stage_rows(tree: Tree, stage: int) -> Rows:
-    """Return the nodes of one stage as rows, which all have the stage's time."""
-    nodes = np.flatnonzero(tree.stages == stage)
-    values = np.asarray(tree.stage_values(stage), dtype=float)
-    values = values[:, 0] if values.shape[1] == 1 else values
-    labels = [tree.labels[node] for node in nodes]
-    times = None if tree.times is None else tree.times[tree.stages[nodes]]
-    return Rows(values, tree.probabilities[nodes], tree.columns, labels, np.zeros(0), times=times)
 
 
 def _stage(tree: Tree, node: int) -> str:

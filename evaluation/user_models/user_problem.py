@@ -1,19 +1,17 @@
-"""A user's problem, with its answers checked and its errors traced to their lines."""
+"""A problem from what the user wrote, whose errors are traced to their lines."""
 
 import inspect
 from collections.abc import Mapping
-from contextlib import AbstractContextManager
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from evaluation.user_code.code import UserCode
 from evaluation.user_models.scenario_model import ScenarioModel
 from evaluation.user_models.stage_model import StageModel
 from evaluation.user_models.two_stage import TwoStage
-from methods import InputError, Problem
-from methods.problem import check_problem
+from methods import InputError, Rows
+from methods.binding import Bindable, BoundProblem, Shared, adapt, check_problem
 from methods.user_files import check_arguments, defaults_of
-from methods.users.checked_problem import CheckedProblem
 
 _WRAP = (
     "this {}, but does not say how a row of the data gets into it. Write a function build(row) "
@@ -21,11 +19,10 @@ _WRAP = (
     'first_stage=["x"]), and name MODEL instead. With mpi-sppy\'s root node, leave first_stage out.'
 )
 _BUILDER = _WRAP.format("builds a model", " (it may just call this one)")
-_SCENARIO_ARGUMENTS = {"row", "scenario", "scenario_name", "sname"}
 
 
 def declared_parameters(model: Any) -> dict[str, Any]:
-    """Give the parameters that a user's model has by default. Some may be lists."""
+    """Return the parameters that a user's model has by default. Some may be lists."""
     if isinstance(model, TwoStage | ScenarioModel):
         return dict(model.parameters)
     return defaults_of(model) if _is_factory(model) else {}
@@ -44,7 +41,12 @@ def instantiate(model: Any, parameters: Mapping[str, Any]) -> Any:
     if _is_factory(model):
         if "scenarios" in inspect.signature(model).parameters:
             raise InputError("this builds the model. Name the TwoStage(...) that wraps it instead.")
-        _check_factory(model, parameters)
+        try:
+            check_arguments(model, parameters, supplied=0)
+        except InputError as error:  # a function that lacks an argument may be meant to get a row
+            raise (
+                error if inspect.isclass(model) else InputError(f"{error} Or perhaps {_BUILDER}")
+            ) from None
         model = model(**parameters)
         if _is_pyomo(model):
             raise InputError(_BUILDER)
@@ -56,25 +58,6 @@ def instantiate(model: Any, parameters: Mapping[str, Any]) -> Any:
     return model
 
 
-def _check_factory(factory: Any, parameters: Mapping[str, Any]) -> None:
-    """Check the arguments. A function that lacks one may be meant to build a scenario's model."""
-    own = inspect.signature(factory).parameters
-    first = next(iter(own.values()), None)
-    lacking = first and first.default is first.empty and first.name not in parameters
-    suspect = lacking and not inspect.isclass(factory)
-    if suspect and (
-        next(iter(own)) in _SCENARIO_ARGUMENTS
-        or getattr(factory, "__name__", "") == "scenario_creator"
-    ):
-        raise InputError(_BUILDER)
-    try:
-        check_arguments(factory, parameters, supplied=0)
-    except InputError as error:
-        if not suspect:
-            raise
-        raise InputError(f"{error} Or perhaps {_BUILDER}") from None
-
-
 def _is_pyomo(model: Any) -> bool:
     return any(kind.__module__.startswith("pyomo.") for kind in type(model).__mro__)
 
@@ -83,7 +66,7 @@ def _is_factory(model: Any) -> bool:
     return inspect.isclass(model) or (callable(model) and not hasattr(model, "solve"))
 
 
-class UserProblem(CheckedProblem):
+class UserProblem(Bindable):
     """One variant of what the user wrote. None of their code runs until it is used.
 
     `picks` say which value of each listed parameter it has. The lists may stand in the user's file,
@@ -105,10 +88,15 @@ class UserProblem(CheckedProblem):
         return settings | {name: settings[name][pick] for name, pick in self._picks.items()}
 
     @cached_property
-    def wrapped(self) -> Problem:
+    def instance(self) -> Any:
         model, parameters = self.code.load(), self.parameters
         with self.code.blamed():
             return instantiate(model, parameters)
 
-    def _running(self) -> AbstractContextManager[None]:
-        return self.code.blamed()
+    def bound_to(self, history: Rows, shared: Shared) -> BoundProblem:
+        # A file counts as an input only of the code that read it, so only that code reuses a row.
+        own, instance = shared.get(self.code.inputs, partial(Shared, shared.tried)), self.instance
+        with self.code.blamed():
+            bound = adapt(instance, history, own)
+        bound.run_within(self.code.blamed)
+        return bound

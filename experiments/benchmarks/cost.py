@@ -13,11 +13,11 @@ import psutil
 
 from evaluation import load_problem
 from experiments.benchmarks.measure import Measurement, apart, at_most, race, timed
-from methods import Rows, Scenarios, select, select_periods
+from methods import Rows, Scenarios, bind, select, select_periods
 from methods.data.history import History
 from methods.errors import NoOptimumError
 from methods.problem import shortfall
-from methods.search.spreading import Piece, on_processes
+from methods.problem_driven.workers import Piece, on_processes
 
 _SIZE, _PENALTIES, _LEAD = 10, (30, 300), 5
 _MEMORY_SHARE = 0.7
@@ -53,8 +53,9 @@ def measure_spreading(model: str, days: pd.DataFrame) -> Iterator[Measurement]:
 
 
 def _select_and_solve(model: str, table: pd.DataFrame, penalty: float) -> tuple[Any, ...]:
-    rows, (problem,) = Rows.of(table), load_problem(model, penalty=penalty)
+    rows, variants = Rows.of(table), load_problem(model, penalty=penalty)
     began = time.process_time()
+    problem = bind(variants, rows)
     chosen = select(rows, _SIZE, "problem-driven", problem=problem)
     decision = problem.solve(Scenarios.among(rows, chosen.indices, chosen.probabilities)).decision
     seconds = time.process_time() - began
@@ -80,7 +81,8 @@ def _solve_whole(
 
 
 def _time_evaluating(model: str, days: pd.DataFrame) -> tuple[float, float, bool]:
-    rows, problems = History.of(days, "day").rows, load_problem(model)
+    rows = History.of(days, "day").rows
+    problems = [bind(load_problem(model), rows)]
     decision = problems[0].solve(Scenarios.among(rows, [0], [1])).decision
     lanes = np.array_split(np.arange(len(rows)), _LANES)
     pieces = [Piece(0, decision, each, lane) for lane, each in enumerate(lanes)]

@@ -21,7 +21,7 @@ from evaluation import load_problem, reduce_network
 from evaluation.networks.building import quietly
 from evaluation.networks.source import NetworkSource
 from experiments.benchmarks.measure import Measurement, apart
-from methods import Rows, Scenarios, SelectionWarning
+from methods import Rows, Scenarios, SelectionWarning, bind
 from methods.data.calendar import step_times
 
 _DAYS = 12
@@ -30,7 +30,7 @@ _DAYS = 12
 def measure_network(network: Any, seeds: int, seconds: float) -> Iterator[Measurement]:
     """Reduce a network, and then solve it whole for at most so many `seconds`."""
     source = NetworkSource.of(network)
-    rows, (problem,) = source.history("day").rows, load_problem("pypsa")
+    rows = source.history("day").rows
     costs: dict[str, float] = {}
     runs = [("fast-forward", 0), *product(["problem-driven"], range(seeds))]
     for method, seed in runs:
@@ -43,6 +43,7 @@ def measure_network(network: Any, seeds: int, seconds: float) -> Iterator[Measur
         costs[name] = reduced.evaluate().value
         yield Measurement(name, f"{costs[name]:.5g} in {taken:.0f} s")
     if find_spec("tsam"):
+        problem = bind(load_problem("pypsa"), rows)
         tried = {
             name: problem.evaluate(problem.solve(scenarios).decision, rows).value
             for name, scenarios in _by_tsam(rows)

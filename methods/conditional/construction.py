@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from methods.arrays import Indices, Matrix, Vector
+from methods.binding import BoundProblem
 from methods.conditional.past import Past, Present
 from methods.conditional.shift import Shift
 from methods.conditional.tree import Lattice, Tree
@@ -17,7 +18,6 @@ from methods.distances.costs import Costs
 from methods.distances.wasserstein import plan_for
 from methods.errors import InputError
 from methods.pipeline import Selector
-from methods.problem import Problem
 from methods.rows import Rows
 from methods.search.draws import thinned
 from methods.selection import Selection
@@ -58,7 +58,7 @@ class TreeBuilder:
             self._shifts[forecast] = Shift(self.past, forecast=forecast)
         return self._shifts.get(forecast)
 
-    def chooser(self, selector: Selector, seed: int, problems: Sequence[Problem]) -> Choose:
+    def chooser(self, selector: Selector, seed: int, problems: Sequence[BoundProblem]) -> Choose:
         """A function that selects, on columns standardised by the whole history."""
         options, method, past = selector.options, selector.method, self.past
         if options.standardize is not False and not (method.scale_free or method.code):

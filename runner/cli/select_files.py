@@ -13,12 +13,12 @@ from evaluation.networks.guard import has_storage
 from evaluation.statistics.gap import check_gap
 from evaluation.variants import Variant
 from methods import InputError, PeriodSelection, Rows, Scenarios
-from methods.call_cache import caching
+from methods.binding import BoundProblem, bind_variants
 from methods.data.history import History
 from methods.data.segments import check_segments
 from methods.method import Control
 from methods.period_selection import as_periods, select_from
-from methods.search.spreading import Spreader
+from methods.problem_driven.workers import Spreader
 from methods.search.time_limit import TimeLimitReached, stopping_after
 from runner.cli.select_notes import tell_choice, tell_gap, tell_objective
 from runner.cli.select_request import SelectRequest
@@ -111,8 +111,6 @@ def _select(
     seasons = request.cutting.get("seasons") or FORMATS[request.format].seasons
     history = history_of(table, request.period, **request.cutting | {"seasons": seasons})
     check_segments(request.segments, history)
-    for variant in variants if request.gap_interval else ():
-        check_gap(variant.problem, history.rows, request.gap_settings)
     _hint_at_periods(history.rows)
     apart = "per_variant" in request.given
     groups = [[each] for each in variants] if apart else [variants]
@@ -125,7 +123,6 @@ def _select(
     return {request.out: stacked_csv(sets)}
 
 
-@caching()
 def _select_for(
     request: SelectRequest,
     table: Table,
@@ -137,7 +134,13 @@ def _select_for(
     is_equal = FORMATS[request.format].equal and not request.own_method
     keywords: dict[str, Any] = {"probabilities": "equal"} if is_equal else {}
     keywords |= {"seed": request.seed} | request.options
-    keywords["problem"] = [each.problem for each in variants] or None
+    problems = []
+    if variants:
+        history.need_real_steps("a problem")
+        problems = bind_variants([each.problem for each in variants], history.rows)
+    for problem in problems if request.gap_interval else ():
+        check_gap(problem, history.rows, request.gap_settings)
+    keywords["problem"] = problems or None
     if control.interrupted:
         note(f"No search was made for {describe(variants[0].columns)}: it gets the starting set.")
     began = time.monotonic()
@@ -147,15 +150,13 @@ def _select_for(
     # A search's time limit covers the judging of its set, which may take a tenth more.
     limit = (chosen.method == "problem-driven" and request.options.get("time_limit")) or math.inf
     with stopping_after(max(limit - (time.monotonic() - began), limit / 10, 2)):
-        _judge(request, variants, scenarios, control)
+        _judge(request, variants, problems, scenarios, control)
     if not history.rows.has_periods:
         return {request.out: scenario_csv(scenarios)}
     if table.network:
         from evaluation.networks.reduce import ReducedNetwork
 
-        reduced = ReducedNetwork.of(
-            history, chosen, scenarios, variants[0].problem if variants else None
-        )
+        reduced = ReducedNetwork.of(history, chosen, scenarios, problems[0] if problems else None)
         periods, network = reduced.selection, reduced.network
         if request.network_out and any(each.is_users for each in variants):
             note("Your own constraints are not saved with the network. Add them when you solve it.")
@@ -170,14 +171,18 @@ def _select_for(
 
 
 def _judge(
-    request: SelectRequest, variants: Sequence[Variant], scenarios: Scenarios, control: Control
+    request: SelectRequest,
+    variants: Sequence[Variant],
+    problems: Sequence[BoundProblem],
+    scenarios: Scenarios,
+    control: Control,
 ) -> None:
     """Say how each variant's decision does. If that is cut short, only these notes are lost."""
     try:
-        for variant in () if control.interrupted else variants:
-            evaluation = tell_objective(variant, scenarios)
+        for variant, problem in () if control.interrupted else zip(variants, problems, strict=True):
+            evaluation = tell_objective(variant, problem, scenarios)
             if request.gap_interval:
-                tell_gap(variant, scenarios.history, evaluation, request.gap_settings)
+                tell_gap(variant, problem, evaluation, request.gap_settings)
     except TimeLimitReached:
         note("The time limit left no time to finish judging the set on all the data.")
     except KeyboardInterrupt:

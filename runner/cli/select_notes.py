@@ -12,10 +12,10 @@ from evaluation.variants import Variant
 from methods import (
     Evaluation,
     InputError,
-    Rows,
     Scenarios,
     Selection,
 )
+from methods.binding import BoundProblem
 from methods.data.history import CalendarRows
 from methods.errors import warn
 from methods.fit import list_largest
@@ -52,10 +52,9 @@ def _rest_within(errors: "pd.Series[float]") -> str:
     return f", with a median size of {100 * rest.median():.1f}%" if len(rest) else ""
 
 
-def tell_objective(variant: Variant, scenarios: Scenarios) -> Evaluation:
+def tell_objective(variant: Variant, problem: BoundProblem, scenarios: Scenarios) -> Evaluation:
     """Solve on the scenarios, and say and return how the decision does on all the data."""
-    problem, rows = variant.problem, scenarios.history
-    problem.check(rows)
+    rows = scenarios.history
     solution = problem.solve(scenarios)
     evaluation = problem.evaluate(solution.decision, rows)
     scored = score_evaluated(solution, evaluation, rows)
@@ -91,10 +90,12 @@ def _figure(value: float) -> str:
     return f"{value:,.0f}" if 1e5 <= abs(value) < 1e15 else f"{value:.6g}"
 
 
-def tell_gap(variant: Variant, rows: Rows, evaluation: Evaluation, settings: GapSettings) -> None:
+def tell_gap(
+    variant: Variant, problem: BoundProblem, evaluation: Evaluation, settings: GapSettings
+) -> None:
     """Say how far the decision may be from the best one. A refusal does not cost the set."""
     try:
-        gap = gap_interval(variant.problem, rows, evaluation, settings)
+        gap = gap_interval(problem, problem.history, evaluation, settings)
     except InputError as error:
         warn(f"no gap{_where(variant)}: {error}")
         return

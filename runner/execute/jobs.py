@@ -26,13 +26,11 @@ from methods import (
     InputError,
     NoSelectionError,
     NotApplicableError,
-    Problem,
     Rows,
     SelectionWarning,
 )
-from methods.call_cache import CallCache, caching
+from methods.binding import BoundProblem, Shared, bind_variants
 from methods.pipeline import Selector
-from methods.problem import Sense, known_sense
 from runner.plan.cases import Case, Record
 from runner.plan.fields import Resources
 from runner.plan.guard import killed_after
@@ -50,16 +48,16 @@ class Workload:
 
     cases: list[Case]
     selectors: list[Selector]
-    problems: list[Problem]
+    problems: list[Any]
     codes: dict[str, UserCode]
     method_ids: list[str]
     variant_ids: list[str]
-    senses: list[Sense]
     files: Bundle
     """The driver's working folder, and for a cluster the files of the user's code."""
     remote: bool
-    cache: CallCache = field(default_factory=CallCache)
-    """What the sweep's jobs have built in this process."""
+    shared: Shared = field(default_factory=lambda: Shared(tried=True))
+    bound: dict[tuple[int, int], BoundProblem] = field(default_factory=dict)
+    """The problems that this process has bound, by case and variant."""
 
     @classmethod
     def of(cls, plan: Plan, *, remote: bool = False) -> "Workload":
@@ -69,26 +67,21 @@ class Workload:
         selectors = [series.selector for series in plan.series]
         problems = [variant.problem for variant in plan.variants]
         ids = [each.code_id for each in plan.series], [each.id for each in plan.variants]
-        senses = [variant.sense for variant in plan.variants]
         files = Bundle.of(*used)
-        return cls(plan.cases, selectors, problems, plan.codes, *ids, senses, files, remote)
+        return cls(plan.cases, selectors, problems, plan.codes, *ids, files, remote)
 
     @cached_property
     def has_networks(self) -> bool:
         return any(case.dataset.history.rows.source for case in self.cases)
 
-    def problem(self, variant: int, case: int) -> Problem:
-        """Give a variant, with the sense that it had in planning."""
-        return with_sense(self.problems[variant], self.senses[variant], self.cases[case].train)
-
-
-def with_sense(problem: Problem, sense: Sense, rows: Rows) -> Problem:
-    """Give the problem, checked if need be: one that learns its sense does so in each process."""
-    if known_sense(problem) != sense:
-        problem.check(rows)
-    if problem.sense != sense:
-        raise InputError(f'the problem\'s sense was "{sense}" at first, and is now the opposite.')
-    return problem
+    def problem(self, variant: int, case: int) -> BoundProblem:
+        """Return a variant bound to a case's rows. Networks are large, so only one case's stay."""
+        if (case, variant) not in self.bound:
+            for key in [key for key in self.bound if self.has_networks and key[0] != case]:
+                del self.bound[key]
+            rows, problem = self.cases[case].train, self.problems[variant]
+            (self.bound[case, variant],) = bind_variants(problem, rows, self.shared)
+        return self.bound[case, variant]
 
 
 class Family(NamedTuple):
@@ -161,8 +154,6 @@ class Generate(Job):
         selector, case = workload.selectors[self.selector], workload.cases[self.case]
         with warnings.catch_warnings(action="ignore", category=SelectionWarning):
             problems = [workload.problem(each, self.case) for each in self.variants]
-            for problem in problems if case.train.source else ():
-                problem.check(case.train)  # builds the model where the user's code in it is watched
             try:
                 return case.select(selector, self.size, self.seed, problems)
             except NotApplicableError as error:
@@ -227,8 +218,7 @@ def attempt(job: Job, workload: Workload) -> tuple[Record, float]:
     """Run a job, and give its record, which may be of a failure, and its seconds."""
     started, began = time.time(), time.perf_counter()
     try:
-        with caching(workload.cache):
-            record = job.run(workload)
+        record = job.run(workload)
     except (Exception, SystemExit) as error:
         said = f"{type(error).__name__}: {error}"
         if isinstance(error, InputError | NoSelectionError):
@@ -310,7 +300,7 @@ def run_on_worker(
 def _warm_up(method: str) -> None:
     """Pay for a method's imports and compilation once, so that no job's time includes them."""
     rows = Rows.of(np.random.default_rng(0).normal(0, 0.1, (7, 2)))
-    problems = load_problem(DEFAULT_PROBLEM, cap=1, risk_weight=0.5)
+    problems = bind_variants(load_problem(DEFAULT_PROBLEM, cap=1, risk_weight=0.5), rows)
     with warnings.catch_warnings(action="ignore", category=SelectionWarning):  # not the user's data
         for mode in ("free", "bounded", "equal"):
             distances(Selector.of(method, {"probabilities": mode}).run(rows, 2, 0, problems)[1])

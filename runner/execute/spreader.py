@@ -3,30 +3,19 @@
 import pickle
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 from evaluation.user_code.bundle import Bundle, Footprint
 from evaluation.user_code.inputs import Inputs, checksum, on_copy
-from methods import InputError, NoSelectionError, Outcomes, Problem, Rows
-from methods.call_cache import CallCache, caching
-from methods.problem import Sense
-from methods.search.spreading import Piece, RunPieces
+from methods import InputError, NoSelectionError, Outcomes, Rows
+from methods.binding import BoundProblem
+from methods.problem_driven.workers import Piece, RunPieces, Worker
 from methods.user_files import PACKAGES, pickled_by_value
 from runner.child import Child, ChildEndedError
 from runner.execute.executors import cluster_address
-from runner.execute.jobs import describe_change, missing_file_advice, with_sense
-
-
-@dataclass(frozen=True)
-class _Held:
-    problems: Sequence[Problem]
-    senses: list[Sense]
-    rows: Rows
-    files: Bundle
-    cache: CallCache = field(default_factory=CallCache)
+from runner.execute.jobs import describe_change, missing_file_advice
 
 
 class RaySpreader:
@@ -39,23 +28,23 @@ class RaySpreader:
         self._checksum = cache(checksum)
 
     @contextmanager
-    def __call__(self, problems: Sequence[Problem], rows: Rows) -> Iterator[RunPieces]:
-        used = Footprint.of(filter(None, map(_inputs, problems)))
+    def __call__(self, problems: Sequence[BoundProblem], rows: Rows) -> Iterator[RunPieces]:
+        worker = Worker([each.unbound for each in problems], rows)
+        used = Footprint.of(filter(None, map(_inputs, worker.unbound)))
         files = Bundle.of(used, self._declared) if self._address else Bundle.of(Footprint(), [])
-        held = _Held(problems, [each.sense for each in problems], rows, files)
-        pickled = pickled_by_value(held, "the problem")
+        pickled = pickled_by_value((worker, files), "the problem")
         if not self._ray:
             self._ray = Child("runner.execute.ray_driver")
             self._ray.send(("actors", self._address, self._most_cpus, list(map(str, PACKAGES))))
         self._ray.send(("hold", pickled))
-        yield partial(self._run, problems)
+        yield partial(self._run, worker.unbound)
 
     def close(self) -> None:
         if self._ray:
             self._ray.close()
             self._ray = None
 
-    def _run(self, problems: Sequence[Problem], pieces: Sequence[Piece]) -> list[Outcomes]:
+    def _run(self, problems: Sequence[Any], pieces: Sequence[Piece]) -> list[Outcomes]:
         assert self._ray
         try:
             self._ray.send(("run", [(each.lane, pickle.dumps(each)) for each in pieces]))
@@ -70,7 +59,7 @@ class RaySpreader:
         pairs = zip(pieces, map(pickle.loads, subject), strict=True)
         return [self._checked(problems[piece.variant], *answer) for piece, answer in pairs]
 
-    def _checked(self, problem: Problem, result: Any, seen: dict[str, str | None]) -> Outcomes:
+    def _checked(self, problem: Any, result: Any, seen: dict[str, str | None]) -> Outcomes:
         """A worker's outcomes, unless it failed, or saw other files than this process has."""
         if inputs := _inputs(problem):
             for place, then in seen.items():
@@ -84,15 +73,13 @@ class RaySpreader:
 def run_piece(held: Any, pickled: bytes) -> tuple[Any, bytes]:
     """The worker's end: return what it holds, now unpickled, and the answer for one piece."""
     if isinstance(held, bytes):
-        held = pickle.loads(held)
-        held.files.enter()
+        held, files = pickle.loads(held)
+        files.enter()
     piece: Piece = pickle.loads(pickled)
-    problem = held.problems[piece.variant]
+    problem = held.unbound[piece.variant]
     result: Outcomes | Exception
     try:
-        with caching(held.cache):
-            with_sense(problem, held.senses[piece.variant], held.rows)
-            result = piece.run(held.problems, held.rows)
+        result = held.run(piece)
     except (InputError, NoSelectionError) as error:
         result = type(error)(f"{error}{missing_file_advice(error) * on_copy()}")
     inputs = _inputs(problem)
@@ -100,5 +87,5 @@ def run_piece(held: Any, pickled: bytes) -> tuple[Any, bytes]:
     return held, pickle.dumps((result, seen))
 
 
-def _inputs(problem: Problem) -> Inputs | None:
+def _inputs(problem: Any) -> Inputs | None:
     return getattr(getattr(problem, "code", None), "inputs", None)

@@ -15,7 +15,8 @@ import pandas as pd
 from numpy.typing import NDArray
 from pydantic import BaseModel, Field
 
-from methods import InputError, NotApplicableError, Problem, Rows, Scenarios, Selection, Solution
+from methods import InputError, NotApplicableError, Rows, Scenarios, Selection, Solution
+from methods.binding import BoundProblem
 from methods.data.timestamps import TIME, all_match, matches
 from methods.errors import validated
 from methods.method import Choice, Control, Method, Request
@@ -23,7 +24,6 @@ from methods.options import Options
 from methods.pipeline import Selector
 from methods.rows import label_key
 from methods.user_files import expand_home
-from methods.users.checked_problem import CheckedProblem
 from runner.files.reading.columns import decimal_mark, read_numbers
 from runner.files.reading.grid import Cells, plain
 from runner.files.reading.opening import read_cells
@@ -51,10 +51,6 @@ ALL_ROWS = Method(
 )
 
 
-class _Whole(Scenarios):
-    """All of a history, for which a problem is asked for its optimum."""
-
-
 @dataclass(frozen=True)
 class AllRows(Selector):
     """The selector of `all-rows`. Its selection lists no rows, so a record's `indices` are []."""
@@ -69,7 +65,7 @@ class AllRows(Selector):
         rows: Rows,
         size: int | None,
         seed: int,
-        problems: Sequence[Problem],
+        problems: Sequence[BoundProblem],
         control: Control | None = None,
     ) -> tuple[Selection, Scenarios]:
         """The empty selection, and one row as its own history: its distances are 0 too."""
@@ -81,7 +77,7 @@ class AllRows(Selector):
     def scenarios(
         self, rows: Rows, indices: Any, probabilities: Any, assigned: Any = None
     ) -> Scenarios:
-        return _Whole.whole(rows)
+        return Scenarios.whole(rows)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -95,15 +91,11 @@ class _AllOf(Selection):
         return float(1 / (self.weights**2).sum())
 
 
-class SolvingAllRows(CheckedProblem):
-    """A problem that meets the scenarios of `all-rows` with its `optimum`, which may be quicker."""
-
-    def solve(self, scenarios: Scenarios) -> Solution:
-        if not isinstance(scenarios, _Whole):
-            return super().solve(scenarios)
-        if (solution := self.optimum(scenarios.history)) is None:
-            raise NotApplicableError(f"{_NO_OPTIMUM} Leave that method out.")
-        return solution
+def solve_all_rows(problem: BoundProblem, scenarios: Scenarios) -> Solution:
+    """The solution for `all-rows`: the problem's `optimum`, which may be quicker than `solve`."""
+    if (solution := problem.optimum(scenarios.history)) is None:
+        raise NotApplicableError(f"{_NO_OPTIMUM} Leave that method out.")
+    return solution
 
 
 def all_rows_selector(settings: Mapping[str, Any], where: str) -> AllRows:
@@ -118,10 +110,9 @@ def without_optimum(selector: Selector) -> Selector:
     return replace(selector, options=AllRowsOptions(offered=False))
 
 
-def offers_optimum(problem: Problem, rows: Rows) -> bool:
+def offers_optimum(problem: BoundProblem, rows: Rows) -> bool:
     """Whether a problem gives an optimum. A user's own `optimum` is tried on one of the rows."""
-    own = getattr(getattr(problem, "wrapped", None), "optimum", None)
-    if own is None or getattr(own, "__func__", None) is Problem.optimum or rows.source:
+    if not problem.overrides("optimum") or rows.source:
         return True
     try:
         return problem.optimum(_heaviest(rows)) is not None

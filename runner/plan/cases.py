@@ -21,7 +21,8 @@ from evaluation.networks.source import is_network
 from evaluation.scoring import distances, score
 from experiments.datasets import GENERATORS
 from experiments.datasets.download import cached_download, checksum
-from methods import InputError, Problem, Rows, Solution
+from methods import InputError, Rows, Solution
+from methods.binding import BoundProblem
 from methods.data.calendar import times_of
 from methods.data.frames import as_frame, oldest_first
 from methods.data.history import History, with_columns
@@ -33,6 +34,7 @@ from runner.files.networks import network_table, read_input
 from runner.files.reading.options import ReadOptions
 from runner.files.reading.spelling import counted
 from runner.files.reading.table import Table
+from runner.plan.baselines import AllRows, solve_all_rows
 from runner.plan.fields import DataSource
 from runner.plan.identity import identify, identify_rows, identify_whole
 
@@ -143,7 +145,7 @@ class Case:
         return selector.options.fixed_size
 
     def select(
-        self, selector: Selector, size: int, seed: int, problems: Sequence[Problem]
+        self, selector: Selector, size: int, seed: int, problems: Sequence[BoundProblem]
     ) -> Record:
         """Select a set, and measure its distances from the rows."""
         rows, began = self.train, time.perf_counter()
@@ -160,7 +162,7 @@ class Case:
             "probabilities": chosen.probabilities.tolist(),
         } | ({} if scenarios.assigned is None else {"assignment": scenarios.assigned.tolist()})
 
-    def evaluate(self, selector: Selector, selection: Record, problem: Problem) -> Record:
+    def evaluate(self, selector: Selector, selection: Record, problem: BoundProblem) -> Record:
         """Solve the problem on a set that `select` returned, and judge the decision."""
         scenarios = selector.scenarios(
             self.train,
@@ -168,10 +170,11 @@ class Case:
             selection["probabilities"],
             selection.get("assignment"),
         )
+        solve = solve_all_rows if isinstance(selector, AllRows) else BoundProblem.solve
         began = time.perf_counter()
-        return self._judged(problem, problem.solve(scenarios), began)
+        return self._judged(problem, solve(problem, scenarios), began)
 
-    def optimum(self, problem: Problem) -> Record | None:
+    def optimum(self, problem: BoundProblem) -> Record | None:
         """Solve the problem on the rows that judge, unless it offers no optimum."""
         rows, began = self.test, time.perf_counter()
         solution = problem.optimum(rows)
@@ -206,7 +209,7 @@ class Case:
         subject = f"For {whose}, sets" if whose else "Sets"
         return f"{subject} are selected from {earlier}, and judged on {later}{between}."
 
-    def _judged(self, problem: Problem, solution: Solution, began: float) -> Record:
+    def _judged(self, problem: BoundProblem, solution: Solution, began: float) -> Record:
         """The record of a solve that `began` then and has just ended."""
         solved, rows = time.perf_counter(), self.test
         scoring = time.perf_counter()

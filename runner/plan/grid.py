@@ -14,7 +14,7 @@ from evaluation.grid import Grid, axes_of, describe
 from evaluation.problems import PROBLEMS, built_in_name, holds_code
 from evaluation.user_code.code import UserCode
 from evaluation.variants import load_variants
-from methods import InputError, NotApplicableError, Problem, Rows
+from methods import InputError, NotApplicableError, Rows
 from methods.data.included import forced_rows
 from methods.errors import unknown
 from methods.method import AnyMethod
@@ -23,18 +23,12 @@ from methods.pipeline import Selector, resolve_method
 from methods.problem import Sense
 from methods.registry import METHODS
 from methods.user_files import names_file
-from methods.users.checked_problem import CheckedProblem
 from runner.plan.baselines import ALL_ROWS, GIVEN, POINT_FORECAST, all_rows_selector, given_options
 from runner.plan.cases import Case, blamed_on
 from runner.plan.experiment import NAMED, Experiment, parameters_in
 from runner.plan.fields import Resources, take_resources
 from runner.plan.identity import identify, identify_object
-from runner.plan.rolling import (
-    LOOKAHEAD_KEYS,
-    RollingSelector,
-    lookahead_of,
-    with_lists_as_values,
-)
+from runner.plan.rolling import LOOKAHEAD_KEYS, RollingSelector, lookahead_of, with_lists_as_values
 
 CASE_COLUMNS = "dataset", "fold", "dimension"
 SET_COLUMNS = "set_id", "label", "series", "method", *CASE_COLUMNS, "size", "seed"
@@ -113,11 +107,8 @@ class PlannedVariant:
     """A variant of the problem, named for the store and the tables."""
 
     id: str
-    problem: Problem
-    sense: Sense
-    """The sense after the problem has checked the rows, which `make_plan` fills in."""
-    draws: bool
-    """Whether the problem has a figure of its own."""
+    problem: Any
+    """The problem, which each process binds to a case's rows."""
     code: UserCode | None
     """The user's code, unless the problem is built in."""
     columns: Mapping[str, Any]
@@ -127,6 +118,9 @@ class PlannedVariant:
     """What each job that solves it needs."""
     label: str = ""
     """The problem's label, where the experiment has several."""
+    sense: Sense = "min"
+    draws: bool = False
+    """Whether the problem has a figure of its own. `make_plan` finds this and the sense."""
 
 
 def runs_users_code(experiment: Experiment) -> bool:
@@ -324,8 +318,6 @@ def _variants_of(
             if each.is_users
             else identify(*each.identity),
             each.problem,
-            "min",
-            not experiment.rolling and _draws(each.problem),
             getattr(each.problem, "code", None),
             columns,
             resources,
@@ -333,13 +325,6 @@ def _variants_of(
         )
         for each, columns in zip(found, _columns(named), strict=True)
     ]
-
-
-def _draws(problem: Any) -> bool:
-    while isinstance(problem, CheckedProblem):
-        problem = problem.wrapped
-    plot = getattr(problem, "plot", None)
-    return plot is not None and getattr(plot, "__func__", None) is not Problem.plot
 
 
 def _columns(points: list[dict[str, Any]]) -> list[dict[str, Any]]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,10 +15,10 @@ from evaluation.user_code.bundle import Footprint
 from evaluation.user_code.code import UserCode
 from evaluation.user_code.inputs import checksum
 from evaluation.user_models.user_problem import UserProblem
-from methods import InputError, NotApplicableError, Problem, Rows
-from methods.call_cache import caching
-from methods.problem import Sense, is_staged
-from runner.plan.baselines import SolvingAllRows, offers_optimum, without_optimum
+from methods import InputError, NotApplicableError, Rows
+from methods.binding import Shared, adapt
+from methods.problem import Sense
+from runner.plan.baselines import offers_optimum, without_optimum
 from runner.plan.cases import Case, Dataset, blamed_on, plan_cases
 from runner.plan.experiment import Experiment
 from runner.plan.fields import MOST_PLOTS
@@ -186,48 +186,42 @@ def make_plan(experiment: Any, /, *, in_process: bool = False, **overrides: Any)
         loaded = (each.source for each in dict.fromkeys(case.dataset for case in cases))
         asked = asked.model_copy(update={"datasets": dict(zip(sources, loaded, strict=True))})
         series, variants, used = guard.call("loading your code", _load, light, declared)
-        rolling, staged = bool(asked.rolling), False
+        rolling = bool(asked.rolling)
         if rolling:
             cases = rolling_cases(cases, [each.selector for each in series])
         # A given set is of no use without the others at its size.
         fixed = filter(None, (each.selector.options.fixed_size for each in series))
         asked = asked.model_copy(update={"sizes": sorted({*asked.sizes, *fixed})})
         _check_methods(cases, max(asked.sizes), series)
+        wants_optimum = any(each.is_all_rows for each in series)
         senses = {variant.label: set[Sense]() for variant in variants}
+        found: dict[int, _Checked] = {}
         for label, case in product(senses, cases):
-            problems = [variant.problem for variant in variants if variant.label == label]
+            problems = {n: each.problem for n, each in enumerate(variants) if each.label == label}
             where = f"[problems.{label}]" * bool(label), case.title * (len(cases) > 1)
             with blamed_on(", ".join(filter(None, where))):
-                asking = _check_problems, problems, case.train, rolling
-                found = guard.call("checking your problem", *asking)
-            senses[label], used = senses[label] | found[0], used | found[1]
-            staged = staged or found[2]
-        if staged:
-            _check_staged(asked, series)
-            cases = [replace(case, staged=True) for case in cases]  # type: ignore[call-arg]
-        offering = []
-        if any(each.is_all_rows for each in series):
-            problems = [variant.problem for variant in variants]
-            offering = guard.call("trying your optimum", _offering, problems, cases[0].train)
+                asking = problems, case.train, rolling, wants_optimum and case is cases[0]
+                own, read = guard.call("checking your problem", _check_problems, *asking)
+            senses[label] |= {each.sense for each in own.values()}
+            found, used = own | found, used | read
+    if any(each.is_staged for each in found.values()):
+        _check_staged(asked, series)
+        cases = [replace(case, staged=True) for case in cases]  # type: ignore[call-arg]
     if any(len(each) > 1 for each in senses.values()):
         raise InputError(
             "the problem is minimised for some variants or data, and maximised for others. It "
             "has one sense: negate the objective of one kind, or give each a [problems.NAME]."
         )
-    variants = [replace(each, sense=min(senses[each.label])) for each in variants]
-    for n in offering:
-        variants[n] = replace(variants[n], problem=SolvingAllRows(variants[n].problem))
+    variants = [
+        replace(each, sense=found[n].sense, draws=found[n].draws) for n, each in enumerate(variants)
+    ]
+    offering = [n for n in sorted(found) if found[n].offers_optimum]
     series = [
         replace(s, selector=without_optimum(s.selector)) if s.is_all_rows and not offering else s
         for s in series
     ]
     sets = list(_sets(asked, cases, series, variants, offering))
     return Plan(asked, cases, variants, series, sets, used)
-
-
-def _offering(problems: list[Problem], rows: Rows) -> list[int]:
-    """The positions of the problems that offer an optimum."""
-    return [n for n, problem in enumerate(problems) if offers_optimum(problem, rows)]
 
 
 def _load(
@@ -278,17 +272,28 @@ def _sets(
             yield PlannedSet(identity, key, each, case, size, seed, own)
 
 
-@caching()
+class _Checked(NamedTuple):
+    """What checking a variant on a case's rows has shown."""
+
+    sense: Sense
+    is_staged: bool
+    draws: bool
+    offers_optimum: bool
+
+
 def _check_problems(
-    problems: list[Problem], rows: Rows, rolling: bool
-) -> tuple[set[Sense], Footprint, bool]:
-    """Let each problem check the rows. Return their senses, footprint, and if any is staged."""
-    for problem in problems:
-        check_kind(problem, rolling)
-        problem.check(rows)
-    watched = [problem.code.inputs for problem in problems if isinstance(problem, UserProblem)]
-    senses = {problem.sense for problem in problems}
-    return senses, Footprint.of(watched), any(map(is_staged, problems))
+    problems: dict[int, Any], rows: Rows, rolling: bool, wants_optimum: bool
+) -> tuple[dict[int, _Checked], Footprint]:
+    """Bind each problem to the rows. Return what that shows, and what the user's code used."""
+    shared, found = Shared(), {}
+    for number, each in problems.items():
+        check_kind(problem := adapt(each, rows, shared), rolling)
+        problem.check()
+        draws = not rolling and problem.overrides("plot")
+        offers = wants_optimum and offers_optimum(problem, rows)
+        found[number] = _Checked(problem.sense, problem.kind == "staged", draws, offers)
+    watched = [each.code.inputs for each in problems.values() if isinstance(each, UserProblem)]
+    return found, Footprint.of(watched)
 
 
 def _check_methods(cases: list[Case], size: int, series: list[PlannedSeries]) -> None:

@@ -13,14 +13,14 @@ from pydantic import BaseModel, BeforeValidator
 
 from evaluation import rolling
 from evaluation.rolling import RANK_BINS, BacktestFold, BacktestResult, Lookahead, TreeShapes
-from methods import InputError, Problem, Rows
+from methods import InputError, Rows
 from methods.analogs import check_size
+from methods.binding import BoundProblem
 from methods.conditional.options import REVISION, AnalogOptions
 from methods.conditional.recent import refuse_repeated_times
 from methods.data.history import with_columns
 from methods.errors import validated
 from methods.pipeline import Selector
-from methods.problem import is_chronological, is_staged
 from runner.files.reading.spelling import counted
 from runner.plan.cases import Case, Dataset, Record, blamed_on
 from runner.plan.fields import ROLLING_SPLIT, NodeCount, Rolling
@@ -111,19 +111,21 @@ class RollingCase(Case):
     def fixed_size(self, selector: Any) -> int | None:
         return selector.lookahead.fixed_size
 
-    def select(self, selector: Any, size: int, seed: int, problems: Sequence[Problem]) -> Record:
+    def select(
+        self, selector: Any, size: int, seed: int, problems: Sequence[BoundProblem]
+    ) -> Record:
         began = time.perf_counter()
         shapes, scores = self.backtest.build_trees(
             selector.lookahead, size, selector.at_one_step, seed, problems
         )
         return {"status": "ok", "seconds": time.perf_counter() - began, **scores, **vars(shapes)}
 
-    def evaluate(self, selector: Any, selection: Record, problem: Problem) -> Record:
+    def evaluate(self, selector: Any, selection: Record, problem: BoundProblem) -> Record:
         began = time.perf_counter()
         result = self.backtest.backtest(problem, selector.lookahead, _shapes(selection))
         return _record(result, began)
 
-    def optimum(self, problem: Problem) -> Record | None:
+    def optimum(self, problem: BoundProblem) -> Record | None:
         began = time.perf_counter()
         result = self.backtest.perfect_foresight(problem)
         return _record(result, began) if result else None
@@ -287,14 +289,14 @@ def lookahead_of(
     return Lookahead(options, horizon, shape.branching, is_point)
 
 
-def check_kind(problem: Any, rolling: bool) -> None:
+def check_kind(problem: BoundProblem, rolling: bool) -> None:
     """Refuse a problem that cannot be judged in a rolling backtest, or only in one."""
-    if is_staged(problem) and not rolling:
+    if problem.kind == "staged" and not rolling:
         raise InputError(
             "a multi-stage problem is judged in a rolling backtest. Pass `rolling=True` and a "
             "`horizon`, or give the experiment a table [rolling]."
         )
-    if is_chronological(problem) and rolling:
+    if problem.kind == "chronological" and rolling:
         raise InputError(
             "this problem is solved on a whole span at once, so a rolling backtest cannot judge it "
             "step by step. Leave `rolling` out, or write it as a multi-stage model."

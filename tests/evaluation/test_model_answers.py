@@ -18,6 +18,7 @@ from methods import (
     SelectionWarning,
     Solution,
     Tree,
+    bind,
     select,
 )
 from methods.data.history import History
@@ -197,7 +198,8 @@ def test_small_steps_of_an_integer_count_beside_a_large_constant(spread):
 
 def test_progress_shows_only_values_that_sets_have_on_all_rows():
     needs, decisions, rounds = np.random.default_rng(0).lognormal(0, 2, 400), [], []
-    (problem,) = load_problem(ScenarioModel(lambda row: hiring(row.iloc[0], 30), "own"))
+    model = ScenarioModel(lambda row: hiring(row.iloc[0], 30), "own")
+    problem = bind(load_problem(model), needs[:, None])
     solve = problem.solve
     problem.solve = lambda rows: decisions.append(solve(rows)) or decisions[-1]
     select(needs[:, None], 3, "problem-driven", problem=problem, rounds=6, progress=rounds.append)

@@ -12,7 +12,7 @@ from evaluation import link_storage, load_problem, reduce_network
 from evaluation.networks.building import quietly
 from evaluation.networks.source import NetworkSource
 from experiments.datasets.networks import generate_network
-from methods import InputError, Scenarios
+from methods import InputError, Scenarios, bind
 from methods.pipeline import Selector
 
 EXAMPLE = Path(__file__).parents[3] / "shared" / "data" / "pypsa_model-energy.nc"
@@ -110,17 +110,17 @@ def test_a_saved_network_gives_what_pypsa_finds_on_the_reconstructed_series(awkw
 
 
 def test_a_warm_start_and_the_order_of_the_scenarios_change_no_value(awkward):
-    rows, (problem,) = NetworkSource.of(awkward).history("day").rows, load_problem("pypsa")
-    study, rng, last = problem.study_sequence(rows), np.random.default_rng(0), None
+    rows = NetworkSource.of(awkward).history("day").rows
+    problem, rng, last = bind(load_problem("pypsa"), rows), np.random.default_rng(0), None
     for _ in range(12):
         chosen, assigned = rng.permutation(10)[:4], rng.integers(0, 4, 10)
         assigned[chosen], order = range(4), np.argsort(chosen)
-        last = study.solve(Scenarios.among(rows, chosen, [0.25] * 4, None, assigned), last)
+        last = problem.solve_from(Scenarios.among(rows, chosen, [0.25] * 4, None, assigned), last)
         in_order = Scenarios.among(
             rows, chosen[order], [0.25] * 4, None, np.argsort(order)[assigned]
         )
         assert last.value == pytest.approx(problem.solve(in_order).value, rel=1e-7)
-        judged, point = study.judge(last), np.array(list(last.decision.values()))
+        judged, point = problem.horizon_cost(last, rows), np.array(list(last.decision.values()))
         step = 0.1 * point * rng.random(len(point))
         moved = problem.evaluate(dict(zip(last.decision, point + step, strict=True)), rows)
         assert moved.value >= (judged.cost + judged.slopes @ step) * (1 - 1e-7)

@@ -9,7 +9,7 @@ from evaluation.scoring import score
 from experiments.datasets.demand import generate_demand
 from experiments.datasets.returns import generate_returns
 from methods import InputError, Rows, select
-from methods.call_cache import caching
+from methods.binding import bind_variants
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 PORTFOLIO, NEWSVENDOR = f"{EXAMPLES}/portfolio.py:PORTFOLIO", f"{EXAMPLES}/newsvendor.py:NEWSVENDOR"
@@ -48,11 +48,10 @@ def test_the_pyomo_portfolio_agrees_with_the_built_in_one():
 def test_the_pyomo_portfolio_gives_the_reference_errors(paper_returns, expected):
     rows, chosen = Rows.of(paper_returns), select(paper_returns, 10)
     scenarios = rows.take(chosen.indices, chosen.probabilities)
-    with caching():  # as in a sweep, the variants share their rows
-        errors = [
-            each.optimum(rows).value - score(each, each.solve(scenarios), rows).out_of_sample
-            for each in load_problem(PORTFOLIO)
-        ]
+    errors = [
+        each.optimum().value - score(each, each.solve(scenarios), rows).out_of_sample
+        for each in bind_variants(load_problem(PORTFOLIO), rows)
+    ]
     reference = expected["fast_forward_dimension_25_size_10"]["discretization_errors"]
     assert errors == pytest.approx(reference, abs=1e-5)
 

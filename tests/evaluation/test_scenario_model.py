@@ -6,7 +6,7 @@ import pyomo.environ as pyo
 import pytest
 
 from evaluation import ScenarioModel, load_problem
-from methods import InputError, Rows, select
+from methods import InputError, Rows, bind, select
 
 NEEDS = Rows.of([[1], [2], [4], [9]])
 
@@ -52,10 +52,7 @@ def test_the_objective_gives_the_sense_once_the_problem_is_checked():
     assert problem.sense == "max"
     decision = {"plan.own[1]": 4}
     outcomes = problem.outcomes(decision, NEEDS)
-    with pytest.raises(InputError, match="Call check first"):
-        fresh.summarise(decision, outcomes, NEEDS.weights)
-    fresh.check(NEEDS)
-    assert fresh.summarise(decision, outcomes, NEEDS.weights).value == -20
+    assert bind(fresh, NEEDS).summarise(decision, outcomes, NEEDS.weights).value == -20
 
 
 def test_a_search_builds_each_row_once_for_all_risks():

@@ -11,8 +11,7 @@ import pytest
 
 from evaluation import StageModel, State, load_problem, optimality_gap
 from experiments.datasets.inflows import generate_inflows
-from methods import Analogs, InputError, Move, Rows, Tree, select
-from methods.users.checked_problem import CheckedProblem
+from methods import Analogs, InputError, Move, Rows, Tree, bind, select
 
 ROOT = Path(__file__).parents[2]
 BRAZIL = ROOT.parent / "shared/data/brazil_inflows_monthly.csv"
@@ -279,7 +278,7 @@ def test_the_moves_of_a_users_class_are_checked(answer, message):
         def move(self, tree, state):
             return answer
 
-    problem = CheckedProblem(load_problem(Own)[0])
+    problem = bind(load_problem(Own), INFLOWS)
     assert problem.final_value({}) == 0
     with pytest.raises(InputError, match=message):
         problem.move(path(1), {})

@@ -14,8 +14,7 @@ from evaluation.figures.network import plot_network
 from evaluation.networks.building import quietly
 from evaluation.variants import load_variants
 from experiments.datasets.networks import generate_network
-from methods import InputError, SelectionWarning
-from methods.search.study import study_of
+from methods import InputError, SelectionWarning, bind
 from runner import select
 from runner.plan.cases import plan_cases
 from runner.plan.grid import expand, runs_users_code
@@ -158,7 +157,7 @@ def test_extra_functionality_is_the_users_code(file, tmp_path):
     rows = plan_cases(load_experiment(SMALL, data=file).datasets)[0].train
     with pytest.raises(InputError, match=r"mine\.py, line 3: ZeroDivisionError"):
         variant.problem.check(rows)
-    assert study_of(first.problem, rows).has_slopes
+    assert bind(first.problem, rows).is_convex
 
 
 def test_a_stored_set_is_rebuilt_as_the_network_that_the_sweep_solved(file, tmp_path):

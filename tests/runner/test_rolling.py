@@ -18,6 +18,7 @@ from methods import (
     SeparableProblem,
     Solution,
     Tree,
+    bind,
 )
 from methods.problem import RiskLevel, StagedProblem
 from runner.plan.plan import make_plan
@@ -95,7 +96,9 @@ def test_no_later_row_changes_an_earlier_decision(problem, known, shift):
         plan = make_plan(asked, in_process=True)
         walk, (series,) = plan.cases[0].backtest, plan.series
         grown, _ = walk.build_trees(series.selector.lookahead, 3, series.selector, 0, [])
-        run = walk.backtest(plan.variants[0].problem, series.selector.lookahead, grown)
+        run = walk.backtest(
+            bind(plan.variants[0].problem, plan.cases[0].train), series.selector.lookahead, grown
+        )
         return [step.decision["guess"] for step in run.steps]
 
     data = generated()
@@ -221,7 +224,9 @@ def walked(problem, data):
     plan = make_plan(asked, in_process=True)
     walk, (series,) = plan.cases[0].backtest, plan.series
     grown, _ = walk.build_trees(series.selector.lookahead, 3, series.selector, 0, [])
-    return walk.backtest(plan.variants[0].problem, series.selector.lookahead, grown)
+    return walk.backtest(
+        bind(plan.variants[0].problem, plan.cases[0].train), series.selector.lookahead, grown
+    )
 
 
 def test_a_chance_limit_whose_severities_are_0_or_1_is_no_cvar():

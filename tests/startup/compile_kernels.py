@@ -6,7 +6,7 @@ import numpy as np
 
 from evaluation import load_problem
 from evaluation.scoring import distances
-from methods import ChronologicalProblem, Evaluation, Rows, Solution, select
+from methods import ChronologicalProblem, Evaluation, Rows, Solution, bind, select
 from methods.pipeline import Selector
 from methods.registry import METHODS
 
@@ -27,5 +27,9 @@ if __name__ == "__main__":
     problems = load_problem("portfolio", cap=1, risk_weight=0.5)
     for method in METHODS:
         for mode in "free", "bounded", "equal":
-            distances(Selector.of(method, {"probabilities": mode}).run(rows, 2, 0, problems)[1])
+            distances(
+                Selector.of(method, {"probabilities": mode}).run(
+                    rows, 2, 0, [bind(problems, rows)]
+                )[1]
+            )
     select(rows, 2, "problem-driven", problem=Nothing(), rounds=1)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from methods.arrays import Indices, Matrix, Vector, kernel
 from methods.data.matching import mean_and_deviation
-from methods.search.decisions import Pool
+from methods.problem_driven.decisions import DecisionPool
 
 _MOST_SHAPE_COLUMNS = 32
 _IMPORTANCE = 5.0  # of the data's shape, and of each variant's own features, beside one close rival
@@ -41,7 +41,7 @@ def broad_shape(points: Matrix, weights: Vector, rng: np.random.Generator) -> Ma
 
 
 def set_targets(
-    pools: Sequence[Pool], shape: Matrix, weights: Vector, rng: np.random.Generator
+    pools: Sequence[DecisionPool], shape: Matrix, weights: Vector, rng: np.random.Generator
 ) -> Targets:
     """The targets of the next set: the best decisions' leads and features, and the data's shape.
 
@@ -61,7 +61,9 @@ def set_targets(
     return Targets(features, excess_costs)
 
 
-def costly_row(pools: Sequence[Pool], weights: Vector, rng: np.random.Generator) -> list[int]:
+def costly_row(
+    pools: Sequence[DecisionPool], weights: Vector, rng: np.random.Generator
+) -> list[int]:
     """Draw a row on which a best decision does badly, if there is one.
 
     Where no probability may be small, such a row spoils every mean and would never be tried, though

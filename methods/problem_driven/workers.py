@@ -9,13 +9,14 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from methods.arrays import Indices
-from methods.call_cache import CallCache, caching
-from methods.problem import Decision, Outcomes, Problem
+from methods.binding import BoundProblem, Shared, bind_variants
+from methods.problem import Decision, Outcomes
 from methods.rows import Rows
 from methods.search.time_limit import TimeLimitReached, check_time, stopping_after
 from methods.user_files import pickled_by_value
@@ -33,7 +34,7 @@ class Piece:
     until: float = math.inf
     """When the search's time is up, by the wall clock, which all processes share."""
 
-    def run(self, problems: Sequence[Any], rows: Rows) -> Outcomes:
+    def run(self, problems: Sequence[BoundProblem], rows: Rows) -> Outcomes:
         """Return the outcomes, which are empty if the time ran out first."""
         weights = rows.weights[self.positions]
         some = rows.take(self.positions, weights / weights.sum())
@@ -44,21 +45,39 @@ class Piece:
 
 
 RunPieces = Callable[[Sequence[Piece]], list[Outcomes]]
-Spreader = Callable[[Sequence[Problem], Rows], AbstractContextManager[RunPieces]]
-"""Starts workers that hold the problems and the rows, and gives a function to run pieces."""
+Spreader = Callable[[Sequence[BoundProblem], Rows], AbstractContextManager[RunPieces]]
+"""Starts workers that hold the problems and the rows, and returns a function to run pieces."""
 
-_held: list[Any] = []
+
+@dataclass
+class Worker:
+    """The problems and the rows as another process gets them. It binds them on first use."""
+
+    unbound: list[Any]
+    rows: Rows
+
+    @cached_property
+    def _problems(self) -> list[BoundProblem]:
+        return bind_variants(self.unbound, self.rows, Shared(tried=True))
+
+    def run(self, piece: Piece) -> Outcomes:
+        return piece.run(self._problems, self.rows)
+
+
+_held: list[Worker] = []
 
 
 @contextmanager
-def on_processes(count: int, problems: Sequence[Problem], rows: Rows) -> Iterator[RunPieces]:
+def on_processes(count: int, problems: Sequence[BoundProblem], rows: Rows) -> Iterator[RunPieces]:
     """Run pieces in this process and in `count` − 1 others."""
     with ExitStack() as stack:
         others = []
         if count > 1:
             from joblib.externals.loky import ProcessPoolExecutor  # which needs no __main__ guard
 
-            held = pickled_by_value((problems, rows), "the problem")
+            held = pickled_by_value(
+                Worker([each.unbound for each in problems], rows), "the problem"
+            )
             for _ in range(count - 1):
                 others.append(ProcessPoolExecutor(1))
                 stack.callback(others[-1].shutdown, kill_workers=True)
@@ -79,10 +98,8 @@ def on_processes(count: int, problems: Sequence[Problem], rows: Rows) -> Iterato
 
 
 def _hold(pickled: bytes) -> None:
-    _held[:] = *pickle.loads(pickled), CallCache()
+    _held[:] = [pickle.loads(pickled)]
 
 
 def _run_held(piece: Piece) -> Outcomes:
-    problems, rows, cache = _held
-    with caching(cache):
-        return piece.run(problems, rows)
+    return _held[0].run(piece)
