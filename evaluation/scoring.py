@@ -40,7 +40,7 @@ def score(problem: BoundProblem, solution: Solution, rows: Rows) -> Score:
 
 
 def score_evaluated(solution: Solution, evaluation: Evaluation, rows: Rows) -> Score:
-    """Give the score of a solution whose `evaluation` on `rows` is at hand."""
+    """Return the score of a solution whose `evaluation` on `rows` is at hand."""
     decision, in_sample = _floats(solution.decision), float(solution.value)
     gap = float(max(solution.gap, evaluation.gap))
     share = 0.0 if evaluation.infeasible is None else rows.weights[evaluation.infeasible].sum()
@@ -64,7 +64,7 @@ def _past_limit(risk: RiskLevel) -> NDArray[np.bool_]:
 
 
 def distances(scenarios: Scenarios) -> dict[str, float | None]:
-    """Give a set's distances from its history, in the same way whatever its method matched on."""
+    """Return a set's distances from its history, in the same way whatever its method matched on."""
     rows, chosen = scenarios.history, (scenarios.indices, scenarios.probabilities)
     points, moment_distance = matched_points(rows, Options()), None
     if points.shape[1] <= _MOST_MOMENT_COLUMNS:

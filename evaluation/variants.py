@@ -9,10 +9,10 @@ from typing import Any
 from pydantic import BaseModel
 
 from evaluation.grid import RANGES, Grid, axes_of, combinations
+from evaluation.models.user_problem import UserProblem, declared_parameters, instantiate
 from evaluation.problems import PROBLEMS, built_in_name, holds_code
 from evaluation.programs.choice import EXACT, SolverChoice
 from evaluation.user_code.code import UserCode
-from evaluation.user_models.user_problem import UserProblem, declared_parameters, instantiate
 from methods import InputError
 from methods.binding import BoundProblem, check_problem
 from methods.errors import unknown, validated

@@ -26,7 +26,7 @@ from methods.search.time_limit import TimeLimitReached, check_time, seconds_left
 _MOST_RIVALS, _MOST_FEATURES = 40, 101
 _OPEN_DIRECTIONS = 5  # evaluations that may go to making the bound finite
 _CLOSENESS = 0.02  # of a difference's deviation: rivals nearer than this count as equally close
-_LANES, _LONGEST_LANE = 32, 64
+_BATCHES, _LARGEST_BATCH = 32, 64
 _FIRST_SAMPLE, _GROWTH = 100, 4  # rows, and the factor from one sample to the next
 _NEIGHBOURS = 200
 _CRITICAL = 0.02  # the share of rows, those of the most extreme outcomes, that are never estimated
@@ -38,24 +38,24 @@ class Candidate:
 
     decision: Decision
     parts: list[tuple[Indices, Outcomes]] = field(default_factory=list)
-    lanes: int = 0
-    """How many lanes it has been run on."""
+    batches: int = 0
+    """How many batches it has been run on."""
     critical: Indices = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
 
 
 class Race:
-    """One variant's rows in random lanes, which every decision runs in the same order."""
+    """One variant's rows in random batches, which every decision runs in the same order."""
 
     def __init__(self, request: Request, variant: int, run: RunPieces) -> None:
         self._request, self._variant, self._run = request, variant, run
         count = len(request.weights)
         order = np.random.default_rng([request.seed, 1]).permutation(count)
-        lanes = max(min(_LANES, count), math.ceil(count / _LONGEST_LANE))
-        self._lanes = [np.sort(lane) for lane in np.array_split(order, lanes)]
+        batches = max(min(_BATCHES, count), math.ceil(count / _LARGEST_BATCH))
+        self._batches = [np.sort(batch) for batch in np.array_split(order, batches)]
         self.cuts: Cuts | None = None
 
     def is_finished(self, candidate: Candidate) -> bool:
-        return candidate.lanes == len(self._lanes)
+        return candidate.batches == len(self._batches)
 
     def start(self, decision: Decision, chosen: Indices) -> Candidate:
         """Run a new decision on the rows of its own set."""
@@ -66,23 +66,25 @@ class Race:
     def advance(self, candidate: Candidate, reference: Outcomes) -> None:
         """Run a decision on the critical rows and a first sample, or else on a larger sample."""
         weights = self._request.weights
-        if candidate.lanes:
-            lanes = _GROWTH * candidate.lanes
-            self._advance(candidate, lanes if 2 * lanes <= len(self._lanes) else len(self._lanes))
+        if candidate.batches:
+            batches = _GROWTH * candidate.batches
+            self._advance(
+                candidate, batches if 2 * batches <= len(self._batches) else len(self._batches)
+            )
             return
         expected = self.cuts.outcomes(candidate.decision) if self.cuts else reference
         extremes = sum(
             weights * np.abs(each.values - np.median(each.values)) for each in (expected, reference)
         )
-        count = min(math.ceil(_CRITICAL * len(weights)), _LONGEST_LANE)
+        count = min(math.ceil(_CRITICAL * len(weights)), _LARGEST_BATCH)
         critical = np.sort(np.argsort(-extremes, kind="stable")[:count])
         candidate.critical = np.union1d(candidate.critical, critical)
-        first = min(_FIRST_SAMPLE, len(weights) // 3) / len(self._lanes[0])
+        first = min(_FIRST_SAMPLE, len(weights) // 3) / len(self._batches[0])
         self._advance(candidate, max(round(first), 1), critical)
 
     def finish(self, candidate: Candidate) -> None:
         """Run a decision on all the rows that are left."""
-        self._advance(candidate, len(self._lanes))
+        self._advance(candidate, len(self._batches))
 
     def estimate(self, candidate: Candidate, reference: Outcomes | None) -> tuple[Outcomes, float]:
         """Return the outcomes on all rows, and the standard error of their mean."""
@@ -94,7 +96,7 @@ class Race:
         outcomes, known = _filled_in(reference, candidate)
         if known.all():
             return outcomes, 0.0
-        if self.cuts and not candidate.lanes and not np.isnan(outcomes.values).any():
+        if self.cuts and not candidate.batches and not np.isnan(outcomes.values).any():
             return outcomes, 0.0  # cuts alone can only flatter it
 
         sample, rest = (
@@ -120,10 +122,10 @@ class Race:
             terms.std(ddof=1) * len(rest) * math.sqrt(1 / len(sample) + 1 / len(rest))
         )
 
-    def _advance(self, candidate: Candidate, lanes: int, *more: Indices) -> None:
+    def _advance(self, candidate: Candidate, batches: int, *more: Indices) -> None:
         numbered = [
             *((0, each) for each in more),
-            *list(enumerate(self._lanes))[candidate.lanes : lanes],
+            *list(enumerate(self._batches))[candidate.batches : batches],
         ]
         until = time.time() + seconds_left()
         pieces = [Piece(self._variant, candidate.decision, rows, n, until) for n, rows in numbered]
@@ -131,7 +133,7 @@ class Race:
         if not all(len(each.values) for each in found):
             raise TimeLimitReached
         candidate.parts += zip((each.positions for each in pieces), found, strict=True)
-        candidate.lanes = lanes
+        candidate.batches = batches
         if self.cuts:
             self.cuts.set(candidate.decision, candidate.parts)
 
@@ -341,7 +343,7 @@ class DecisionPool:
             float(self._rows.weights[infeasible].sum()),
             error,
             exact,
-            is_sampled=exact or candidate.lanes > 0,
+            is_sampled=exact or candidate.batches > 0,
             candidate=candidate,
             sign=sign,
             outcomes=outcomes,

@@ -29,8 +29,8 @@ class Piece:
     variant: int
     decision: Decision
     positions: Indices
-    lane: int
-    """A lane always has the same rows, so a process that has met it is quicker next time."""
+    batch: int
+    """A batch always has the same rows, so a process that has met it is quicker next time."""
     until: float = math.inf
     """When the search's time is up, by the wall clock, which all processes share."""
 
@@ -85,9 +85,9 @@ def on_processes(count: int, problems: Sequence[BoundProblem], rows: Rows) -> It
 
         def run(pieces: Sequence[Piece]) -> list[Outcomes]:
             away = {
-                piece: others[piece.lane % count - 1].submit(_run_held, piece)
+                piece: others[piece.batch % count - 1].submit(_run_held, piece)
                 for piece in pieces
-                if piece.lane % count
+                if piece.batch % count
             }
             here = {piece: piece.run(problems, rows) for piece in pieces if piece not in away}
             return [here[piece] if piece in here else away[piece].result() for piece in pieces]

@@ -47,7 +47,7 @@ class RaySpreader:
     def _run(self, problems: Sequence[Any], pieces: Sequence[Piece]) -> list[Outcomes]:
         assert self._ray
         try:
-            self._ray.send(("run", [(each.lane, pickle.dumps(each)) for each in pieces]))
+            self._ray.send(("run", [(each.batch, pickle.dumps(each)) for each in pieces]))
             kind, subject = self._ray.receive()
         except ChildEndedError:
             raise OSError("the connection to Ray ended, as when its head node is lost") from None

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evaluation.grid import describe
+from evaluation.models.user_problem import UserProblem
 from evaluation.user_code.bundle import Footprint
 from evaluation.user_code.code import UserCode
 from evaluation.user_code.inputs import checksum
-from evaluation.user_models.user_problem import UserProblem
 from methods import InputError, NotApplicableError, Rows
 from methods.binding import Shared, adapt
 from methods.problem import Sense

@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from evaluation.models.declarations import StageModel, member_name, split_parameters
+from evaluation.models.row_programs import RowPrograms
 from evaluation.programs.extensive_form import StochasticProgram, over_tree
 from evaluation.programs.verifying import check_solver
-from evaluation.user_models.row_programs import RowPrograms
-from evaluation.user_models.settings import split_parameters
-from evaluation.user_models.stage_model import StageModel, member_name
 from methods import InputError, Rows
 from methods.arrays import Vector
 from methods.binding import Bindable, BoundProblem, Shared

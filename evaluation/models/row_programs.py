@@ -9,12 +9,10 @@ from typing import Any
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
 
+from evaluation.models.compiling import compile_model
+from evaluation.models.declarations import Declared, ScenarioModel, StageModel
+from evaluation.models.limits import Limit
 from evaluation.programs.extensive_form import StochasticProgram
-from evaluation.user_models.building import Declared
-from evaluation.user_models.compiling import compile_model
-from evaluation.user_models.limits import Limit
-from evaluation.user_models.scenario_model import ScenarioModel
-from evaluation.user_models.stage_model import StageModel
 from methods import InputError, Rows
 from methods.binding import Shared
 from methods.search.time_limit import check_time

@@ -12,16 +12,10 @@ from pyomo.common.modeling import unique_component_name
 from pyomo.repn import generate_standard_repn
 from scipy.sparse import csr_array
 
+from evaluation.models.building import STEADY, Built, build_model, find_part, members_of
+from evaluation.models.declarations import Declared
+from evaluation.models.limits import ChanceLimit, CVaRLimit, Limit
 from evaluation.programs.extensive_form import Names, RiskVariable, Squares, StochasticProgram
-from evaluation.user_models.building import (
-    STEADY,
-    Built,
-    Declared,
-    build_model,
-    find_part,
-    members_of,
-)
-from evaluation.user_models.limits import ChanceLimit, CVaRLimit, Limit
 from methods import InputError, Rows
 
 _Linear = tuple[list[int], list[float], float]

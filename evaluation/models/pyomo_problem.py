@@ -9,19 +9,17 @@ from typing import Any
 
 import numpy as np
 
+from evaluation.models.compiling import compile_model
+from evaluation.models.coupling import find_coupling
+from evaluation.models.declarations import Declared, TwoStage, split_parameters
+from evaluation.models.enforcing import limited, limited_outcomes
+from evaluation.models.limits import Limit, metric_names
+from evaluation.models.row_programs import RowPrograms
 from evaluation.programs.choice import SolverChoice
 from evaluation.programs.extensive_form import StochasticProgram
 from evaluation.programs.other_solvers import has_time_limit
 from evaluation.programs.verifying import check_solver
 from evaluation.risk import Tail
-from evaluation.user_models.building import Declared
-from evaluation.user_models.compiling import compile_model
-from evaluation.user_models.coupling import find_coupling
-from evaluation.user_models.enforcing import limited, limited_outcomes
-from evaluation.user_models.limits import Limit, metric_names
-from evaluation.user_models.row_programs import RowPrograms
-from evaluation.user_models.settings import split_parameters
-from evaluation.user_models.two_stage import TwoStage
 from methods import Evaluation, InputError, Outcomes, Rows, SeparableProblem, Solution
 from methods.arrays import Vector
 from methods.binding import Bindable, BoundProblem, Shared

@@ -9,13 +9,14 @@ import pandas as pd
 import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
 
-from evaluation.user_models.scenario_model import ScenarioModel
-from evaluation.user_models.stage_model import StageModel, member_name
-from evaluation.user_models.two_stage import TwoStage
+from evaluation.models.declarations import (
+    Declared,
+    ScenarioModel,
+    StageModel,
+    member_name,
+)
 from methods import InputError, Rows
 from methods.errors import unknown
-
-Declared = TwoStage | ScenarioModel
 
 STEADY = pyo.SortComponents.ORDERED_INDICES
 """Sorts unordered index sets, such as a pandas Index, whose order differs between processes."""
@@ -69,7 +70,7 @@ def build_model(declared: Declared, parameters: Mapping[str, Any], scenarios: Ro
 
 
 def _arguments(declared: Declared, scenarios: Rows) -> tuple[Any, ...]:
-    """Give `scenarios` in the form in which the user's `build` takes them."""
+    """Return `scenarios` in the form in which the user's `build` takes them."""
     if not isinstance(declared, ScenarioModel):
         return scenarios.frame(range(len(scenarios))), scenarios.weights.copy()
     values, columns, label = scenarios.values[0], list(scenarios.columns), scenarios.labels[0]
@@ -85,7 +86,7 @@ def _arguments(declared: Declared, scenarios: Rows) -> tuple[Any, ...]:
 
 
 def find_part(model: Any, name: str, *kinds: type) -> Any:
-    """Give the component or single member of this `name`, which must be of one of the `kinds`."""
+    """Return the component or single member of this `name`, which must be of one of the `kinds`."""
     part = model.find_component(name)
     if getattr(part, "ctype", None) not in kinds:
         raise unknown(
@@ -95,7 +96,7 @@ def find_part(model: Any, name: str, *kinds: type) -> Any:
 
 
 def members_of(part: Any) -> list[Any]:
-    """Give the members of an indexed component, or else the part itself."""
+    """Return the members of an indexed component, or else the part itself."""
     return list(part.values(STEADY)) if part.is_indexed() else [part]
 
 
@@ -120,7 +121,7 @@ def _one_scenario(declared: ScenarioModel, model: Any) -> Built:
 
 
 def _states(declared: StageModel, model: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Give the incoming and the outgoing variable of each member of the states."""
+    """Return the incoming and the outgoing variable of each member of the states."""
     incoming: dict[str, Any] = {}
     outgoing: dict[str, Any] = {}
     for name, state in declared.states.items():

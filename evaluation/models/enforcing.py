@@ -8,11 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from evaluation.programs.choice import SolverChoice
-from evaluation.programs.extensive_form import Names, RiskVariable, StochasticProgram, joined
-from evaluation.programs.recourse import outcomes_of
-from evaluation.programs.scaling import implied_bounds
-from evaluation.user_models.limits import (
+from evaluation.models.limits import (
     ROUNDING,
     ChanceLimit,
     CVaRLimit,
@@ -20,6 +16,10 @@ from evaluation.user_models.limits import (
     edge_of,
     metric_names,
 )
+from evaluation.programs.choice import SolverChoice
+from evaluation.programs.extensive_form import Names, RiskVariable, StochasticProgram, joined
+from evaluation.programs.recourse import outcomes_of
+from evaluation.programs.scaling import implied_bounds
 from methods import InputError, Outcomes
 from methods.arrays import Vector
 from methods.lp.highs import UnboundedError

@@ -5,10 +5,8 @@ from collections.abc import Mapping
 from functools import cached_property, partial
 from typing import Any
 
+from evaluation.models.declarations import Declared, StageModel
 from evaluation.user_code.code import UserCode
-from evaluation.user_models.scenario_model import ScenarioModel
-from evaluation.user_models.stage_model import StageModel
-from evaluation.user_models.two_stage import TwoStage
 from methods import InputError, Rows
 from methods.binding import Bindable, BoundProblem, Shared, adapt, check_problem
 from methods.user_files import check_arguments, defaults_of
@@ -23,7 +21,7 @@ _BUILDER = _WRAP.format("builds a model", " (it may just call this one)")
 
 def declared_parameters(model: Any) -> dict[str, Any]:
     """Return the parameters that a user's model has by default. Some may be lists."""
-    if isinstance(model, TwoStage | ScenarioModel):
+    if isinstance(model, Declared):
         return dict(model.parameters)
     return defaults_of(model) if _is_factory(model) else {}
 
@@ -31,11 +29,11 @@ def declared_parameters(model: Any) -> dict[str, Any]:
 def instantiate(model: Any, parameters: Mapping[str, Any]) -> Any:
     """Make one variant of a Pyomo model, or of a class or function that makes problems."""
     if isinstance(model, StageModel):
-        from evaluation.user_models.staged_problem import StagedPyomoProblem  # loads Pyomo
+        from evaluation.models.staged_problem import StagedPyomoProblem  # loads Pyomo
 
         return StagedPyomoProblem(model, parameters)
-    if isinstance(model, TwoStage | ScenarioModel):
-        from evaluation.user_models.pyomo_problem import PyomoProblem  # loads Pyomo
+    if isinstance(model, Declared):
+        from evaluation.models.pyomo_problem import PyomoProblem  # loads Pyomo
 
         return PyomoProblem(model, parameters)
     if _is_factory(model):
