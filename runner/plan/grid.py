@@ -47,6 +47,7 @@ _SHARED = {*CASE_COLUMNS, *SET_COLUMNS, *SCORE_COLUMNS, *GAP_COLUMNS, *SOLVER_GA
 _SHARED |= {EVALUATE_TIME}
 _NO_OPTION = {*_SHARED, *SET_FIGURES, PROVEN_GAP, FOR_VARIANT, "status", "message", "run_id"}
 _NO_PARAMETER = {*_SHARED, "name", "value"}
+_OWN_METHOD_REVISION = 2  # up to f16007a, a set's record could lack some of the files that it read
 
 
 @dataclass(frozen=True, eq=False)
@@ -249,7 +250,7 @@ def _series(
     # Two files of the same text may still read other files, so where each lies counts too.
     place = named if isinstance(named, str) and not Path(named).is_absolute() else ""
     own = _code_of(method)
-    code = own and [identify_object(own.content), place, declared]
+    code = own and [identify_object(own.content), place, declared, _OWN_METHOD_REVISION]
     return [
         PlannedSeries(
             first + n,
