@@ -15,8 +15,8 @@ from methods.conditional.options import AnalogOptions
 from methods.options import Options
 from methods.registry import METHODS
 from runner.__main__ import COMMANDS
-from runner.files.reading.options import ReadOptions
 from runner.plan.fields import DataSource, Resources, Rolling, Settings
+from runner.read.options import ReadOptions
 
 PAGE = Path(__file__).with_name("reference.md")
 

@@ -1,6 +1,7 @@
 from .analogs import Analogs, NextSelection
 from .binding import BoundProblem, bind
-from .conditional.tree import Lattice, Tree
+from .data.rows import Rows
+from .data.scenarios import Scenarios
 from .errors import (
     InputError,
     NoOptimumError,
@@ -22,8 +23,8 @@ from .problem import (
     SeparableProblem,
     Solution,
 )
-from .rows import Rows, Scenarios
 from .selection import Selection
+from .tree import Lattice, Tree
 
 __all__ = [
     "Analogs",

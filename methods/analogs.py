@@ -24,15 +24,15 @@ from methods.conditional.recent import (
     observed_part,
     refuse_repeated_times,
 )
-from methods.conditional.saving import Kind
-from methods.conditional.tree import Lattice, Tree
 from methods.data.calendar import in_zone, is_zoned, zone_of
 from methods.data.history import History, with_columns
+from methods.data.rows import numbers_of
 from methods.errors import InputError, SelectionWarning, is_whole, validated, warn
 from methods.options import option_help
 from methods.pipeline import Selector, check_seed
-from methods.rows import numbers_of
 from methods.selection import Selection
+from methods.tree import Lattice, Tree
+from methods.tree_format import Kind
 
 DEFAULT_METHOD = "energy-distance"
 MOST_NUMBERS = 10**8

@@ -1,4 +1,4 @@
-"""Array types, and the way that loops over them are compiled."""
+"""Array types, their weighted statistics, and the way that loops over them are compiled."""
 
 from collections.abc import Callable
 from functools import partial
@@ -15,6 +15,9 @@ Bounds = tuple[Vector, Vector]
 
 TIE = 1e-12
 """Values this close, relatively, count as equal, so that rounding does not break ties."""
+
+MEMORY_BUDGET = 2**29
+"""Bytes that a method may spend on a table of all pairs of rows, or of all rows' features."""
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -35,3 +38,13 @@ def _compile(function: _Function, fastmath: set[str]) -> _Function:
         return compiled(cache=True)
     except RuntimeError:  # neither the install nor the home can be written to
         return compiled()
+
+
+def mean_and_deviation(values: Matrix, weights: Vector) -> tuple[Vector, Vector]:
+    """Give each column's weighted mean and population standard deviation."""
+    # einsum, unlike BLAS, sums in one order whatever the number of threads.
+    mean = np.einsum("n,na->a", weights, values)
+    centred = values - mean
+    reach = np.ptp(centred, axis=0).clip(min=np.finfo(float).tiny)
+    centred /= reach
+    return mean, reach * np.sqrt(np.einsum("n,na,na->a", weights, centred, centred))

@@ -12,6 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from methods.arrays import Vector
+from methods.data.rows import Rows
+from methods.data.scenarios import Scenarios
 from methods.errors import InputError
 from methods.problem import (
     ChronologicalProblem,
@@ -30,13 +32,12 @@ from methods.problem import (
     StagedProblem,
     stage_rows,
 )
-from methods.rows import Rows, Scenarios
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-    from methods.conditional.tree import Tree
+    from methods.tree import Tree
 
 Kind = Literal["plain", "separable", "chronological", "staged"]
 

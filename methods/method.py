@@ -1,7 +1,6 @@
 """What a selection method is given, what it returns, and how it describes itself."""
 
 import math
-import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
@@ -12,35 +11,14 @@ import numpy as np
 
 from methods.arrays import Indices, Matrix, Vector
 from methods.binding import BoundProblem
+from methods.data.rows import Rows
+from methods.data.scenarios import Scenarios
 from methods.errors import InputError
-from methods.options import Count as Count
-from methods.options import Options as Options
-from methods.options import Probabilities as Probabilities
-from methods.options import Seconds as Seconds
-from methods.options import option_help as option_help
+from methods.options import Options
 from methods.probabilities import Limits
-from methods.problem_driven.workers import Spreader
-from methods.rows import Rows, Scenarios
 from methods.selection import Status
-
-MEMORY_BUDGET = 2**29
-"""Bytes that a method may spend on a table of all pairs of rows, or of all rows' features."""
-
-
-class Deadline:
-    """The moment at which a time limit, counted from now, runs out."""
-
-    def __init__(self, seconds: float | None = None) -> None:
-        self._end = math.inf if seconds is None else time.monotonic() + seconds
-
-    @property
-    def left(self) -> float:
-        return max(self._end - time.monotonic(), 0.0)
-
-    @property
-    def passed(self) -> bool:
-        return self.left == 0
-
+from methods.time_limit import Deadline
+from methods.workers import Spreader
 
 Tell = Callable[[str], None]
 

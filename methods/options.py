@@ -89,3 +89,7 @@ def option_help(model: type[BaseModel], skip: Collection[str] = ()) -> str:
         if name not in skip:
             lines.append(f"{name}{'' if unset else f' = {each.default!r}'}: {each.description}")
     return "".join(f"        {line}\n" for line in lines)
+
+
+Starts = Annotated[Count, Field(description="How many starting sets to search from.")]
+TIME_LIMIT = Field(description="Seconds after which the best set so far is returned.")

@@ -24,13 +24,14 @@ from methods.data.calendar import (
 from methods.data.frames import as_frame
 from methods.data.history import History
 from methods.data.matching import matched_points
+from methods.data.rows import Rows, numbers_of
+from methods.data.scenarios import Scenarios
 from methods.data.segments import check_segments, cut_segments
 from methods.errors import InputError, validated, warn
 from methods.method import Control
 from methods.options import Mode, Options
 from methods.pipeline import Selector, default_method
 from methods.registry import METHODS
-from methods.rows import Rows, Scenarios, numbers_of
 from methods.selection import Selection, Status
 from methods.upgrades import upgraded_selection
 

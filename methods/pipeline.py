@@ -13,19 +13,19 @@ from methods.arrays import Indices, Vector
 from methods.binding import BoundProblem, bind_variants
 from methods.data.included import forced_rows
 from methods.data.matching import matched_points, points_to_match
-from methods.effort import is_long, is_very_long
+from methods.data.rows import Rows
+from methods.data.scenarios import Scenarios
 from methods.errors import InputError, NotApplicableError, is_whole, validated, warn
-from methods.fit import column_errors, relative_means, warn_of_errors
-from methods.method import AnyMethod, Choice, Control, Deadline, Request, UserFunction
+from methods.method import AnyMethod, Choice, Control, Request, UserFunction
 from methods.options import Mode, Options
 from methods.probabilities import Limits
 from methods.registry import DEFAULT_METHOD, find_method, methods_help
-from methods.rows import Rows, Scenarios
-from methods.search.approximating import choose_approximately, sample_size
-from methods.search.cells import choose_around
-from methods.selection import Selection
+from methods.selection import Selection, column_errors, relative_means, warn_of_errors
+from methods.selectors.cells import choose_around
+from methods.selectors.large_data import choose_approximately, is_long, is_very_long, sample_size
 from methods.selectors.own_function import PlainFunction, function_method, function_options
 from methods.selectors.reduction import ReductionOptions, allowed_distance, distance_of
+from methods.time_limit import Deadline
 from methods.user_files import names_file
 
 _KEPT_MEANS = 0.01
@@ -377,7 +377,7 @@ def _within(choice: Choice, members: Indices) -> Choice:
 
 
 def _with_means_kept(choice: Choice, request: Request, options: Options) -> Choice:
-    from methods.search.keeping_means import keep_means  # loads SciPy's solvers
+    from methods.selectors.keeping_means import keep_means  # loads SciPy's solvers
 
     assert options.keep_means
     kept = keep_means(request, choice, options.keep_means, getattr(options, "order", 1))

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from methods.arrays import TIE, Vector
-from methods.options import Mode as Mode
+from methods.options import Mode
 
 
 @dataclass(frozen=True)

@@ -12,14 +12,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from methods.arrays import Indices, Matrix, Vector
+from methods.data.rows import Rows
+from methods.data.scenarios import Scenarios
 from methods.errors import InputError
-from methods.rows import Rows, Scenarios
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-    from methods.conditional.tree import Tree
+    from methods.tree import Tree
 
 Decision = Mapping[str, float]
 Sense = Literal["min", "max"]

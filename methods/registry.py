@@ -3,12 +3,12 @@
 from methods.errors import unknown
 from methods.method import AnyMethod
 from methods.options import Options, option_help
+from methods.problem_driven.method import PROBLEM_DRIVEN
 from methods.selectors import (
     energy_distance,
     k_means,
     k_medoids,
     moment_matching,
-    problem_driven,
     reduction,
     sampling,
     wasserstein_mip,
@@ -29,7 +29,7 @@ _ENTRIES: tuple[AnyMethod, ...] = (
     energy_distance.METHOD,
     moment_matching.MOMENT_SEARCH,
     moment_matching.MOMENT_MIP,
-    problem_driven.METHOD,
+    PROBLEM_DRIVEN,
 )
 METHODS = {method.name: method for method in _ENTRIES}
 

@@ -1,4 +1,4 @@
 from .api import SweepResults, load_results, run_sweep
-from .files.reading.table import read_table
+from .read.table import read_table
 
 __all__ = ["SweepResults", "load_results", "read_table", "run_sweep"]

@@ -14,9 +14,9 @@ import pandas as pd
 from methods.errors import warn
 from methods.options import option_help
 from methods.user_files import expand_home
-from runner.files.reading.options import ReadOptions
 from runner.plan.fields import SOLVER_SETTINGS, DataSource, Rolling, Settings
 from runner.plan.plan import make_plan
+from runner.read.options import ReadOptions
 from runner.report.ranking import comparisons, energy_comparisons, findings_of, ranking_table
 from runner.report.tables import read_steps, read_tables, variant_columns
 from runner.store.outputs import VERDICT

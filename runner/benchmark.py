@@ -107,8 +107,8 @@ def _measure(
     from experiments.datasets.returns import generate_returns
     from experiments.datasets.weather import generate_weather
     from methods import Rows
-    from runner.files.reading.options import ReadOptions
-    from runner.files.reading.table import read_data
+    from runner.read.options import ReadOptions
+    from runner.read.table import read_data
 
     if suite == Suite.NETWORK:
         from experiments.benchmarks.network import measure_network
@@ -153,7 +153,7 @@ def _network(data: Path | None, step_hours: int) -> Any:
     """Give a network's path as it is, or build one on a table of regions or on generated data."""
     from evaluation.networks.source import is_network
     from experiments.datasets.networks import build_network, generate_network
-    from runner.files.reading.table import read_table
+    from runner.read.table import read_table
 
     if data is None or is_network(data):
         return data or generate_network(step_hours=step_hours)

@@ -20,6 +20,7 @@ from evaluation.scoring import minimised_distance
 from methods import InputError
 from methods.errors import warn
 from methods.problem import shortfall
+from runner.atomic import protect, write_file
 from runner.differences import (
     ROUNDING,
     VALUES,
@@ -29,7 +30,6 @@ from runner.differences import (
     set_change,
     value_changes,
 )
-from runner.files.atomic import protect, write_file
 from runner.plan.grid import PlannedVariant
 from runner.plan.identity import identify
 from runner.plan.plan import Plan

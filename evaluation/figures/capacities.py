@@ -11,7 +11,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from evaluation.figures.text import literal, number, outline, spaced, stamp
+from evaluation.figures.layout import literal, number, outline, spaced, stamp
 from methods.arrays import Indices, Matrix, Vector
 
 _CAPACITIES = {

@@ -20,15 +20,20 @@ from evaluation.figures.layout import (
     POINTS,
     ROW_HEIGHT,
     SeriesStyle,
+    duration,
     error_limits,
     label_width,
+    literal,
     name_bottom,
     name_panel,
     name_points,
+    number,
     panels,
+    percent,
     row_panels,
+    score,
+    thin_out,
 )
-from evaluation.figures.text import duration, literal, number, percent, score, thin_out
 
 Array = NDArray[np.float64]
 

@@ -12,10 +12,9 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from evaluation.figures.layout import POINTS, WIDTH, name_panel
-from evaluation.figures.text import literal, number
+from evaluation.figures.layout import POINTS, WIDTH, literal, name_panel, number
 from methods.arrays import Matrix, Vector
-from methods.conditional.tree import MEANINGS, Tree
+from methods.tree import MEANINGS, Tree
 
 _MOST_PANELS, _MOST_PATHS = 12, 300
 _PAST, _SCENARIO = "0.1", "#332288"

@@ -11,12 +11,11 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator
 
-from evaluation.figures.layout import POINTS, WIDTH, name_panel
-from evaluation.figures.text import literal, number
+from evaluation.figures.layout import POINTS, WIDTH, literal, name_panel, number
 from methods import PeriodSelection, Rows
 from methods.arrays import Matrix, Vector
 from methods.data.calendar import period_steps, wall_clock
-from methods.fit import LARGE, column_errors, signed_percent
+from methods.selection import LARGE, column_errors, signed_percent
 
 _MOST_PANELS, _PANELS_ACROSS = 12, 4  # more columns get small tiles, without axes
 _MOST_NAMED, _MOST_HEIGHT = 240, 15  # of tiles: how many have room for text, and inches

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
 from numpy.typing import NDArray
 
-from evaluation.figures.text import literal, number, outline, spaced, stamp, thin_out
+from evaluation.figures.layout import literal, number, outline, spaced, stamp, thin_out
 
 Array = NDArray[np.float64]
 

@@ -17,7 +17,7 @@ from evaluation.figures.capacities import (
     draw_panel,
     largest_medians,
 )
-from evaluation.figures.text import literal, number
+from evaluation.figures.layout import literal, number
 from methods.arrays import Matrix
 
 _CAPACITY, _LEVEL = re.compile(r"(\w+)/(.*)_capacity", re.DOTALL), re.compile(r"level_\d\d")

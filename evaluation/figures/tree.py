@@ -7,10 +7,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from evaluation.figures.layout import POINTS, WIDTH
-from evaluation.figures.text import literal, number, percent
+from evaluation.figures.layout import POINTS, WIDTH, literal, number, percent
 from methods.arrays import Vector
-from methods.conditional.tree import MEANINGS, Lattice, Tree
+from methods.tree import MEANINGS, Lattice, Tree
 
 _HEIGHT, _WIDEST, _STAGE_WIDTH = 6.5, 16.0, 1.1  # inches
 _HALF = 0.33  # of a box's width, in stages

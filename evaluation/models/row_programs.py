@@ -15,7 +15,7 @@ from evaluation.models.limits import Limit
 from evaluation.programs.extensive_form import StochasticProgram
 from methods import InputError, Rows
 from methods.binding import Shared
-from methods.search.time_limit import check_time
+from methods.time_limit import check_time
 
 _MOST_BYTES = 2**30
 _OVERHEAD = 2000  # bytes of Python objects around a program's arrays

@@ -15,7 +15,6 @@ from evaluation.programs.verifying import check_solver
 from methods import InputError, Rows
 from methods.arrays import Vector
 from methods.binding import Bindable, BoundProblem, Shared
-from methods.conditional.tree import Tree
 from methods.errors import NoOptimumError
 from methods.lp.highs import InfeasibleError, expecting_an_optimum, relative_gap
 from methods.problem import (
@@ -27,6 +26,7 @@ from methods.problem import (
     stage_rows,
     state_values,
 )
+from methods.tree import Tree
 
 _TRIAL_ROWS = 5
 _TIE_BREAK = 1e-6  # of a state's worth

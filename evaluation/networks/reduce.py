@@ -26,11 +26,11 @@ from evaluation.networks.in_pypsa import (
     reconstruct,
     true_levels,
 )
+from evaluation.networks.problem import NetworkParameters, NetworkProblem
 from evaluation.networks.program import NetworkProgram
 from evaluation.networks.script import standalone_script
 from evaluation.networks.source import NetworkSource, source_of
 from evaluation.networks.timeline import META_KEY, Timeline
-from evaluation.problems.network import NetworkParameters, NetworkProblem
 from methods import Evaluation, InputError, PeriodSelection, Rows, Scenarios, Selection
 from methods.data.history import History
 from methods.errors import validated

@@ -6,9 +6,9 @@ from typing import Any
 
 from pydantic import BaseModel
 
+from evaluation.networks.problem import NetworkParameters, NetworkProblem
 from evaluation.problems.commitment import Commitment, CommitmentParameters
 from evaluation.problems.energy import Energy, EnergyParameters
-from evaluation.problems.network import NetworkParameters, NetworkProblem
 from evaluation.problems.portfolio import RISK_WEIGHTS, Portfolio, PortfolioParameters
 from evaluation.problems.reservoir import Reservoir, ReservoirParameters
 

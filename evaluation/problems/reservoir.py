@@ -12,7 +12,7 @@ from methods.problem import Decision, Move, Sense, StagedProblem, check_tree, st
 
 if TYPE_CHECKING:
     from evaluation.programs.extensive_form import StochasticProgram
-    from methods.conditional.tree import Tree
+    from methods.tree import Tree
 
 # The four subsystems' demand, summed, in the Brazilian example of MSPPy (Lingquan Ding, BSD-3).
 _DEMAND = 74.5, 75.8, 76.4, 75.1, 73.8, 73.3, 73.3, 74.3, 74.8, 75.3, 75.1, 74.1

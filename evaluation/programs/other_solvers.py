@@ -26,8 +26,8 @@ from methods.lp.highs import (
     UnboundedError,
 )
 from methods.lp.program import LinearProgram
-from methods.search.threads import solver_threads
-from methods.search.time_limit import check_time, seconds_left
+from methods.threads import solver_threads
+from methods.time_limit import check_time, seconds_left
 
 _GAP_AND_SECONDS = {
     "cbc": ("ratioGap", "seconds"),

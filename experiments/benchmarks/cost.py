@@ -17,7 +17,7 @@ from methods import Rows, Scenarios, bind, select, select_periods
 from methods.data.history import History
 from methods.errors import NoOptimumError
 from methods.problem import shortfall
-from methods.problem_driven.workers import Piece, on_processes
+from methods.workers import Piece, on_processes
 
 _SIZE, _PENALTIES, _LEAD = 10, (30, 300), 5
 _MEMORY_SHARE = 0.7

@@ -21,8 +21,8 @@ from experiments.datasets.returns import generate_returns
 from methods import select
 from methods.arrays import Indices, Matrix
 from methods.distances.costs import Costs
-from methods.method import Deadline
-from methods.search.exchange import central_first, descend
+from methods.selectors.k_medoids import central_first, descend
+from methods.time_limit import Deadline
 
 SIZES = 10, 100
 

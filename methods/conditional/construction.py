@@ -12,15 +12,15 @@ from methods.arrays import Indices, Matrix, Vector
 from methods.binding import BoundProblem
 from methods.conditional.past import Past, Present
 from methods.conditional.shift import Shift
-from methods.conditional.tree import Lattice, Tree
 from methods.conditional.weighting import Weighting
+from methods.data.rows import Rows
 from methods.distances.costs import Costs
 from methods.distances.wasserstein import plan_for
 from methods.errors import InputError
 from methods.pipeline import Selector
-from methods.rows import Rows
-from methods.search.draws import thinned
 from methods.selection import Selection
+from methods.selectors.draws import thinned
+from methods.tree import Lattice, Tree
 
 _AT_ROOT, _AT_NODE = 2000, 150  # the most analogs that are chosen among, unless the size needs more
 

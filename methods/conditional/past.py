@@ -11,8 +11,8 @@ import pandas as pd
 from methods.arrays import Indices, Matrix, Vector
 from methods.conditional.options import AnalogOptions
 from methods.data.history import CalendarRows
+from methods.data.rows import Rows
 from methods.errors import InputError
-from methods.rows import Rows
 
 MEMORY = 28
 """How many of the latest rows or periods are remembered."""

@@ -11,7 +11,6 @@ from scipy.spatial.distance import cdist
 from methods.arrays import Indices, Matrix
 from methods.conditional.options import AnalogOptions
 from methods.conditional.past import LAGS, MEMORY, Past, Present, block_means, seconds_of
-from methods.conditional.tree import Lattice, Tree
 from methods.data.calendar import (
     count_steps,
     in_zone,
@@ -22,8 +21,9 @@ from methods.data.calendar import (
     zone_of,
 )
 from methods.data.frames import as_frame, has_times, oldest_first
+from methods.data.rows import numbers_of
 from methods.errors import InputError
-from methods.rows import numbers_of
+from methods.tree import Lattice, Tree
 
 Graph = TypeVar("Graph", Tree, Lattice)
 

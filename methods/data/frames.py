@@ -9,8 +9,8 @@ import pyarrow as pa
 from methods.arrays import Indices
 from methods.data import timestamps
 from methods.data.calendar import times_of
+from methods.data.rows import numbers_of
 from methods.errors import InputError
-from methods.rows import numbers_of
 
 _HOUR = 3_600_000_000  # microseconds
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from methods.arrays import Indices, Matrix
+from methods.data.rows import Rows, label_key
 from methods.errors import InputError, unknown
-from methods.rows import Rows, label_key
 
 _EXTREMES: dict[str, tuple[int, Any]] = {
     "max": (1, np.max),

@@ -1,29 +1,17 @@
-"""Turn rows into the points that are compared, and assign them to the scenarios by distance."""
+"""The points by which rows are compared: their columns scaled, weighted and aggregated."""
 
 import re
 
 import numpy as np
 
-from methods.arrays import Indices, Matrix, Vector
-from methods.distances.costs import Costs
-from methods.distances.wasserstein import plan_for
+from methods.arrays import Matrix, Vector, mean_and_deviation
+from methods.data.rows import Rows
 from methods.errors import InputError, unknown
 from methods.options import Options
-from methods.rows import Rows, Scenarios
 
 _UNLIKE = 10
 """The ratio of two columns' deviations at which the lesser is 1% of a squared distance."""
 _ROUNDING = 4 * np.finfo(float).eps
-
-
-def mean_and_deviation(values: Matrix, weights: Vector) -> tuple[Vector, Vector]:
-    """Give each column's weighted mean and population standard deviation."""
-    # einsum, unlike BLAS, sums in one order whatever the number of threads.
-    mean = np.einsum("n,na->a", weights, values)
-    centred = values - mean
-    reach = np.ptp(centred, axis=0).clip(min=np.finfo(float).tiny)
-    centred /= reach
-    return mean, reach * np.sqrt(np.einsum("n,na,na->a", weights, centred, centred))
 
 
 def points_to_match(rows: Rows, options: Options) -> tuple[Matrix, Vector]:
@@ -44,27 +32,6 @@ def points_to_match(rows: Rows, options: Options) -> tuple[Matrix, Vector]:
     points = blocks.reshape(len(rows), -1).take(used, axis=1)
     points *= scale[used % len(scale)]
     return points, emphasis[used % len(scale)]
-
-
-def assign_rows(scenarios: Scenarios) -> Indices:
-    """Give each row of the history the number of the scenario that gets most of its weight.
-
-    Following the transport plan makes the counts agree with the probabilities.
-    """
-    rows, indices = scenarios.history, scenarios.indices
-    standing = np.empty(len(rows), dtype=np.int64)
-    if len(indices) < len(rows):
-        points = scenarios.points() if scenarios.points else matched_points(rows, Options())
-        costs = Costs(points, 1).of(indices)
-        for members in rows.by_season():
-            own = np.flatnonzero(np.isin(indices, members))
-            local, at = costs[np.ix_(own, members)], np.searchsorted(members, indices[own])
-            plan = plan_for(local, rows.weights[members], at, scenarios.probabilities[own])
-            cells, order = local.argmin(axis=0), np.argsort(plan.amounts, kind="stable")
-            cells[plan.rows[order]] = plan.cells[order]
-            standing[members] = own[cells]
-    standing[indices] = np.arange(len(indices))
-    return standing
 
 
 def matched_points(rows: Rows, options: Options) -> Matrix:

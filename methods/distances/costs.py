@@ -11,8 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numba
 import numpy as np
 
-from methods.arrays import Indices, Matrix, ordered_kernel
-from methods.method import MEMORY_BUDGET
+from methods.arrays import MEMORY_BUDGET, Indices, Matrix, ordered_kernel
 
 _UNROLLED = 8  # columns per sweep of the inner loop
 _TILE_TARGETS, _TILE_SOURCES = 512, 32  # so that a tile's columns and costs stay in cache

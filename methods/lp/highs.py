@@ -17,8 +17,8 @@ from scipy import sparse
 from methods.arrays import Bounds, Vector
 from methods.errors import NoOptimumError
 from methods.lp.program import LinearProgram
-from methods.search.threads import solver_threads
-from methods.search.time_limit import check_time, seconds_left
+from methods.threads import solver_threads
+from methods.time_limit import check_time, seconds_left
 
 _Status = highspy.HighsModelStatus
 _FAILED = highspy.HighsStatus.kError

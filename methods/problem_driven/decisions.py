@@ -14,14 +14,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from methods.arrays import Indices, Matrix, Vector
+from methods.data.rows import Rows
 from methods.distances.costs import Costs
 from methods.lp.cuts import Cuts, gives_cuts
 from methods.method import Request
 from methods.problem import Decision, Evaluation, Outcomes
 from methods.problem_driven.search import STANDARD_ERRORS, Verdict
-from methods.problem_driven.workers import Piece, RunPieces
-from methods.rows import Rows
-from methods.search.time_limit import TimeLimitReached, check_time, seconds_left
+from methods.time_limit import TimeLimitReached, check_time, seconds_left
+from methods.workers import Piece, RunPieces
 
 _MOST_RIVALS, _MOST_FEATURES = 40, 101
 _OPEN_DIRECTIONS = 5  # evaluations that may go to making the bound finite

@@ -33,7 +33,7 @@ from methods.problem_driven.targets import (
     set_targets,
     standardised,
 )
-from methods.problem_driven.workers import on_processes
+from methods.workers import on_processes
 
 _PROBING, _AT_THE_EDGE = 0.25, 0.8  # the shares of rounds that pin a costly row, or a risk's edge
 _LARGEST_SHARE = 3  # times 1/S. No larger probability means an effective size of at least S/3.

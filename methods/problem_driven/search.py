@@ -12,12 +12,11 @@ from pydantic import Field
 from methods.arrays import Indices, Vector
 from methods.errors import NoOptimumError, warn
 from methods.method import Choice, Request, Round
-from methods.options import Count, Options, Seconds
+from methods.options import TIME_LIMIT, Count, Options, Seconds
 from methods.problem import Evaluation
-from methods.search.cells import choose_around
-from methods.search.time_limit import check_time
-from methods.selectors.options import TIME_LIMIT
+from methods.selectors.cells import choose_around
 from methods.selectors.reduction import ReductionOptions, choose_forward
+from methods.time_limit import check_time
 
 STANDARD_ERRORS = 2
 """The standard errors by which an estimate may be off."""

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from methods.arrays import Indices, Matrix, Vector, kernel
-from methods.data.matching import mean_and_deviation
+from methods.arrays import Indices, Matrix, Vector, kernel, mean_and_deviation
 from methods.problem_driven.decisions import DecisionPool
 
 _MOST_SHAPE_COLUMNS = 32

@@ -8,8 +8,8 @@ from methods.arrays import Indices
 from methods.distances.costs import Costs
 from methods.distances.wasserstein import Transport
 from methods.method import Choice, Method, Request
-from methods.options import Options
-from methods.search.cells import (
+from methods.options import Options, Starts
+from methods.selectors.cells import (
     Placement,
     Refit,
     central_members,
@@ -17,8 +17,7 @@ from methods.search.cells import (
     constrain,
     costs_to_means,
 )
-from methods.search.threads import one_blas_thread
-from methods.selectors.options import Starts
+from methods.threads import one_blas_thread
 
 
 class KMeansOptions(Options, frozen=True):

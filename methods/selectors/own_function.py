@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from methods.errors import InputError
-from methods.method import AnyMethod, Choice, Method, Options, Request, UserFunction
+from methods.method import AnyMethod, Choice, Method, Request, UserFunction
+from methods.options import Options
 from methods.selection import Selection
 from methods.user_files import Source, check_arguments, is_users_module, name_of, traced_errors
 

@@ -5,7 +5,8 @@ useful: a row's two nearest survivors price every removal. With k survivors, a r
 N/k rows and each then looks at k, so the whole takes O(N²) time and no matrix.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import islice
 from typing import Annotated
 
@@ -14,12 +15,18 @@ from pydantic import Field
 
 from methods.arrays import TIE, Indices, Matrix, Vector, kernel
 from methods.distances.costs import Costs, fill_costs
+from methods.distances.lower_bounds import (
+    LowerBounds,
+    StreamedLowerBounds,
+    gains,
+    lower_bounds_of,
+    totals,
+)
 from methods.distances.wasserstein import wasserstein_distance
 from methods.errors import InputError
-from methods.method import Choice, Method, Request, Tell
+from methods.method import Choice, Method, Request, Tell, silent
 from methods.options import TOLERANCE
-from methods.search.cells import WassersteinOptions, with_probabilities
-from methods.search.greedy import greedy_picks
+from methods.selectors.cells import WassersteinOptions, with_probabilities
 
 _MANY_NUMBERS = 100_000  # from which bounding all costs is faster than computing them
 _STRIDE = 512  # rows that are compared or removed between two chances to stop
@@ -201,3 +208,83 @@ def _find_neighbours(
 BACKWARD_REDUCTION = Method(
     "backward-reduction", choose_backward, ReductionOptions, seeded=False, passes=lambda *_: 3
 )
+
+
+_FIRST_BATCH = 16
+_LARGEST_BATCH = 1024  # rows that are priced between two chances to stop
+
+_LowerBounds = LowerBounds | StreamedLowerBounds | None
+
+
+def greedy_picks(costs: Costs, weights: Vector, tell: Tell = silent) -> Iterator[tuple[int, float]]:
+    """Yield each pick with the cost that remains after it. Ties go to the earlier row.
+
+    A row's gain can only shrink as the selection grows, so an old gain is an upper bound, and only
+    rows whose bound could still win are priced again (Minoux 1978). Where the costs are not held,
+    their lower bounds rule out most of those too.
+    """
+    lower = lower_bounds_of(costs)
+    pick = _most_central(costs, lower, weights, tell)
+    nearest = np.full(costs.count, np.inf)
+    bounds = np.full(costs.count, np.inf)
+    for remaining in range(costs.count - 1, -1, -1):
+        np.minimum(nearest, costs.of(np.array([pick]))[0], out=nearest)
+        bounds[pick] = -np.inf
+        cost = float((weights * nearest).sum())
+        yield pick, cost
+        if remaining:
+            telling = partial(_tell_of, tell, costs.count - remaining + 1)
+            pick = _best_addition(costs, lower, weights, nearest, bounds, TIE * cost, telling)
+
+
+def greedy_selection(costs: Costs, weights: Vector, size: int, tell: Tell = silent) -> Indices:
+    """The first `size` picks, in the order of picking."""
+    return np.array([pick for pick, _ in islice(greedy_picks(costs, weights, tell), size)])
+
+
+def _tell_of(tell: Tell, pick: int, compared: int) -> None:
+    tell(f"pick {pick}, {compared:,} rows compared")
+
+
+def _most_central(costs: Costs, lower: _LowerBounds, weights: Vector, tell: Tell) -> int:
+    candidates, exact = np.arange(costs.count), np.full(costs.count, np.inf)
+    if lower:
+        least = np.empty(costs.count)
+        for some in np.array_split(candidates, -(-costs.count // _LARGEST_BATCH)):
+            least[some] = lower.totals(some, weights)
+            _tell_of(tell, 1, some[-1] + 1)
+        attained = (costs.of(np.array([least.argmin()])) * weights).sum()
+        candidates = candidates[least <= attained * (1 + 2 * TIE)]
+    for some, block, at in costs.blocks(candidates):
+        exact[some] = totals(block, at, weights)
+    return int(np.argmax(exact <= exact.min() * (1 + TIE)))
+
+
+def _best_addition(
+    costs: Costs,
+    lower: _LowerBounds,
+    weights: Vector,
+    nearest: Vector,
+    bounds: Vector,
+    tie: float,
+    tell: Callable[[int], None],
+) -> int:
+    """The row that gains most. `bounds` are refreshed from the top until no stale one can win."""
+    best, compared = 0.0, 0
+
+    def contenders(rows: Indices, step: int) -> Iterator[Indices]:
+        queue, done = rows[np.argsort(-bounds[rows])], 0
+        while done < len(queue) and bounds[queue[done]] >= best - tie:
+            yield queue[done : done + step]
+            done, step = done + step, min(step + (step + 1) // 2, _LARGEST_BATCH)
+
+    for stale in contenders(np.flatnonzero(bounds >= 0), _FIRST_BATCH):
+        if lower:
+            bounds[stale] = lower.gains(stale, weights, nearest)
+        for batch in contenders(stale, 1) if lower else [stale]:
+            for some, block, at in costs.blocks(batch):
+                bounds[some] = found = gains(block, at, weights, nearest)
+                best = max(best, found.max())
+        compared += len(stale)
+        tell(compared)
+    return int(np.argmax(bounds >= best - tie))

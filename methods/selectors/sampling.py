@@ -6,15 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from methods.arrays import TIE, Indices, Matrix, Vector, kernel
+from methods.arrays import MEMORY_BUDGET, TIE, Indices, Matrix, Vector, kernel
 from methods.distances.costs import Costs
-from methods.distances.moments import MomentOptions, Moments, too_many_features
-from methods.distances.sample_moments import SampleMoments
-from methods.method import MEMORY_BUDGET, Choice, Method, Request
+from methods.distances.moments import MomentOptions, Moments, SampleMoments, too_many_features
+from methods.method import Choice, Method, Request
 from methods.options import Count, Options, Probabilities
 from methods.probabilities import FREE
-from methods.search.cells import Placement, WassersteinOptions, with_probabilities
-from methods.search.draws import draw_batches, draw_subsets
+from methods.selectors.cells import Placement, WassersteinOptions, with_probabilities
+from methods.selectors.draws import draw_batches, draw_subsets
 
 _ASCENT_STEPS = 30
 _ROUNDING = 1e-9

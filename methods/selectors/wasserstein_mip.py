@@ -7,11 +7,10 @@ import numpy as np
 
 from methods.distances.costs import Costs
 from methods.method import Choice, Method, Request
-from methods.options import Seconds
+from methods.options import TIME_LIMIT, Seconds
 from methods.probabilities import FREE
-from methods.search.cells import Placement, WassersteinOptions, cheapest, settle
+from methods.selectors.cells import Placement, WassersteinOptions, cheapest, settle
 from methods.selectors.k_medoids import SwapOptions, local_optima
-from methods.selectors.options import TIME_LIMIT
 
 _MOST_ROWS = 500  # a variable and a constraint for each pair of rows: about 2 GB in all
 
@@ -21,7 +20,7 @@ class WassersteinMipOptions(WassersteinOptions, frozen=True):
 
 
 def choose(request: Request, options: WassersteinMipOptions) -> Choice:
-    from methods.search.mip import solve_wasserstein_model
+    from methods.selectors.mip import solve_wasserstein_model
 
     weights, limits = request.weights, request.limits if options.refit else FREE
     costs = Costs(request.points, options.order, hold=True)

@@ -17,8 +17,8 @@ import psutil
 from experiments.benchmarks.measure import Measurement, apart, at_most, race, seconds_of
 from experiments.datasets.weather import generate_weather
 from methods import select_periods
-from runner.files.reading.options import ReadOptions
-from runner.files.reading.table import read_data
+from runner.read.options import ReadOptions
+from runner.read.table import read_data
 
 _SHAPES = (225_000, 50), (2_000_000, 4), (6_000, 2_000)  # each about 100 MB
 _YEARS, _SERIES, _DAYS = 40, 100, 20

@@ -15,8 +15,8 @@ from typer import Argument, Option
 from evaluation.programs.choice import SolverChoice
 from experiments import shipped
 from methods.errors import InputError
-from runner.files.reading.options import ReadOptions
 from runner.plan.fields import DataSource, Settings
+from runner.read.options import ReadOptions
 
 Fields = dict[str, FieldInfo]
 Given = dict[str, Any]

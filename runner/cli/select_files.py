@@ -18,19 +18,19 @@ from methods.data.history import History
 from methods.data.segments import check_segments
 from methods.method import Control
 from methods.period_selection import as_periods, select_from
-from methods.problem_driven.workers import Spreader
-from methods.search.time_limit import TimeLimitReached, stopping_after
+from methods.time_limit import TimeLimitReached, stopping_after
+from methods.workers import Spreader
+from runner.atomic import write_files
 from runner.cli.select_notes import tell_choice, tell_gap, tell_objective
 from runner.cli.select_request import SelectRequest
 from runner.cli.terminal import note, prints_as_notes, waiting
-from runner.files.atomic import write_files
-from runner.files.csv_tables import scenario_csv, stacked_csv, table_csv
-from runner.files.exports.formats import FORMATS, check_lines
-from runner.files.exports.periods import assignment_csv, fit_picture
-from runner.files.networks import OF_A_SPAN, network_files, network_for, read_input
-from runner.files.reading.table import Table
+from runner.export.csv_tables import scenario_csv, stacked_csv, table_csv
+from runner.export.formats import FORMATS, check_lines
+from runner.export.periods import assignment_csv, fit_picture
+from runner.network_files import OF_A_SPAN, network_files, network_for, read_input
 from runner.plan.cases import history_of
 from runner.plan.experiment import find_files
+from runner.read.table import Table
 
 _STORAGE_NOTE = (
     "PyPSA carries storage from one chosen period to the next, which is wrong. To link storage "

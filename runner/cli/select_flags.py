@@ -8,7 +8,7 @@ from pydantic import BaseModel, Field
 from methods.conditional.options import AnalogOptions
 from methods.options import TOLERANCE, Options
 from runner.cli.flags import HORIZON, PERIODS, PROBLEM, READING, fields
-from runner.files.exports.options import ExportSettings
+from runner.export.options import ExportSettings
 
 
 class SelectFlags(BaseModel, frozen=True):

@@ -8,15 +8,15 @@ import pandas as pd
 
 from methods import Analogs, InputError, Lattice, Tree
 from methods.arrays import Matrix
-from methods.conditional.tree import MEANINGS
 from methods.data.calendar import time_texts
+from methods.tree import MEANINGS
+from runner.atomic import write_files
 from runner.cli.flags import among
 from runner.cli.select_flags import CONDITIONING
 from runner.cli.select_request import SelectRequest
 from runner.cli.terminal import note, prints_as_notes, waiting
-from runner.files.atomic import write_files
-from runner.files.exports.trees import msp_lattice, nodes_csv, paths_csv
-from runner.files.reading.table import read_data
+from runner.export.trees import msp_lattice, nodes_csv, paths_csv
+from runner.read.table import read_data
 
 _MOST_COMPARED = 50_000  # values a path, beyond which the history's paths take gigabytes
 

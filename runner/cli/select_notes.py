@@ -18,8 +18,8 @@ from methods import (
 from methods.binding import BoundProblem
 from methods.data.history import CalendarRows
 from methods.errors import warn
-from methods.fit import list_largest
 from methods.registry import METHODS
+from methods.selection import list_largest
 from runner.cli.terminal import note
 from runner.store.results import describe_gap
 

@@ -16,14 +16,14 @@ from methods.conditional.options import MOST_NODES, AnalogOptions
 from methods.errors import unknown, validated
 from methods.registry import DEFAULT_METHOD, find_method
 from methods.user_files import names_file
+from runner.atomic import protect
 from runner.cli.flags import CUTTING, READING, SOLVING, Given, ProblemFlags, among, spelled
 from runner.cli.select_flags import CONDITIONING, EXPORTING, SelectFlags
-from runner.files.atomic import protect
-from runner.files.exports.formats import FORMATS, check_lines
-from runner.files.exports.options import ExportSettings
-from runner.files.exports.trees import check_msp_size
-from runner.files.reading.options import ReadOptions
+from runner.export.formats import FORMATS, check_lines
+from runner.export.options import ExportSettings
+from runner.export.trees import check_msp_size
 from runner.plan.experiment import with_solver
+from runner.read.options import ReadOptions
 
 _OF_THE_METHOD = "probabilities", "time_limit", "tolerance", "include", "aggregate", "keep_means"
 _SHAPING = *CUTTING, "segments"

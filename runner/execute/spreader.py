@@ -11,8 +11,8 @@ from evaluation.user_code.bundle import Bundle, Footprint
 from evaluation.user_code.inputs import Inputs, checksum, on_copy
 from methods import InputError, NoSelectionError, Outcomes, Rows
 from methods.binding import BoundProblem
-from methods.problem_driven.workers import Piece, RunPieces, Worker
 from methods.user_files import PACKAGES, pickled_by_value
+from methods.workers import Piece, RunPieces, Worker
 from runner.child import Child, ChildEndedError
 from runner.execute.executors import cluster_address
 from runner.execute.jobs import describe_change, missing_file_advice

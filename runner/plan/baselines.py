@@ -17,19 +17,19 @@ from pydantic import BaseModel, Field
 
 from methods import InputError, NotApplicableError, Rows, Scenarios, Selection, Solution
 from methods.binding import BoundProblem
+from methods.data.rows import label_key
 from methods.data.timestamps import TIME, all_match, matches
 from methods.errors import validated
 from methods.method import Choice, Control, Method, Request
 from methods.options import Options
 from methods.pipeline import Selector
-from methods.rows import label_key
 from methods.user_files import expand_home
-from runner.files.reading.columns import decimal_mark, read_numbers
-from runner.files.reading.grid import Cells, plain
-from runner.files.reading.opening import read_cells
-from runner.files.reading.options import ReadOptions
-from runner.files.reading.spelling import NUMBER, is_value
-from runner.files.reading.times import read_times
+from runner.read.columns import decimal_mark, read_numbers
+from runner.read.grid import Cells, plain
+from runner.read.opening import read_cells
+from runner.read.options import ReadOptions
+from runner.read.spelling import NUMBER, is_value
+from runner.read.times import read_times
 
 _ROUNDING = 0.02  # by which probabilities that were typed may miss a sum of 1
 _NO_OPTIMUM = "all-rows: the problem offers no optimum on all rows."

@@ -29,14 +29,14 @@ from methods.data.history import History, with_columns
 from methods.data.matching import has_unlike_scales
 from methods.errors import unknown, warn
 from methods.pipeline import Selector
-from runner.files.csv_tables import with_text_labels
-from runner.files.networks import network_table, read_input
-from runner.files.reading.options import ReadOptions
-from runner.files.reading.spelling import counted
-from runner.files.reading.table import Table
+from runner.export.csv_tables import with_text_labels
+from runner.network_files import network_table, read_input
 from runner.plan.baselines import AllRows, solve_all_rows
 from runner.plan.fields import DataSource
 from runner.plan.identity import identify, identify_rows, identify_whole
+from runner.read.options import ReadOptions
+from runner.read.spelling import counted
+from runner.read.table import Table
 
 Record = dict[str, Any]
 """The result of one job, as the store keeps it."""

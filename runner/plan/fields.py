@@ -22,11 +22,11 @@ from pydantic import (
     model_validator,
 )
 
-from evaluation.ranges import Range
+from evaluation.grid import Range
 from methods.conditional.options import MOST_NODES, AnalogOptions
 from methods.errors import InputError, validated
 from methods.options import Seconds
-from runner.files.reading.options import ReadOptions
+from runner.read.options import ReadOptions
 
 RESOURCES = "resources"
 """The key of the `Resources` in a method's table and in a problem's."""

@@ -20,7 +20,6 @@ from methods.analogs import DEFAULT_METHOD as ROLLING_METHOD
 from methods.errors import InputError, unknown, validated
 from methods.registry import METHODS
 from methods.user_files import expand_home, names_file
-from runner.files.reading.opening import to_utf8
 from runner.plan.baselines import ALL_ROWS, POINT_FORECAST
 from runner.plan.experiment import (
     NAMED,
@@ -40,6 +39,7 @@ from runner.plan.fields import (
     Settings,
     as_list,
 )
+from runner.read.opening import to_utf8
 
 ONLY_DATASET = ""
 """The key of an experiment's data set where it has just one, and gave it no name."""

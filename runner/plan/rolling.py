@@ -21,10 +21,10 @@ from methods.conditional.recent import refuse_repeated_times
 from methods.data.history import with_columns
 from methods.errors import validated
 from methods.pipeline import Selector
-from runner.files.reading.spelling import counted
 from runner.plan.cases import Case, Dataset, Record, blamed_on
 from runner.plan.fields import ROLLING_SPLIT, NodeCount, Rolling
 from runner.plan.identity import identify, identify_whole
+from runner.read.spelling import counted
 
 SCORES = "energy_score", "coverage", "nominal_coverage"
 RANKS = tuple(f"rank_share_{number + 1}" for number in range(RANK_BINS))

@@ -20,8 +20,14 @@ from evaluation.figures.errors import (
     plot_split,
     plot_violins,
 )
-from evaluation.figures.layout import SeriesStyle, room_for_panels, style_series
-from evaluation.figures.text import literal, number, spaced
+from evaluation.figures.layout import (
+    SeriesStyle,
+    literal,
+    number,
+    room_for_panels,
+    spaced,
+    style_series,
+)
 from methods.errors import warn
 from runner.plan.rolling import RANKS
 from runner.report.findings import Findings, choose_wording

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from evaluation.figures.text import duration, number, percent
+from evaluation.figures.layout import duration, number, percent
 from runner.plan.grid import CASE_COLUMNS, EVALUATE_TIME, SOLVE_TIMES
 from runner.report.figures import CaptionedFigure, draw_figures, encode
 from runner.report.findings import Findings, choose_wording

@@ -12,8 +12,8 @@ import pandas as pd
 
 from methods import InputError, PeriodSelection, Selection
 from methods.problem import shortfall
-from runner.files.csv_tables import csv_bytes, frame_csv, read_csv
-from runner.files.networks import OF_A_SPAN
+from runner.export.csv_tables import csv_bytes, frame_csv, read_csv
+from runner.network_files import OF_A_SPAN
 from runner.plan.cases import Case, Record
 from runner.plan.grid import (
     CASE_COLUMNS,

@@ -13,8 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from evaluation.figures.layout import MOST_SERIES
-from evaluation.figures.text import number, score
+from evaluation.figures.layout import MOST_SERIES, number, score
 from runner.plan.grid import CASE_COLUMNS
 from runner.report.findings import Findings, choose_wording, rows_where
 from runner.report.ranking import (

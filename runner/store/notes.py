@@ -22,7 +22,7 @@ from evaluation.grid import describe, plain
 from evaluation.user_code.code import UserCode
 from methods import InputError
 from methods.user_files import names_file, pickled_by_value
-from runner.files.atomic import write_file
+from runner.atomic import write_file
 from runner.plan.plan import Plan
 
 _PROGRESS, _PLAN, _SETTINGS = "store/progress.json", "store/plan.pickle", "store/settings.json"

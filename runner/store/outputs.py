@@ -14,7 +14,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from methods import InputError
 from methods.errors import warn
-from runner.files.atomic import protect, write_file
+from runner.atomic import protect, write_file
 from runner.store.upgrades import unlisted_outputs
 
 MANIFEST = ".sweep-outputs.json"

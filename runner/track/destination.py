@@ -16,7 +16,7 @@ from sqlalchemy.exc import ArgumentError
 
 from methods import InputError
 from methods.errors import warn
-from runner.files.atomic import write_file
+from runner.atomic import write_file
 
 OWNER_FILE = "mlflow-owner.json"
 

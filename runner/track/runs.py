@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from evaluation.grid import plain
-from runner.files.csv_tables import csv_bytes, scenario_csv
+from runner.export.csv_tables import csv_bytes, scenario_csv
 from runner.plan.cases import Dataset
 from runner.plan.grid import EVALUATE_TIME, FOR_VARIANT, PROVEN_GAP, SET_FIGURES, SOLVE_TIMES
 from runner.plan.identity import identify

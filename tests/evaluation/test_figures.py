@@ -13,9 +13,8 @@ from evaluation.figures.errors import (
     plot_split,
     plot_violins,
 )
-from evaluation.figures.layout import style_series
+from evaluation.figures.layout import duration, literal, number, percent, style_series, thin_out
 from evaluation.figures.mean_cvar import plot_mean_cvar
-from evaluation.figures.text import duration, literal, number, percent, thin_out
 
 RESULTS = pd.DataFrame(
     {"size": [10, 20], "risk_weight": [0, 0.5], "expected_profit": [4, 2], "cvar": [-90, -50]}

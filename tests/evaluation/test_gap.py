@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from evaluation import ChanceLimit, ScenarioModel, load_problem, optimality_gap
-from evaluation.statistics.blocks import block_length, deal
+from evaluation.statistics.gap import block_length, deal
 from experiments.benchmarks.coverage import PROCESSES, known_newsvendor, known_portfolio, simulate
 from experiments.datasets.returns import generate_returns
 from methods import (

@@ -6,9 +6,8 @@ from scipy.spatial.distance import cdist
 from scipy.stats import wasserstein_distance as wasserstein_on_a_line
 
 from methods.distances.costs import Costs
-from methods.distances.floors import StreamedFloors, floors_of
-from methods.distances.moments import MomentOptions, Moments
-from methods.distances.sample_moments import SampleMoments
+from methods.distances.lower_bounds import StreamedLowerBounds, lower_bounds_of
+from methods.distances.moments import MomentOptions, Moments, SampleMoments
 from methods.distances.wasserstein import transport, wasserstein_distance
 from methods.probabilities import Limits, project
 from tests.methods import plain
@@ -119,8 +118,8 @@ def test_projection_shifts_and_clips():
 def test_floors_lie_just_below_the_costs(seed, order, width):
     costs = Costs(plain.awkward(600, width, seed), order)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("methods.distances.floors._TILE", 70)
-        floors, exact = floors_of(costs), costs.of(np.arange(600))
+        patch.setattr("methods.distances.lower_bounds._TILE", 70)
+        floors, exact = lower_bounds_of(costs), costs.of(np.arange(600))
     below = exact - floors.unit * floors.levels
     assert 0 <= below.min() <= below.max() <= 0.01 * exact.max() + floors.unit
 
@@ -129,7 +128,7 @@ def test_floors_lie_just_below_the_costs(seed, order, width):
 @given(SEEDS, st.sampled_from([1, 1.5, 8]), st.sampled_from([1, 3, 60]))
 def test_streamed_floors_bound_the_totals_and_the_gains(seed, order, width):
     costs, rows = Costs(plain.awkward(600, width, seed), order), np.arange(600)
-    floors, exact, weights = StreamedFloors.of(costs), costs.of(rows), plain.sample(600, 1)[1]
+    floors, exact, weights = StreamedLowerBounds.of(costs), costs.of(rows), plain.sample(600, 1)[1]
     below = exact @ weights - floors.totals(rows, weights)
     above = floors.gains(rows, weights, exact[0]) - (exact[0] - exact).clip(min=0) @ weights
     for slack in (below, above):

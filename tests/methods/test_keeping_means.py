@@ -16,7 +16,7 @@ from methods.data.included import forced_rows
 from methods.method import Control
 from methods.options import Options
 from methods.period_selection import select_from
-from methods.search import keeping_means
+from methods.selectors import keeping_means
 from runner.cli.select_notes import tell_choice
 
 WEATHER = generate_weather(365)

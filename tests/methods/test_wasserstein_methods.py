@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from methods import InputError, select
-from methods.distances import costs, floors
+from methods.distances import costs, lower_bounds
 from methods.distances.moments import MomentOptions, Moments
 from methods.distances.wasserstein import wasserstein_distance
 from tests.methods import plain
@@ -55,11 +55,11 @@ def test_picks_are_the_same_without_the_matrix(method, monkeypatch):
 
 
 @given(SEEDS, st.sampled_from([1, 2]), st.sampled_from([1, 30]), st.sampled_from([1, 25, 120]))
-def test_floors_change_no_pick(seed, order, width, size):
+def test_lower_bounds_change_no_pick(seed, order, width, size):
     points, weights = plain.awkward(120, width, seed), plain.sample(120, 1)[1]
     picks = [select(points, size, order=order, weights=weights, standardize=False).labels]
     with pytest.MonkeyPatch.context() as patch:
-        for module in (costs, floors):
+        for module in (costs, lower_bounds):
             patch.setattr(module, "MEMORY_BUDGET", 0)
             picks.append(
                 select(points, size, order=order, weights=weights, standardize=False).labels

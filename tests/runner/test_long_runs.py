@@ -16,8 +16,7 @@ from methods import InputError
 from methods.lp import highs
 from methods.lp.highs import run_interruptibly
 from methods.lp.program import LinearProgram
-from runner.execute.backlog import Backlog
-from runner.execute.forecast import Forecast
+from runner.execute.backlog import Backlog, Forecast
 from runner.execute.jobs import Family, Optimise, Workload, attempt
 from runner.execute.losers import beaten_by, looks
 from runner.execute.stages import Stages
@@ -234,7 +233,7 @@ def test_solves_with_more_threads_can_follow_those_without(monkeypatch):
 
 PROBE = """
 import numba, numpy, ray
-from methods.search.threads import solver_threads
+from methods.threads import solver_threads
 
 def report(data, size):
     held = ray.get_runtime_context().get_assigned_resources()

@@ -16,7 +16,7 @@ from evaluation.figures import render
 from evaluation.figures.fan import plot_fan
 from evaluation.figures.tree import plot_tree
 from methods import SelectionWarning
-from runner.files.exports.trees import msp_lattice, nodes_csv, paths_csv
+from runner.export.trees import msp_lattice, nodes_csv, paths_csv
 from tests.methods.trees import random_lattice, random_tree
 
 EXAMPLE = Path(__file__).parents[3] / "examples" / "mpisppy_tree.py"

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from methods import InputError, Scenarios, select_periods
-from runner.files.csv_tables import scenario_csv
+from runner.export.csv_tables import scenario_csv
 from runner.plan.plan import make_plan
 from tests.runner.commands import call
 from tests.runner.exports.selections import WEATHER, exported

@@ -1,7 +1,7 @@
 import pytest
 
-from runner.files.reading.options import ReadOptions
-from runner.files.reading.table import read_data
+from runner.read.options import ReadOptions
+from runner.read.table import read_data
 
 
 @pytest.fixture

@@ -15,7 +15,7 @@ from evaluation import load_problem
 from methods import InputError, Rows
 from methods.data.calendar import zone_of
 from methods.data.history import History
-from runner.files.reading.options import ReadOptions
+from runner.read.options import ReadOptions
 from tests.runner.reading.test_rows import table, times
 
 ROOT = Path(__file__).parents[3]
@@ -228,7 +228,7 @@ def test_advice_leads_to_the_right_table(read, case):
 def test_every_message_that_names_an_option_has_a_case(read):
     told = " ".join(attempt(read, case, case.options)[1] for case in CASES.values())
     sources = [
-        *(ROOT / "runner/files/reading").rglob("*.py"),
+        *(ROOT / "runner/read").rglob("*.py"),
         *(ROOT / "methods/data").glob("*.py"),
         ROOT / "evaluation/problems/portfolio.py",
     ]

@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from methods import InputError
-from runner.files.reading import opening
-from runner.files.reading.grid import LIMITS
+from runner.read import opening
+from runner.read.grid import LIMITS
 
 DAYS = pd.date_range("2024-01-13", periods=40)
 LABELS = {

@@ -14,8 +14,8 @@ import pytest
 
 from methods import InputError
 from runner.cli.terminal import as_flags
-from runner.files.reading.options import ReadOptions
-from runner.files.reading.table import read_table
+from runner.read.options import ReadOptions
+from runner.read.table import read_table
 
 ROOT = Path(__file__).parents[3]
 FLAGS = {"--" + name.replace("_", "-") for name in ReadOptions.model_fields}
@@ -93,5 +93,5 @@ def test_the_docstring_lists_every_option_and_its_example_runs():
 
 
 def test_the_options_load_no_numerical_library():
-    code = "import sys, runner.files.reading.options; sys.exit('numpy' in sys.modules)"
+    code = "import sys, runner.read.options; sys.exit('numpy' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=True)

@@ -7,7 +7,7 @@ import pytest
 from evaluation import load_problem
 from methods import InputError, Rows
 from methods.data.history import History
-from runner.files.reading.table import read_table
+from runner.read.table import read_table
 
 HUBS = {"series_column": "Point Name", "value_column": "Price"}
 RIGHT = {

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from methods import InputError
-from runner.files.reading.options import ReadOptions
-from runner.files.reading.table import read_data
+from runner.read.options import ReadOptions
+from runner.read.table import read_data
 
 LAYOUTS = {
     "yfinance": {},

@@ -1,1 +1,0 @@
-"""Search steps that several methods share."""

@@ -1,1 +1,0 @@
-"""Files that come in, and files that go out."""

@@ -1,0 +1,159 @@
+"""Cells as text, within limits on their number: a file's in a `Grid`, and a table's in `Cells`."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from methods import InputError
+from methods.data.timestamps import Mask, Texts, mostly
+from methods.errors import unknown
+from runner.read.spelling import Positions, are_missing
+
+LIMITS = {
+    "bytes": 2_000_000_000,
+    "rows": 10_000_000,
+    "columns": 20_000,
+    "cells": 200_000_000,
+    "characters in a line": 4_000_000,
+}
+
+
+@dataclass(frozen=True)
+class Grid:
+    """All cells of a file or sheet as text, before a table is found among them."""
+
+    source: str
+    columns: list[Texts]
+    lines: Positions
+    widths: Positions
+    """How many cells each row had before it was padded."""
+    filled: Positions
+    """How many cells of each row are not empty."""
+    extents: Positions
+    """How many cells each row has up to its last that is not empty."""
+
+    is_delimited: bool
+
+    @classmethod
+    def of(
+        cls, source: str, columns: list[Texts], lines: Positions, widths: Positions | None
+    ) -> "Grid":
+        """The grid of `columns`, which are trimmed in place. A sheet's rows have no `widths`."""
+        filled, extents = np.zeros((2, len(lines)), dtype=np.int64)
+        for n, column in enumerate(columns):
+            columns[n] = trimmed(column)
+            is_filled = np.asarray(pc.binary_length(columns[n])) > 0
+            filled += is_filled
+            np.putmask(extents, is_filled, n + 1)
+        padded = np.full(len(lines), len(columns)) if widths is None else widths
+        return cls(source, columns, lines, padded, filled, extents, widths is not None)
+
+    def row(self, position: int) -> list[str]:
+        cells = self.columns[: self.extents[position]]
+        return [column[int(position)].as_py() for column in cells]
+
+    def rows(self, positions: Positions) -> list[tuple[str, ...]]:
+        return list(zip(*(pick(each, positions).to_pylist() for each in self.columns), strict=True))
+
+
+@dataclass
+class Cells:
+    """The cells of one table by column, with its column names and line numbers."""
+
+    source: str
+    names: list[str]
+    columns: list[Texts]
+    """Text, but floats and timestamps from Parquet, and floats from a large file."""
+    lines: Positions
+    notes: list[str] = field(default_factory=list)
+    """How the file was understood."""
+    separator: str = ""
+    decimal: str | None = None
+    """The decimal mark, if some columns have been converted with it already."""
+
+    @property
+    def span(self) -> str:
+        return f"lines {self.lines[0]}-{self.lines[-1]}"
+
+    def has(self, name: str) -> bool:
+        return plain(name) in map(plain, self.names)
+
+    def find(self, name: str, option: str) -> int:
+        """The position of the column `name`. An error cites the `option` that named it."""
+        for spell in (str, plain):
+            names = [spell(each) for each in self.names]
+            if spell(name) in names:
+                return names.index(spell(name))
+        raise InputError(f"{self.source}, `{option}`: {unknown('column', name, self.names)}")
+
+    def texts(self, column: int) -> Texts:
+        texts = self.columns[column].cast(pa.string())
+        return pc.fill_null(texts, "") if texts.null_count else texts
+
+    def mostly(self, column: int, pattern: str) -> bool:
+        """Whether at least half of the first 100 cells match `pattern`, missing ones aside."""
+        top = self.columns[column][:100].cast(pa.string()).drop_null()
+        return mostly(top.filter(~are_missing(top)), pattern)
+
+    def mostly_text(self, column: int, pattern: str) -> bool:
+        """Whether the column is not one of floats, and mostly matches `pattern`."""
+        return not pa.types.is_floating(self.columns[column].type) and self.mostly(column, pattern)
+
+    def name(self, column: int) -> str:
+        return self.names[column] or f"column {column + 1}"
+
+    def part(self, columns: range) -> "Cells":
+        """Some of the columns, without the rows in which all of them are missing values."""
+        used = ~np.all([are_missing(self.texts(n)) for n in columns], axis=0)
+        cells = [self.columns[n].filter(used) for n in columns]
+        names = [self.names[n] for n in columns]
+        return replace(self, names=names, columns=cells, lines=self.lines[used])
+
+    def error(self, row: int | np.integer[Any], column: int, problem: str) -> InputError:
+        cell = self.texts(column)[int(row)].as_py()
+        return InputError(
+            f'{self.source}, line {self.lines[row]}, column "{self.name(column)}": '
+            f'"{cell[:60]}" {problem}'
+        )
+
+    def refuse(self, wrong: Mask, column: int, problem: str) -> None:
+        """Raise the error for the first cell that is `wrong`, if any is."""
+        if wrong.any():
+            raise self.error(wrong.argmax(), column, problem)
+
+
+def pick(column: Texts, rows: Positions) -> Texts:
+    """The cells at ascending `rows`. Arrow's own `take` would first copy the whole column."""
+    return column[rows[0] : rows[-1] + 1].take(rows - rows[0]) if len(rows) else column[:0]
+
+
+def plain(name: str) -> str:
+    """A name as it is compared: without case, and with single spaces."""
+    return " ".join(name.casefold().split())
+
+
+def trimmed(column: Texts) -> Texts:
+    """The cells without surrounding white space.
+
+    The bytes are searched first, which is much faster than trimming cells that have none.
+    """
+    characters = (np.frombuffer(chunk.buffers()[2] or b"", np.int8) for chunk in column.chunks)
+    has_spaces = any(each.min(initial=127) <= ord(" ") for each in characters)
+    return pc.utf8_trim_whitespace(column) if has_spaces else column
+
+
+def check_limit(source: object, unit: str, count: int) -> None:
+    if count > LIMITS[unit]:
+        raise InputError(
+            f"{source} has more than {LIMITS[unit]:,} {unit}, which is the limit. "
+            "Save the part that you need as a smaller file."
+        )
+
+
+def check_shape(source: object, rows: int, columns: int) -> None:
+    check_limit(source, "rows", rows)
+    check_limit(source, "columns", columns)
+    check_limit(source, "cells", rows * columns)
