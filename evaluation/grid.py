@@ -80,7 +80,7 @@ class Range(BaseModel, frozen=True, defer_build=True):
         return self.step is not None or self.count is not None
 
     def values(self, where: str) -> list[float]:
-        """Give the values in order. Steps are decimal, so three of 0.1 make 0.3, as when typed."""
+        """The values in order. Steps are decimal, so three of 0.1 make 0.3, as when typed."""
         if self.count:
             found = (self._at(n / (self.count - 1)) for n in range(self.count))
             return list(dict.fromkeys(map(round if self.whole else self._rounded, found)))
@@ -92,7 +92,7 @@ class Range(BaseModel, frozen=True, defer_build=True):
         return [(int if self.whole else float)(low + n * step) for n in range(count)]
 
     def sampled(self, share: float) -> float:
-        """Give the value at a share from 0 to 1. Each whole number owns the span up to the next."""
+        """The value at a share from 0 to 1. Each whole number owns the span up to the next."""
         if self.whole:
             return min(math.floor(self._at(share, past=1) + 1e-9), int(self.high))
         return self._rounded(self._at(share))
@@ -116,7 +116,7 @@ class Range(BaseModel, frozen=True, defer_build=True):
 def design(
     ranges: Mapping[str, Range], points: int, seed: int, *, sobol: bool
 ) -> dict[str, list[float]]:
-    """Give each range's value at each point. More points keep those that there were."""
+    """Each range's value at each point. More points keep those that there were."""
     import numpy as np  # only now, since --help reads this module
 
     names, rng = sorted(ranges), np.random.default_rng(seed)
@@ -187,7 +187,7 @@ class Grid:
         return map(self.at, combinations(positions))
 
     def at(self, picks: Mapping[str, int]) -> dict[str, Any]:
-        """Give the settings with the values at these positions in their lists."""
+        """The settings with the values at these positions in their lists."""
         return self.settings | {name: self.settings[name][pick] for name, pick in picks.items()}
 
 
@@ -226,7 +226,7 @@ def _ranges(
 
 
 def _kinds(annotation: Any) -> set[type]:
-    """Give the classes within a type annotation."""
+    """The classes within a type annotation."""
     own = {annotation} if isinstance(annotation, type) else set()
     return own.union(*map(_kinds, get_args(annotation)))
 
@@ -234,7 +234,7 @@ def _kinds(annotation: Any) -> set[type]:
 def _drawn(
     table: Mapping[str, Any], ranges: Mapping[str, Range], where: str
 ) -> dict[str, list[float]]:
-    """Give the values of the table's design, which covers the ranges with no step or count."""
+    """The values of the table's design, which covers the ranges with no step or count."""
     asked = [key for key in (SOBOL, RANDOM) if key in table]
     if not asked and DESIGN_SEED not in table:
         return {}
@@ -273,7 +273,7 @@ def _paired(given: Any, settings: Mapping[str, Any], where: str) -> list[tuple[s
 
 
 def axes_of(settings: Mapping[str, Any]) -> list[str]:
-    """Give the names of the settings that are lists."""
+    """The names of the settings that are lists."""
     return [name for name, value in settings.items() if isinstance(value, list)]
 
 

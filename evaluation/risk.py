@@ -33,13 +33,13 @@ class Tail:
         return float((self.weights * self.mix(1)).sum())
 
     def mix(self, risk_weight: float) -> Vector:
-        """Give each outcome's term of (1 − W)·mean + W·CVaR (Rockafellar and Uryasev 2000)."""
+        """Each outcome's term of (1 − W)·mean + W·CVaR (Rockafellar and Uryasev 2000)."""
         shortfalls = np.maximum(self.value_at_risk - self.outcomes, 0)
         terms = self.value_at_risk - shortfalls / self.alpha
         return (1 - risk_weight) * self.outcomes + risk_weight * terms
 
     def features(self, risk_weight: float, slopes: Matrix | None) -> Matrix:
-        """Give the slopes of `mix` from those of the outcomes, and then which are in the tail."""
+        """The slopes of `mix` from those of the outcomes, and then which are in the tail."""
         inside = (self.outcomes <= self.value_at_risk)[:, None]
         factors = 1 - risk_weight + risk_weight / self.alpha * inside
         return np.hstack([*([] if slopes is None else [factors * slopes]), risk_weight * inside])

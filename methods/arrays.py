@@ -41,7 +41,7 @@ def _compile(function: _Function, fastmath: set[str]) -> _Function:
 
 
 def mean_and_deviation(values: Matrix, weights: Vector) -> tuple[Vector, Vector]:
-    """Give each column's weighted mean and population standard deviation."""
+    """Each column's weighted mean and population standard deviation."""
     # einsum, unlike BLAS, sums in one order whatever the number of threads.
     mean = np.einsum("n,na->a", weights, values)
     centred = values - mean

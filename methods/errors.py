@@ -82,7 +82,7 @@ class SelectionWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Give a `SelectionWarning` at the user's own line, however deep in the library it arises."""
+    """A `SelectionWarning` at the user's own line, however deep in the library it arises."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USERS:
         frame, level = frame.f_back, level + 1

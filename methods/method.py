@@ -101,14 +101,14 @@ class Request:
             self.control.progress(state)
 
     def among(self, members: Indices, size: int) -> "Request":
-        """Give the request to choose `size` of these ascending rows."""
+        """The request to choose `size` of these ascending rows."""
         weights = self.weights[members] / self.weights[members].sum()
         forced = np.flatnonzero(np.isin(members, self.forced))
         rows, points = self.rows.take(members, weights), self.points[members]
         return replace(self, points=points, weights=weights, size=size, rows=rows, forced=forced)
 
     def scenarios(self, chosen: Indices, probabilities: Vector) -> Scenarios:
-        """Give a set of these rows in the form that a problem is solved on."""
+        """A set of these rows in the form that a problem is solved on."""
         return Scenarios.among(self.rows, chosen, probabilities, lambda: self.points)
 
     @cached_property
@@ -125,7 +125,7 @@ class Choice:
     status: Status = "ok"
     bound: float | None = None
     gap: float | None = None
-    played_by: Indices | None = None
+    assignment: Indices | None = None
     """For each of the points, the chosen one that stands for it, if the method chose that too."""
     approximate: bool = False
 

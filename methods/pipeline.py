@@ -243,8 +243,8 @@ class Selector:
             choice.gap,
             approximate=choice.approximate,
         )
-        played_by = choice.played_by
-        assigned = None if played_by is None else np.searchsorted(chosen.indices, played_by)
+        assignment = choice.assignment
+        assigned = None if assignment is None else np.searchsorted(chosen.indices, assignment)
         scenarios = self.scenarios(rows, chosen.indices, chosen.probabilities, assigned)
         if rows.has_periods or options.keep_means:
             errors = column_errors(weighted, scenarios)
@@ -280,7 +280,7 @@ class Selector:
     def scenarios(
         self, rows: Rows, indices: Any, probabilities: Any, assigned: Any = None
     ) -> Scenarios:
-        """Give a set that was chosen from `rows` earlier as the scenarios that `run` gave."""
+        """A set that was chosen from `rows` earlier as the scenarios that `run` gave."""
         points = partial(matched_points, rows, self.options)
         return Scenarios.among(rows, indices, probabilities, points, assigned)
 

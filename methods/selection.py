@@ -65,7 +65,7 @@ _NAMED = 3
 
 
 def relative_means(rows: Rows) -> Matrix:
-    """Give each row's error in each column's mean, were it the only scenario: (rows, columns).
+    """Each row's error in each column's mean, were it the only scenario: (rows, columns).
 
     The unit is the column's mean absolute value. That is its mean if no value is negative, and
     still its typical size if the mean is near 0.
@@ -79,7 +79,7 @@ def relative_means(rows: Rows) -> Matrix:
 
 
 def column_errors(data: Rows, chosen: Rows) -> "pd.DataFrame":
-    """Give, by column, the `mean` and `peak` of `chosen` less those of `data`, as shares.
+    """By column, the `mean` and `peak` of `chosen` less those of `data`, as shares.
 
     Means are in the unit of `relative_means`, and peaks in that of the largest absolute value.
     """

@@ -11,13 +11,13 @@ SOLVER_THREADS = "SCENARIO_SELECT_THREADS"
 
 
 def solver_threads() -> int:
-    """Give the number of threads for this process's solves. It is 1 unless the variable is set."""
+    """The number of threads for this process's solves. It is 1 unless the variable is set."""
     text = os.environ.get(SOLVER_THREADS, "")
     return max(int(text), 1) if text.isdecimal() else 1
 
 
 def one_blas_thread() -> AbstractContextManager[Any]:
-    """Give a context in which BLAS and OpenMP start no threads of their own."""
+    """A context in which BLAS and OpenMP start no threads of their own."""
     return _thread_pools(len(sys.modules)).limit(limits=1)
 
 

@@ -12,7 +12,7 @@ from methods import InputError
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """Give a file that takes the place of `path` once the block has ended well."""
+    """A file that takes the place of `path` once the block has ended well."""
     if path.exists() and not path.is_file():  # /dev/stdout, or a pipe
         with path.open("wb") as file:
             yield file

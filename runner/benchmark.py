@@ -133,7 +133,7 @@ def _measure(
 def _on_all_cores(
     suite: Suite, data: Path | None, count: int | None
 ) -> Iterator["Measurement"] | None:
-    """Give the measurements of a suite that uses all cores, or None if it uses one thread."""
+    """The measurements of a suite that uses all cores, or None if it uses one thread."""
     if suite == Suite.SCALE:
         from experiments.benchmarks.speed import measure_scale
 
@@ -150,7 +150,7 @@ def _on_all_cores(
 
 
 def _network(data: Path | None, step_hours: int) -> Any:
-    """Give a network's path as it is, or build one on a table of regions or on generated data."""
+    """A network's path as it is, or build one on a table of regions or on generated data."""
     from evaluation.networks.source import is_network
     from experiments.datasets.networks import build_network, generate_network
     from runner.read.table import read_table

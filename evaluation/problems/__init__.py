@@ -39,7 +39,7 @@ PROBLEMS = {
 
 
 def default_period(problem: Any) -> str | None:
-    """Give the period that a built-in problem needs, be it named or made by `load_problem`."""
+    """The period that a built-in problem needs, be it named or made by `load_problem`."""
     first = problem[0] if isinstance(problem, list | tuple) and problem else problem
     name = first if isinstance(first, str) else built_in_name(first)
     return PROBLEMS[name].period if name in PROBLEMS else None
@@ -52,5 +52,5 @@ def holds_code(parameters: Mapping[str, Any] | BaseModel) -> bool:
 
 
 def built_in_name(problem: object) -> str | None:
-    """Give the name of a problem that is one of the built-in ones."""
+    """The name of a problem that is one of the built-in ones."""
     return next((name for name, each in PROBLEMS.items() if type(problem) is each.build), None)

@@ -98,7 +98,7 @@ class Commitment(SeparableProblem):
         return Outcomes(starts + hours * hourly.sum(axis=1), metrics=metrics)
 
     def _residual(self, rows: Rows) -> Matrix:
-        """Give the load less renewables in MW, as (periods, steps)."""
+        """The load less renewables in MW, as (periods, steps)."""
         given = self.parameters
         self.check(rows)
         capacities = [getattr(given, f"{name}_capacity") for name in RENEWABLES]
@@ -117,12 +117,12 @@ def _names(steps: int) -> list[str]:
 
 
 def _idle_costs(fleets: Matrix) -> Matrix:
-    """Give the cost of an hour at minimum output."""
+    """The cost of an hour at minimum output."""
     return fleets @ (_NO_LOAD_COSTS + _MINIMA * _RUNNING_COSTS)
 
 
 def _mean_excess(values: Vector, weights: Vector, levels: Matrix) -> Matrix:
-    """Give the weighted sum of what `values` exceed each of `levels` by."""
+    """The weighted sum of what `values` exceed each of `levels` by."""
     order = np.argsort(-values, kind="stable")
     above = np.searchsorted(-values[order], -levels)
     mass, total = (np.append(0, each[order].cumsum()) for each in (weights, weights * values))
@@ -130,7 +130,7 @@ def _mean_excess(values: Vector, weights: Vector, levels: Matrix) -> Matrix:
 
 
 def _after_starts(costs: Matrix) -> Matrix:
-    """Give the least cost of reaching each fleet from any that has `costs`. Stopping is free."""
+    """The least cost of reaching each fleet from any that has `costs`. Stopping is free."""
     for axis, price in enumerate(_START_COSTS):
         along = np.moveaxis(costs, axis, -1)
         starts = price * np.arange(along.shape[-1])

@@ -39,12 +39,12 @@ class PowerColumns(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
                 )
 
     def relative_load(self, rows: Rows) -> Matrix:
-        """Give the load over its mean in the history, as (periods, steps)."""
+        """The load over its mean in the history, as (periods, steps)."""
         loads = self._loads(rows)
         return rows.values[..., loads].sum(axis=-1) / rows.means[loads].sum()
 
     def capacity_factors(self, rows: Rows) -> Matrix:
-        """Give the capacity factors as (periods, steps, renewables)."""
+        """The capacity factors as (periods, steps, renewables)."""
         return np.stack([self._factors(rows, role) for role in RENEWABLES], -1)
 
     def _loads(self, rows: Rows) -> list[int]:

@@ -146,7 +146,7 @@ class Reservoir(StagedProblem):
 
 
 def _inflows(values: Matrix, labels: Any) -> Vector:
-    """Give each row's inflow in GW-months, from `values` as (rows, steps, columns)."""
+    """Each row's inflow in GW-months, from `values` as (rows, steps, columns)."""
     if values.shape[1] != 1:
         raise InputError("the reservoir problem takes one row a month, not periods.")
     inflows = values.sum(axis=(1, 2)) / 1000

@@ -264,13 +264,13 @@ _MOST_COLUMNS, _QUIET_LAGS, _HARMONICS, _YEAR_DAYS = 100, 5, 3, 365.25
 
 
 def in_time_order(rows: Rows) -> Indices:
-    """Give the positions of the rows that have weight, oldest first if they have times."""
+    """The positions of the rows that have weight, oldest first if they have times."""
     order = np.arange(len(rows)) if rows.times is None else np.argsort(rows.times, kind="stable")
     return order[rows.weights[order] > 0]
 
 
 def strata_of(rows: Rows) -> list[Indices]:
-    """Give `in_time_order` for each season, or once if there are no seasons."""
+    """`in_time_order` for each season, or once if there are no seasons."""
     order = in_time_order(rows)
     if rows.seasons is None:
         return [order]
@@ -278,7 +278,7 @@ def strata_of(rows: Rows) -> list[Indices]:
 
 
 def deal(rows: Rows, batches: int, block: int, seed: int) -> list[Indices]:
-    """Give the positions of each batch's rows. Every row of any weight is in exactly one.
+    """The positions of each batch's rows. Every row of any weight is in exactly one.
 
     Each season is cut into blocks of at least `block` rows, and every run of `batches` blocks is
     dealt out at random, one to a batch. So each batch spans all seasons and the whole history.
@@ -293,7 +293,7 @@ def deal(rows: Rows, batches: int, block: int, seed: int) -> list[Indices]:
 
 
 def block_length(rows: Rows, contributions: Vector) -> int:
-    """Give the longest block that a decision's `contributions` or any column's means call for."""
+    """The longest block that a decision's `contributions` or any column's means call for."""
     order, stride = in_time_order(rows), math.ceil(len(rows.columns) / _MOST_COLUMNS)
     series = np.column_stack([contributions, rows.by_step[:, :, ::stride].mean(axis=1)])[order]
     scales = np.abs(series).max(axis=0)
@@ -304,7 +304,7 @@ def block_length(rows: Rows, contributions: Vector) -> int:
 
 
 def _calendar_terms(rows: Rows, order: Indices) -> Matrix:
-    """Give the seasons and the yearly cycle, which the calendar fixes and are no dependence."""
+    """The seasons and the yearly cycle, which the calendar fixes and are no dependence."""
     seasons = np.zeros(len(order)) if rows.seasons is None else rows.seasons[order]
     terms = [(seasons[:, None] == np.unique(seasons)).astype(float)]
     if rows.times is not None:
@@ -317,7 +317,7 @@ def _calendar_terms(rows: Rows, order: Indices) -> Matrix:
 
 
 def _length_for(centred: Vector) -> int:
-    """Give the block length of one series, after Politis and White (2004).
+    """The block length of one series, after Politis and White (2004).
 
     Its autocorrelations are tapered off over twice the lags at which they stand out from noise.
     """

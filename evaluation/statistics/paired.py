@@ -23,7 +23,7 @@ class Interval:
 
 
 def paired_interval(differences: ArrayLike) -> Interval:
-    """Give the mean of one difference for each independent unit, with its 95% interval.
+    """The mean of one difference for each independent unit, with its 95% interval.
 
     It is Student's 98% interval, lengthened on the side of the longer tail by the Cornish-Fisher
     term for the skewness of a studentised mean. The higher level allows for the skewness and

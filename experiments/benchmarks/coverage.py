@@ -91,7 +91,7 @@ def known_newsvendor() -> KnownProblem:
 
 
 def known_portfolio() -> KnownProblem:
-    """Give the built-in portfolio problem on six assets that share a market factor."""
+    """The built-in portfolio problem on six assets that share a market factor."""
     assets, risk_weight, alpha, budget, cap = 6, 0.3, 0.05, 1000, 0.5
     (problem,) = load_problem(
         "portfolio", risk_weight=risk_weight, alpha=alpha, budget=budget, cap=cap
@@ -112,7 +112,7 @@ def known_portfolio() -> KnownProblem:
 def simulate(
     known: KnownProblem, process: str, size: int | None, trials: int, **options: int
 ) -> Matrix:
-    """Give the true gap, the interval's upper end and its block length, for each of some histories.
+    """The true gap, the interval's upper end and its block length, for each of some histories.
 
     The set has `size` random rows. With None it has all, which is what a tuned set comes close to.
     """

@@ -22,7 +22,7 @@ class Measurement:
 
 
 def timed(call: Callable[[], Any]) -> tuple[float, Any]:
-    """Give the seconds that `call` takes, and its result."""
+    """The seconds that `call` takes, and its result."""
     began = time.perf_counter()
     result = call()
     return time.perf_counter() - began, result

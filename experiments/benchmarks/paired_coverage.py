@@ -11,7 +11,7 @@ from experiments.benchmarks.measure import Measurement
 
 Draws = NDArray[np.float64]
 Simulation = Callable[[np.random.Generator, tuple[int, int]], Draws]
-"""Gives differences whose expectation is 0, as (replications, units)."""
+"""Returns differences whose expectation is 0, as (replications, units)."""
 
 _UNITS = 3, 4, 5, 6, 8, 12
 _TARGET = 0.9
@@ -20,7 +20,7 @@ _CRITICAL_RATIO = 0.8
 
 
 def _autoregressive(rng: np.random.Generator, shape: tuple[int, int], memory: float) -> Draws:
-    """Give stationary standard normal series, in which neighbours correlate by `memory`."""
+    """Stationary standard normal series, in which neighbours correlate by `memory`."""
     shocks = rng.normal(size=shape)
     shocks[:, 1:] *= np.sqrt(1 - memory**2)
     return signal.lfilter([1], [1, -memory], shocks)
@@ -31,7 +31,7 @@ def _log_normal(rng: np.random.Generator, shape: tuple[int, int]) -> Draws:
 
 
 def _backtest(rng: np.random.Generator, shape: tuple[int, int], memory: float = 0.9) -> Draws:
-    """Give a newsvendor's cost with a random set, minus that with all rows, over rolling folds.
+    """A newsvendor's cost with a random set, minus that with all rows, over rolling folds.
 
     Demand is log-normal and autoregressive, and each fold selects from all the rows before it. The
     differences are centred on their mean over all replications.
@@ -75,7 +75,7 @@ _LIMITS: dict[str, Simulation] = {
 
 
 def coverage(differences: Draws) -> float:
-    """Give the share of the replications whose interval holds 0."""
+    """The share of the replications whose interval holds 0."""
     intervals = map(paired_interval, differences)
     return float(np.mean([each.low <= 0 <= each.high for each in intervals]))
 

@@ -51,7 +51,7 @@ def measure_trees(table: pd.DataFrame) -> Iterator[Measurement]:
 
 
 def _described(name: str, tree: Tree, fan: Tree, seconds: float) -> Measurement:
-    """Give the nested distance, and the Wasserstein distance of the paths, which ignores timing."""
+    """The nested distance, and the Wasserstein distance of the paths, which ignores timing."""
     nested, plain = tree.nested_distance(fan), _as_fan(tree).nested_distance(fan)
     counts = " + ".join(map(str, np.bincount(tree.stages)[1:]))
     result = f"nested {nested:.2f}, of the paths {plain:.2f}, in {seconds:.2g} s"
@@ -72,7 +72,7 @@ def _as_fan(tree: Tree) -> Tree:
 
 
 def _forward_tree(fan: Tree) -> Tree:
-    """Give scentree's tree of the fan's standardised paths. It chooses its own branching."""
+    """scentree's tree of the fan's standardised paths. It chooses its own branching."""
     paths = fan.values[fan.paths]
     count, width = len(paths), paths[0, 0].size
     stages = list(range(1, _HORIZON + 1))

@@ -19,7 +19,7 @@ def checksum(path: Path) -> str:
 
 
 def cached_download(url: str, sha256: str) -> Path:
-    """Give the file at `url`, from the user's cache folder if it is there and whole."""
+    """The file at `url`, from the user's cache folder if it is there and whole."""
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "scenario-select"
     path = cache / sha256
     if path.is_file() and checksum(path) == sha256:

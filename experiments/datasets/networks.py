@@ -16,7 +16,7 @@ _GAS_EFFICIENCY, _GAS_EMISSIONS = 0.4, 0.2
 
 
 def generate_network(days: int = 365, regions: int = 2, step_hours: int = 6) -> Any:
-    """Give `build_network` on generated weather, with a spring flood. It is no real place."""
+    """`build_network` on generated weather, with a spring flood. It is no real place."""
     columns: dict[str, Any] = {}
     for region in range(regions):
         weather = generate_weather(days, seed=region)
@@ -34,7 +34,7 @@ def generate_network(days: int = 365, regions: int = 2, step_hours: int = 6) -> 
 
 
 def build_network(table: pd.DataFrame, step_hours: int) -> Any:
-    """Give a network with a bus for each region, from columns such as solar/North.
+    """A network with a bus for each region, from columns such as solar/North.
 
     Each has wind, solar, gas under one limit on emissions, a battery, hydrogen, and a reservoir
     that holds a third of a year's inflow. Lines join them all. Loads and inflows are in MW.

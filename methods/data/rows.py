@@ -90,7 +90,7 @@ class Rows:
         return self.values.reshape(len(self), -1, len(self.columns))
 
     def take(self, positions: Indices, weights: Vector) -> "Rows":
-        """Give the rows at `positions`, with new `weights`."""
+        """The rows at `positions`, with new `weights`."""
         return Rows(
             self.values[positions],
             weights,
@@ -110,13 +110,13 @@ class Rows:
         return self if len(kept) == len(self) else self.take(kept, self.weights[kept])
 
     def by_season(self) -> list[Indices]:
-        """Give the positions of each season's rows; all together if there are no seasons."""
+        """The positions of each season's rows; all together if there are no seasons."""
         if self.seasons is None:
             return [np.arange(len(self))]
         return [np.flatnonzero(self.seasons == code) for code in np.unique(self.seasons)]
 
     def frame(self, labels: Sequence[Hashable]) -> "pd.DataFrame":
-        """Give a copy of the values, indexed by `labels`, and for periods by the step from 0."""
+        """A copy of the values, indexed by `labels`, and for periods by the step from 0."""
         import pandas as pd
 
         index: Any = pd.Index(list(labels))
@@ -127,7 +127,7 @@ class Rows:
 
 
 def label_key(label: Hashable) -> str | datetime:
-    """Give a key to compare labels by, in which 2020-01-01 equals 2020-01-01 00:00."""
+    """A key to compare labels by, in which 2020-01-01 equals 2020-01-01 00:00."""
     text = str(label)
     try:
         return text if text.isdigit() else datetime.fromisoformat(text)
@@ -136,7 +136,7 @@ def label_key(label: Hashable) -> str | datetime:
 
 
 def numbers_of(data: Any) -> Matrix:
-    """Give a DataFrame or 2-D array as floats, which may not all be finite."""
+    """A DataFrame or 2-D array as floats, which may not all be finite."""
     # NumPy would turn dates into counts of nanoseconds, and drop imaginary parts, without a word.
     for name, dtype in data.dtypes.items() if hasattr(data, "columns") else ():
         if dtype.kind not in "biuf":

@@ -48,7 +48,7 @@ class Scenarios(Rows):
         points: Callable[[], Matrix] | None = None,
         assigned: Any = None,
     ) -> "Scenarios":
-        """Give the rows of `history` at `indices` as scenarios with these `probabilities`."""
+        """The rows of `history` at `indices` as scenarios with these `probabilities`."""
         indices = np.asarray(indices, dtype=np.int64)
         chosen = history.take(indices, np.asarray(probabilities, dtype=float))
         own = None if assigned is None else np.asarray(assigned, dtype=np.int64)
@@ -56,7 +56,7 @@ class Scenarios(Rows):
 
     @classmethod
     def whole(cls, history: Rows) -> "Scenarios":
-        """Give all the rows of `history` as scenarios, each standing for itself."""
+        """All the rows of `history` as scenarios, each standing for itself."""
         return cls.among(history, np.arange(len(history)), history.weights)
 
     @property
@@ -76,7 +76,7 @@ class Scenarios(Rows):
 
 
 def _assign_rows(scenarios: Scenarios) -> Indices:
-    """Give each row of the history the number of the scenario that gets most of its weight.
+    """For each row of the history, the number of the scenario that gets most of its weight.
 
     Following the transport plan makes the counts agree with the probabilities.
     """

@@ -24,7 +24,7 @@ _Flows = tuple[Indices, Indices, Vector]
 
 
 def cheapest_flows(costs: Matrix, weights: Vector, least: Vector, greatest: Vector) -> _Flows:
-    """Give the rows, scenarios and amounts of the cheapest flows that keep the scenarios' limits.
+    """The rows, scenarios and amounts of the cheapest flows that keep the scenarios' limits.
 
     `costs` is (scenarios, rows), and the limits must allow the sum of the weights.
     """
@@ -38,7 +38,7 @@ def cheapest_flows(costs: Matrix, weights: Vector, least: Vector, greatest: Vect
 def _solved(
     costs: Matrix, weights: Vector, least: Vector, greatest: Vector
 ) -> tuple[_Flows | None, Vector]:
-    """Give the flows, or None if the budget ran out, and the prices that prove them cheapest."""
+    """The flows, or None if the budget ran out, and the prices that prove them cheapest."""
     (size, count), some = costs.shape, weights[::_COARSER]
     prices = np.zeros(size + 1)
     if len(some) >= _FEWEST * size and some.any():
@@ -169,7 +169,7 @@ def _pass_hub(steps: Matrix, room: Matrix, cell: int, amount: float) -> None:
 def _cheapest(
     costs: Matrix, line: Indices, count: int, a: int, b: int, floor: float
 ) -> tuple[float, int]:
-    """Give the least cost of moving one of a's rows to b, and its place. None is below `floor`."""
+    """The least cost of moving one of a's rows to b, and its place. None is below `floor`."""
     least, place = np.inf, 0
     for k in range(count):
         cost = costs[b, line[k]] - costs[a, line[k]]
@@ -182,7 +182,7 @@ def _cheapest(
 
 @ordered_kernel
 def _search(steps: Matrix, prices: Vector, excess: Vector, source: int, before: Indices) -> int:
-    """Give the nearest node that lacks weight, or -1. Store the way, and update the prices."""
+    """The nearest node that lacks weight, or -1. Store the way, and update the prices."""
     nodes = len(prices)
     far, waiting = np.full(nodes, np.inf), np.full(nodes, True)
     node, far[source] = source, 0.0

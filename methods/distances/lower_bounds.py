@@ -53,11 +53,11 @@ class LowerBounds:
     unit: float
 
     def totals(self, rows: Indices, weights: Vector) -> Vector:
-        """Give at most the cost of each of `rows` as the only scenario."""
+        """A lower bound on the cost of each of `rows` as the only scenario."""
         return self.unit * (1 - _MARGIN) * totals(self.levels, rows, weights)
 
     def gains(self, rows: Indices, weights: Vector, nearest: Vector) -> Vector:
-        """Give at least what each of `rows` would save, where the rows now cost `nearest`."""
+        """An upper bound on what each of `rows` would save, where the rows now cost `nearest`."""
         return self.unit * (1 + _MARGIN) * gains(self.levels, rows, weights, nearest / self.unit)
 
 
@@ -111,7 +111,7 @@ class StreamedLowerBounds:
 
 @kernel
 def totals(block: NDArray[Any], at: Indices, weights: Vector) -> Vector:
-    """Give the weighted sum of each of the lines `at` in a block of costs."""
+    """The weighted sum of each of the lines `at` in a block of costs."""
     sums = np.empty(len(at))
     for k in range(len(at)):
         costs, total = block[at[k]], 0.0
@@ -123,7 +123,7 @@ def totals(block: NDArray[Any], at: Indices, weights: Vector) -> Vector:
 
 @kernel
 def gains(block: NDArray[Any], at: Indices, weights: Vector, nearest: Vector) -> Vector:
-    """Give what each of the lines `at` in a block of costs saves against `nearest`."""
+    """What each of the lines `at` in a block of costs saves against `nearest`."""
     sums = np.empty(len(at))
     for k in range(len(at)):
         costs, gain = block[at[k]], 0.0

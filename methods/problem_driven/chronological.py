@@ -217,14 +217,14 @@ class ChronologicalSearch(Search[HorizonVerdict]):
             np.bincount(assignment.scenarios, self._request.weights),
         )
         probabilities = self._within_limits(chosen, weights.astype(float))
-        return Choice(chosen, probabilities, played_by=chosen[assignment.scenarios])
+        return Choice(chosen, probabilities, assignment=chosen[assignment.scenarios])
 
 
 def _assignment(choice: Choice) -> Assignment:
-    assert choice.played_by is not None
-    places = np.zeros(len(choice.played_by), dtype=np.int64)
+    assert choice.assignment is not None
+    places = np.zeros(len(choice.assignment), dtype=np.int64)
     places[choice.indices] = np.arange(len(choice.indices))
-    return Assignment(choice.indices, places[choice.played_by])
+    return Assignment(choice.indices, places[choice.assignment])
 
 
 def _cost(trial: _Trial) -> float:

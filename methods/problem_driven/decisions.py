@@ -290,7 +290,7 @@ class DecisionPool:
         )
 
     def leads(self, margin: float) -> list[Vector]:
-        """Give, for each close rival, what every row adds to the best decision's lead over it.
+        """For each close rival, what every row adds to the best decision's lead over it.
 
         A set's mean of it is at least 0 when the set shows 1 + `margin` times the true lead. The
         closer the rival, the larger the scale.

@@ -33,7 +33,7 @@ def draw_batches(request: Request, count: int) -> Iterator[Indices]:
 
 
 def thinned(weights: Vector, most: int) -> tuple[Indices, Vector]:
-    """Give the positions and weights of at most `most` rows, by systematic sampling if need be."""
+    """The positions and weights of at most `most` rows, by systematic sampling if need be."""
     some = np.flatnonzero(weights)
     if len(some) <= most:
         return some, weights[some]

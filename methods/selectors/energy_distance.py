@@ -37,7 +37,7 @@ METHOD = Method("energy-distance", choose, Options, seeded=False, passes=lambda 
 
 
 def _greedy(costs: Costs, means: Vector, size: int, noise: float) -> tuple[Indices, Matrix]:
-    """Give equally likely rows, each the best addition to those before, and their distances."""
+    """Equally likely rows, each the best addition to those before, and their distances."""
     chosen, distances = np.zeros(size, dtype=np.int64), np.empty((size, costs.count))
     total = np.zeros(costs.count)
     for count in range(size):
@@ -69,7 +69,7 @@ def _exchange(
 
 
 def _first_best(scores: Vector, taken: Indices, noise: float) -> int:
-    """Give the earliest row of least score, after striking out those that are `taken`."""
+    """The earliest row of least score, after striking out those that are `taken`."""
     scores[taken] = np.inf
     return int((scores <= scores.min() + noise).argmax())
 

@@ -60,7 +60,7 @@ def _clusters(request: Request, costs: Costs, starts: int) -> Transport:
 
 
 def _fill_empty(cells: Indices, size: int) -> None:
-    """Give each empty cluster a row of the largest. Too few distinct rows leave some empty."""
+    """Fill each empty cluster with a row of the largest. Too few distinct rows leave some empty."""
     for empty in np.setdiff1d(np.arange(size), cells):
         cells[np.flatnonzero(cells == np.bincount(cells).argmax())[-1]] = empty
 

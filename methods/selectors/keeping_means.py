@@ -43,7 +43,7 @@ class _Set:
 
 
 def keep_means(request: Request, start: Choice, tolerance: float, order: float) -> Choice:
-    """Give `start` if its means are within `tolerance`, or else the best set found from it.
+    """`start` if its means are within `tolerance`, or else the best set found from it.
 
     The probabilities sum to 1 over all seasons. Each season keeps its size and its share, and
     forced rows stay. Where no set was found within the tolerance, this is the nearest.
@@ -103,7 +103,7 @@ class _Search:
         self.fixed = self.forced & np.isin(self.own_season, self.own_season[~self.forced])
 
     def measured(self, chosen: Indices, probabilities: Vector) -> _Set:
-        """Give the set with its cheapest plan, in which no weight leaves its season."""
+        """The set with its cheapest plan, in which no weight leaves its season."""
         costs, parts = self.costs.of(chosen), []
         for number, members in enumerate(self.groups):
             own = np.flatnonzero(self.own_season == number)
@@ -115,7 +115,7 @@ class _Search:
         return _Set(chosen, probabilities, plan, max(worst - self.tolerance, 0.0))
 
     def shaken(self, current: _Set, rng: np.random.Generator) -> _Set:
-        """Give the set with a random scenario moved to a row that it serves badly."""
+        """The set with a random scenario moved to a row that it serves badly."""
         plan, chosen = current.plan, current.chosen.copy()
         place = rng.integers(self.size)
         odds = plan.amounts * self.costs.of(chosen)[plan.cells, plan.rows]
@@ -126,7 +126,7 @@ class _Search:
         return self.reweighted(self.measured(chosen, current.probabilities))
 
     def exchanged(self, current: _Set, penalty: float) -> Indices:
-        """Give the rows that serve the plan's cells best, counting the penalty on the means."""
+        """The rows that serve the plan's cells best, counting the penalty on the means."""
         plan, shares = current.plan, current.probabilities
         rows = np.union1d(self.sample, current.chosen)
         flows = sparse.csr_array(
@@ -179,7 +179,7 @@ class _Search:
         return rows[at]
 
     def reweighted(self, current: _Set) -> _Set:
-        """Give the same rows with the probabilities that keep the means at least cost."""
+        """The same rows with the probabilities that keep the means at least cost."""
         if self.limits.equal or self.size == len(self.groups):
             return current
         costs, supply, home = self._bundles(current)
@@ -215,7 +215,7 @@ class _Search:
         return min(current, self.measured(current.chosen, shares), key=lambda each: each.rank)
 
     def _bundles(self, current: _Set) -> tuple[Matrix, Vector, Indices]:
-        """Give, for bundles of like flows, the cost of each scenario, the weight and the cell."""
+        """For bundles of like flows, the cost of each scenario, the weight and the cell."""
         plan = current.plan
         costs, flows = self.costs.of(current.chosen).T[plan.rows], np.arange(len(plan.rows))
         own = costs[flows, plan.cells]
@@ -233,19 +233,19 @@ class _Search:
         return totals, np.add.reduceat(amounts, starts), home
 
     def _between(self, current: _Set) -> tuple[Vector, Vector]:
-        """Give the limits on the probabilities. A free one is at least its row's own weight."""
+        """The limits on the probabilities. A free one is at least its row's own weight."""
         now = current.probabilities
         ceiling = self.greatest * self.shares
         floor = np.maximum(self.least * self.shares, np.minimum(self.weights[current.chosen], now))
         return np.where(self.fixed, now, floor), np.where(self.fixed, now, ceiling)
 
     def _tidied(self, probabilities: Vector, least: Vector, greatest: Vector) -> Vector:
-        """Give a solver's probabilities without its rounding errors."""
+        """A solver's probabilities without its rounding errors."""
         clipped = probabilities.clip(least, greatest)
         return clipped * self.shares / np.bincount(self.own_season, clipped)[self.own_season]
 
     def in_whole_rows(self, best: _Set) -> Vector:
-        """Give probabilities nearby that are whole numbers of rows, if some keep the means too.
+        """Probabilities nearby that are whole numbers of rows, if some keep the means too.
 
         A model that is weighted by the counts of the assignment then has the same means.
         """
@@ -281,7 +281,7 @@ class _Search:
 
 
 def _least(scores: Matrix, allowed: Matrix, count: int) -> Indices:
-    """Give the flat positions of about `count` allowed scores, the least of each line."""
+    """The flat positions of about `count` allowed scores, the least of each line."""
     each = min(max(count // len(scores), 1), scores.shape[1])
     best = np.argpartition(np.where(allowed, scores, np.inf), each - 1, axis=1)[:, :each]
     flat = (best + scores.shape[1] * np.arange(len(scores))[:, None]).ravel()

@@ -24,14 +24,14 @@ _CHUNK = 2**21  # costs that are held at a time
 
 
 def sample_size(size: int, passes: float) -> int:
-    """Give how many rows to choose `size` among: fewer for a method of many `passes`."""
+    """How many rows to choose `size` among: fewer for a method of many `passes`."""
     return max(round(_SAMPLE / max(passes, 1) ** 0.25), _PER_SCENARIO * size)
 
 
 def choose_approximately(
     request: Request, choose: Callable[[Request], Choice], sample: int, order: float | None
 ) -> Choice:
-    """Give the choice on `sample` rows. `order` is that of the Wasserstein distance, if any."""
+    """The choice on `sample` rows. `order` is that of the Wasserstein distance, if any."""
     some, shares = thinned(request.weights, sample)
     if len(some) == len(request.weights) or len(some) < request.size:
         return choose(request)
@@ -52,7 +52,7 @@ def choose_approximately(
 
 
 def _cells(points: Matrix, chosen: Indices) -> Indices:
-    """Give each row's nearest scenario, without holding the costs of all rows at once."""
+    """Each row's nearest scenario, without holding the costs of all rows at once."""
     size, cells = len(chosen), []
     for part in np.array_split(points, len(points) * size // _CHUNK + 1):
         costs = Costs(np.concatenate([points[chosen], part]), 2).of(np.arange(size))
@@ -63,7 +63,7 @@ def _cells(points: Matrix, chosen: Indices) -> Indices:
 
 
 def _centre(points: Matrix, weights: Vector, order: float, present: int, members: Indices) -> int:
-    """Give the member that serves a cell best, among the `present` one and those near its mean."""
+    """The member that serves a cell best, among the `present` one and those near its mean."""
     costs, shares = Costs(points[members], order), weights[members] / weights[members].sum()
     near = central_first(costs, shares)[:_CANDIDATES]
     tried = np.append(np.searchsorted(members, present), near)

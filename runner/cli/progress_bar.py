@@ -29,7 +29,7 @@ class _Bar(_Lines):
 
 @contextmanager
 def showing_progress(*, bar: bool = True) -> Iterator[Progress]:
-    """Give the progress of a command's sweep. Without `bar`, a debugger can use the terminal."""
+    """The progress of a command's sweep. Without `bar`, a debugger can use the terminal."""
     if not (bar and is_terminal()):
         yield _Lines(note)
         return

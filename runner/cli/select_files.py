@@ -130,7 +130,7 @@ def _select_for(
     variants: Sequence[Variant],
     control: Control,
 ) -> _Files:
-    """Give the files of one set, which serves all of `variants`."""
+    """The files of one set, which serves all of `variants`."""
     is_equal = FORMATS[request.format].equal and not request.own_method
     keywords: dict[str, Any] = {"probabilities": "equal"} if is_equal else {}
     keywords |= {"seed": request.seed} | request.options

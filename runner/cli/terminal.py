@@ -205,7 +205,7 @@ def _program(
 
 
 def _without_tracebacks(command: Callable[..., None], after_stop: str) -> Callable[..., None]:
-    """Give `command` with its failures as one line each. `after_stop` says how to go on."""
+    """`command` with its failures as one line each. `after_stop` says how to go on."""
 
     @wraps(command)
     def guarded(**arguments: Any) -> None:

@@ -68,7 +68,7 @@ class Backlog:
         return family in self._seconds
 
     def expected(self, family: Family) -> float:
-        """Give the seconds for one job: the mean so far, or else the time limit."""
+        """The seconds for one job: the mean so far, or else the time limit."""
         if family in self._seconds:
             return self._seconds[family] / self._finished[family]
         return self._limits.get(family, _FIRST_GUESS)
@@ -97,7 +97,7 @@ class Forecast:
     def left(
         self, waiting: Counter[Family], running: Sequence[tuple[Family, float]], cpus: int
     ) -> float | str:
-        """Give the seconds left, or the reason why they are not known.
+        """The seconds left, or the reason why they are not known.
 
         `waiting` counts the jobs that have not started. `running` has the others' seconds so far.
         """
@@ -118,7 +118,7 @@ class Forecast:
         return max(work / self._pace(done, max(cpus, 1)), longest)
 
     def _pace(self, done: float, cpus: int) -> float:
-        """Give the CPU seconds of work in a second. Overheads and scarce resources lower it."""
+        """The CPU seconds of work in a second. Overheads and scarce resources lower it."""
         now = self._clock()
         since, before = self._first = self._first or (now, done)
         if now - since < _PACE_SECONDS or done <= before:

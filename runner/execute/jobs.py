@@ -61,7 +61,7 @@ class Workload:
 
     @classmethod
     def of(cls, plan: Plan, *, remote: bool = False) -> "Workload":
-        """Give a plan's workload. `remote` says that the workers may have disks of their own."""
+        """A plan's workload. `remote` says that the workers may have disks of their own."""
         travels = remote and plan.codes
         used = (plan.footprint, plan.experiment.declared_files()) if travels else (Footprint(), [])
         selectors = [series.selector for series in plan.series]
@@ -118,7 +118,7 @@ class Job(ABC):
         import_module("scipy.sparse")
 
     def depends_on(self, workload: Workload) -> list[str]:
-        """Give the ids of the methods and variants whose code it runs."""
+        """The ids of the methods and variants whose code it runs."""
         return [workload.variant_ids[getattr(self, "variant", 0)]]
 
     @abstractmethod
@@ -237,7 +237,7 @@ def attempt(job: Job, workload: Workload) -> tuple[Record, float]:
 
 
 def missing_file_advice(error: BaseException) -> str:
-    """Give the sentences to add to a cluster's error, if it may come from a file that is absent."""
+    """The sentences to add to a cluster's error, if it may come from a file that is absent."""
     lacks = _caused_by(error, OSError, ImportError)
     return f" (Does the worker lack a file? {DECLARE_IT})" if lacks else ""
 
@@ -249,7 +249,7 @@ def _caused_by(error: BaseException | None, *kinds: type) -> bool:
 
 
 def out_of_memory(detail: str) -> str:
-    """Give the message of a job that ran out of memory."""
+    """The message of a job that ran out of memory."""
     return (
         f"it ran out of memory ({detail.strip(' :')}). Declare its memory in the experiment's "
         "resources, so that fewer jobs share a node, or use a larger node."
@@ -267,7 +267,7 @@ def describe_change(path: Path, then: str | None) -> str:
 
 
 def failure(message: str) -> Record:
-    """Give the record of a job that failed."""
+    """The record of a job that failed."""
     return {"status": "failed", "message": message}
 
 
