@@ -169,7 +169,7 @@ class OnRay(Executor):
         return self._ray
 
     def _not_started(self, reason: str) -> None:
-        """Stop if it is a cluster. Try a local Ray again: on a busy machine, its start times out."""
+        """Fail on a cluster. Try a local Ray again: on a busy machine, its start times out."""
         if self._address:
             raise InputError(reason)
         if self._starts >= ATTEMPTS:

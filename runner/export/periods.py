@@ -1,4 +1,4 @@
-"""Selected periods as CSV tables of time steps, plain or for PyPSA, and the exports' settings."""
+"""Selected periods as CSV tables of time steps, plain or for PyPSA."""
 
 from typing import Any
 
