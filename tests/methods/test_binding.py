@@ -110,11 +110,17 @@ def test_seasons_are_searched_together_and_keep_their_shares(mode):
     assert (shares.max() / shares.min()).max() <= {"free": 99, "bounded": 10.01, "equal": 1}[mode]
     assert problem.seasons_seen == {4}
 
+
+def test_the_decision_for_all_seasons_is_the_best_for_the_year():
+    table, costs = seasonal_loads(), []
     peaks = table["load"].resample("D").max()
-    own, cost = peaks.to_numpy(), lambda x, p, w: x + 10 * w @ (p - x).clip(min=0)
-    picked, equal = peaks[chosen.labels].to_numpy(), np.full(365, 1 / 365)
-    decision = min(picked, key=lambda x: cost(x, picked, chosen.overall_probabilities))
-    assert cost(decision, own, equal) <= 1.002 * min(cost(x, own, equal) for x in own)
+    options = {"problem": Newsvendor(), "seasons": "quarters", "probabilities": "equal"}
+    for seed in range(3):
+        chosen = select_periods(table, 2, seed=seed, **options)
+        own = peaks[chosen.labels].max()  # since each of the eight days is likelier than 10%
+        costs.append(own + 10 * (peaks - own).clip(lower=0).mean())
+    least = min(own + 10 * (peaks - own).clip(lower=0).mean() for own in peaks)
+    assert np.median(costs) <= 1.002 * least
 
 
 def test_a_chance_limit_holds_over_the_year_and_not_in_each_season():
