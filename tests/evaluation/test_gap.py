@@ -17,6 +17,7 @@ from evaluation.statistics.gap import block_length, deal
 from experiments.benchmarks.coverage import PROCESSES, known_newsvendor, known_portfolio, simulate
 from experiments.datasets.returns import generate_returns
 from methods import (
+    ChronologicalProblem,
     InputError,
     NoOptimumError,
     Outcomes,
@@ -50,6 +51,10 @@ class Forecast(SeparableProblem):
 
     def outcomes(self, decision, rows):
         return Outcomes(self.sign * (10 + (rows.by_step[..., 0].mean(1) - decision["level"]) ** 2))
+
+
+class Sequential(Forecast, ChronologicalProblem):
+    """The same, as if its rows followed one another."""
 
 
 def hourly(days, start="2021-03-03", freq="h"):
@@ -218,7 +223,7 @@ LIMITED = ScenarioModel(offer, first_stage=["offer"], limits=[ChanceLimit("cover
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"problem": Forecast(chronological=True)}, "chronological"),
+        ({"problem": Sequential()}, "chronological"),
         ({"problem": load_problem(LIMITED)}, 'limit on "covered"'),
         ({"problem": Forecast(stop=math.inf)}, "before it had a bound"),
         ({"problem": Heuristic()}, "solve that is optimal"),

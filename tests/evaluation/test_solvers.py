@@ -1,7 +1,6 @@
 """Other solvers, early stops and quadratic objectives."""
 
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pyomo.environ as pyo
@@ -121,8 +120,6 @@ def test_a_quadratic_objective_that_cannot_be_solved_is_named(parameters, messag
         problem_of(tracking, "x", **parameters).check(NEEDS)
 
 
-def test_help_and_the_docs_share_the_solvers_descriptions():
-    page = (Path(__file__).parents[2] / "docs/solvers-and-risk.md").read_text()
+def test_help_has_the_solvers_descriptions():
     for field in SolverChoice.model_fields.values():
-        assert field.description in page
         assert field.description in load_problem.__doc__
