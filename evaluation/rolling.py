@@ -38,7 +38,7 @@ from methods.problem import Decision, RiskLevel
 if TYPE_CHECKING:
     from methods.conditional.construction import TreeBuilder
 
-REVISION = 3
+REVISION = 4
 """Raised whenever results change, so that stored ones are not served for them."""
 
 RANK_BINS = 10
@@ -49,6 +49,7 @@ UNCONDITIONED: dict[str, Any] = {
     "weighting": "none",
     "calendar": False,
     "shift": False,
+    "bounds": {},
     "covariates": (),
     "forecasts": (),
 }
@@ -65,6 +66,8 @@ class Lookahead:
     """The children of a node at the first stages. Without any, a set is a fan."""
     is_point: bool = False
     """Whether the series is the point forecast, which selects nothing."""
+    is_latest: bool = False
+    """Whether the series takes the latest rows or periods as they are, and selects nothing."""
 
     @property
     def fixed_size(self) -> int | None:
@@ -79,7 +82,10 @@ class Lookahead:
     @property
     def is_conditioned(self) -> bool:
         """Whether the present has any effect on the scenarios."""
-        return self.options.weighting != "none" or self.options.calendar or self.options.shift
+        options = self.options
+        return (
+            self.is_latest or options.weighting != "none" or options.calendar or bool(options.shift)
+        )
 
 
 @dataclass(frozen=True)
@@ -91,11 +97,14 @@ class TreeShapes:
     indices: list[int]
     probabilities: list[float]
     """The probabilities of the leaves alone."""
+    kinds: list[str]
+    """The kind of each tree."""
 
     @classmethod
     def of(cls, trees: Sequence[Tree]) -> "TreeShapes":
         parts = ((t.parents, t.indices, t.probabilities[_leaves(t.parents)]) for t in trees)
-        return cls(*(np.concatenate(each).tolist() for each in zip(*parts, strict=True)))
+        parents, indices, shares = (np.concatenate(x).tolist() for x in zip(*parts, strict=True))
+        return cls(parents, indices, shares, [tree.kind for tree in trees])
 
     def __iter__(self) -> Iterator[tuple[Any, Any, Vector]]:
         """Yield each tree's parents, indices and probabilities."""
@@ -171,34 +180,42 @@ class BacktestFold:
         problems: Sequence[BoundProblem],
     ) -> tuple[TreeShapes, dict[str, Any]]:
         """A tree for each origin, and how well their first stages forecast the next rows."""
-        branching, trees = lookahead.stages(size), []
+        trees = []
         for origin in self.origins:
             with self._at(origin):
-                builder, present = self._present(lookahead, origin)
-                # With one seed, every step would draw the same positions.
-                own_seed = int(np.random.default_rng([seed, origin]).integers(2**32))
-                trees.append(
-                    builder.mean_path(present, lookahead.horizon)
-                    if lookahead.is_point
-                    else builder.tree(
-                        present, branching, builder.chooser(selector, own_seed, problems)
-                    )[0]
-                )
+                trees.append(self._tree(lookahead, origin, size, selector, seed, problems))
         at = dict(zip(self.origins, trees, strict=True))
         pairs = [(at[row - 1], self._seen.by_step[row]) for row in self.forecastable]
         return TreeShapes.of(trees), forecast_scores(pairs)
+
+    def _tree(
+        self, ahead: Lookahead, origin: int, size: int, selector: Selector, seed: int, problems: Any
+    ) -> Tree:
+        builder, present = self._present(ahead, origin)
+        if ahead.is_latest:
+            return replace(builder.latest(origin, size, ahead.horizon), scales=self._past.scales)
+        builder, _ = builder.suited(present, ahead.horizon)
+        if ahead.is_point:
+            return builder.mean_path(present, ahead.horizon)
+        # With one seed, every step would draw the same positions.
+        own_seed = int(np.random.default_rng([seed, origin]).integers(2**32))
+        choose = builder.chooser(selector, own_seed, problems)
+        return builder.tree(present, ahead.stages(size), choose, as_set=not ahead.branching)[0]
 
     def backtest(
         self, problem: BoundProblem, lookahead: Lookahead, shapes: TreeShapes
     ) -> BacktestResult:
         """Carry out a problem's first decision on each of the trees that `build_trees` returned."""
-        stored = dict(zip(self.origins, shapes, strict=True))
+        stored = dict(zip(self.origins, zip(shapes, shapes.kinds, strict=True), strict=True))
 
         def tree_at(origin: int) -> Tree:
             builder, present = self._present(lookahead, origin)
-            if lookahead.is_point:  # a mean is none of the history's rows
-                return builder.mean_path(present, lookahead.horizon)
-            return builder.replay(present, *stored[origin])
+            shape, kind = stored[origin]
+            if kind == "mean":  # which is none of the history's rows
+                horizon = lookahead.horizon
+                return builder.suited(present, horizon)[0].mean_path(present, horizon)
+            tree = replace(builder, shifted=kind == "shifted").replay(present, *shape)
+            return replace(tree, scales=self._past.scales)
 
         if problem.kind == "staged":
             return self._run_staged(problem, tree_at)
@@ -267,7 +284,7 @@ class BacktestFold:
         return BacktestResult(score_evaluated(whole, pooled, rows), steps, seconds)
 
     def _present(self, lookahead: Lookahead, origin: int) -> tuple["TreeBuilder", Any]:
-        builder, rows = _learned(self, lookahead.options.model_dump_json())
+        builder, rows = _learned(self, lookahead.options.model_dump_json(), lookahead.is_latest)
         return builder, builder.past.present(rows, origin)
 
     @property
@@ -303,16 +320,18 @@ class BacktestFold:
 
 
 @lru_cache(maxsize=16)
-def _learned(fold: BacktestFold, options: str) -> tuple["TreeBuilder", Rows]:
-    """The analogs for some options in JSON, and the rows with the columns that they read."""
+def _learned(fold: BacktestFold, options: str, whole: bool = False) -> tuple["TreeBuilder", Rows]:
+    """The analogs for some options in JSON, and the rows with the columns that they read.
+
+    If `whole`, they hold the held-out rows too, and nothing may be learned from them.
+    """
     from methods.conditional.construction import TreeBuilder  # loads scikit-learn
 
     own = AnalogOptions.model_validate_json(options)
     unread = set(fold.informing) & set(own.outcome_columns(fold.rows.columns))
     kept = sorted({*fold.outcomes, *fold.informing} - unread)
-    return TreeBuilder(Past(with_columns(fold.train, kept), own), seed=0), with_columns(
-        fold.rows, kept
-    )
+    rows = with_columns(fold.rows, kept)
+    return TreeBuilder(Past(rows if whole else with_columns(fold.train, kept), own), seed=0), rows
 
 
 def _pooled(evaluations: list[Evaluation], values: Vector) -> Evaluation:

@@ -37,6 +37,7 @@ from methods.tree_format import Kind
 DEFAULT_METHOD = "energy-distance"
 MOST_NUMBERS = 10**8
 """The largest tree or lattice that is built: in nodes, and in the values that they hold."""
+_STRANGE = 0.15  # of a column's range, outside that range, is worth a warning
 
 Method = str | Callable[..., Any]
 
@@ -92,7 +93,9 @@ class _Learned:
             kept, positions = frame[whole.to_numpy()], positions[whole.to_numpy()]
         cut = History.of(kept, period, utc=utc, start_hour=start_hour)
         self.past, self.left_out = Past(cut.rows, options, whole), notes + cut.notes
-        self.builder = TreeBuilder(self.past, seed)
+        self._real = TreeBuilder(self.past, seed)
+        self.builder, self.reason = replace(self._real, shifted=bool(options.shift)), ""
+        """The builder that was last used, and why it shifts unasked."""
         self.reader = RecentReader(self.past, frame)
         self._positions = positions
 
@@ -110,11 +113,19 @@ class _Learned:
             problems = bind_variants(problem, with_columns(self.past.rows, self.past.outcomes))
         return self.builder.chooser(selector, seed, problems)
 
-    def present(self, latest: LatestRows) -> Present:
-        """The present after `latest`, with a warning if it is unlike anything in the history."""
+    def prepare(self, latest: LatestRows, horizon: int | None, *, quiet: bool = False) -> Present:
+        """The present after `latest`. The `builder` is set to suit it; without `horizon`, to real.
+
+        Unless `quiet`, a present that is unlike anything in the history gets a warning.
+        """
         present = self.reader.present(latest)
-        if how := self.reader.strangeness(present):
-            kind = "Past errors" if self.past.options.shift else "Real scenarios"
+        if horizon:
+            self.builder, self.reason = self._real.suited(present, horizon)
+        else:
+            self._real.check_real()
+            self.builder, self.reason = self._real, ""
+        if not quiet and (how := self.past.strangeness(present, _STRANGE)):
+            kind = "Past errors" if self.builder.shifted else "Real scenarios"
             warn(f"the present is unlike anything in the history: {how}. {kind} may mislead.")
         return present
 
@@ -156,7 +167,7 @@ class Analogs:
         history: Any,
         period: str | None = None,
         *,
-        shift: bool = False,
+        shift: bool | None = None,
         seed: int = 0,
         utc: bool = False,
         start_hour: int = 0,
@@ -176,10 +187,11 @@ class Analogs:
 
     @property
     def notes(self) -> list[str]:
-        """What was left out of the history, and the weighting of each horizon asked for so far."""
+        """What was left out of the history, each horizon's weighting, and why a shift was made."""
         later = self._whole.length - self._used.length
         unused = [f"The {later:,} rows after the latest data were not used."] * bool(later)
-        return unused + self._used.left_out + self._used.builder.describe()
+        why = [f"The scenarios are shifted, since {self._used.reason}."] * bool(self._used.reason)
+        return unused + self._used.left_out + self._used.builder.describe() + why
 
     def select(
         self,
@@ -204,7 +216,8 @@ class Analogs:
         Warns:
             SelectionWarning: The present is unlike anything in the history.
         """
-        tree, chosen = self._tree(recent, self._sizes("size", [size], horizon), method, choosing)
+        sizes = self._sizes("size", [size], horizon)
+        tree, chosen = self._tree(recent, sizes, method, choosing, as_set=True)
         first, values, times = tree.paths[:, 0], tree.path_values(tree.paths), tree.step_times
         own: dict[str, Any] = {
             "errors": None,
@@ -254,24 +267,31 @@ class Analogs:
         if self._whole.past.options.shift:
             raise InputError("a lattice's nodes are real, so it cannot go with `shift=True`.")
         sizes, (learned, latest) = self._sizes("nodes", nodes, horizon), self._learned_by(recent)
-        choose, present = learned.chooser(method, choosing, 0), learned.present(latest)
+        choose, present = learned.chooser(method, choosing, 0), learned.prepare(latest, None)
         with warnings.catch_warnings(action="ignore", category=SelectionWarning):
             return learned.for_user(learned.builder.lattice(present, sizes, choose), latest)
 
     def paths(self, recent: Any, horizon: int) -> Tree:
         """The fan of the history's paths that have weight after the last row of `recent`."""
         stages, (learned, latest) = len(self._sizes("size", [1], horizon)), self._learned_by(recent)
-        fan = learned.builder.paths(learned.reader.present(latest), stages)
-        return learned.for_user(fan, latest)
+        present = learned.prepare(latest, stages, quiet=True)
+        return learned.for_user(learned.builder.paths(present, stages), latest)
 
     def _tree(
-        self, recent: Any, branching: list[int], method: Method, choosing: dict[str, Any]
+        self,
+        recent: Any,
+        branching: list[int],
+        method: Method,
+        choosing: dict[str, Any],
+        *,
+        as_set: bool = False,
     ) -> tuple[Tree, Selection]:
         learned, latest = self._learned_by(recent)
-        choose, present = learned.chooser(method, choosing, len(branching)), learned.present(latest)
+        choose = learned.chooser(method, choosing, len(branching))
+        present = learned.prepare(latest, len(branching))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "the selection misses", SelectionWarning)
-            tree, chosen = learned.builder.tree(present, branching, choose)
+            tree, chosen = learned.builder.tree(present, branching, choose, as_set=as_set)
         return learned.for_user(tree, latest), chosen
 
     def _learned_by(self, recent: Any) -> tuple[_Learned, LatestRows]:

@@ -59,7 +59,7 @@ class GridFlags(BaseModel):
     rolling: bool = Field(description="Select anew at each held-out step. The next four imply it.")
 
 
-_CONDITIONING = fields(AnalogOptions, "weighting shift covariates forecasts")
+_CONDITIONING = fields(AnalogOptions, "weighting shift bounds covariates forecasts")
 SECTIONS = {
     "The grid": fields(GridFlags, "data methods ranges time_limit")
     | fields(DataSource, "dimensions")

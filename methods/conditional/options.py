@@ -1,19 +1,21 @@
 """The options of analogs, and which columns are outcomes, covariates and forecasts."""
 
+import math
 import re
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, Field
+from pydantic import AfterValidator, BaseModel, BeforeValidator, Field
 
 from methods.errors import InputError, unknown
 
-REVISION = 1
+REVISION = 2
 """Raised whenever results or defaults change, so that stored backtests are not served for them."""
 
 MOST_NODES = 100_000
 
+_Ends = tuple[float | None, float | None]
 _ROLE = re.compile(r"forecast(ed|s)?|actuals?|observed|day.?ahead", re.IGNORECASE)
 
 
@@ -24,7 +26,27 @@ def _names(value: Any) -> Any:
     return tuple(str(name) for name in listed if name is not None)
 
 
-class AnalogOptions(BaseModel, frozen=True, extra="forbid", defer_build=True):
+def _as_bounds(value: Any) -> Any:
+    """Texts such as "wind=0:500" as a dict. Anything else is left for the field to check."""
+    texts = [value] if isinstance(value, str) else value
+    if not isinstance(texts, list | tuple):
+        return {str(k): v for k, v in value.items()} if hasattr(value, "items") else value or {}
+    found = [re.fullmatch(r"(.+)=([^:]*):([^:]*)", str(text)) for text in texts]
+    if not all(found):
+        raise ValueError('write COLUMN=LOW:HIGH, as in wind=0:500, or {"wind": (0, 500)}')
+    return {x[1].strip(): (x[2].strip() or None, x[3].strip() or None) for x in found if x}
+
+
+def _ascending(ends: _Ends) -> _Ends:
+    low, high = -math.inf if ends[0] is None else ends[0], math.inf if ends[1] is None else ends[1]
+    if not (low <= high and low < math.inf and high > -math.inf):
+        raise ValueError(f"no value lies from {low:g} to {high:g}")
+    return ends
+
+
+class AnalogOptions(
+    BaseModel, frozen=True, extra="forbid", defer_build=True, ser_json_inf_nan="constants"
+):
     """How past rows or periods are compared with the present."""
 
     weighting: Literal["auto", "forest", "neighbours", "none"] = Field(
@@ -32,10 +54,22 @@ class AnalogOptions(BaseModel, frozen=True, extra="forbid", defer_build=True):
         description="How analogs are weighted: forest, neighbours, none (equally, within 30 days "
         "of the season), or auto for the one that scores best on the history.",
     )
-    shift: bool = Field(
-        False,
+    shift: bool | None = Field(
+        None,
         description="Make each scenario a forecast plus a real past error, in place of real "
-        "values. The forecast is yours, or else a regression's.",
+        "values. The forecast is yours, or else a regression's. Unset, scenarios are shifted if "
+        "that scores better on the history, or if the present lies outside it.",
+    )
+    follow_bias: bool = Field(
+        True, description="Before a shift, correct your forecast by its latest errors."
+    )
+    bounds: Annotated[
+        dict[str, Annotated[_Ends, AfterValidator(_ascending)]], BeforeValidator(_as_bounds)
+    ] = Field(
+        default_factory=dict,
+        title="COLUMN=LOW:HIGH",
+        description="The least and greatest value of columns, by name or wildcard. An end that is "
+        "left out is read from the history, and inf is no limit.",
     )
     calendar: bool = Field(
         True, description="Match the season, the weekday and the time of day too."
@@ -66,6 +100,15 @@ class AnalogOptions(BaseModel, frozen=True, extra="forbid", defer_build=True):
         if not (rest := [n for n in range(len(columns)) if n not in {*ahead, *observed}]):
             raise InputError("`covariates` and `forecasts` leave no column for the scenarios.")
         return rest
+
+    def limits(self, columns: Sequence[str]) -> list[_Ends]:
+        """The `bounds` of each of the scenarios' `columns`. Of several, the last counts."""
+        found = {
+            n: ends
+            for name, ends in self.bounds.items()
+            for n in _matching((name,), columns, "bounds")
+        }
+        return [found.get(n, (None, None)) for n in range(len(columns))]
 
     def pairs(self, columns: Sequence[str]) -> dict[int, int]:
         """By a scenario's column, the column that forecasts it.

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.spatial.distance import cdist
 
 from methods.arrays import Indices, Matrix, Vector
 from methods.conditional.options import AnalogOptions
@@ -28,6 +29,8 @@ _HOLE = 7  # times the usual interval of irregular rows, such as trading days, i
 _MOST_PHASES = 288
 _BLOCKS, _MOST_DETAIL = 4, 200  # a period wider than this is described by the means of its blocks
 _CHUNK = 4096
+_SAMPLED = 500  # rows or periods, whose distances from the rest show what is usual
+_FAR = 1.5  # times the distance that 99% of them keep within is strange
 
 
 @dataclass(frozen=True)
@@ -174,6 +177,8 @@ class Past:
         self.ahead, self.pairs = options.forecast_columns(rows.columns), options.pairs(rows.columns)
         self.observed = [n for n in range(len(rows.columns)) if n not in self.ahead]
         self.columns = tuple(rows.columns[n] for n in self.outcomes)
+        self.bounds: Matrix = np.array(options.limits(self.columns), dtype=float).T
+        """The least and the greatest value of each of `columns`; NaN where none is given."""
         self.labels = list(rows.labels)
         self.unit = "period" if rows.has_periods else "row"
         self.dated = options.calendar and self.times is not None
@@ -202,14 +207,14 @@ class Past:
     def next_phases(self, present: Present) -> Indices:
         return (self.phases(present.times, len(present)) + 1) % self.cycle
 
-    def starts(self, horizon: int) -> Indices:
+    def starts(self, horizon: int, fewest: int = FEWEST_PAIRS) -> Indices:
         """The starts from which the history goes on without a gap for `horizon`."""
         unbroken = np.cumsum(np.diff(self.slots, prepend=self.slots[0]) == 1)
         starts = np.flatnonzero(unbroken[horizon:] - unbroken[:-horizon] == horizon) + 1
-        if len(starts) < FEWEST_PAIRS:
+        if len(starts) < fewest:
             raise InputError(
                 f"too little history: it has {len(starts)} stretches of {horizon + 1} {self.unit}s "
-                f"without a gap, and at least {FEWEST_PAIRS} are needed to learn from."
+                f"without a gap, and at least {fewest} are needed to learn from."
             )
         return starts
 
@@ -266,12 +271,67 @@ class Past:
         """The history's anomalies, in the columns that scenarios have."""
         return self.anomalies(self.values, self.own_phases)[..., self.outcomes]
 
+    @cached_property
+    def breach(self) -> str:
+        """How the history lies outside the `bounds`, or "" if it keeps them."""
+        values, (low, high) = self.values[..., self.outcomes], self.bounds
+        least, most = values.min(axis=(0, 1)), values.max(axis=(0, 1))
+        for n in np.flatnonzero((least < low) | (most > high)):
+            return f'"{self.columns[n]}" ranges from {least[n]:g} to {most[n]:g} in the history'
+        return ""
+
+    def strangeness(self, present: Present, margin: float) -> str:
+        """How a present is unlike anything in the history, or "" if it is not.
+
+        A column's mean may lie outside its range by the share `margin` of that range.
+        """
+        known, reach, least, greatest = self._familiar
+        now = present.last[0].copy()
+        if present.ahead is not None:
+            now[:, self.ahead] = present.ahead[0][:, self.ahead]
+        means = now.mean(axis=0)
+        beyond = np.maximum(least - means, means - greatest) - margin * (greatest - least)
+        if (beyond > 1e-9 * self.scales).any():
+            n = int((beyond / self.scales).argmax())
+            return (
+                f'"{self.rows.columns[n]}" is at {means[n]:.4g}, where the {self.unit}s of the '
+                f"history range from {least[n]:.4g} to {greatest[n]:.4g}"
+            )
+        nearest = cdist(self._outline(present.last), known).min()
+        if nearest > _FAR * reach > 0:
+            return (
+                f"its nearest {self.unit} is {nearest / reach:.2g} times as far away as 99% of "
+                f"the history's {self.unit}s are from theirs"
+            )
+        return ""
+
+    def _outline(self, values: Matrix) -> Matrix:
+        return (_block_means(values, 6) / self.scales).reshape(len(values), -1)
+
+    @cached_property
+    def _familiar(self) -> tuple[Matrix, float, Any, Any]:
+        """What a present is compared with, to tell whether it is strange.
+
+        These are the history's block means, the distance within which 99% of its rows or periods
+        have a neighbour, and each column's least and greatest mean. The last row has no part in
+        that range, since it is often the present itself.
+        """
+        known, means = self._outline(self.values), self.values[:-1].mean(axis=1)
+        some = np.linspace(0, len(known) - 1, min(len(known), _SAMPLED), dtype=int)
+        nearest = [
+            np.delete(
+                cdist(known[n : n + 1], known)[0], slice(max(n - LAGS, 0), n + LAGS + 1)
+            ).min()
+            for n in some
+        ]
+        return known, float(np.quantile(nearest, 0.99)), means.min(axis=0), means.max(axis=0)
+
 
 def _in_brief(values: Matrix) -> Matrix:
-    return values if values[0].size <= _MOST_DETAIL else block_means(values, _BLOCKS)
+    return values if values[0].size <= _MOST_DETAIL else _block_means(values, _BLOCKS)
 
 
-def block_means(values: Matrix, blocks: int) -> Matrix:
+def _block_means(values: Matrix, blocks: int) -> Matrix:
     """Average the second axis into at most so many consecutive blocks."""
     parts = np.array_split(values, min(blocks, values.shape[1]), axis=1)
     return np.stack([part.mean(axis=1) for part in parts], axis=1)

@@ -1,16 +1,14 @@
 """The user's latest rows: reading them as a `Present`, and dating the steps that follow them."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
-from scipy.spatial.distance import cdist
 
 from methods.arrays import Indices, Matrix
 from methods.conditional.options import AnalogOptions
-from methods.conditional.past import LAGS, MEMORY, Past, Present, block_means, seconds_of
+from methods.conditional.past import LAGS, MEMORY, Past, Present, seconds_of
 from methods.data.calendar import (
     count_steps,
     in_zone,
@@ -29,9 +27,6 @@ Graph = TypeVar("Graph", Tree, Lattice)
 
 _HOUR, _DAY = 3600, 86400
 _FEWEST_MATCHED = 10  # numbers, for undated rows to be recognised in the history
-_SAMPLED = 500  # rows or periods, whose distances from the rest show what is usual
-_FAR = 1.5  # times the distance that 99% of them keep within is strange
-_BEYOND = 0.15  # of a column's range, outside that range, is strange
 
 
 def in_order(data: Any) -> tuple[pd.DataFrame, Indices]:
@@ -232,48 +227,6 @@ class RecentReader:
                 f'"{past.rows.columns[column]}" lacks a forecast for the {past.unit} after '
                 f"{label}. Add its rows, with the forecasts filled in and the other columns empty."
             )
-
-    def strangeness(self, present: Present) -> str:
-        """How a present is unlike anything in the history, or "" if it is not."""
-        past, (known, reach, least, greatest) = self.past, self._familiar
-        now = present.last[0].copy()
-        if present.ahead is not None:
-            now[:, past.ahead] = present.ahead[0][:, past.ahead]
-        means = now.mean(axis=0)
-        beyond = np.maximum(least - means, means - greatest) - _BEYOND * (greatest - least)
-        if (beyond > 1e-9 * past.scales).any():
-            n = int((beyond / past.scales).argmax())
-            return (
-                f'"{past.rows.columns[n]}" is at {means[n]:.4g}, where the {past.unit}s of the '
-                f"history range from {least[n]:.4g} to {greatest[n]:.4g}"
-            )
-        nearest = cdist(self._brief(present.last), known).min()
-        if nearest > _FAR * reach > 0:
-            return (
-                f"its nearest {past.unit} is {nearest / reach:.2g} times as far away as 99% of "
-                f"the history's {past.unit}s are from theirs"
-            )
-        return ""
-
-    def _brief(self, values: Matrix) -> Matrix:
-        return (block_means(values, 6) / self.past.scales).reshape(len(values), -1)
-
-    @cached_property
-    def _familiar(self) -> tuple[Matrix, float, Any, Any]:
-        """What a present is compared with, to tell whether it is strange.
-
-        These are the history's block means, the distance within which 99% of its rows or periods
-        have a neighbour, and each column's least and greatest mean.
-        """
-        known, means = self._brief(self.past.values), self.past.values.mean(axis=1)
-        some = np.linspace(0, len(known) - 1, min(len(known), _SAMPLED), dtype=int)
-        nearest = [
-            np.delete(
-                cdist(known[n : n + 1], known)[0], slice(max(n - LAGS, 0), n + LAGS + 1)
-            ).min()
-            for n in some
-        ]
-        return known, float(np.quantile(nearest, 0.99)), means.min(axis=0), means.max(axis=0)
 
 
 def _kind_of_times(index: Any) -> str:

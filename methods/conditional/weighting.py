@@ -85,15 +85,19 @@ class Weighting:
         # No path that is learned from may reach into one that is judged.
         early = slice(max(judged[0] - horizon + 1, len(starts) // 3))
         self.rule = rules[0]
-        if len(rules) > 1:
+        self.score = self.regression_score = 0.0
+        """Energy scores on the history's last part: the rule's, and a regression's with errors."""
+        if past.options.weighting != "none":
             trial = _Learner(known[early], values[early], targets[early], seed)
             judged = judged[
                 np.linspace(0, len(judged) - 1, min(len(judged), _MOST_JUDGED), dtype=int)
             ]
             scores = [trial.scores(rule, known[judged], targets[judged]) for rule in rules]
             best = int(np.argmin(np.mean(scores, axis=1)))
-            if rules[0].kind != "all" or _is_clear(scores[0] - scores[best], judged, horizon):
-                self.rule = rules[best]
+            if rules[0].kind == "all" and not _is_clear(scores[0] - scores[best], judged, horizon):
+                best = 0
+            self.rule, self.score = rules[best], float(scores[best].mean())
+            self.regression_score = trial.regression_score(known[judged], targets[judged])
         self._learner = _Learner(known, values, targets, seed)
         self._learner.weights(self.rule, known[:1], 1)
 
@@ -179,6 +183,15 @@ class _Learner:
                 scores[n] = energy_score(self._targets[some], shares, actual[n], np.ones(1))
         return scores
 
+    def regression_score(self, moments: _Moments, actual: Matrix) -> float:
+        """The mean energy score of a regression's forecast plus its past errors, weighted alike."""
+        errors, missed = (
+            paths - self._regression.predict(some.features).reshape(paths.shape)
+            for some, paths in ((self._known, self._values), (moments, actual))
+        )
+        errors = errors[thinned(np.full(len(errors), 1 / len(errors)), _SAMPLE)[0]]
+        return float(cdist(missed, errors).mean() - cdist(errors, errors).mean() / 2)
+
     def weights(self, rule: Rule, moments: _Moments, least: int) -> Matrix:
         """The weights as (moments, starts), as `Weighting.weights` describes them."""
         pool = moments.phases[:, None] == self._known.phases
@@ -203,17 +216,21 @@ class _Learner:
         return _nearest(np.where(pool, squares, np.inf), rule.size)
 
     @cached_property
+    def _regression(self) -> Any:
+        return ridge().fit(self._known.features, self._values)
+
+    @cached_property
     def _value_keys(self) -> tuple[Matrix, Matrix]:
-        return self._keys(self._values)
+        return self._keys(self._regression)
 
     @cached_property
     def _target_keys(self) -> tuple[Matrix, Matrix]:
-        return self._keys(self._targets)
+        return self._keys(ridge().fit(self._known.features, self._targets))
 
-    def _keys(self, paths: Matrix) -> tuple[Matrix, Matrix]:
+    def _keys(self, regression: Any) -> tuple[Matrix, Matrix]:
         """The matrix that turns features into a short forecast, and the known forecasts."""
         features = self._known.features
-        slopes = ridge().fit(features, paths).coef_.reshape(paths.shape[1], -1).T
+        slopes = regression.coef_.reshape(-1, features.shape[1]).T
         slopes = slopes @ _directions(features @ slopes, _KEYS)
         return slopes, features @ slopes
 

@@ -1,7 +1,8 @@
 """The methods that only a sweep has, as rivals of those that select.
 
 `all-rows` solves on all the rows to select from. `given` is the set that the user has today, from a
-file of labels and probabilities. `point-forecast` is a rolling backtest's one expected path.
+file of labels and probabilities. In a rolling backtest, `point-forecast` is the one expected path,
+and `last-periods` are the latest rows or periods.
 """
 
 from collections import defaultdict
@@ -235,9 +236,10 @@ def _probabilities(cells: Cells, column: int, options: ReadOptions) -> NDArray[n
 
 
 def _no_choice(request: Request, options: Options) -> Choice:
-    raise InputError("point-forecast selects nothing. It is for a sweep with `rolling`.")
+    raise InputError("this method selects nothing. It is for a sweep with `rolling`.")
 
 
-POINT_FORECAST = Method(
-    "point-forecast", _no_choice, Options, seeded=False, scale_free=True, external=True
+POINT_FORECAST, LAST_PERIODS = NAIVE = tuple(
+    Method(name, _no_choice, Options, seeded=False, scale_free=True, external=True)
+    for name in ("point-forecast", "last-periods")
 )

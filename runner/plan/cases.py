@@ -180,8 +180,8 @@ class Case:
         solution = problem.optimum(rows)
         return None if solution is None else self._judged(problem, solution, began)
 
-    def set_settings(self, selector: Selector) -> dict[str, Any]:
-        """The columns of `sets.csv` in which this kind of case describes a series."""
+    def set_settings(self, selector: Selector, record: Record) -> dict[str, Any]:
+        """The columns of `sets.csv` in which this kind of case describes a set."""
         return {}
 
     def set_scores(self, record: Record) -> dict[str, Any]:

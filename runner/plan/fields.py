@@ -285,5 +285,5 @@ class Rolling(AnalogOptions, frozen=True, extra="forbid"):
         None, description="How many rows or periods a set looks ahead."
     )
     rivals: bool = Field(
-        True, description="Add the unconditioned set and the point forecast, if no method is such."
+        True, description="Add the naive rivals and the point forecast, where no method is such."
     )

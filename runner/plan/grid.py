@@ -23,7 +23,7 @@ from methods.pipeline import Selector, resolve_method
 from methods.problem import Sense
 from methods.registry import METHODS
 from methods.user_files import names_file
-from runner.plan.baselines import ALL_ROWS, GIVEN, POINT_FORECAST, all_rows_selector, given_options
+from runner.plan.baselines import ALL_ROWS, GIVEN, NAIVE, all_rows_selector, given_options
 from runner.plan.cases import Case, blamed_on
 from runner.plan.experiment import NAMED, Experiment, parameters_in
 from runner.plan.fields import Resources, take_resources
@@ -179,8 +179,8 @@ def _check_count(experiment: Experiment, per_cell: int) -> None:
 
 def _check_fit(label: str, method: AnyMethod, *, rolling: bool) -> None:
     """Refuse a method that is only for a rolling backtest, or not for one."""
-    if method is POINT_FORECAST and not rolling:
-        raise InputError(f"[methods.{label}]: point-forecast needs `rolling=True`.")
+    if method in NAIVE and not rolling:
+        raise InputError(f"[methods.{label}]: {method.name} needs `rolling=True`.")
     if rolling and (method is GIVEN or method is ALL_ROWS):
         raise InputError(
             f"[methods.{label}]: a rolling backtest selects anew at each step, so it cannot take "
@@ -189,7 +189,7 @@ def _check_fit(label: str, method: AnyMethod, *, rolling: bool) -> None:
 
 
 def _method(label: str, name: Any, folder: Path) -> AnyMethod:
-    known: dict[str, AnyMethod] = METHODS | {m.name: m for m in (GIVEN, ALL_ROWS, POINT_FORECAST)}
+    known: dict[str, AnyMethod] = METHODS | {m.name: m for m in (GIVEN, ALL_ROWS, *NAIVE)}
     if callable(name) or names_file(name):
         return resolve_method(UserCode.of(name, folder))
     if not isinstance(name, str) or name not in known:
@@ -220,9 +220,9 @@ def _series(
         # A user's function may have an option of this name.
         apart = {} if method.code else _per_variant(point, method, experiment, where)
         ahead = {k: point.pop(k) for k in LOOKAHEAD_KEYS if k in point and experiment.rolling}
-        if method is POINT_FORECAST and point:
+        if method in NAIVE and point:
             raise InputError(
-                f"{where}: point-forecast selects nothing, so it takes no {min(point)}."
+                f"{where}: {method.name} selects nothing, so it takes no {min(point)}."
             )
         if method is GIVEN:
             selector = Selector(method, given_options(point, where, experiment.folder, reading))
@@ -233,8 +233,7 @@ def _series(
         if getattr(selector.options, "tolerance", None) is not None:
             raise InputError(f"{where}: a sweep goes by sizes, so it cannot take a tolerance.")
         if experiment.rolling:
-            is_point = method is POINT_FORECAST
-            lookahead = lookahead_of(ahead, experiment.rolling, where, is_point=is_point)
+            lookahead = lookahead_of(ahead, experiment.rolling, where, method)
             selector = RollingSelector(method, selector.options, lookahead)
         point = (point if method.external else selector.options.model_dump()) | apart | ahead
         distinct.setdefault(identify_object(sorted(point.items())), (selector, point))

@@ -20,7 +20,7 @@ from methods.analogs import DEFAULT_METHOD as ROLLING_METHOD
 from methods.errors import InputError, unknown, validated
 from methods.registry import METHODS
 from methods.user_files import expand_home, names_file
-from runner.plan.baselines import ALL_ROWS, POINT_FORECAST
+from runner.plan.baselines import ALL_ROWS, LAST_PERIODS, POINT_FORECAST
 from runner.plan.experiment import (
     NAMED,
     Experiment,
@@ -52,6 +52,14 @@ _SOURCES = {"path", "generated", "url", "frame"}
 _RIVALS: Tables = {
     "unconditioned": {"method": ROLLING_METHOD, **UNCONDITIONED},
     POINT_FORECAST.name: {"method": POINT_FORECAST.name},
+    "forecast-alone": {"method": POINT_FORECAST.name, "shift": True, "follow_bias": False},
+    "forecast-plus-errors": {
+        "method": ROLLING_METHOD,
+        "weighting": "none",
+        "shift": True,
+        "follow_bias": False,
+    },
+    LAST_PERIODS.name: {"method": LAST_PERIODS.name},
 }
 
 
@@ -264,7 +272,7 @@ def _method_tables(
     tables = _labelled(own)
     rivals = _rivals_among(tables, rolling, {}) if rolling else {}
     if wanted is not None:
-        known, tables, names = tables, {}, [*METHODS, ALL_ROWS.name, POINT_FORECAST.name]
+        known, tables, names = tables, {}, [*METHODS, ALL_ROWS.name, *_RIVALS]
         for label, table in _labelled(wanted).items():
             method = table["method"]
             is_name = isinstance(method, str) and not isinstance(wanted, Mapping)
@@ -294,14 +302,20 @@ def _rolling(where: str, own: Any, given: Any) -> Rolling | None:
 
 
 def _rivals_among(tables: Tables, rolling: Rolling, spare: Tables) -> Tables:
-    """The unconditioned sets and point forecasts of `tables`, of `spare`, or the usual."""
+    """The tables that serve as each of the rivals: those of `tables`, of `spare`, or the usual."""
 
     def role(table: Mapping[str, Any]) -> str | None:
-        if table["method"] == POINT_FORECAST.name:
-            return POINT_FORECAST.name
-        own = dict(rolling) | dict(table)
-        plain = all(own[name] == UNCONDITIONED[name] for name in ("weighting", "calendar", "shift"))
-        return "unconditioned" if plain else None
+        own, method = dict(rolling) | dict(table), table["method"]
+        is_raw = own["shift"] is True and not (own["follow_bias"] and own["forecasts"])
+        if method == POINT_FORECAST.name:
+            return "forecast-alone" if is_raw else POINT_FORECAST.name
+        if method == LAST_PERIODS.name:
+            return LAST_PERIODS.name
+        if own["weighting"] != "none":
+            return None
+        if is_raw:
+            return "forecast-plus-errors"
+        return None if own["calendar"] or own["shift"] else "unconditioned"
 
     found: Tables = {}
     for name, usual in _RIVALS.items():

@@ -21,6 +21,7 @@ from methods.conditional.recent import refuse_repeated_times
 from methods.data.history import with_columns
 from methods.errors import validated
 from methods.pipeline import Selector
+from runner.plan.baselines import LAST_PERIODS, POINT_FORECAST
 from runner.plan.cases import Case, Dataset, Record, blamed_on
 from runner.plan.fields import ROLLING_SPLIT, NodeCount, Rolling
 from runner.plan.identity import identify, identify_whole
@@ -130,10 +131,10 @@ class RollingCase(Case):
         result = self.backtest.perfect_foresight(problem)
         return _record(result, began) if result else None
 
-    def set_settings(self, selector: Any) -> dict[str, Any]:
-        ahead = selector.lookahead
+    def set_settings(self, selector: Any, record: Record) -> dict[str, Any]:
+        ahead, kinds = selector.lookahead, set(record.get("kinds", [None]))
         return {
-            "kind": "mean" if ahead.is_point else "shifted" if ahead.options.shift else "real",
+            "kind": kinds.pop() if len(kinds) == 1 else "mixed",
             "conditioned": ahead.is_conditioned,
             "horizon": ahead.horizon,
             "branching": ",".join(map(str, ahead.branching)) or None,
@@ -145,12 +146,13 @@ class RollingCase(Case):
 
     def scenario_lines(self, selector: Any, record: Record) -> Iterator[tuple[Any, ...]]:
         """Yield the first stage of each step's tree. A point forecast has no label."""
-        kind, labels = self.set_settings(selector)["kind"], self.names[0]
-        for origin, tree in zip(self.backtest.origins, _shapes(record), strict=True):
+        names, origins = self.dataset.names, self.backtest.origins
+        labels = names if selector.lookahead.is_latest else self.names[0]
+        for origin, tree, kind in zip(origins, _shapes(record), record["kinds"], strict=True):
             parents, rows, shares = tree
             first = parents == 0
             for row, share in zip(rows[first].tolist(), shares[first].tolist(), strict=True):
-                yield None if row < 0 else labels[row], share, self.dataset.names[origin], kind
+                yield None if row < 0 else labels[row], share, names[origin], kind
 
     @staticmethod
     def describe_folds(folds: Sequence[Any], whose: str) -> str:
@@ -181,7 +183,9 @@ class RollingCase(Case):
 
 
 def _shapes(record: Record) -> TreeShapes:
-    return TreeShapes(record["parents"], record["indices"], record["probabilities"])
+    return TreeShapes(
+        record["parents"], record["indices"], record["probabilities"], record["kinds"]
+    )
 
 
 def _record(result: BacktestResult, began: float) -> Record:
@@ -272,21 +276,20 @@ def with_lists_as_values(table: Mapping[str, Any]) -> dict[str, Any]:
     return found
 
 
-def lookahead_of(
-    own: Mapping[str, Any], rolling: Rolling, where: str, *, is_point: bool
-) -> Lookahead:
+def lookahead_of(own: Mapping[str, Any], rolling: Rolling, where: str, method: Any) -> Lookahead:
     """Check a series' `own` values of `LOOKAHEAD_KEYS`, and fill in those of [rolling]."""
     settings = dict(rolling) | dict(own)
     options = validated(AnalogOptions, {k: settings[k] for k in AnalogOptions.model_fields}, where)
     shape = validated(_Shape, {k: settings[k] for k in _Shape.model_fields if k in settings}, where)
-    if is_point and shape.branching:
-        raise InputError(f"{where}: a point forecast is one path, so it takes no branching.")
+    is_point, is_latest = method is POINT_FORECAST, method is LAST_PERIODS
+    if (is_point or is_latest) and shape.branching:
+        raise InputError(f"{where}: {method.name} selects nothing, so it takes no branching.")
     horizon = shape.horizon or len(shape.branching) or 1
     if horizon < len(shape.branching):
         raise InputError(
             f"{where}: the branching has {len(shape.branching)} stages, but `horizon` is {horizon}."
         )
-    return Lookahead(options, horizon, shape.branching, is_point)
+    return Lookahead(options, horizon, shape.branching, is_point, is_latest)
 
 
 def check_kind(problem: BoundProblem, rolling: bool) -> None:

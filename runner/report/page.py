@@ -102,7 +102,9 @@ def write_page(view: View, figures: list[CaptionedFigure]) -> str:
     parts = list(_parts(view)) if view.verdict.choice and not findings.rolling else []
     sized = [name for name in view.methods if name not in sizeless_series(findings)]
     one_size = findings.of_series(sized).measured["size"].nunique() <= 1
-    shifted = findings.sets.reindex(columns=["series", "kind"]).query("kind == 'shifted'")
+    shifted = findings.sets.reindex(columns=["series", "kind"]).query(
+        "kind in ('shifted', 'mixed')"
+    )
     has_intervals = any(each.name == "error-differences" for each in figures)
     return (
         _environment()

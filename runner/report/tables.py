@@ -57,7 +57,7 @@ def build_tables(results: Results, run_ids: Mapping[str, str]) -> dict[str, pd.D
             | {"status": result.status, "message": result.message}
             | {name: record.get(name) for name in (*SET_FIGURES, PROVEN_GAP)}
             | ({FOR_VARIANT: planned.for_variant or None} if apart else {})
-            | planned.case.set_settings(planned.series.selector)
+            | planned.case.set_settings(planned.series.selector, record)
             | planned.case.set_scores(record)
             | {"run_id": run_ids.get(planned.key)}
         )

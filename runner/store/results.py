@@ -216,7 +216,7 @@ class Results:
 
 def selection_in(record: Record) -> Record:
     """The part of a set's record that says what was selected."""
-    keys = "indices", "probabilities", "assignment", "parents"
+    keys = "indices", "probabilities", "assignment", "parents", "kinds"
     return {key: record[key] for key in keys if key in record}
 
 

@@ -79,7 +79,9 @@ def set_run(results: Results, result: SetResult) -> Run:
         "data_hash": case.train_id,
     } | selector.options.model_dump()
     if isinstance(selector, RollingSelector):
-        params |= selector.lookahead.options.model_dump() | case.set_settings(selector)
+        params |= selector.lookahead.options.model_dump() | case.set_settings(
+            selector, result.record
+        )
     tags = {
         "kind": "set",
         "set_id": planned.id,

@@ -54,7 +54,14 @@ def test_a_decision_is_told_by_its_parts_that_are_not_zero(decision, text):
 
 def test_a_rolling_backtest_with_no_experiment_takes_the_method_for_what_comes_next():
     asked = load_experiment("quickstart", rolling=True)
-    assert set(asked.methods) == {"energy-distance", "point-forecast", "unconditioned"}
+    assert set(asked.methods) == {
+        "energy-distance",
+        "point-forecast",
+        "unconditioned",
+        "forecast-alone",
+        "forecast-plus-errors",
+        "last-periods",
+    }
 
 
 def test_a_table_writes_costs_without_an_exponent(capsys):

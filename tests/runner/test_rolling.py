@@ -86,7 +86,7 @@ def experiment(data, problem=Guess, methods=None, **rolling):
     }
 
 
-@pytest.mark.parametrize("shift", [False, True])
+@pytest.mark.parametrize("shift", [False, None])
 @pytest.mark.parametrize(("problem", "known"), [(Guess, 5), (Follow, 6)])
 def test_no_later_row_changes_an_earlier_decision(problem, known, shift):
     """Row FIRST + 5 is the last that is left alone, but for the forecast of the one after it."""
@@ -119,7 +119,7 @@ def test_no_later_row_changes_an_earlier_decision(problem, known, shift):
 def guessed(tmp_path_factory):
     methods = {
         "fan": {"method": "energy-distance", "shift": [False, True]},
-        "tree": {"method": "random", "branching": [2, 2]},
+        "tree": {"method": "random", "branching": [2, 2], "shift": False},
     }
     out = tmp_path_factory.mktemp("guessed")
     return computed(experiment(generated(), methods=methods), out, folds=3)
@@ -131,7 +131,10 @@ def test_realised_values_and_energy_scores_follow_from_the_written_scenarios(gue
         costs, scores = [], []
         scale = data.iloc[: FIRST + 4 * own.fold].std(ddof=0)
         for origin, lines in guessed.scenarios.query("set_id == @own.set_id").groupby("origin"):
-            assert lines["scenario"].max() < str(data.index[FIRST + 4 * own.fold])
+            if own.series == "last-periods":
+                assert list(pd.to_datetime(lines["scenario"])) == list(data[:origin].index[-3:])
+            else:
+                assert lines["scenario"].max() < str(data.index[FIRST + 4 * own.fold])
             values, shares = data[lines["scenario"]].to_numpy(), lines["probability"].to_numpy()
             came = data.shift(-1)[origin]
             costs.append((shares @ values - came) ** 2)
@@ -145,7 +148,7 @@ def test_realised_values_and_energy_scores_follow_from_the_written_scenarios(gue
         assert (result["optimum"], len(costs)) == (0, 4)
         assert own.energy_score == pytest.approx(np.mean(scores))
         checked += 1
-    assert checked == 9
+    assert checked == 12
 
 
 def test_rivals_are_added_and_all_series_are_paired_over_the_folds(guessed):
@@ -156,18 +159,35 @@ def test_rivals_are_added_and_all_series_are_paired_over_the_folds(guessed):
         "tree": {"real"},
         "unconditioned": {"real"},
         "point-forecast": {"mean"},
+        "forecast-alone": {"mean"},
+        "forecast-plus-errors": {"shifted"},
+        "last-periods": {"real"},
     }
     assert guessed.sets.query("series == 'tree'")["size"].tolist() == [4] * 3
     assert guessed.ranking["complete"].all()
     for pairs in (guessed.comparisons, guessed.energy_comparisons):
-        assert (len(pairs), set(pairs["units"]), pairs["low"].isna().sum()) == (20, {3}, 0)
+        assert (len(pairs), set(pairs["units"]), pairs["low"].isna().sum()) == (56, {3}, 0)
     scores = guessed.sets.groupby("series")["energy_score"].mean()
     pair = guessed.energy_comparisons.set_index(["series", "against"]).loc["tree", "unconditioned"]
     assert pair["difference"] == pytest.approx(scores["tree"] - scores["unconditioned"])
     said = " ".join(verdict(findings_of(guessed.sets, guessed.results, [])).sentences)
-    assert "than point-forecast" in said
+    assert "than point-forecast" in said or "than forecast-alone" in said
     assert "0 with perfect foresight" in said
     assert "all rows" not in said
+
+
+def test_the_forecast_alone_is_the_users_own(guessed):
+    steps = guessed.steps.merge(guessed.sets.query("series == 'forecast-alone'")["set_id"])
+    assert list(steps["decision.guess"]) == pytest.approx(list(generated()["forecast_x"][FIRST:]))
+
+
+def test_each_step_is_shifted_or_not_by_its_own_present(tmp_path):
+    data = generated()[["x"]].apply(np.random.default_rng(0).permutation)
+    data.iloc[FIRST + 10] = 40
+    ahead = {"forecasts": (), "covariates": (), "bounds": {"x": [-50, 50]}, "rivals": False}
+    done = computed(experiment(data, **ahead), tmp_path)
+    kinds = done.scenarios.groupby("origin")["kind"].first()
+    assert (kinds.iloc[0], kinds.iloc[-1], done.sets["kind"][0]) == ("real", "shifted", "mixed")
 
 
 def test_the_plain_point_forecast_is_the_mean_of_the_rows_that_follow_another(tmp_path):

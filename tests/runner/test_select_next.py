@@ -51,6 +51,13 @@ def test_a_file_may_end_with_forecasts_and_a_shift_is_labelled(folder):
     assert "shifted" in (folder / "fan.svg").read_text()
 
 
+def test_bounds_shift_the_scenarios_and_the_notes_say_why(folder):
+    flags = "--next", "--size", 9, "--bounds", f"load=:{(most := WEATHER['load'][:80].median())}"
+    done = call("select", "rows.csv", *flags, "--weighting", "none", cwd=folder)
+    assert pd.read_csv(StringIO(done.stdout))["load"].max() <= most
+    assert "outside the bounds" in done.stderr
+
+
 def test_a_tree_is_written_saved_and_measured(folder):
     flags = "--tree", "3,2", "--horizon", 3, "--save", "tree.json"
     done = call("select", "rows.csv", *flags, *QUICK, cwd=folder)
