@@ -1,4 +1,4 @@
-"""Ten scenarios for each day of the last year, from the years before it."""
+"""Ten scenarios for each of a table's last 365 days or rows, beside the naive rivals."""
 
 import warnings
 from collections.abc import Iterator
@@ -8,48 +8,65 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from experiments.benchmarks.measure import Measurement, at_most, timed
+from evaluation.rolling import UNCONDITIONED, BacktestFold, Lookahead
+from experiments.benchmarks.measure import Measurement, at_most, race, timed
 from methods import Analogs, InputError, SelectionWarning
-from methods.conditional.past import MEMORY
-from methods.conditional.weighting import energy_score
+from methods.analogs import DEFAULT_METHOD
+from methods.conditional.options import AnalogOptions
+from methods.data.history import History
+from methods.pipeline import Selector
 
-_SIZE, _DAYS = 10, 365
-_SETTINGS: dict[str, dict[str, Any]] = {
-    "unconditioned": {"weighting": "none", "calendar": False},
-    "real days": {},
+_SIZE, _JUDGED = 10, 365
+_RAW: dict[str, Any] = {"shift": True, "follow_bias": False}
+_NAIVE = "forecast-alone", "forecast-plus-errors", "last-periods"
+_SERIES: dict[str, dict[str, Any]] = {
+    "default": {},
+    "real": {"shift": False},
     "shifted": {"shift": True},
+    "unconditioned": UNCONDITIONED,
+    "forecast-alone": _RAW,
+    "forecast-plus-errors": _RAW | {"weighting": "none"},
+    "last-periods": {},
 }
 
 
 def measure_next(table: pd.DataFrame) -> Iterator[Measurement]:
-    """The mean energy score, with each column in its deviation over the years before."""
-    if not isinstance(table.index, pd.DatetimeIndex):
+    """The scores of one backtest fold, of at most half the table.
+
+    Steps under a day are cut into days from the first row's hour. Columns whose names begin with
+    "forecast" are forecasts.
+    """
+    if not isinstance(times := table.index, pd.DatetimeIndex):
         raise InputError("this benchmark needs data with times.")
-    table = table.set_axis(table.index.tz_localize(None)) if table.index.tz else table
-    days = [day for _, day in table.groupby(pd.DatetimeIndex(table.index).normalize())]
-    steps = int(np.median(list(map(len, days))))
-    days = [day for day in days if len(day) == steps]
-    if len(days) < 2 * _DAYS:
-        raise InputError(f"this benchmark needs {2 * _DAYS} whole days, not {len(days)}.")
-    history = pd.concat(days[:-_DAYS])
-    scales = history.std(ddof=0).replace(0, 1).to_numpy()
-    judged = [
-        (pd.concat(days[n - MEMORY : n]), days[n].to_numpy())
-        for n in range(len(days) - _DAYS, len(days))
-        if (days[n].index[0] - days[n - MEMORY].index[0]).days == MEMORY
-    ]
-    if not judged:
-        raise InputError(f"no day of the last year follows {MEMORY} whole ones.")
-    yield Measurement("days", f"{len(judged)} judged, {len(days) - _DAYS:,} learned from")
-    for name, options in _SETTINGS.items():
-        learning, analogs = timed(partial(Analogs, history, "day", **options))
-        with warnings.catch_warnings(action="ignore", category=SelectionWarning):
-            analogs.select(judged[0][0], _SIZE)  # loads the kernels
-            runs = [timed(partial(analogs.select, recent, _SIZE)) for recent, _ in judged]
-        scores = [
-            energy_score(chosen.values, chosen.probabilities, actual, scales)
-            for (_, chosen), (_, actual) in zip(runs, judged, strict=True)
-        ]
-        yield Measurement(f"{name}: energy score", f"{np.mean(scores):.3f}")
-        a_day = 1000 * float(np.mean([seconds for seconds, _ in runs]))
-        yield at_most(f"{name}: a day, after {learning:.2g} s of learning", a_day, 50, " ms")
+    period = "day" if (times[1:] - times[:-1]).median() < pd.Timedelta("1D") else None
+    cutting: dict[str, Any] = {"start_hour": times[0].hour} if period else {}
+    forecasts = [name for name in table if name.startswith("forecast")]
+    history = History.of(table.dropna(), period, **cutting)
+    rows, options = history.rows, AnalogOptions(forecasts=tuple(forecasts))
+    first = max(len(rows) - _JUDGED, len(rows) // 2)
+    roles = (
+        tuple(role(rows.columns)) for role in (options.outcome_columns, options.forecast_columns)
+    )
+    fold = BacktestFold(history.span(slice(first)), rows, range(first, len(rows)), *roles)
+    yield Measurement(f"{period or 'row'}s", f"{len(fold.origins)} judged, {first:,} learned from")
+
+    energies = {}
+    for name, own in _SERIES.items():
+        naive = {"is_point": name == "forecast-alone", "is_latest": name == "last-periods"}
+        ahead = Lookahead(options.model_copy(update=own), 1, (), **naive)
+        shapes, scores = fold.build_trees(ahead, _SIZE, Selector.of(DEFAULT_METHOD, {}), 0, [])
+        energies[name] = scores["energy_score"]
+        text = f"{energies[name]:.3f}, {np.mean(np.array(shapes.kinds) == 'shifted'):.0%} shifted"
+        covered = f", covering {scores['coverage']:.0%}" if "coverage" in scores else ""
+        yield Measurement(f"{name}: energy score", text + covered)
+    ratio = energies["default"] / min(energies[name] for name in _NAIVE)
+    yield at_most("the default's score over the best naive rival's", ratio, 1, "")
+
+    assert rows.times is not None
+    recent = table[times.tz_localize(None) < rows.times[-1] + pd.Timedelta("1D")].copy()
+    if forecasts:
+        recent.iloc[-rows.by_step.shape[1] :, list(fold.outcomes)] = np.nan
+    learning, analogs = timed(partial(Analogs, recent, period, forecasts=forecasts, **cutting))
+    with warnings.catch_warnings(action="ignore", category=SelectionWarning):
+        (seconds,) = race(partial(analogs.select, recent, _SIZE))
+    yield at_most(f"a selection, after {learning:.2g} s of learning", 1000 * seconds, 50, " ms")
