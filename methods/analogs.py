@@ -289,9 +289,7 @@ class Analogs:
         learned, latest = self._learned_by(recent)
         choose = learned.chooser(method, choosing, len(branching))
         present = learned.prepare(latest, len(branching))
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "the selection misses", SelectionWarning)
-            tree, chosen = learned.builder.tree(present, branching, choose, as_set=as_set)
+        tree, chosen = learned.builder.tree(present, branching, choose, as_set=as_set)
         return learned.for_user(tree, latest), chosen
 
     def _learned_by(self, recent: Any) -> tuple[_Learned, LatestRows]:

@@ -38,23 +38,22 @@ def measure_next(table: pd.DataFrame) -> Iterator[Measurement]:
     """
     if not isinstance(times := table.index, pd.DatetimeIndex):
         raise InputError("this benchmark needs data with times.")
-    period = "day" if (times[1:] - times[:-1]).median() < pd.Timedelta("1D") else None
+    period = "day" if times.to_series().diff().median() < pd.Timedelta("1D") else None
     cutting: dict[str, Any] = {"start_hour": times[0].hour} if period else {}
-    forecasts = [name for name in table if name.startswith("forecast")]
+    forecasts = [name for name in map(str, table) if name.startswith("forecast")]
     history = History.of(table.dropna(), period, **cutting)
     rows, options = history.rows, AnalogOptions(forecasts=tuple(forecasts))
     first = max(len(rows) - _JUDGED, len(rows) // 2)
-    roles = (
-        tuple(role(rows.columns)) for role in (options.outcome_columns, options.forecast_columns)
-    )
-    fold = BacktestFold(history.span(slice(first)), rows, range(first, len(rows)), *roles)
+    outcomes, ahead = options.outcome_columns(rows.columns), options.forecast_columns(rows.columns)
+    train, held_out = history.span(slice(first)), range(first, len(rows))
+    fold = BacktestFold(train, rows, held_out, tuple(outcomes), tuple(ahead))
     yield Measurement(f"{period or 'row'}s", f"{len(fold.origins)} judged, {first:,} learned from")
 
     energies = {}
     for name, own in _SERIES.items():
         naive = {"is_point": name == "forecast-alone", "is_latest": name == "last-periods"}
-        ahead = Lookahead(options.model_copy(update=own), 1, (), **naive)
-        shapes, scores = fold.build_trees(ahead, _SIZE, Selector.of(DEFAULT_METHOD, {}), 0, [])
+        lookahead = Lookahead(options.model_copy(update=own), 1, (), **naive)
+        shapes, scores = fold.build_trees(lookahead, _SIZE, Selector.of(DEFAULT_METHOD, {}), 0, [])
         energies[name] = scores["energy_score"]
         text = f"{energies[name]:.3f}, {np.mean(np.array(shapes.kinds) == 'shifted'):.0%} shifted"
         covered = f", covering {scores['coverage']:.0%}" if "coverage" in scores else ""
@@ -65,7 +64,7 @@ def measure_next(table: pd.DataFrame) -> Iterator[Measurement]:
     assert rows.times is not None
     recent = table[times.tz_localize(None) < rows.times[-1] + pd.Timedelta("1D")].copy()
     if forecasts:
-        recent.iloc[-rows.by_step.shape[1] :, list(fold.outcomes)] = np.nan
+        recent.iloc[-rows.by_step.shape[1] :, outcomes] = np.nan
     learning, analogs = timed(partial(Analogs, recent, period, forecasts=forecasts, **cutting))
     with warnings.catch_warnings(action="ignore", category=SelectionWarning):
         (seconds,) = race(partial(analogs.select, recent, _SIZE))

@@ -1,5 +1,6 @@
 """The construction of trees and lattices, by selecting among the successors of analogs."""
 
+import warnings
 from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -18,7 +19,7 @@ from methods.conditional.weighting import Weighting
 from methods.data.rows import Rows
 from methods.distances.costs import Costs
 from methods.distances.wasserstein import plan_for
-from methods.errors import InputError
+from methods.errors import InputError, SelectionWarning
 from methods.pipeline import Selector
 from methods.selection import Selection
 from methods.selectors.draws import thinned
@@ -113,7 +114,13 @@ class TreeBuilder:
             weights = {name: weight / scales.get(name, 1) for name, weight in given.items()}
             update = {"standardize": False, "column_weights": weights}
             selector = replace(selector, options=options.model_copy(update=update))
-        return lambda rows, size: selector.run(rows, size, seed, problems)[0]
+
+        def choose(rows: Rows, size: int) -> Selection:
+            with warnings.catch_warnings():  # the analogs' peaks are not the history's
+                warnings.filterwarnings("ignore", "the selection misses", SelectionWarning)
+                return selector.run(rows, size, seed, problems)[0]
+
+        return choose
 
     def tree(
         self, present: Present, branching: Sequence[int], choose: Choose, *, as_set: bool = False

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from methods.arrays import Indices, Matrix, Vector
-from methods.rows import Rows
+from methods.data.rows import Rows
 from methods.selection import Selection
 
 _VARIANCE = 0.2  # the error that is let pass in a selection's variance, as a share of it

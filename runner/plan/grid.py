@@ -189,7 +189,8 @@ def _check_fit(label: str, method: AnyMethod, *, rolling: bool) -> None:
 
 
 def _method(label: str, name: Any, folder: Path) -> AnyMethod:
-    known: dict[str, AnyMethod] = METHODS | {m.name: m for m in (GIVEN, ALL_ROWS, *NAIVE)}
+    own: list[AnyMethod] = [GIVEN, ALL_ROWS, *NAIVE]
+    known = METHODS | {each.name: each for each in own}
     if callable(name) or names_file(name):
         return resolve_method(UserCode.of(name, folder))
     if not isinstance(name, str) or name not in known:

@@ -306,7 +306,7 @@ class Timed(Follow):
 def test_foresight_has_no_clock_where_the_trees_have_none():
     data = generated().set_axis(pd.bdate_range("2019-11-15", periods=120))
     walk = make_plan(experiment(data, Timed, horizon=1), in_process=True).cases[0].backtest
-    assert walk.perfect_foresight(Timed()).score.out_of_sample == 0
+    assert walk.perfect_foresight(bind(Timed(), walk.train)).score.out_of_sample == 0
 
 
 def fan(values):
