@@ -1,7 +1,7 @@
 """A problem bound to its history: the one form that searches, scoring and sweeps work with."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Hashable, Mapping
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, field, replace
@@ -276,7 +276,7 @@ class BoundProblem:
             return checked(answer) if checked else answer
 
 
-class Bindable(ABC):
+class Bindable(Problem):
     """A problem that builds something from its rows, as a Pyomo model or a network does.
 
     Only a `BoundProblem` keeps what is built. Each call that is made here binds anew, since the
