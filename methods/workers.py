@@ -64,32 +64,46 @@ class Worker:
         return piece.run(self._problems, self.rows)
 
 
-_held: list[Worker] = []
+_held: list[Any] = []
+
+
+def on_processes(
+    count: int, problems: Sequence[BoundProblem], rows: Rows
+) -> AbstractContextManager[RunPieces]:
+    """Run pieces in this process and in `count` − 1 others."""
+    return holding(
+        count,
+        lambda piece: piece.run(problems, rows),
+        lambda: Worker([each.unbound for each in problems], rows),
+    )
 
 
 @contextmanager
-def on_processes(count: int, problems: Sequence[BoundProblem], rows: Rows) -> Iterator[RunPieces]:
-    """Run pieces in this process and in `count` − 1 others."""
+def holding(
+    count: int, run_here: Callable[[Any], Any], worker: Callable[[], Any]
+) -> Iterator[Callable[[Sequence[Any]], list[Any]]]:
+    """Run pieces here, and in `count` − 1 processes that each keep a `worker()` and call its `run`.
+
+    A piece's `batch` decides which process gets it.
+    """
     with ExitStack() as stack:
         others = []
         if count > 1:
             from joblib.externals.loky import ProcessPoolExecutor  # which needs no __main__ guard
 
-            held = pickled_by_value(
-                Worker([each.unbound for each in problems], rows), "the problem"
-            )
+            held = pickled_by_value(worker(), "the problem")
             for _ in range(count - 1):
                 others.append(ProcessPoolExecutor(1))
                 stack.callback(others[-1].shutdown, kill_workers=True)
                 others[-1].submit(_hold, held)
 
-        def run(pieces: Sequence[Piece]) -> list[Outcomes]:
+        def run(pieces: Sequence[Any]) -> list[Any]:
             away = {
                 piece: others[piece.batch % count - 1].submit(_run_held, piece)
                 for piece in pieces
                 if piece.batch % count
             }
-            here = {piece: piece.run(problems, rows) for piece in pieces if piece not in away}
+            here = {piece: run_here(piece) for piece in pieces if piece not in away}
             return [here[piece] if piece in here else away[piece].result() for piece in pieces]
 
         yield run
@@ -101,5 +115,5 @@ def _hold(pickled: bytes) -> None:
     _held[:] = [pickle.loads(pickled)]
 
 
-def _run_held(piece: Piece) -> Outcomes:
+def _run_held(piece: Any) -> Any:
     return _held[0].run(piece)

@@ -67,7 +67,7 @@ class Dispatch:
         self._demand = float(self._hours @ demand.clip(min=0).sum(axis=1))
         self._shed, self._shed_sizes = _shedding(network)
 
-        balances = _balances(network, set(loads["bus"]))
+        balances = balance_rows(network, set(loads["bus"]))
         self._own, count = len(program.costs), 2 * len(balances)
         signs = np.repeat([1.0, -1.0], len(balances)), (np.tile(balances, 2), np.arange(count))
         slack = sparse.csr_array(signs, (program.matrix.shape[0], count))
@@ -187,13 +187,14 @@ class Dispatch:
         )
 
 
-def _balances(network: Any, buses: set[str]) -> Indices:
-    """Return the rows that balance these buses."""
+def balance_rows(network: Any, buses: set[str] | None = None) -> Indices:
+    """Return the rows that balance these buses, or else all."""
     rows = [np.zeros(0, dtype=np.int64)]
     for name, constraint in network.model.constraints.items():
         if name.startswith("Bus") and name.endswith("nodal_balance"):
             labels = constraint.labels.transpose("snapshot", ...)
-            own = labels.values[:, labels.indexes[labels.dims[1]].isin(buses)]
+            own = labels.values
+            own = own if buses is None else own[:, labels.indexes[labels.dims[1]].isin(buses)]
             rows.append(places(network.model.constraints.label_index.clabels, own[own >= 0]))
     return np.concatenate(rows)
 

@@ -15,15 +15,14 @@ from evaluation.networks.constraints import unmatched
 from evaluation.networks.dispatch import Dispatch, Prices, Run
 from evaluation.networks.in_pypsa import check_functions
 from evaluation.networks.linking import link
-from evaluation.networks.program import NetworkProgram, places
+from evaluation.networks.program import NetworkProgram, find_capacities
 from evaluation.networks.source import source_of
 from evaluation.networks.timeline import SUMMED_WEIGHTINGS, Timeline
 from methods import Evaluation, InputError, Rows, Scenarios, Solution
-from methods.arrays import Indices, Matrix, Vector
+from methods.arrays import Matrix, Vector
 from methods.lp.highs import InfeasibleError, expecting_an_optimum, minimise
 from methods.problem import Decision, HorizonCost, PeriodFeatures
 
-_NOMINAL = "-p_nom", "-s_nom", "-e_nom"
 LEVEL_POINTS = 12
 _MANY_ROWS = 10_000  # from which an interior point method beats the simplex on these models
 
@@ -214,20 +213,6 @@ def _numbers(program: NetworkProgram) -> Matrix:
     return np.unique(np.concatenate([[0], program.costs, program.matrix[rows].data, *sides]))[
         :, None
     ]
-
-
-def find_capacities(network: Any) -> tuple[list[str], list[str], Indices]:
-    """Return the extendable components' names, such as Generator/wind, carriers and columns."""
-    model, names, carriers, labels = network.model, [], [], [np.zeros(0, dtype=np.int64)]
-    for family, variable in model.variables.items():
-        kind = family.partition("-")[0]
-        if family.endswith(_NOMINAL) and kind in network.all_components:
-            own, static = variable.labels.to_series(), network.components[kind].static
-            own = own[own >= 0]
-            names += [f"{kind}/{name}" for name in own.index]
-            carriers += [f"{kind}/{static['carrier'].get(name) or name}" for name in own.index]
-            labels.append(own.to_numpy())
-    return names, carriers, places(model.variables.label_index.vlabels, np.concatenate(labels))
 
 
 def _solving_on(where: str) -> AbstractContextManager[None]:

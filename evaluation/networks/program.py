@@ -13,6 +13,7 @@ from methods.lp.program import NO_BLOCK, LinearProgram
 
 TIMELESS, _LEFT_OUT = NO_BLOCK, -2
 _SUMMING_TYPES = "primary_energy", "operational_limit"
+_NOMINAL = "-p_nom", "-s_nom", "-e_nom"
 _STORAGE = {
     "Store": ("e", "e_cyclic", "e_initial"),
     "StorageUnit": ("state_of_charge", "cyclic_state_of_charge", "state_of_charge_initial"),
@@ -52,21 +53,15 @@ class NetworkProgram(LinearProgram):
     @classmethod
     def of(cls, network: Any) -> "NetworkProgram":
         """Read the model that `network.optimize.create_model` has built."""
-        model, snapshots, found = network.model, network.snapshots, network.model.matrices
+        model, found = network.model, network.model.matrices
         types = network.c.global_constraints.static["type"]
         sums = [f"GlobalConstraint-{name}" for name in types.index[types.isin(_SUMMING_TYPES)]]
         names = np.empty(len(found.clabels), dtype=object)
         for name, constraint in model.constraints.items():
             rows = places(found.clabels, constraint.labels.values)
             names[rows[rows >= 0]] = name
-        sides = (np.where(found.sense == s, b, found.b) for s, b in (("<", -np.inf), (">", np.inf)))
         return cls(
-            found.c,
-            (found.lb, found.ub),
-            sparse.csr_array(found.A),
-            (next(sides), next(sides)),
-            column_blocks=_times(model.variables, found.vlabels, snapshots),
-            row_blocks=_times(model.constraints, found.clabels, snapshots),
+            **vars(matrices_of(network, found)),
             row_names=names,
             storage=_storage(network, found),
             pypsas_sums=[*sums, "Generator-e_sum_min", "Generator-e_sum_max"],
@@ -149,6 +144,35 @@ class NetworkProgram(LinearProgram):
             ),
             pypsas_sums=self.pypsas_sums,
         )
+
+
+def matrices_of(network: Any, found: Any) -> LinearProgram:
+    """Return linopy's matrices of a network, `found`, with each snapshot as a block."""
+    model, snapshots = network.model, network.model.parameters["snapshots"].to_index()
+    sides = (np.where(found.sense == s, b, found.b) for s, b in (("<", -np.inf), (">", np.inf)))
+    return LinearProgram(
+        found.c,
+        (found.lb, found.ub),
+        sparse.csr_array(found.A),
+        (next(sides), next(sides)),
+        found.vtypes != "C",
+        column_blocks=_times(model.variables, found.vlabels, snapshots),
+        row_blocks=_times(model.constraints, found.clabels, snapshots),
+    )
+
+
+def find_capacities(network: Any) -> tuple[list[str], list[str], Indices]:
+    """Return the extendable components' names, such as Generator/wind, carriers and columns."""
+    model, names, carriers, labels = network.model, [], [], [np.zeros(0, dtype=np.int64)]
+    for family, variable in model.variables.items():
+        kind = family.partition("-")[0]
+        if family.endswith(_NOMINAL) and kind in network.all_components:
+            own, static = variable.labels.to_series(), network.components[kind].static
+            own = own[own >= 0]
+            names += [f"{kind}/{name}" for name in own.index]
+            carriers += [f"{kind}/{static['carrier'].get(name) or name}" for name in own.index]
+            labels.append(own.to_numpy())
+    return names, carriers, places(model.variables.label_index.vlabels, np.concatenate(labels))
 
 
 def _in_order(times: Indices) -> Indices:

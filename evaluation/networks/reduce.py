@@ -17,7 +17,7 @@ from evaluation.networks.building import (
     quietly,
 )
 from evaluation.networks.constraints import difference
-from evaluation.networks.full_horizon import FullHorizon, find_capacities
+from evaluation.networks.full_horizon import FullHorizon
 from evaluation.networks.guard import add_guard
 from evaluation.networks.in_pypsa import (
     add_linking,
@@ -27,7 +27,7 @@ from evaluation.networks.in_pypsa import (
     true_levels,
 )
 from evaluation.networks.problem import NetworkParameters, NetworkProblem
-from evaluation.networks.program import NetworkProgram
+from evaluation.networks.program import NetworkProgram, find_capacities
 from evaluation.networks.script import standalone_script
 from evaluation.networks.source import NetworkSource, source_of
 from evaluation.networks.timeline import META_KEY, Timeline

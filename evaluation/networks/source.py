@@ -52,7 +52,7 @@ class NetworkSource:
     def of(cls, data: Any) -> "NetworkSource":
         """Check a network, or read and check the one at a path."""
         with quietly():
-            network = copy_inputs(_read(Path(data)) if isinstance(data, str | PathLike) else data)
+            network = inputs_of(data)
             _check_snapshots(network)
             _refuse_links_across_periods(network)
             return cls(network, _series(network), _checksum(network))
@@ -117,6 +117,15 @@ def source_of(rows: Rows) -> NetworkSource:
     return rows.source
 
 
+def inputs_of(data: Any) -> Any:
+    """Return a copy of a network, or of the one at a path, without its results."""
+    with quietly():
+        network = copy_inputs(_read(Path(data)) if isinstance(data, str | PathLike) else data)
+    if not len(network.c.buses.static):
+        raise InputError("the network has no buses. Is it a PyPSA network?")
+    return network
+
+
 def _read(path: Path) -> Any:
     if not path.exists():
         raise InputError(f"{path} does not exist.")
@@ -128,8 +137,6 @@ def _read(path: Path) -> Any:
 
 
 def _check_snapshots(network: Any) -> None:
-    if not len(network.c.buses.static):
-        raise InputError("the network has no buses. Is it a PyPSA network?")
     if network.has_investment_periods or isinstance(network.snapshots, pd.MultiIndex):
         raise InputError("the network has investment periods. Reduce each as a network by itself.")
     if network.has_scenarios:

@@ -1,17 +1,19 @@
 """The master problem of a Benders decomposition."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from methods.arrays import Indices, Matrix, Vector
-from methods.lp.highs import add_rows, best_found, load_program
+from methods.arrays import Bounds, Indices, Matrix, Vector
+from methods.lp.highs import add_rows, best_found, load_program, optimum_of
 from methods.lp.program import LinearProgram
 from methods.problem import FirstStage
 
 _MASTER_OPTIONS = {"mip_max_nodes": 2000, "mip_rel_gap": 1e-6}
+_INTERIOR = {"solver": "ipx", "run_crossover": "off", "presolve": "off"}
 _EXACT_GAP, _EXACT_GROUPS, _EXACT_ROUNDS = 1e-8, 200, 500  # of `minimise_by_cuts`
 
 
@@ -43,11 +45,11 @@ class Master:
         shares: Vector,
         *,
         risk: tuple[float, float] = (0.0, 1.0),
-        floor: float = -np.inf,
+        floor: Vector | float = -np.inf,
         unit: float = 1.0,
         scale: Vector | float = 1.0,
     ) -> None:
-        self._stage, self._unit, self._scale = stage, unit, np.where(stage.integer, 1.0, scale)
+        self._stage, self.unit, self._scale = stage, unit, np.where(stage.integer, 1.0, scale)
         (risk_weight, alpha), width, count = risk, len(stage.costs), len(shares)
         program = stage.but(
             costs=stage.costs * self._scale / unit,
@@ -58,27 +60,67 @@ class Master:
             program, cvar = program.with_cvar(losses, 0.0, shares, alpha)
             program = program.but(costs=program.costs + risk_weight * cvar)
         self._costs, self._solver = program.costs, load_program(program, options=_MASTER_OPTIONS)
+        self._first_cut = program.matrix.shape[0]
 
-    def add(self, intercepts: Vector, slopes: Matrix) -> None:
+    def add(self, intercepts: Vector, slopes: Any) -> None:
         """Add a cut for each group: its cost is at least `intercepts + slopes @ x`."""
         count = len(intercepts)
-        cuts = sparse.csr_array(np.hstack([-slopes * self._scale / self._unit, np.eye(count)]))
-        add_rows(self._solver, cuts, (intercepts / self._unit, np.full(count, np.inf)))
+        scaled = sparse.csr_array(-slopes * self._scale)
+        scaled.data /= self.unit
+        cuts = sparse.hstack([scaled, sparse.eye_array(count, format="csr")], format="csr")
+        add_rows(self._solver, cuts, (intercepts / self.unit, np.full(count, np.inf)))
 
     def solve(self, low: Any = -np.inf, high: Any = np.inf) -> tuple[float, Vector | None]:
         """Return a lower bound on the cost within a box, and the best decision found, if any."""
-        stage, scale, width = self._stage, self._scale, len(self._scale)
-        lower, upper = stage.variable_bounds
-        lower, upper, is_mip = np.maximum(lower, low), np.minimum(upper, high), stage.integer.any()
-        columns = np.arange(width, dtype=np.int32)
-        self._solver.changeColsBounds(width, columns, lower / scale, upper / scale)
+        box, is_mip = self._confine(self._solver, low, high), self._stage.integer.any()
         try:
             best = best_found(self._solver, quick=not is_mip, has_integers=bool(is_mip))
         except ArithmeticError:
             return -np.inf, None
-        point = best.values[:width] * scale
-        bound = self._unit * (float((self._costs * best.values).sum()) - best.absolute_gap)
-        return bound, np.where(stage.integer, point.round(), point).clip(lower, upper) + 0.0
+        bound = self.unit * (float((self._costs * best.values).sum()) - best.absolute_gap)
+        return bound, self._decision(best.values, box)
+
+    def interior(self, level: float, vertex: Vector, low: Vector, high: Vector) -> Vector:
+        """Return a central decision among those in a box that the cuts let cost at most `level`.
+
+        It has the integers of `vertex`, which is one of them, and is returned if HiGHS fails.
+        """
+        solver, box = self._continuous_copy(vertex, low, high, _INTERIOR)
+        width, top = len(self._costs), np.array([level / self.unit])
+        add_rows(solver, sparse.csr_array(self._costs[None]), (np.array([-np.inf]), top))
+        solver.changeColsCost(width, np.arange(width, dtype=np.int32), np.zeros(width))
+        with suppress(ArithmeticError):
+            return self._decision(optimum_of(solver).values, box)
+        return vertex
+
+    def duals(self, decision: Vector) -> tuple[Vector, Vector]:
+        """Return the duals of the stage's rows and of the cuts, with the integers of `decision`."""
+        solver, height = self._solver, self._stage.matrix.shape[0]
+        self._confine(solver, -np.inf, np.inf)
+        if self._stage.integer.any():
+            solver, _ = self._continuous_copy(decision, -np.inf, np.inf, {})
+        duals = optimum_of(solver).duals
+        return duals[:height] * self.unit, duals[self._first_cut :]
+
+    def _continuous_copy(
+        self, decision: Vector, low: Any, high: Any, options: dict[str, Any]
+    ) -> tuple[Any, Bounds]:
+        solver, model = load_program(self._stage, options=options), self._solver.getLp()
+        model.integrality_ = []
+        solver.passModel(model)
+        box = (np.where(self._stage.integer, decision, side) for side in (low, high))
+        return solver, self._confine(solver, *box)
+
+    def _confine(self, solver: Any, low: Any, high: Any) -> Bounds:
+        (lower, upper), width = self._stage.variable_bounds, len(self._scale)
+        lower, upper = np.maximum(lower, low), np.minimum(upper, high)
+        columns = np.arange(width, dtype=np.int32)
+        solver.changeColsBounds(width, columns, lower / self._scale, upper / self._scale)
+        return lower, upper
+
+    def _decision(self, values: Vector, box: Bounds) -> Vector:
+        point = values[: len(self._scale)] * self._scale
+        return np.where(self._stage.integer, point.round(), point).clip(*box) + 0.0
 
 
 def minimise_by_cuts(

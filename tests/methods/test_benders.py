@@ -1,0 +1,113 @@
+"""The decomposition against SciPy's solve of the whole, on seeded random programs."""
+
+import numpy as np
+import pytest
+from scipy import optimize, sparse
+
+from methods.lp.benders import minimise_by_blocks
+from methods.lp.highs import InfeasibleError, UnboundedError
+from methods.lp.options import SolveOptions
+from methods.lp.program import NO_BLOCK, LinearProgram
+
+FIRST, OWN, ROWS, BLOCKS = 4, 6, 4, 5
+
+
+def random_program(seed):
+    """Feasible blocks with a first stage, and by the seed links, sums, integers and gains."""
+    rng = np.random.default_rng(seed)
+    columns = np.append(np.full(FIRST, NO_BLOCK), np.repeat(np.arange(BLOCKS), OWN))
+    rows = np.append(np.repeat(np.arange(BLOCKS), ROWS), np.full(seed % 3, NO_BLOCK))
+    chance = np.where((rows[:, None] == columns) | (rows[:, None] < 0) | (columns < 0), 0.5, 0)
+    chance[:, FIRST::OWN] += 0.1 * (seed % 2)
+    matrix = rng.normal(size=chance.shape).round(1) * (rng.random(chance.shape) < chance)
+    size = 10.0 ** rng.integers(0, 4)
+    inside = rng.integers(1, 6, len(columns)) * size
+    kinds, sides = rng.integers(0, 3, len(rows)), matrix @ inside
+    costs = rng.uniform(-0.5 * (seed % 4 == 0), 1, len(columns)) * 10.0 ** rng.integers(-1, 4)
+    return LinearProgram(
+        costs,
+        (np.zeros(len(columns)), np.where(costs < 0, 9 * size, np.inf)),
+        sparse.csr_array(matrix),
+        (np.where(kinds == 1, -np.inf, sides), np.where(kinds == 2, np.inf, sides)),
+        (columns < 0) & (seed % 5 == 0),
+        offset=float(seed % 2 * size),
+        column_blocks=columns,
+        row_blocks=rows,
+    )
+
+
+def optimum(program):
+    found = optimize.milp(
+        program.costs,
+        integrality=program.integer,
+        bounds=optimize.Bounds(*program.variable_bounds),
+        constraints=optimize.LinearConstraint(program.matrix, *program.row_bounds),
+        options={"mip_rel_gap": 1e-9},
+    )
+    return found.fun + program.offset
+
+
+def solve(program, progress=None, **options):
+    priced = np.arange(program.matrix.shape[0])
+    options = SolveOptions(decompose=True, **options)
+    return minimise_by_blocks(program, options, progress, priced=priced)
+
+
+def assert_true(found, program):
+    best, sums = optimum(program), program.matrix @ found.values
+    noise, (least, most) = 1e-6 * (1 + np.abs(found.values).max()), program.row_bounds
+    assert found.bound - 1e-6 * abs(best) <= best <= found.cost + 1e-6 * abs(best)
+    assert found.cost == pytest.approx(program.costs @ found.values + program.offset)
+    assert (least - noise <= sums).all()
+    assert (sums <= most + noise).all()
+    assert (found.values[program.integer] % 1 == 0).all()
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_the_optimum_lies_between_the_bound_and_the_cost_of_a_feasible_point(seed):
+    program = random_program(seed)
+    found = solve(program)
+    assert_true(found, program)
+    assert found.gap <= 1e-3
+    assert found.rounds > 0
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3, 7])
+def test_the_duals_prove_the_bound(seed):
+    program = random_program(seed)
+    found = solve(program)
+    duals, (least, most) = found.duals, program.row_bounds
+    sides = np.where(duals > 0, least, most)[binds := np.abs(duals) > 1e-9]
+    assert (program.costs - duals @ program.matrix).min() > -1e-6 * program.costs.max()
+    assert duals[binds] @ sides + program.offset >= found.bound * (1 - 1e-6)
+
+
+def test_the_result_is_the_same_for_any_number_of_workers():
+    one, two = (solve(random_program(1), workers=count) for count in (1, 2))
+    assert (one.cost, one.bound, one.rounds) == (two.cost, two.bound, two.rounds)
+    assert (one.values == two.values).all()
+
+
+def test_ctrl_c_gives_the_best_point_so_far():
+    def interrupt(state):
+        if np.isfinite(state.cost):
+            raise KeyboardInterrupt
+
+    found = solve(random_program(1), interrupt, gap=0)
+    assert found.status == "interrupted"
+    assert_true(found, random_program(1))
+
+
+def test_a_program_without_an_optimum_says_which_kind_it_is():
+    program = random_program(1)
+    total = np.ones((1, len(program.costs)))
+    with pytest.raises(InfeasibleError):
+        solve(program.with_rows(total, (-np.inf, 1e-3)))
+    with pytest.raises(UnboundedError):
+        solve(program.with_columns(np.array([-1.0]), (0, np.inf)))
+
+
+def test_a_small_program_is_solved_whole():
+    found = minimise_by_blocks(random_program(2), SolveOptions())
+    assert (found.rounds, found.gap) == (0, 0)
+    assert found.cost == pytest.approx(optimum(random_program(2)))
