@@ -2,6 +2,7 @@ from .models.declarations import ScenarioModel, StageModel, State, TwoStage
 from .models.limits import ChanceLimit, CVaRLimit
 from .networks.in_pypsa import link_storage, optimize_linked
 from .networks.reduce import reduce_network
+from .networks.solve import solve_network
 from .statistics.gap import optimality_gap
 from .variants import load_problem
 
@@ -17,4 +18,5 @@ __all__ = [
     "optimality_gap",
     "optimize_linked",
     "reduce_network",
+    "solve_network",
 ]

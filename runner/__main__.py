@@ -2,7 +2,7 @@
 
 from runner.cli.terminal import run_command
 
-COMMANDS = "select", "sweep", "status", "compare", "regress", "benchmark"
+COMMANDS = "select", "solve", "sweep", "status", "compare", "regress", "benchmark"
 
 
 def main() -> None:

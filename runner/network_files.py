@@ -12,7 +12,7 @@ import pandas as pd
 from evaluation.networks.building import quietly
 from evaluation.networks.guard import has_storage
 from evaluation.networks.source import NetworkSource, is_network
-from evaluation.networks.timeline import Timeline
+from evaluation.networks.timeline import META_KEY, Timeline
 from methods import InputError, PeriodSelection, Scenarios
 from methods.errors import warn
 from runner.read.options import ReadOptions
@@ -87,10 +87,11 @@ def network_for(source: NetworkSource, saved: PeriodSelection) -> Any:
 def network_files(network: Any, out: Path) -> dict[Path, bytes]:
     """Return a network as the netCDF file `out`, or as the CSV files in that folder.
 
-    One with storage comes with the script that solves it without this package.
+    A reduced one with storage comes with the script that solves it without this package.
     """
     is_file = out.suffix.lower() == ".nc"
-    script = _script_in(out.parent if is_file else out) if has_storage(network) else {}
+    is_linked = META_KEY in network.meta and has_storage(network)
+    script = _script_in(out.parent if is_file else out) if is_linked else {}
     with TemporaryDirectory() as name, quietly():
         folder = Path(name)
         if is_file:

@@ -1,0 +1,44 @@
+"""`python -m runner.solve`: solve a model on all its data, by decomposition."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument
+
+from methods.lp.options import SolveOptions
+from runner.cli.flags import Given, ProblemFlags, fields, output_flag, with_flags
+from runner.cli.terminal import run_command, stop_on_signals
+
+EXAMPLES = """
+  python -m runner.solve network.nc --out solved.nc
+  python -m runner.solve network.nc --gap 0.01 --workers 4 --time-limit 600
+  python -m runner.solve 2018.nc 2019.nc --out solved.nc
+  python -m runner.solve network.nc --parameter transmission_losses=2
+"""
+
+
+@with_flags({"Problem": fields(ProblemFlags, "parameters"), "Solving": fields(SolveOptions)})
+def main(
+    files: Annotated[
+        list[Path],
+        Argument(metavar="FILE", help="A PyPSA network, or several as weather years."),
+    ],
+    *,
+    out: Annotated[
+        Path | None,
+        output_flag(metavar="FILE", help="Where to write the solution: for a network, a .nc file."),
+    ] = None,
+    given: Given,
+) -> None:
+    """Solve a model on all its data, to a proven gap.
+
+    Ctrl-C ends it with the best solution so far.
+    """
+    stop_on_signals()
+    from runner.cli.solve_files import solve_files
+
+    solve_files(files, out, given)
+
+
+if __name__ == "__main__":
+    run_command("solve")
