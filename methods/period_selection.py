@@ -326,12 +326,15 @@ def select_from(
     """Select from `history` by the keywords of `select`, and warn of what was left out of it."""
     for note in history.notes:
         warn(note)
+    rows = history.rows
     if method is None:
-        method, options = default_method(history.rows, problem, options)
+        if problem is None and "keep_means" not in options:
+            rows = replace(rows, target_means=history.means_of_days)
+        method, options = default_method(rows, problem, options)
     selector = Selector.of(method, options, probabilities=probabilities, time_limit=time_limit)
     if problem or selector.method.code:
         history.need_real_steps("a problem" if problem else "a method of your own")
-    return selector.select(history.rows, size, seed, problem, control)
+    return selector.select(rows, size, seed, problem, control)
 
 
 def as_periods(

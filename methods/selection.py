@@ -12,9 +12,6 @@ from methods.errors import warn
 
 if TYPE_CHECKING:
     import pandas as pd
-if TYPE_CHECKING:
-    import pandas as pd
-
 
 Status = Literal["ok", "time_limit"]
 
@@ -73,8 +70,11 @@ def relative_means(rows: Rows) -> Matrix:
     steps = rows.by_step
     means = np.einsum("nta->na", steps) / steps.shape[1]
     sizes = means if steps.min() >= 0 else np.einsum("nta->na", np.abs(steps)) / steps.shape[1]
-    means = means - means[rows.weights.argmax()]  # so that a constant has no rounding error
-    means -= np.einsum("n,na->a", rows.weights, means)
+    if rows.target_means is None:
+        means = means - means[rows.weights.argmax()]  # so that a constant has no rounding error
+        means -= np.einsum("n,na->a", rows.weights, means)
+    else:
+        means = means - rows.target_means
     return _share(means, np.einsum("n,na->a", rows.weights, sizes))
 
 
@@ -89,8 +89,9 @@ def column_errors(data: Rows, chosen: Rows) -> "pd.DataFrame":
     top, bottom = steps.max(axis=0).max(axis=0), steps.min(axis=0).min(axis=0)
     mean = _mean(steps, data.weights)
     size = mean if bottom.min() >= 0 else _mean(np.abs(steps), data.weights)
+    target = mean if data.target_means is None else data.target_means
     errors = {
-        "mean": np.where(top > bottom, _share(_mean(own, chosen.weights) - mean, size), 0.0),
+        "mean": np.where(top > bottom, _share(_mean(own, chosen.weights) - target, size), 0.0),
         "peak": _share(own.max(axis=(0, 1)) - top, np.maximum(top, -bottom)),
     }
     return pd.DataFrame(errors, pd.Index(data.columns, name="column"))

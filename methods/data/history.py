@@ -5,6 +5,7 @@ Periods are cut by the clock, so that no gap or odd day shifts a later one.
 
 import json
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import compress
 from typing import Any
@@ -39,6 +40,7 @@ from methods.errors import InputError, is_whole
 
 _HOUR, _DAY = pd.Timedelta(hours=1), pd.Timedelta(days=1)
 _LISTED = 3
+_LONGEST_MONTH = 32 * 24  # hours, with its padding
 _CALENDAR: dict[str, Any] = {"month": "month", "year": "year"}
 
 
@@ -67,6 +69,9 @@ class History:
     of `rows.values` serves only for matching: see `need_real_steps`."""
     zone: str | None = None
     """The time zone in which the periods were cut, if the table has one."""
+    means_of_days: Vector | None = None
+    """The means over all whole days, where weeks or months leave some of those out. Years have
+    none, since a part of a year would count some seasons twice."""
 
     @classmethod
     def of(
@@ -99,7 +104,13 @@ class History:
             cut = _cut_by_calendar(table, clock, zone, calendar, first_month)
         else:
             cut = _cut_by_length(table, clock, zone, period, start_hour)
-        return replace(_history_of(cut, table, seasons, zone, weights), utc=utc)
+        history = replace(_history_of(cut, table, seasons, zone, weights), utc=utc)
+        length = cut.values.shape[1] * hours(cut.step)
+        if history.notes and weights is None and 24 < length <= _LONGEST_MONTH:
+            with suppress(InputError):  # the steps make no days
+                days = cls.of(table, "day", seasons=seasons, utc=utc, start_hour=start_hour).rows
+                history = replace(history, means_of_days=days.weights @ days.values.mean(axis=1))
+        return history
 
     @property
     def calendar(self) -> Calendar | None:

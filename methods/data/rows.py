@@ -30,6 +30,7 @@ class Rows:
         times: When each row or period starts, on the data's own clock, if the rows have times.
         source: The network that the periods were cut from, for the problem "pypsa"; else None.
         overlap: How many earlier rows each row overlaps, as returns over several days do.
+        target_means: The means for a selection to keep, if they are not those of these rows.
 
     Example:
         >>> rows = Rows.of([[1, 10], [3, 30]], weights=[1, 3])
@@ -47,6 +48,7 @@ class Rows:
     times: "pd.DatetimeIndex | None" = None
     source: Any = field(default=None, repr=False)
     overlap: int = 0
+    target_means: Vector | None = None
 
     @classmethod
     def of(cls, data: Any, weights: Any = None) -> "Rows":

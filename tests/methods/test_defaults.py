@@ -58,6 +58,16 @@ def test_periods_keep_their_means_unless_a_method_is_named(keywords):
     assert select_periods(WEATHER, keep_means=None, **keywords).labels == named.labels
 
 
+@pytest.mark.parametrize("keywords", [{"size": 8}, {"size": 3, "seasons": "quarters"}])
+def test_weeks_keep_the_means_of_the_days_that_they_leave_out_too(keywords):
+    table = WEATHER.iloc[24:].copy()  # from a Tuesday, so that the first week is broken
+    table.iloc[: 24 * 6] *= 3
+    with warnings.catch_warnings(action="ignore"):
+        chosen = select_periods(table, period="week", **keywords)
+    assert mean_errors(chosen, table).max() <= 0.011  # a season's share is that of a whole year
+    assert chosen.errors["mean"].abs().max() <= 0.01
+
+
 @pytest.mark.parametrize("tolerance", [0.6, 0.8, 1])
 def test_a_set_that_keeps_the_means_still_reaches_its_tolerance(tolerance):
     table = WEATHER.iloc[: 24 * 90]
