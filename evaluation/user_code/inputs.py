@@ -11,6 +11,7 @@ import hashlib
 import os
 import pickletools
 import re
+import struct
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -18,10 +19,12 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import cache
-from importlib.util import source_from_cache
+from importlib.util import cache_from_source, source_from_cache
 from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any
+
+import psutil
 
 from methods.errors import InputError, warn
 from methods.user_files import GENERATED, is_users, is_users_module, pickled_by_value
@@ -40,6 +43,7 @@ _DATA_FILE = re.compile(
 _SPAWNING = {"os.system", "subprocess.Popen"}
 _EVENTS = {"open", "os.listdir", "os.scandir", "pickle.find_class", "sqlite3.connect", *_SPAWNING}
 _RELATIVE = "./"
+_EDITED = "edited since its import"
 _WRITING = os.O_WRONLY | os.O_APPEND | os.O_CREAT | os.O_TRUNC
 
 
@@ -230,11 +234,6 @@ class Inputs:
         return path
 
 
-def current_inputs() -> Inputs | None:
-    """The `Inputs` that would record a file if one were read now."""
-    return _calls[-1].inputs if _calls else None
-
-
 @cache
 def _install_hook() -> None:
     """Listen to audit events. A hook cannot be removed, so it is idle between calls."""
@@ -305,7 +304,25 @@ def checksum(path: Path) -> str | None:
 
 @cache
 def _checksum_when_first_seen(module: ModuleType, load: int) -> str | None:
-    return checksum(Path(str(module.__file__)))
+    """The checksum of a loaded module's file, or one that matches none if that was edited since."""
+    path = Path(str(module.__file__))
+    return _EDITED if _is_newer_than_bytecode(path) else checksum(path)
+
+
+def _is_newer_than_bytecode(path: Path) -> bool:
+    """Whether a source file's time or size differs from what its import noted (PEP 552)."""
+    token = _hashing.set(True)
+    try:
+        with Path(cache_from_source(path)).open("rb") as file:
+            flags, *noted = struct.unpack("<4xIII", file.read(16))
+        found = path.stat()
+    except (OSError, struct.error):
+        return False
+    finally:
+        _hashing.reset(token)
+    # Bytecode that could not be rewritten says nothing of a file that is older than the process.
+    is_recent = found.st_mtime > psutil.Process().create_time()
+    return is_recent and not flags and noted != [int(found.st_mtime) % 2**32, found.st_size]
 
 
 def exists(path: Path) -> bool:

@@ -190,6 +190,22 @@ def test_an_edited_module_that_python_has_imported_already_is_not_taken_as_new(
     del sys.modules["far_away"]
 
 
+def test_a_module_that_was_edited_between_its_import_and_the_first_sweep_is_not_taken_as_new(
+    tmp_path, monkeypatch
+):
+    (tmp_path / "far").mkdir()
+    (tmp_path / "far/far_off.py").write_text("FIRST = 0")
+    monkeypatch.syspath_prepend(tmp_path / "far")
+    monkeypatch.setattr(sys, "dont_write_bytecode", False)
+    import_module("far_off")
+    (tmp_path / "far/far_off.py").write_text("FIRST = 10")
+    path = reading(tmp_path, "import far_off", "far_off.FIRST")
+    assert "far_off.py has changed" in computed(path, tmp_path / "out").sets["message"][0]
+    del sys.modules["far_off"]
+    assert computed(path, tmp_path / "out").scenarios["scenario"][0].endswith("0010")
+    del sys.modules["far_off"]
+
+
 def test_arrays_that_read_alike_are_variants_of_their_own(tmp_path):
     scales = [np.ones(5000), np.ones(5000)]
     scales[1][2500] = 3
