@@ -172,7 +172,7 @@ class Method(Generic[_Options]):
     obstacle: Callable[[int, int, _Options], str | None] = lambda rows, columns, options: None
     """Why the method cannot apply to so many rows and columns, and what to use instead."""
     passes: Callable[[int, _Options], float] = lambda size, options: 0
-    """Its time on many rows, as a multiple of that for the costs between all pairs of them."""
+    """The method's time on many rows, in multiples of that for the costs between all pairs."""
 
     @property
     def timed(self) -> bool:

@@ -51,7 +51,7 @@ def fields(model: type[BaseModel], names: str = "") -> Fields:
 
 
 def among(given: Given, names: Iterable[str]) -> Given:
-    """Those of the `given` flags that have one of these `names`."""
+    """The `given` flags that have one of these `names`."""
     return {name: given[name] for name in names if name in given}
 
 

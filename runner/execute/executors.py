@@ -81,7 +81,7 @@ class InProcess(Executor):
 @dataclass
 class _Task:
     jobs: deque[Job]
-    """Those that have not reported yet. The first is running."""
+    """The jobs that have not reported yet. The first is running."""
     slots: int
     since: float | None = None
     """When the first of `jobs` started."""

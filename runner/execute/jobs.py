@@ -136,7 +136,7 @@ class Generate(Job):
     seed: int
     budget: float | None
     variants: tuple[int, ...]
-    """Those that the method is given: none, unless it uses the problem."""
+    """The variants that the method is given: none, unless it uses the problem."""
 
     @property
     def time_limit(self) -> float | None:
