@@ -2,7 +2,6 @@
 
 import pickle
 import shutil
-from inspect import signature
 
 import numpy as np
 import pandas as pd
@@ -14,13 +13,12 @@ from evaluation.figures.network import plot_network
 from evaluation.networks.building import quietly
 from evaluation.variants import load_variants
 from experiments.datasets.networks import generate_network
-from methods import InputError, SelectionWarning, bind
-from runner import select
+from methods import InputError, bind
 from runner.plan.cases import plan_cases
 from runner.plan.grid import expand, runs_users_code
 from runner.plan.loading import load_experiment
 from runner.plan.plan import make_plan
-from tests.runner.commands import computed
+from tests.runner.commands import call, computed
 
 pypsa = pytest.importorskip("pypsa")
 
@@ -40,9 +38,12 @@ def file(network, tmp_path_factory):
     return path
 
 
-def choose(*files, **flags):
-    assert flags.keys() <= signature(select.main).parameters.keys()
-    select.main(list(files), **flags)
+def choose(*files, status=0, **flags):
+    """What the command writes to standard error. It prints nothing else."""
+    typed = (f"--{name}" + f"={value}" * (value is not True) for name, value in flags.items())
+    done = call("select", *files, *typed, status=status)
+    assert not done.stdout
+    return done.stderr
 
 
 def read(path):
@@ -50,19 +51,17 @@ def read(path):
         return pypsa.Network(path)
 
 
-def test_weeks_cover_the_partial_one_and_can_be_applied(file, tmp_path, capfd):
+def test_weeks_cover_the_partial_one_and_can_be_applied(file, tmp_path):
     saved, assignment = tmp_path / "saved.json", tmp_path / "assignment.csv"
-    choose(file, size=1, period="week", out=tmp_path / "a.nc", save=saved, assignment=assignment)
-    printed = capfd.readouterr()
-    assert not printed.out
-    assert "optimize_linked(network)" in printed.err
-    assert "by problem-driven" in printed.err
+    outputs = {"out": tmp_path / "a.nc", "save": saved, "assignment": assignment}
+    printed = choose(file, size=1, period="week", **outputs)
+    assert "optimize_linked(network)" in printed
+    assert "by problem-driven" in printed
     assert "def link_storage" in (tmp_path / "link_storage.py").read_text()
     assert pd.read_csv(assignment)["period"].tolist() == ["2001-01-01", "2001-01-08"]
 
     (tmp_path / "link_storage.py").write_text("mine")
-    with pytest.warns(SelectionWarning, match="was kept"):
-        choose(file, apply=saved, out=tmp_path / "again.nc")
+    assert "was kept" in choose(file, apply=saved, out=tmp_path / "again.nc")
     assert (tmp_path / "link_storage.py").read_text() == "mine"
 
     choose(file, apply=saved, out=tmp_path / "folder")
@@ -72,16 +71,16 @@ def test_weeks_cover_the_partial_one_and_can_be_applied(file, tmp_path, capfd):
     assert again.meta == first.meta
 
     saved.write_text(saved.read_text().replace("2001-01-08", "2001-01-15"))
-    with pytest.raises(InputError, match="needs a network with the snapshots"):
-        choose(file, apply=saved, out=tmp_path / "b.nc")
+    refusal = choose(file, apply=saved, out=tmp_path / "b.nc", status=2)
+    assert "needs a network with the snapshots" in refusal
 
 
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ({"prices": True}, "`prices` is for reading a table"),
+        ({"prices": True}, "--prices is for reading a table"),
         ({"segments": 2}, "--segments cannot go with a network"),
-        ({"out": "a.nc", "layout": "genx"}, "--format genx writes a table"),
+        ({"out": "a.nc", "format": "genx"}, "--format genx writes a table"),
         ({"out": "a.nc", "preview": True}, "--preview writes a table"),
         ({"out": "a.h5"}, "for the network in .nc"),
         ({"out": "generated.nc"}, "would overwrite the input"),
@@ -91,17 +90,14 @@ def test_weeks_cover_the_partial_one_and_can_be_applied(file, tmp_path, capfd):
 )
 def test_flags_that_do_not_suit_a_network_are_named(file, flags, message):
     paths = {name: file.parent / flags[name] for name in flags.keys() & {"out", "assignment"}}
-    with pytest.raises(InputError, match=message):
-        choose(file, size=2, **flags | paths)
+    assert message in choose(file, size=2, status=2, **flags | paths)
     assert list(file.parent.iterdir()) == [file]
 
 
 def test_data_that_are_no_single_network_are_named(file, network, tmp_path):
     (tmp_path / "text.nc").write_text("a,b\n1,2\n")
-    with pytest.raises(InputError, match=r"cannot read .*text\.nc as a network"):
-        choose(tmp_path / "text.nc", size=2)
-    with pytest.raises(InputError, match="cannot be joined with other files"):
-        choose(file, tmp_path / "more.csv", size=2)
+    assert "text.nc as a network" in choose(tmp_path / "text.nc", size=2, status=2)
+    assert "cannot be joined with other" in choose(file, tmp_path / "more.csv", size=2, status=2)
     with pytest.raises(InputError, match="`utc` cannot go with a network"):
         make_plan(SMALL, data=network, utc=True)
 
