@@ -12,12 +12,13 @@ from evaluation.grid import RANGES, Grid, axes_of, combinations
 from evaluation.models.user_problem import UserProblem, declared_parameters, instantiate
 from evaluation.problems import PROBLEMS, built_in_name, holds_code
 from evaluation.programs.choice import EXACT, SolverChoice
+from evaluation.smps.files import is_smps
 from evaluation.user_code.code import UserCode
 from methods import InputError
 from methods.binding import BoundProblem, check_problem
 from methods.errors import unknown, validated
 from methods.options import option_help
-from methods.user_files import names_file
+from methods.user_files import expand_home, names_file
 
 MOST_VARIANTS = 10_000
 _WHERE = "the problem"
@@ -47,8 +48,8 @@ def load_problem(problem: Any, /, **parameters: Any) -> list[Any]:
     """Make the variants of a problem, as `select` and `run_sweep` take them.
 
     Args:
-        problem: A built-in problem's name, "FILE.py:NAME", a `ScenarioModel`, a `TwoStage`, a
-            `StageModel`, or a class or function that makes a problem.
+        problem: A built-in problem's name, "FILE.py:NAME", an SMPS file, a `ScenarioModel`, a
+            `TwoStage`, a `StageModel`, or a class or function that makes a problem.
         **parameters: The problem's parameters. A list makes a variant of each of its values.
 
     Returns:
@@ -62,7 +63,7 @@ def load_problem(problem: Any, /, **parameters: Any) -> list[Any]:
         >>> [each.parameters.risk_weight for each in variants]
         [0.0, 0.5]
     """
-    if isinstance(problem, str):
+    if isinstance(problem, str) or is_smps(problem):
         made = [variant.problem for variant in load_variants(problem, parameters, Path())]
         # A built-in problem that holds a function of the user's is given as itself too.
         return [getattr(each, "instance", each) for each in made] if problem in PROBLEMS else made
@@ -83,6 +84,10 @@ def load_variants(
     """Return the variants of whatever `load_problem` takes or gives. Files lie in `folder`."""
     if isinstance(problem, list | tuple) or built_in_name(problem):
         return _finished(problem if isinstance(problem, list | tuple) else [problem], parameters)
+    if is_smps(problem):
+        from evaluation.smps.reading import Smps  # loads SciPy and HiGHS
+
+        problem = Smps(folder / expand_home(problem)).model()
     if not isinstance(problem, str) or names_file(problem):
         return _users(UserCode.of(problem, folder), parameters, most)
     if problem not in PROBLEMS:

@@ -13,23 +13,26 @@ from evaluation.networks.building import quietly
 from evaluation.networks.guard import has_storage
 from evaluation.networks.source import NetworkSource, is_network
 from evaluation.networks.timeline import META_KEY, Timeline
+from evaluation.smps.files import is_smps
 from methods import InputError, PeriodSelection, Scenarios
 from methods.errors import warn
 from runner.read.options import ReadOptions
 from runner.read.spelling import counted
 from runner.read.table import Table, read_data
+from runner.smps_files import smps_table
 
 OF_A_SPAN = "Selected from one span of the network, for a sweep that holds out another."
 """The note by which a saved selection says that it need not cover its whole network."""
 
 
 def read_input(paths: Sequence[Path], options: ReadOptions, *, keep_gaps: bool) -> Table:
-    """Read the files as a table, or return the time series of the network that they are."""
-    if not (networks := list(filter(is_network, paths))):
+    """Read the files as a table, or return a network's time series, or SMPS scenarios."""
+    if not (models := [path for path in paths if is_network(path) or is_smps(path)]):
         return read_data(paths, options, keep_gaps=keep_gaps)
+    kind, read = ("SMPS", smps_table) if is_smps(models[0]) else ("a network", network_table)
     if len(paths) > 1:
-        raise InputError(f"{networks[0]} is a network, so it cannot be joined with other files.")
-    return network_table(paths[0], options)
+        raise InputError(f"{models[0]} is {kind}, so it cannot be joined with other files.")
+    return read(paths[0], options)
 
 
 def network_table(network: Any, options: ReadOptions) -> Table:

@@ -16,6 +16,7 @@ EXAMPLES = """
   python -m runner.select hourly.csv --period day --size 10 --plot fit.png
   python -m runner.select hourly.csv --period day --next --size 10 --plot fan.png
   python -m runner.select network.nc --size 12 --out reduced.nc
+  python -m runner.select ssn.sto --size 20 --out chosen.sto
   python -m runner.select inflows.csv --tree 4,3,2 --horizon 12 --out tree.csv
 """
 MAIN_FLAGS = """
@@ -28,7 +29,7 @@ MAIN_FLAGS = """
 def main(
     files: Annotated[
         list[Path],
-        Argument(metavar="FILE", help="The data, or a PyPSA network. Several are joined on time."),
+        Argument(metavar="FILE", help="Tables to join on time, a PyPSA network, or SMPS."),
     ],
     *,
     given: Given,

@@ -5,6 +5,7 @@ import runpy
 import shlex
 from functools import partial
 from pathlib import Path
+from shutil import copytree
 
 import pytest
 
@@ -25,6 +26,7 @@ def write_inputs():
     (1 + returns).cumprod().add_prefix("Close ").to_csv("prices.csv")
     generate_weather(365).to_csv("hourly.csv")
     Path("scenarios.csv").write_text(f"scenario\n{returns.index[0]}\n")
+    copytree(ROOT / "examples" / "smps", ".", dirs_exist_ok=True)
     Path("my_method.py").write_text("def latest(data, size, skip): ...\n")
 
 

@@ -52,14 +52,20 @@ class Built:
     """The scenario's own probability, if it is an mpi-sppy model that states one."""
 
 
-def build_model(declared: Declared, parameters: Mapping[str, Any], scenarios: Rows) -> Built:
-    """Build the model on `scenarios`. A `ScenarioModel` takes just one."""
-    model = _call(declared, parameters, *_arguments(declared, scenarios))
+def call_build(declared: Declared, parameters: Mapping[str, Any], scenarios: Rows) -> Any:
+    """Return what `build` makes of `scenarios`. A `ScenarioModel` takes just one."""
+    with LoggingIntercept(module="pyomo.core", level=logging.ERROR):  # it logs what it then raises
+        return declared.build(*_arguments(declared, scenarios), **parameters)
+
+
+def find_stages(declared: Declared, model: Any, count: int) -> Built:
+    """Check a Pyomo model of `count` scenarios, and find its first stage and its outcomes."""
+    _check_components(model)
     if isinstance(declared, ScenarioModel):
         return _one_scenario(declared, model)
     if any(True for _ in model.component_objects(pyo.Objective, active=True)):
         raise InputError(f'leave the objective out: it is made from "{declared.outcome}".')
-    first, count = _variables(model, declared.first_stage), len(scenarios)
+    first = _variables(model, declared.first_stage)
     outcome = find_part(model, declared.outcome, pyo.Expression, pyo.Var)
     if not outcome.is_indexed() or set(outcome) != set(range(count)):
         raise InputError(
@@ -176,11 +182,12 @@ def _named(model: Any, name: str) -> Iterator[Any]:
             yield member
 
 
-def _call(declared: Declared, parameters: Mapping[str, Any], *arguments: Any) -> Any:
-    with LoggingIntercept(module="pyomo.core", level=logging.ERROR):  # it logs what it then raises
-        model = declared.build(*arguments, **parameters)
+def _check_components(model: Any) -> None:
     if not isinstance(model, pyo.ConcreteModel):
-        raise InputError(f"build must return a pyomo ConcreteModel, not {type(model).__name__}.")
+        raise InputError(
+            f"build must return a pyomo ConcreteModel, not {type(model).__name__}. That of a "
+            "ScenarioModel may also return a linopy Model, or the path of an MPS or LP file."
+        )
     for kind in model.collect_ctypes(active=True):
         if kind.__name__ not in _UNDERSTOOD:
             for part in model.component_objects(kind, active=True):
@@ -194,4 +201,3 @@ def _call(declared: Declared, parameters: Mapping[str, Any], *arguments: Any) ->
                 f"the Suffix {suffix.name} declares special ordered sets, which cannot be put as "
                 "matrices. Write them with binary variables."
             )
-    return model

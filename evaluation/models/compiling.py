@@ -1,4 +1,4 @@
-"""Turn a user's Pyomo model into matrices, which can then be solved again and again cheaply."""
+"""Turn a user's model into matrices, which can then be solved again and again cheaply."""
 
 import copy
 import math
@@ -12,9 +12,10 @@ from pyomo.common.modeling import unique_component_name
 from pyomo.repn import generate_standard_repn
 from scipy.sparse import csr_array
 
-from evaluation.models.building import STEADY, Built, build_model, find_part, members_of
-from evaluation.models.declarations import Declared
+from evaluation.models.building import STEADY, Built, call_build, find_part, find_stages, members_of
+from evaluation.models.declarations import Declared, StageModel, TwoStage
 from evaluation.models.limits import ChanceLimit, CVaRLimit, Limit
+from evaluation.models.matrices import named_program
 from evaluation.programs.extensive_form import Names, RiskVariable, Squares, StochasticProgram
 from methods import InputError, Rows
 
@@ -26,7 +27,15 @@ def compile_model(
     declared: Declared, parameters: Mapping[str, Any], scenarios: Rows, limits: Sequence[Limit] = ()
 ) -> StochasticProgram:
     """Build the model on `scenarios`, and give it as matrices. What they cannot hold is refused."""
-    parts = _Parts(build_model(declared, parameters, scenarios), limits)
+    model = call_build(declared, parameters, scenarios)
+    if not isinstance(declared, TwoStage | StageModel):
+        if named := named_program(model):
+            model = named.as_scenario(named.matching(declared.first_stage))
+        if isinstance(model, StochasticProgram):
+            if limits:
+                raise InputError("chance and CVaR `limits` need a model that is written in Pyomo.")
+            return model
+    parts = _Parts(find_stages(declared, model, len(scenarios)), limits)
     # A copy, since programs are cached for no longer than `declared` lives.
     names = partial(_names, copy.copy(declared), parameters, scenarios, limits)
     columns = parts.columns
@@ -105,7 +114,8 @@ def _squares(parts: _Parts) -> Squares | None:
 def _names(
     declared: Declared, parameters: Mapping[str, Any], scenarios: Rows, limits: Sequence[Limit]
 ) -> Names:
-    parts = _Parts(build_model(declared, parameters, scenarios), limits)
+    model = call_build(declared, parameters, scenarios)
+    parts = _Parts(find_stages(declared, model, len(scenarios)), limits)
     groups = parts.constraints, parts.columns.variables, parts.outcomes
     return Names(*([each.name for each in group] for group in groups))
 

@@ -68,12 +68,13 @@ class TwoStage:
 
 
 class ScenarioModel:
-    """A two-stage model, written as the ordinary Pyomo model of a single scenario.
+    """A two-stage model, written as the ordinary model of a single scenario.
 
     Args:
         build: `build(row, **parameters)` returns a `ConcreteModel` with one objective, which gives
             the sense and is the scenario's whole profit or cost. `row` is a Series whose `name` is
             the row's label. A period is a DataFrame of steps from 0, with `attrs["label"]`.
+            It may also return a linopy `Model`, or the path of an MPS or LP file.
         first_stage: The names of what is decided before the scenario is known: variables, single
             members such as "x[1]", or blocks. By default, the variables of mpi-sppy's root node.
         limits: Any `ChanceLimit` and `CVaRLimit` that the decision must keep.

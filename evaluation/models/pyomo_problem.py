@@ -1,4 +1,4 @@
-"""One variant of a user's Pyomo model, as a `Problem`."""
+"""One variant of a user's two-stage model, as a `Problem`."""
 
 import math
 from collections.abc import Mapping
@@ -58,7 +58,7 @@ class PyomoProblem(Bindable):
 
 
 class _CompiledModel(SeparableProblem):
-    """A Pyomo model on one history, as the programs of its rows."""
+    """A model on one history, as the programs of its rows."""
 
     def __init__(self, problem: PyomoProblem, history: Rows, shared: Shared) -> None:
         self.declared, self.risk, self._history = problem.declared, problem.risk, history
@@ -146,8 +146,8 @@ class _CompiledModel(SeparableProblem):
         if own and not math.isclose(least := min(own), most := max(own), rel_tol=1e-6):
             raise InputError(
                 f"the rows have equal weights, but the model gives {own[least]} the probability "
-                f"{least:g} and {own[most]} {most:g}, in _mpisppy_probability. Pass the "
-                "probabilities as `weights`, or take them out of the model."
+                f"{least:g} and {own[most]} {most:g}. Pass the probabilities as `weights`, or "
+                "take _mpisppy_probability out of an mpi-sppy model."
             )
         return programs
 

@@ -31,6 +31,7 @@ from runner.network_files import OF_A_SPAN, network_files, network_for, read_inp
 from runner.plan.cases import history_of
 from runner.plan.experiment import find_files
 from runner.read.table import Table
+from runner.smps_files import smps_files
 
 _STORAGE_NOTE = (
     "PyPSA carries storage from one chosen period to the next, which is wrong. To link storage "
@@ -151,6 +152,8 @@ def _select_for(
     limit = (chosen.method == "problem-driven" and request.options.get("time_limit")) or math.inf
     with stopping_after(max(limit - (time.monotonic() - began), limit / 10, 2)):
         _judge(request, variants, problems, scenarios, control)
+    if request.smps_out:
+        return dict(smps_files(request.files[0], scenarios, request.smps_out).items())
     if not history.rows.has_periods:
         return {request.out: scenario_csv(scenarios)}
     if table.network:

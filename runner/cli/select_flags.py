@@ -46,7 +46,8 @@ class SelectFlags(BaseModel, frozen=True):
     apply: Path | None = Field(None, description="Take the periods that --save wrote.")
     out: Path | None = Field(
         None,
-        description="A CSV file; for a network, FILE.nc or a folder. [default: standard output]",
+        description="A CSV file; for a network, FILE.nc or a folder; for SMPS, FILE.sto. "
+        "[default: standard output]",
     )
     format: str = Field(
         "csv",

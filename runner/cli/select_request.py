@@ -7,6 +7,7 @@ from typing import Any
 
 from evaluation.networks.source import is_network
 from evaluation.problems import NETWORK_PROBLEM, default_period
+from evaluation.smps.files import STOCH, find_files, is_smps
 from evaluation.statistics.gap import GapSettings
 from evaluation.user_code.code import UserCode
 from evaluation.variants import Variant, load_variants
@@ -15,7 +16,7 @@ from methods.analogs import DEFAULT_METHOD as NEXT_METHOD
 from methods.conditional.options import MOST_NODES, AnalogOptions
 from methods.errors import unknown, validated
 from methods.registry import DEFAULT_METHOD, find_method
-from methods.user_files import names_file
+from methods.user_files import expand_home, names_file
 from runner.atomic import protect
 from runner.cli.flags import CUTTING, READING, SOLVING, Given, ProblemFlags, among, spelled
 from runner.cli.select_flags import CONDITIONING, EXPORTING, SelectFlags
@@ -24,6 +25,7 @@ from runner.export.options import ExportSettings
 from runner.export.trees import check_msp_size
 from runner.plan.experiment import with_solver
 from runner.read.options import ReadOptions
+from runner.smps_files import copies_for
 
 _OF_THE_METHOD = "probabilities", "time_limit", "tolerance", "include", "aggregate", "keep_means"
 _SHAPING = *CUTTING, "segments"
@@ -50,6 +52,8 @@ class SelectRequest(SelectFlags, ProblemFlags, frozen=True):
         driven = given.get("method", "problem-driven") == "problem-driven"
         if chooses and driven and any(map(is_network, files)):
             given = {"problem": NETWORK_PROBLEM} | given
+        if chooses and is_smps(files[0]):
+            given = {"problem": str(files[0])} | given
         given = {name: value for name, value in given.items() if (name, value) != ("format", "csv")}
         values = among(given, cls.model_fields) | {"files": files, "given": given}
         values["options"] = among(given, _OF_THE_METHOD) | given.get("options", {})
@@ -104,6 +108,11 @@ class SelectRequest(SelectFlags, ProblemFlags, frozen=True):
         return self.out if is_folder or self.out.suffix.lower() == ".nc" else None
 
     @property
+    def smps_out(self) -> Path | None:
+        """`out`, if it is to hold the scenarios as a stoch file."""
+        return self.out if self.out and self.out.suffix.lower() in STOCH else None
+
+    @property
     def cutting(self) -> dict[str, Any]:
         """The keywords of `History.of` that say how periods are cut."""
         return among(self.given, CUTTING)
@@ -156,6 +165,11 @@ def _check_whole_history(request: SelectRequest) -> None:
     _check_paths(request)
     if request.has_network:
         _check_network(request)
+    if is_smps(request.files[0]):
+        request.refuse("cannot go with SMPS, whose scenarios have no times", "period", "apply")
+    if request.smps_out:
+        refuse(f"writes a table, but --out {request.out} would hold SMPS", "preview", "per_variant")
+        copies_for(request.files[0], request.smps_out)
 
 
 def _check_problem(request: SelectRequest) -> None:
@@ -199,8 +213,9 @@ def _check_network(request: SelectRequest) -> None:
 
 def _check_ahead(request: SelectRequest) -> None:
     asked, sizes = request.ahead, request.tree or request.lattice or []
-    if request.has_network:
-        raise InputError(f"{asked} needs a table of data, and not a network.")
+    if request.has_network or is_smps(request.files[0]):
+        kind = "a network" if request.has_network else "SMPS"
+        raise InputError(f"{asked} needs a table of data, and not {kind}.")
     if not all(isinstance(each, int) and each > 0 for each in sizes):
         raise InputError(f"{asked} takes whole numbers above 0, such as 4,3,2.")
     others = ["size"] * bool(sizes) + ["lattice"] * bool(request.tree)
@@ -228,6 +243,10 @@ def _check_paths(request: SelectRequest) -> None:
     out, plot = request.out, request.plot
     code = [Path(each.rpartition(":")[0]) for each in (request.problem, request.method) if each]
     inputs = [*request.files, request.apply, *code, *request.given.get("inputs", ())]
+    for path in filter(is_smps, [*request.files, Path(request.problem or "")]):
+        inputs += find_files(expand_home(path))
+    if is_smps(out) and not (request.smps_out and is_smps(request.files[0])):
+        raise InputError(f"--out {out}: only SMPS data can be written as SMPS, to a FILE.sto.")
     outputs = out, request.assignment, plot, request.save
     protect(filter(None, inputs), list(filter(None, outputs)))
     if plot and plot.suffix.lower() not in (".png", ".svg", ".pdf"):

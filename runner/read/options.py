@@ -21,6 +21,9 @@ def _texts(value: Any) -> Any:
 Text = Annotated[str | None, BeforeValidator(_text)]
 Texts = Annotated[tuple[str, ...], BeforeValidator(_texts)]
 
+SAMPLING = {"sample", "sample_seed"}
+"""The options that are for SMPS files alone."""
+
 
 class ReadOptions(BaseModel, frozen=True, extra="forbid"):
     """How to read a data file, where its content does not settle that."""
@@ -103,6 +106,14 @@ class ReadOptions(BaseModel, frozen=True, extra="forbid"):
         "step. By default a heading such as Hour Ending says so.",
     )
     encoding: str | None = Field(None, description="The encoding of a text file, such as cp1250.")
+    sample: int | None = Field(
+        None,
+        ge=1,
+        title="N",
+        description="For SMPS: how many scenarios to draw, if there are more. By default up to "
+        "50,000 are listed, and of more, 1,000 are drawn.",
+    )
+    sample_seed: int = Field(0, ge=0, description="For SMPS: decides the draws.")
 
     @field_validator("separator")
     @classmethod

@@ -27,7 +27,7 @@ from runner.read.columns import ColumnChoice, data_columns, exact_names, read_co
 from runner.read.grid import Cells, check_limit, plain
 from runner.read.joining import Block, Column, join, on_one_clock
 from runner.read.opening import read_cells
-from runner.read.options import ReadOptions
+from runner.read.options import SAMPLING, ReadOptions
 from runner.read.spelling import NUMBER, counted, literal
 from runner.read.times import Labels, find_labels, split_by_dates, zone_of
 
@@ -112,6 +112,8 @@ if read_table.__doc__:  # None under -OO
 
 def read_data(paths: Sequence[Path], options: ReadOptions, *, keep_gaps: bool = False) -> Table:
     """Read the files as one table, joined on time. `keep_gaps` keeps missing values as NaN."""
+    if given := options.model_fields_set & SAMPLING:
+        raise InputError(f"`{min(given)}` is for an SMPS file, but the data are a table.")
     table = _read_all(paths, options, keep_gaps)
     pa.default_memory_pool().release_unused()  # or Arrow keeps as much again as the table takes
     return table

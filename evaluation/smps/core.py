@@ -1,0 +1,180 @@
+"""The core and time files of an SMPS program, and the model that they make of a row of data."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from evaluation.models.matrices import parse_program, read_text
+from evaluation.programs.extensive_form import StochasticProgram
+from evaluation.smps.lines import Line, sections
+from methods import InputError
+from methods.arrays import Indices, Vector
+from methods.errors import unknown
+
+BOUND_TYPES = "UP", "LO", "FX"
+_Part = Literal["matrix", "cost", "constant", "side", "UP", "LO", "FX"]
+
+
+class Entry(NamedTuple):
+    """A number of the model that may be random."""
+
+    name: str
+    """The words before its value in a stoch file, such as "RHS demand" or "UP BOUND x"."""
+    part: _Part
+    row: int
+    column: int
+    value: float
+    """What the core file has there."""
+
+
+class Core:
+    """The model of the core file, with the stages of the time file."""
+
+    def __init__(self, core: Path, time: Path) -> None:
+        text = read_text(core)
+        named = parse_program(text, core)
+        first, self.periods = _stages(time, list(named.columns))
+        self.program = named.as_scenario(first)
+        names = self.program.names()
+        self._rows = {name: number for number, name in enumerate(names.rows)}
+        self._columns = {name: number for number, name in enumerate(names.columns)}
+        self._costs = self.program.outcomes.toarray()[0]
+        # HiGHS keeps neither the rows' types nor the names of the objective and the vectors.
+        parts = {head.words[0]: [x.words for x in lines] for head, lines in sections(text, core)}
+        self._types = {words[-1]: words[0].upper() for words in parts.get("ROWS", [])}
+        self._objective = next((name for name, kind in self._types.items() if kind == "N"), None)
+        self._sides = next((w[0] for w in parts.get("RHS", []) if len(w) % 2), "RHS")
+        self._has_sides = bool(parts.get("RHS"))
+        self._ranges = {words[0] for words in parts.get("RANGES", [])} - {self._sides}
+        self._bounds = next((w[1] for w in parts.get("BOUNDS", []) if len(w) == 4), "BOUND")
+
+    def entry(self, column: str, row: str) -> Entry:
+        """Return the coefficient, cost or right-hand side that a stoch file means by two names."""
+        if row != self._objective and row not in self._rows:
+            raise unknown("row", row, self._rows)
+        number = self._rows.get(row, -1)
+        if (place := self._columns.get(column)) is not None:
+            if row == self._objective:
+                return Entry(f"{column} {row}", "cost", number, place, self._costs[place])
+            value = self.program.matrix[number, place]
+            return Entry(f"{column} {row}", "matrix", number, place, value)
+        if column in self._ranges:
+            raise InputError("random RANGES are not supported. Write the row as two.")
+        if self._has_sides and column != self._sides and not column.upper().startswith("RHS"):
+            raise unknown("column", column, [self._sides, *self._columns])
+        name = f"{self._sides} {row}"
+        if row == self._objective:
+            return Entry(name, "constant", number, -1, -self.program.constants[0])
+        lower, upper = (side[number] for side in self.program.row_bounds)
+        if self._types[row] == "E" and lower != upper:
+            raise InputError("a random side of an E row with RANGES is not supported.")
+        return Entry(name, "side", number, -1, upper if self._types[row] == "L" else lower)
+
+    def bound(self, kind: Any, column: str) -> Entry:
+        """Return a variable's bound of one of the `BOUND_TYPES`."""
+        if (place := self._columns.get(column)) is None:
+            raise unknown("column", column, self._columns)
+        value = self.program.variable_bounds[kind == "UP"][place]
+        return Entry(f"{kind} {self._bounds} {column}", kind, -1, place, value)
+
+    def is_entry(self, column: str, row: str = "") -> bool:
+        """Whether these are a column and a row. A column may be named like a code, such as SC."""
+        return column in self._columns and row in self._types
+
+    def model(self, entries: list[Entry], probabilities: dict[str, float]) -> "RowModel":
+        """Return the `build` that puts a row's values at the `entries`."""
+        places = np.array([(each.row, each.column) for each in entries])
+        parts = np.array([each.part for each in entries])
+        lower, upper = self.program.row_bounds
+        kinds = np.array([self._types.get(name, "E") for name in self._rows])
+        with np.errstate(invalid="ignore"):
+            width = np.nan_to_num(upper - lower, nan=np.inf, posinf=np.inf)
+        margins = np.where(kinds == "L", width, 0), np.where(kinds == "G", width, 0)
+        fixed = self.program.matrix.tolil()
+        fixed[*places[parts == "matrix"].T] = 0
+        program = replace(self.program, matrix=fixed.tocsr())
+        names = [each.name for each in entries]
+        return RowModel(program, names, parts, places, margins, probabilities)
+
+
+@dataclass(frozen=True, eq=False)
+class RowModel:
+    """The `build` of a `ScenarioModel` that fills a core's random entries from a row."""
+
+    core: StochasticProgram
+    """The core, without its random coefficients."""
+    names: list[str]
+    parts: Any
+    places: Indices
+    """(entries, 2): the row and the column of each."""
+    margins: tuple[Vector, Vector]
+    """How far each row may lie below and above its right-hand side."""
+    probabilities: dict[str, float]
+    """The scenarios' probabilities by label, so that a call that forgets them can be stopped."""
+
+    def __call__(self, row: Any) -> StochasticProgram:
+        if list(row.index) != self.names:
+            for name in (each for each in self.names if each not in row.index):
+                raise InputError(f'the data lack the column "{name}" of the SMPS program.')
+            row = row[self.names]
+        core, values = self.core, row.to_numpy()
+
+        def at(*parts: _Part) -> tuple[Indices, Indices, Vector]:
+            own = np.isin(self.parts, parts)
+            return self.places[own, 0], self.places[own, 1], values[own]
+
+        costs, matrix = core.outcomes.toarray(), core.matrix
+        lower, upper, below, above = (x.copy() for x in (*core.variable_bounds, *core.row_bounds))
+        for target, parts in (costs[0], ["cost"]), (lower, ["LO", "FX"]), (upper, ["UP", "FX"]):
+            _, columns, own = at(*parts)  # type: ignore[arg-type]
+            target[columns] = own
+        rows, _, own = at("side")
+        below[rows], above[rows] = own - self.margins[0][rows], own + self.margins[1][rows]
+        rows, columns, own = at("matrix")
+        if len(own):
+            matrix = matrix + sparse.csr_array((own, (rows, columns)), matrix.shape)
+        *_, own = at("constant")
+        return replace(
+            core,
+            variable_bounds=(lower, upper),
+            matrix=matrix,
+            row_bounds=(below, above),
+            outcomes=sparse.csr_array(costs),
+            constants=-own if len(own) else core.constants,
+            probability=self.probabilities.get(str(row.name)),
+        )
+
+
+def _stages(path: Path, columns: list[str]) -> tuple[list[int], list[str]]:
+    """Return the first stage's columns, and the periods' names.
+
+    The rows' periods are not needed: a row without second-stage variables binds the first stage.
+    """
+    parts: dict[str, list[Line]] = {}
+    for head, lines in sections(read_text(path), path):
+        if head.words[0] not in ("TIME", "NAME", "PERIODS", "ROWS", "COLUMNS"):
+            raise head.error(f"{head.words[0]} is no section of a time file.")
+        parts[head.words[0]] = lines
+    periods, places = parts.get("PERIODS", []), {name: n for n, name in enumerate(columns)}
+    if len(periods) > 2:
+        raise periods[2].error(f"there are {len(periods)} periods, but only two are supported.")
+    if len(periods) < 2:
+        raise InputError(f"{path} must list two periods under PERIODS.")
+    names, is_explicit = [each.words[-1] for each in periods], "COLUMNS" in parts
+    start = "a column" if is_explicit else "a column, a row"
+    for line in parts.get("COLUMNS", periods):
+        line.expect((2,) if is_explicit else (3,), f"{start} and a period")
+        if line.words[0] not in places:
+            raise line.error(unknown("column", line.words[0], columns))
+        if line.words[-1] not in names:
+            raise line.error(unknown("period", line.words[-1], names))
+    if is_explicit:
+        first = sorted({places[x.words[0]] for x in parts["COLUMNS"] if x.words[1] == names[0]})
+    else:
+        first = list(range(places[periods[1].words[0]]))
+    if not first:
+        raise periods[1].error("no column is left for the first period.")
+    return first, names
