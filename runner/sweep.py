@@ -34,6 +34,7 @@ EXAMPLES = """
   python -m runner.sweep backtest --data prices.csv --prices --folds 5
   python -m runner.sweep --data demand.csv --problem my_model.py:MODEL --dry-run
   python -m runner.sweep --data network.nc --sizes 6,12
+  python -m runner.sweep --data ssn.sto --methods random,problem-driven,all-rows
   python -m runner.sweep energy --data hourly.csv
   python -m runner.sweep commitment --data hourly.csv --holdout 2019-01-01
   python -m runner.sweep my_experiment.toml --sizes 10,20 --seeds 5
@@ -48,7 +49,9 @@ AFTER_STOP = "Finished results are kept: run the same command again to resume."
 class GridFlags(BaseModel):
     """The flags that change an experiment's tables."""
 
-    data: list[Path] = Field(title="FILE", description="Your table, or a PyPSA network.")
+    data: list[Path] = Field(
+        title="FILE", description="Your table, a PyPSA network, or SMPS files or their folder."
+    )
     methods: list[str] = Field(
         title="A,B", description="Such as random,fast-forward,problem-driven,all-rows."
     )

@@ -15,6 +15,7 @@ from evaluation.models.limits import Limit
 from evaluation.programs.extensive_form import StochasticProgram
 from methods import InputError, Rows
 from methods.binding import Shared
+from methods.cpu_time import not_counted
 from methods.time_limit import check_time
 
 _MOST_BYTES = 2**30
@@ -72,7 +73,7 @@ class RowPrograms:
             return program
         check_time()
         alone = rows.take(np.array([row]), np.ones(1))
-        with PauseGC():  # so that the Pyomo model is collected young, which is cheaper
+        with not_counted(), PauseGC():  # so that the model is collected young, which is cheaper
             program = compile_model(self._declared, self._parameters, alone, self._limits)
         first = next(iter(self._programs.values()), None)
         if first is not None and program.sign != first.sign:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 FEWEST_UNITS = 3
 # At 0.975, log-normal differences were covered in 87% of simulations, and correlated folds in 88%.
 _QUANTILE = 0.99
+_POWER, _MOST_UNITS = 0.8, 10_000
 _MOST_SHIFT = 2.0  # standard errors; with three units the term would reach 16 on noise alone
 
 
@@ -48,3 +49,18 @@ def paired_interval(differences: ArrayLike) -> Interval:
     error = deviation / math.sqrt(count)
     below, above = quantile + max(-shift, 0), quantile + max(shift, 0)
     return Interval(mean, mean - below * error, mean + above * error, count)
+
+
+def units_needed(interval: Interval) -> int | None:
+    """How many units give an interval without 0 four times in five, or None if over 10,000.
+
+    The differences are taken to be normal, with the mean and the spread that were found.
+    """
+    from scipy.special import stdtrit
+
+    reach = min(interval.mean - interval.low, interval.high - interval.mean)  # not lengthened
+    deviation = reach * math.sqrt(interval.units) / stdtrit(interval.units - 1, _QUANTILE)
+    counts = np.arange(interval.units + 1, _MOST_UNITS + 1)
+    errors = stdtrit(counts - 1, _QUANTILE) + stdtrit(counts - 1, _POWER)
+    enough = counts[errors * deviation < abs(interval.mean) * np.sqrt(counts)]
+    return int(enough[0]) if len(enough) else None

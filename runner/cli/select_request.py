@@ -243,8 +243,8 @@ def _check_paths(request: SelectRequest) -> None:
     out, plot = request.out, request.plot
     code = [Path(each.rpartition(":")[0]) for each in (request.problem, request.method) if each]
     inputs = [*request.files, request.apply, *code, *request.given.get("inputs", ())]
-    for path in filter(is_smps, [*request.files, Path(request.problem or "")]):
-        inputs += find_files(expand_home(path))
+    for file in filter(is_smps, [*request.files, Path(request.problem or "")]):
+        inputs += find_files(expand_home(file))
     if is_smps(out) and not (request.smps_out and is_smps(request.files[0])):
         raise InputError(f"--out {out}: only SMPS data can be written as SMPS, to a FILE.sto.")
     outputs = out, request.assignment, plot, request.save

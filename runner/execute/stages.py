@@ -241,9 +241,8 @@ class Stages:
             yield [Plot(identity, self._timeout, drawn, *tables, title, family=Family("plots"))]
 
     def _optimise(self, case: int) -> Iterator[Job]:
-        for number, variant in enumerate(
-            self._plan.variants if self._plan.experiment.optimum else []
-        ):
+        variants = self._plan.variants_of(self._plan.cases[case])
+        for number, variant in variants.items() if self._plan.experiment.optimum else ():
             identity = self._results.optimum_id(self._plan.cases[case], variant)
             family = self._solving("optima", case, number)
             yield Optimise(identity, self._timeout, case, number, family=family)

@@ -23,6 +23,7 @@ from experiments.datasets import GENERATORS
 from experiments.datasets.download import cached_download, checksum
 from methods import InputError, Rows, Solution
 from methods.binding import BoundProblem
+from methods.cpu_time import cpu_seconds
 from methods.data.calendar import times_of
 from methods.data.frames import as_frame, oldest_first
 from methods.data.history import History, with_columns
@@ -148,12 +149,13 @@ class Case:
         self, selector: Selector, size: int, seed: int, problems: Sequence[BoundProblem]
     ) -> Record:
         """Select a set, and measure its distances from the rows."""
-        rows, began = self.train, time.perf_counter()
+        rows, began, cpu = self.train, time.perf_counter(), cpu_seconds()
         chosen, scenarios = selector.run(rows, size, seed, problems)
         return {
             "status": chosen.status,
             **({"message": "approximate: chosen among a sample"} if chosen.approximate else {}),
             "seconds": time.perf_counter() - began,
+            "cpu_seconds": cpu_seconds() - cpu,
             **distances(scenarios),
             "bound": chosen.bound,
             "proven_gap": chosen.gap,
@@ -171,14 +173,14 @@ class Case:
             selection.get("assignment"),
         )
         solve = solve_all_rows if isinstance(selector, AllRows) else BoundProblem.solve
-        began = time.perf_counter()
-        return self._judged(problem, solve(problem, scenarios), began)
+        began = time.perf_counter(), cpu_seconds()
+        return self._judged(problem, solve(problem, scenarios), *began)
 
     def optimum(self, problem: BoundProblem) -> Record | None:
         """Solve the problem on the rows that judge, unless it offers no optimum."""
-        rows, began = self.test, time.perf_counter()
+        rows, began = self.test, (time.perf_counter(), cpu_seconds())
         solution = problem.optimum(rows)
-        return None if solution is None else self._judged(problem, solution, began)
+        return None if solution is None else self._judged(problem, solution, *began)
 
     def set_settings(self, selector: Selector, record: Record) -> dict[str, Any]:
         """The columns of `sets.csv` in which this kind of case describes a set."""
@@ -209,13 +211,15 @@ class Case:
         subject = f"For {whose}, sets" if whose else "Sets"
         return f"{subject} are selected from {earlier}, and judged on {later}{between}."
 
-    def _judged(self, problem: BoundProblem, solution: Solution, began: float) -> Record:
-        """The record of a solve that `began` then and has just ended."""
-        solved, rows = time.perf_counter(), self.test
+    def _judged(
+        self, problem: BoundProblem, solution: Solution, began: float, cpu: float
+    ) -> Record:
+        """The record of a solve that has just ended, from both clocks' readings at its start."""
+        solved, cpu, rows = time.perf_counter(), cpu_seconds() - cpu, self.test
         scoring = time.perf_counter()
         figures = vars(score(problem, solution, rows))
         times = {"solve_seconds": solved - began, "evaluate_seconds": time.perf_counter() - scoring}
-        return {"status": "ok", **times, **figures}
+        return {"status": "ok", **times, "solve_cpu_seconds": cpu, **figures}
 
     def _narrowed(self, rows: Rows) -> Rows:
         return with_columns(rows, range(self.dimension))

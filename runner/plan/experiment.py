@@ -76,6 +76,14 @@ def problem_of(key: str, tables: Tables) -> tuple[str, str]:
     raise InputError(f"there are several problems, so say whose {key} is meant, as in {example}.")
 
 
+def labels_for(source: DataSource, datasets: Mapping[str, DataSource], tables: Tables) -> list[str]:
+    """The labels of a data set's problems: its own, or else those that no other claims."""
+    if source.problem is not None:
+        return [source.problem]
+    claimed = {each.problem for each in datasets.values()}
+    return [label for label in tables if label not in claimed] or list(tables)
+
+
 def parameters_in(table: Mapping[str, Any]) -> dict[str, Any]:
     """A problem's table without the problem."""
     return {key: value for key, value in table.items() if key != NAMED}
@@ -131,6 +139,10 @@ class Experiment(Settings, frozen=True):
             for label, table in self.problems.items()
             for name, value in parameters_in(table).items()
         }
+
+    def judges(self, label: str, source: DataSource) -> bool:
+        """Whether the problem with this label is run on a data set."""
+        return len(self.problems) == 1 or label in labels_for(source, self.datasets, self.problems)
 
     @property
     def seed_values(self) -> Sequence[int]:

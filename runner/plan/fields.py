@@ -136,7 +136,7 @@ class DataSource(ReadOptions, frozen=True):
 
     path: Annotated[list[Path], BeforeValidator(as_list)] = Field(
         default_factory=list,
-        description="The file or network, or several files to join or stack by time.",
+        description="The file, network or SMPS program, or several files to join or stack by time.",
     )
     generated: str | None = Field(
         None, description="Generated data: returns, demand, weather, inflows or network."
@@ -151,6 +151,11 @@ class DataSource(ReadOptions, frozen=True):
         None, description="The SHA-256 checksum that the file must have."
     )
     credit: str = Field("", description="Whose data these are, for the report.")
+    problem: str | None = Field(
+        None,
+        description="The only problem for these data: a label of [problems], a built-in problem, "
+        "FILE.py:NAME or an SMPS file. SMPS data bring their own.",
+    )
     dimensions: Axis | None = Field(
         None,
         title="10,25",

@@ -32,19 +32,20 @@ from runner.plan.rolling import LOOKAHEAD_KEYS, RollingSelector, lookahead_of, w
 
 CASE_COLUMNS = "dataset", "fold", "dimension"
 SET_COLUMNS = "set_id", "label", "series", "method", *CASE_COLUMNS, "size", "seed"
-SET_FIGURES = "seconds", "wasserstein", "moment_distance", "bound", "effective_size"
+SET_FIGURES = "seconds", "cpu_seconds", "wasserstein", "moment_distance", "bound", "effective_size"
 SCORE_COLUMNS = "in_sample", "out_of_sample", "optimum", "discretization_error", "infeasible_share"
 GAP_COLUMNS = "best_found", "gap_to_best_found"
 
 SOLVER_GAPS = "solver_gap", "optimum_solver_gap"
 SOLVE_TIMES = "solve_seconds", "optimum_solve_seconds"
+SOLVE_CPU_TIMES = "solve_cpu_seconds", "optimum_solve_cpu_seconds"
 EVALUATE_TIME = "evaluate_seconds"
 PROVEN_GAP, FOR_VARIANT = "proven_gap", "for_variant"
 PROBLEM_COLUMN = "problem"
 """The first column of each variant, where an experiment has several problems."""
 
 _SHARED = {*CASE_COLUMNS, *SET_COLUMNS, *SCORE_COLUMNS, *GAP_COLUMNS, *SOLVER_GAPS, *SOLVE_TIMES}
-_SHARED |= {EVALUATE_TIME}
+_SHARED |= {EVALUATE_TIME, *SOLVE_CPU_TIMES}
 _NO_OPTION = {*_SHARED, *SET_FIGURES, PROVEN_GAP, FOR_VARIANT, "status", "message", "run_id"}
 _NO_PARAMETER = {*_SHARED, "name", "value"}
 _OWN_METHOD_REVISION = 2  # up to f16007a, a set's record could lack some of the files that it read

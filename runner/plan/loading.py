@@ -14,6 +14,7 @@ from evaluation.grid import RANGES, overridden
 from evaluation.networks.source import is_network
 from evaluation.problems import DEFAULT_PROBLEM, NETWORK_PROBLEM, default_period
 from evaluation.rolling import UNCONDITIONED
+from evaluation.smps.files import STOCH, is_smps
 from evaluation.user_code.code import UserCode
 from experiments.datasets.download import checksum
 from methods.analogs import DEFAULT_METHOD as ROLLING_METHOD
@@ -27,6 +28,7 @@ from runner.plan.experiment import (
     Tables,
     chosen_problems,
     from_here,
+    labels_for,
     problem_of,
     problem_tables,
     with_parameters,
@@ -113,7 +115,13 @@ def load_experiment(
     fields |= _network_grid() if has_network and is_quickstart else {}
     if backtest and is_quickstart and methods is None:  # its own are for a whole history
         methods = [ROLLING_METHOD]
+    common = {} if folder == experiments.FOLDER else _parameters_alone(fields)
     own = problem_tables(fields, usual, where)
+    own, datasets = (
+        _with_own_problems(own, datasets, common)
+        if problem is None and problems is None  # a keyword's problems are for all the data
+        else (own, {k: each.model_copy(update={"problem": None}) for k, each in datasets.items()})
+    )
     chosen = chosen_problems(own, problem, problems)
     is_own = problems is None and (
         problem is None
@@ -129,8 +137,12 @@ def load_experiment(
     chosen = with_parameters(chosen, parameters or {}, solving)
     tables = _method_tables(fields.pop("methods", {}), methods, time_limit, backtest)
     _set_ranges({} if ranges is None else ranges, chosen, tables)
-    needed = next(filter(None, (default_period(each[NAMED]) for each in chosen.values())), None)
-    datasets = {k: _with_defaults(v, needed, rolling=bool(backtest)) for k, v in datasets.items()}
+    datasets = {
+        name: _with_defaults(
+            each, labels_for(each, datasets, chosen), chosen, rolling=bool(backtest)
+        )
+        for name, each in datasets.items()
+    }
     if "inputs" in overrides:  # a keyword's paths are relative to the working folder
         more = [expand_home(each).absolute() for each in as_list(overrides["inputs"])]
         overrides["inputs"] = as_list(fields.get("inputs", [])) + more
@@ -145,12 +157,47 @@ def load_experiment(
     )
 
 
+def _parameters_alone(fields: Mapping[str, Any]) -> dict[str, Any] | None:
+    """The parameters under [problem], or None if the experiment names a problem."""
+    table = fields.get("problem", {})
+    is_named = "problems" in fields or not isinstance(table, Mapping) or "name" in table
+    return None if is_named else dict(table)
+
+
+def _with_own_problems(
+    tables: Tables, datasets: dict[str, DataSource], common: dict[str, Any] | None
+) -> tuple[Tables, dict[str, DataSource]]:
+    """Add the problems that data sets name, with the `common` parameters, and label them there.
+
+    SMPS data bring their own, unless `common` is None because the experiment names one.
+    """
+    named: Tables = {}
+    for name, source in (datasets := dict(datasets)).items():
+        files = [str(each.absolute()) for each in source.path if is_smps(each)]
+        if reference := source.problem or (common is not None and next(iter(files), None)):
+            label = reference if reference in tables else name * (len(datasets) > 1)
+            if label and label in tables and label != reference:
+                raise InputError(
+                    f"[datasets.{name}] has a problem of its own, so rename [problems.{name}]."
+                )
+            named[label] = tables.get(reference) or {NAMED: reference, **(common or {})}
+            datasets[name] = source.model_copy(update={"problem": label})
+    if not named:
+        return tables, datasets
+    if any(each.problem is None for each in datasets.values()):
+        named = {k or _short_title(each[NAMED]): each for k, each in tables.items()} | named
+    return named, datasets
+
+
 def _holds_network(source: DataSource) -> bool:
     return source.generated == "network" or any(map(is_network, [*source.path, source.frame]))
 
 
-def _with_defaults(source: DataSource, period: str | None, *, rolling: bool) -> DataSource:
-    """Fill in the `period` that the problem needs, and for a backtest its folds and its gaps."""
+def _with_defaults(
+    source: DataSource, labels: list[str], problems: Tables, *, rolling: bool
+) -> DataSource:
+    """Fill in the period that its problems need, and for a backtest its folds and its gaps."""
+    period = next(filter(None, (default_period(problems[k][NAMED]) for k in labels)), None)
     period = source.period or (
         default_period(NETWORK_PROBLEM) if _holds_network(source) else period
     )
@@ -185,6 +232,7 @@ def _datasets(
     if not isinstance(named, Mapping):
         raise InputError(f'{where}: write each data set as [datasets.NAME], with path = "FILE".')
     tables = {str(name): _as_table(table) for name, table in named.items()}
+    data = _smps_by_name(data) or data
     given = {} if data is None else data if isinstance(data, Mapping) else {ONLY_DATASET: data}
     given = {str(name): _as_table(each) for name, each in given.items()}
     datasets = {}
@@ -197,6 +245,19 @@ def _datasets(
         title = f"{where}, [datasets.{name}]" if name else f"{where}, [data]"
         datasets[name] = validated(DataSource, _with_source(table, new) | cutting, title)
     return datasets
+
+
+def _smps_by_name(data: Any) -> dict[str, Path]:
+    """A data set for each stoch file, if `data` are several SMPS files or a folder of them."""
+    if not all(isinstance(each, str | PathLike) for each in as_list(data)):
+        return {}
+    paths = [expand_home(each) for each in as_list(data)]
+    if len(paths) == 1 and paths[0].is_dir():
+        paths = sorted(file for file in paths[0].rglob("*") if file.suffix.lower() in STOCH)
+    elif len(paths) == 1 or not all(map(is_smps, paths)):
+        return {}
+    named = {path.stem: path for path in paths}
+    return named if len(named) == len(paths) else {str(path): path for path in paths}
 
 
 def _as_table(value: Any) -> dict[str, Any]:

@@ -102,6 +102,10 @@ class Plan:
                 sentences.append(own[0].describe_folds(list(own.values()), whose))
         return " ".join(sentences)
 
+    def variants_of(self, case: Case) -> dict[int, PlannedVariant]:
+        """The variants that are run on a case, by their positions."""
+        return _variants_of(self.experiment, self.variants, case)
+
     @property
     def has_networks(self) -> bool:
         return any(each.history.rows.source for each in self.datasets)
@@ -196,11 +200,12 @@ def make_plan(experiment: Any, /, *, in_process: bool = False, **overrides: Any)
         wants_optimum = any(each.is_all_rows for each in series)
         senses = {variant.label: set[Sense]() for variant in variants}
         found: dict[int, _Checked] = {}
-        for label, case in product(senses, cases):
+        pairs = [(k, c) for k, c in product(senses, cases) if asked.judges(k, c.dataset.source)]
+        for label, case in pairs:
             problems = {n: each.problem for n, each in enumerate(variants) if each.label == label}
             where = f"[problems.{label}]" * bool(label), case.title * (len(cases) > 1)
             with blamed_on(", ".join(filter(None, where))):
-                asking = problems, case.train, rolling, wants_optimum and case is cases[0]
+                asking = problems, case.train, rolling, wants_optimum and not senses[label]
                 own, read = guard.call("checking your problem", _check_problems, *asking)
             senses[label] |= {each.sense for each in own.values()}
             found, used = own | found, used | read
@@ -245,22 +250,18 @@ def _sets(
     offering: list[int],
 ) -> Iterator[PlannedSet]:
     owners: dict[str, tuple[Case, list[int]]] = {}
-    together = [dict(enumerate(variants))]
-    apart = [{number: variant} for number, variant in enumerate(variants)]
-    by_problem: dict[str, dict[int, PlannedVariant]] = {}
-    for number, variant in enumerate(variants):
-        by_problem.setdefault(variant.label, {})[number] = variant
-    groupings = {"variant": apart, "problem": list(by_problem.values()), None: together}
+    groupings = {case: _groupings(_variants_of(asked, variants, case)) for case in cases}
     has_code = {variant.label for variant in variants if variant.code}
     for each, case in product(series, cases):
         method, fixed_size = each.selector.method, case.fixed_size(each.selector)
         method_id = each.id_in(case)
         seeds = asked.seed_values if method.seeded else [None]
         sizes = [fixed_size] if fixed_size else asked.sizes
-        groups = groupings[each.set_for_each]
+        groups = groupings[case][each.set_for_each]
         if each.is_all_rows:
             sizes = [int(np.count_nonzero(case.train.weights))]
-            groups = [{n: variants[n] for n in offering}] if offering else together
+            (together,) = groupings[case][None]
+            groups = [{n: each for n, each in together.items() if n in offering} or together]
         for size, seed, own in product(sizes, seeds, groups):
             used = own.values() if method.uses_problem else ()
             is_users = method.code or any(variant.label in has_code for variant in used)
@@ -270,6 +271,22 @@ def _sets(
             key = identity if first_case is case else identify(identity, case.title)
             key = key if first_own == list(own) else identify(key, list(own))
             yield PlannedSet(identity, key, each, case, size, seed, own)
+
+
+def _variants_of(
+    asked: Experiment, variants: list[PlannedVariant], case: Case
+) -> dict[int, PlannedVariant]:
+    source = case.dataset.source
+    return {n: each for n, each in enumerate(variants) if asked.judges(each.label, source)}
+
+
+def _groupings(own: dict[int, PlannedVariant]) -> dict[str | None, list[dict[int, PlannedVariant]]]:
+    """The groups of variants that share a set, for each value of a series' `set_for_each`."""
+    by_problem: dict[str, dict[int, PlannedVariant]] = {}
+    for number, variant in own.items():
+        by_problem.setdefault(variant.label, {})[number] = variant
+    apart = [{number: variant} for number, variant in own.items()]
+    return {"variant": apart, "problem": list(by_problem.values()), None: [own]}
 
 
 class _Checked(NamedTuple):

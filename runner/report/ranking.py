@@ -171,6 +171,11 @@ def with_failures(findings: Findings) -> pd.DataFrame:
         variants = variants.reset_index(drop=True).reindex(range(len(variants) + 1))
     wanted = failed.merge(variants, how="cross").merge(solved, how="left", indicator=True)
     lacking = wanted[wanted.pop("_merge") == "left_only"]
+    if "problem" in varied:  # a data set may have only some of the problems
+        run = set(zip(solved["dataset"], solved["problem"], strict=True))
+        is_run = [each in run for each in zip(lacking["dataset"], lacking["problem"], strict=True)]
+        is_known = lacking["dataset"].isin(solved["dataset"]) & lacking["problem"].notna()
+        lacking = lacking[np.array(is_run, dtype=bool) | ~is_known]
     lacking = lacking.assign(**{FAILED: True, findings.error_column: np.inf})
     return pd.concat([results.astype(keys), lacking], ignore_index=True)
 

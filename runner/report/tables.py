@@ -24,6 +24,7 @@ from runner.plan.grid import (
     SCORE_COLUMNS,
     SET_COLUMNS,
     SET_FIGURES,
+    SOLVE_CPU_TIMES,
     SOLVE_TIMES,
     SOLVER_GAPS,
     PlannedVariant,
@@ -76,7 +77,7 @@ def build_tables(results: Results, run_ids: Mapping[str, str]) -> dict[str, pd.D
     own = [*plan.variants[0].columns, *SCORE_COLUMNS]
     return {
         "sets": _frame(sets, [*first, "status", "message", *figures, "run_id"], figures),
-        "results": _frame(scores, [*first, *own], (*SOLVE_TIMES, EVALUATE_TIME)),
+        "results": _frame(scores, [*first, *own], (*SOLVE_TIMES, *SOLVE_CPU_TIMES, EVALUATE_TIME)),
         "cases": pd.DataFrame([case.extent() for case in plan.cases]),
     }
 

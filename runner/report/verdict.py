@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import pandas as pd
 
-from evaluation.statistics.paired import FEWEST_UNITS, Interval
-from runner.plan.grid import CASE_COLUMNS
+from evaluation.statistics.paired import FEWEST_UNITS, Interval, units_needed
+from runner.plan.grid import CASE_COLUMNS, SOLVE_CPU_TIMES, SOLVE_TIMES
 from runner.report.findings import Findings
 from runner.report.ranking import (
     ROUNDING,
@@ -28,7 +28,9 @@ from runner.report.ranking import (
 
 _DEFAULT_TOLERANCE = 0.01
 _MOST_NAMED = 5
+_QUICKER = 0.8  # the share of the baseline's time below which single readings tell the two apart
 _OPTIMUM = "optimum"
+_CPU_TIMES, _WALL_TIMES = ("cpu_seconds", *SOLVE_CPU_TIMES), ("seconds", *SOLVE_TIMES)
 _PERCENT = "Percentages are of the best objective value."
 _OF_FORESIGHT = "Percentages are of the value with perfect foresight."
 _ROLLING = (
@@ -56,6 +58,8 @@ class Choice:
     seconds: float
     """The time for selecting and then solving every variant of one case."""
     baseline_seconds: float
+    is_cpu_time: bool
+    """Whether both are CPU time, and not wall-clock time, which is all that older records have."""
     worth_it: bool | None
     """None where the evidence cannot tell."""
 
@@ -168,12 +172,22 @@ def verdict(findings: Findings) -> Verdict:
 def _seconds(findings: Findings) -> pd.DataFrame:
     """The mean seconds for all variants by series and size: their `own`, and the optimum's."""
     keys = ["series", "size", *CASE_COLUMNS, "seed"]
-    times = findings.results.reindex(columns=[*keys, "solve_seconds", "optimum_solve_seconds"])
+    select, solve, optimum = _CPU_TIMES if _has_cpu_times(findings) else _WALL_TIMES
+    times = findings.results.reindex(columns=[*keys, solve, optimum])
     solves = times.astype({"seed": "Int64"}).groupby(keys, dropna=False).sum(min_count=1)
-    selecting = generated_sets(findings).groupby(keys, dropna=False)["seconds"].sum()
+    selecting = generated_sets(findings).groupby(keys, dropna=False)[select].sum()
     table = solves.reset_index().merge(selecting.reset_index().astype({"seed": "Int64"}))
-    table = table.assign(own=table["seconds"] + table["solve_seconds"])
-    return table.rename(columns={"optimum_solve_seconds": _OPTIMUM})
+    return table.assign(own=table[select] + table[solve]).rename(columns={optimum: _OPTIMUM})
+
+
+def _has_cpu_times(findings: Findings) -> bool:
+    """Whether every wall-clock time has its CPU time, so that the two kinds need not be mixed."""
+    tables = generated_sets(findings), findings.results, findings.results
+    counts = (
+        table.reindex(columns=names).count()
+        for table, *names in zip(tables, _CPU_TIMES, _WALL_TIMES, strict=True)
+    )
+    return all(cpu == wall for cpu, wall in counts)
 
 
 def _choose(
@@ -196,8 +210,9 @@ def _choose(
     mine = seconds[(seconds["series"] == name) & (seconds["size"] == size)]
     theirs = mine[_OPTIMUM]
     if baseline:
-        cases = mine[list(CASE_COLUMNS)].drop_duplicates()
-        theirs = seconds[seconds["series"] == baseline].merge(cases)["own"]
+        whole = seconds[seconds["series"] == baseline].groupby(list(CASE_COLUMNS))["own"].mean()
+        theirs = mine.join(whole.rename("whole"), on=list(CASE_COLUMNS))["whole"]
+    mine = mine[theirs.notna()] if theirs.notna().any() else mine  # the same cases on both sides
     spent, full = float(mine["own"].astype(float).mean()), float(theirs.astype(float).mean())
     # On held-out rows the optimum has hindsight, so falling short of it proves nothing.
     fair = bool(baseline) or not findings.holdout
@@ -210,7 +225,7 @@ def _choose(
         if baseline and (found[size].better or (-found[size]).better):
             worth_it = found[size].better
     elif baseline or not findings.against_best_found:
-        if found[size].better or (spent < full and high <= tolerance + ROUNDING):
+        if found[size].better or (spent < _QUICKER * full and high <= tolerance + ROUNDING):
             worth_it = True
         elif (spent >= full and not excess[size].mean < -ROUNDING) or (fair and worse):
             worth_it = False
@@ -222,6 +237,7 @@ def _choose(
         excess=excess[size],
         seconds=spent,
         baseline_seconds=full,
+        is_cpu_time=_has_cpu_times(findings),
         worth_it=worth_it,
     )
 
@@ -252,7 +268,9 @@ def _worth(found: Verdict, choice: Choice, stated: float | None) -> str:
     text = f"{answer} {choice.series} at size {choice.size} {loss}."
     if math.isfinite(choice.seconds + choice.baseline_seconds):
         spent, full = _digits(choice.seconds), _digits(choice.baseline_seconds)
-        text += f" Selecting and solving take {spent} s, against {full} s for {_rival(found)}."
+        clock = "CPU" if choice.is_cpu_time else "wall-clock"
+        text += f" Selecting and solving take {spent} s, against {full} s for {_rival(found)}"
+        text += f", in {clock} time."
     if found.held_out and found.baseline == _OPTIMUM:
         text += " Add the method all-rows for a rival without hindsight."
     return text
@@ -342,6 +360,15 @@ def _certainty(found: Verdict, rivals: pd.DataFrame, *, in_units: bool = False) 
             for n in ("difference", "high", "low")
         )
         text += f" {found.winner} leads {near['against']} by {lead} ({low} to {high})."
+    for _, near in finite[finite["against"].isin(found.contenders[1:2])].iterrows():
+        mean, low, high = (near[f"relative_{name}"] for name in ("difference", "low", "high"))
+        needed = units_needed(Interval(mean, low, high, near["units"]))
+        pair = f"{near['series']} and {near['against']}"
+        if needed is None or abs(mean) <= ROUNDING:
+            text += f" {pair} are too close for any practical number of {plural} to tell apart."
+        else:
+            text += f" If the difference between {pair} is real, about {needed:,} {plural} would "
+            text += "show it."
     return text
 
 

@@ -13,7 +13,7 @@ from evaluation.grid import describe
 from methods import Rows
 from methods.problem import shortfall
 from runner.plan.cases import Case, Record
-from runner.plan.grid import SOLVE_TIMES, SOLVER_GAPS, PlannedVariant, column_name
+from runner.plan.grid import SOLVE_CPU_TIMES, SOLVE_TIMES, SOLVER_GAPS, PlannedVariant, column_name
 from runner.plan.identity import identify
 from runner.plan.plan import Plan, PlannedSet
 from runner.store.journal import Store
@@ -150,7 +150,11 @@ class Results:
             if evaluation["status"] == "ok"
         )
         return [
-            {name: each.get("solve_seconds") for name, each in zip(SOLVE_TIMES, pair, strict=True)}
+            {
+                name: each.get(names[0])
+                for names in (SOLVE_TIMES, SOLVE_CPU_TIMES)
+                for name, each in zip(names, pair, strict=True)
+            }
             | {"evaluate_seconds": pair[0].get("evaluate_seconds", np.nan)}
             for pair in pairs
         ]

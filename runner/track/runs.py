@@ -13,7 +13,14 @@ import pandas as pd
 from evaluation.grid import plain
 from runner.export.csv_tables import csv_bytes, scenario_csv
 from runner.plan.cases import Dataset
-from runner.plan.grid import EVALUATE_TIME, FOR_VARIANT, PROVEN_GAP, SET_FIGURES, SOLVE_TIMES
+from runner.plan.grid import (
+    EVALUATE_TIME,
+    FOR_VARIANT,
+    PROVEN_GAP,
+    SET_FIGURES,
+    SOLVE_CPU_TIMES,
+    SOLVE_TIMES,
+)
 from runner.plan.identity import identify
 from runner.plan.plan import Plan
 from runner.plan.rolling import RollingSelector
@@ -182,6 +189,6 @@ def _set_metrics(result: SetResult, times: list[Row]) -> dict[str, float]:
     if errors and result.status != "failed":  # a mean of the variants that worked would flatter
         if len({variant.columns.get("problem") for variant, _ in result.scores}) == 1:
             metrics["mean_discretization_error"] = math.fsum(errors) / len(errors)
-        for name in SOLVE_TIMES[0], EVALUATE_TIME:
+        for name in SOLVE_TIMES[0], SOLVE_CPU_TIMES[0], EVALUATE_TIME:
             metrics[name] = math.fsum(math.nan if t[name] is None else t[name] for t in times)
     return metrics

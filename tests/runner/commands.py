@@ -145,6 +145,9 @@ def assert_same_tables(first, second):
             "solve_seconds",
             "optimum_solve_seconds",
             "evaluate_seconds",
+            "cpu_seconds",
+            "solve_cpu_seconds",
+            "optimum_solve_cpu_seconds",
         ]
         pair = (table(out, name).drop(columns=varying, errors="ignore") for out in (first, second))
         pd.testing.assert_frame_equal(*pair, check_exact=True)

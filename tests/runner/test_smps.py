@@ -6,7 +6,8 @@ import pandas as pd
 import pytest
 
 from evaluation import read_smps
-from tests.runner.commands import ROOT, call
+from runner.plan.plan import make_plan
+from tests.runner.commands import ROOT, call, computed, stored
 
 
 @pytest.fixture
@@ -50,3 +51,34 @@ def test_flags_that_do_not_fit_are_refused_and_no_file_changes(folder, flags, me
     before = {file: file.read_bytes() for file in folder.iterdir()}
     assert message in call("select", "--size=2", *flags.split(), cwd=folder, status=2).stderr
     assert {file: file.read_bytes() for file in folder.iterdir()} == before
+
+
+def test_a_sweep_over_a_folder_solves_each_program_on_its_own_scenarios(folder, tmp_path):
+    for ending in "cor", "tim", "sto":
+        text = (folder / f"plants.{ending}").read_text().replace("120.0", " 30.0")
+        (folder / f"poor.{ending}").write_text(text)
+    experiment = {"sizes": [3], "methods": ["fast-forward", "problem-driven", "all-rows"]}
+    done = computed(experiment, tmp_path / "out", data=folder)
+    programs = {name: read_smps(folder / f"{name}.sto") for name in ("plants", "poor")}
+    optima = {name: each.problem.optimum(each.rows).value for name, each in programs.items()}
+    assert optima["plants"] < optima["poor"]
+    assert done.results["optimum"].tolist() == pytest.approx(3 * list(optima.values()))
+    assert done.ranking["complete"].all()
+    assert (done.results[["solve_cpu_seconds", "optimum_solve_cpu_seconds"]] > 0).all(axis=None)
+    assert "in CPU time" in done.verdict
+    before = stored(tmp_path / "out")
+    computed(experiment, tmp_path / "out", data=folder)
+    assert stored(tmp_path / "out") == before
+    assert len(before["optima"]) == 2
+
+
+def test_a_data_set_that_names_a_problem_has_no_other(folder):
+    datasets = {
+        "stocks": {"generated": "returns"},
+        "days": {"generated": "weather", "problem": "energy"},
+        "plants": str(folder / "plants.sto"),
+    }
+    plan = make_plan({"sizes": [3], "methods": ["swap"], "datasets": datasets})
+    labels = {s.case.dataset.name: {v.label for v in s.variants.values()} for s in plan.sets}
+    assert labels == {"stocks": {"portfolio"}, "days": {"days"}, "plants": {"plants"}}
+    assert [case.train.has_periods for case in plan.cases] == [False, True, False]

@@ -1,5 +1,6 @@
 """Paired comparisons, relative errors and the verdict, on made-up tables."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -201,3 +202,23 @@ def test_selecting_is_not_called_needless_where_a_problem_has_no_solve_on_all_ro
     answer = verdict(found(*chosen, whole[0]))
     assert answer.choice.worth_it is None
     assert "all-rows lacks some results" in answer.worth
+
+
+@pytest.mark.parametrize(
+    ("own", "whole", "worth_it", "clock"),
+    [(4.0, 2.0, False, "CPU"), (0.9, 2.0, None, "CPU"), (4.0, None, True, "wall-clock")],
+)
+def test_cpu_time_decides_unless_a_record_lacks_it(own, whole, worth_it, clock):
+    findings = found(run("a", [0.5], solve_cpu_seconds=1.0, optimum_solve_cpu_seconds=whole))
+    answer = verdict(replace(findings, sets=findings.sets.assign(cpu_seconds=own)))
+    assert answer.choice.worth_it is worth_it
+    assert f"in {clock} time" in answer.worth
+
+
+def test_the_verdict_says_how_many_seeds_would_tell_two_methods_apart():
+    answer = verdict(found(run("a", [5] * 3, "seed"), run("b", [4.5, 5.5, 6.5], "seed")))
+    count = int(re.search(r"between a and b is real, about (\d+) seeds", answer.certainty)[1])
+    power = stats.nct.sf(stats.t.ppf(0.99, count - 1), count - 1, 0.5 * count**0.5)
+    assert power == pytest.approx(0.8, abs=0.02)
+    tied = verdict(found(run("a", [5] * 3, "seed"), run("b", [4, 5, 6], "seed")))
+    assert "too close for any practical number of seeds" in tied.certainty
