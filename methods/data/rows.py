@@ -75,8 +75,7 @@ class Rows:
             )
         shares = normalised(weights, labels)
         means = (values if shares.all() else values[shares > 0]).mean(axis=0)
-        overlap = getattr(data, "attrs", {}).get("overlap", 0)
-        return Rows(values, shares, columns, labels, means, times=times, overlap=overlap)
+        return Rows(values, shares, columns, labels, means, times=times, overlap=overlap_of(data))
 
     def __len__(self) -> int:
         return len(self.values)
@@ -126,6 +125,24 @@ class Rows:
             index = pd.MultiIndex.from_product([index, range(self.values.shape[1])])
         values = self.values.reshape(-1, len(self.columns))
         return pd.DataFrame(values, index, list(self.columns), copy=True)
+
+
+def overlap_of(table: Any) -> int:
+    """How many earlier rows each of `read_table`'s returns overlaps, or 0 if they were thinned."""
+    attrs = getattr(table, "attrs", {})
+    if "return_seconds" in attrs and shortest_span(table.index, 1) >= attrs["return_seconds"]:
+        return 0
+    return int(attrs.get("overlap", 0))
+
+
+def shortest_span(index: Any, rows: int) -> float:
+    """The fewest seconds between times that are so many `rows` apart, or NaN if there are none."""
+    from methods.data.calendar import times_of  # loads pandas
+
+    if (times := times_of(index)) is None or len(times) <= rows:
+        return np.nan
+    times = times.sort_values()
+    return float((times[rows:] - times[:-rows]).min().total_seconds())
 
 
 def label_key(label: Hashable) -> str | datetime:

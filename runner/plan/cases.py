@@ -28,6 +28,7 @@ from methods.data.calendar import times_of
 from methods.data.frames import as_frame, oldest_first
 from methods.data.history import History, with_columns
 from methods.data.matching import has_unlike_scales
+from methods.data.rows import overlap_of
 from methods.errors import unknown, warn
 from methods.pipeline import Selector
 from runner.export.csv_tables import with_text_labels
@@ -304,7 +305,7 @@ def _load(name: str, source: DataSource) -> Dataset:
     length = counted(len(rows), "period" if source.period else "row")
     size = f"{length}, {counted(len(rows.columns), 'column')}"
     description, reading = f"{origin}: {size}. {source.credit}", [table.summary, *history.notes]
-    overlap = math.ceil(table.frame.attrs.get("overlap", 0) / rows.by_step.shape[1])
+    overlap = math.ceil(overlap_of(table.frame) / rows.by_step.shape[1])
     source = source.model_copy(update={"frame": None, "path": paths, "gap": _gap(source, overlap)})
     return Dataset(
         name or stem, source, history, description.strip(), sha256, " ".join(reading), overlap

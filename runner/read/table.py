@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from evaluation.networks.source import NetworkSource
 from methods import InputError
 from methods.data.frames import has_times
+from methods.data.rows import shortest_span
 from methods.data.timestamps import matches
 from methods.errors import validated
 from methods.options import option_help
@@ -158,7 +159,10 @@ def _read_all(paths: Sequence[Path], options: ReadOptions, keep_gaps: bool) -> T
         notes.append("percent divided by 100")
     frame = pd.DataFrame(values, block.index, [each.name for each in data], copy=False)
     frame.attrs |= {"moved": moved} if moved else {}
-    frame.attrs |= {"overlap": options.horizon - 1} if options.horizon > 1 else {}
+    if options.horizon > 1:
+        frame.attrs["overlap"] = options.horizon - 1
+        if (seconds := shortest_span(frame.index, options.horizon)) > 0:
+            frame.attrs["return_seconds"] = seconds  # by which a thinned frame is recognised
     return Table(frame, _weights(block, options, notes), _summary(frame, notes))
 
 

@@ -58,3 +58,12 @@ def test_a_gap_that_the_user_names_is_obeyed(prices, tmp_path):
 def test_a_rolling_backtest_refuses_a_frame_of_overlapping_returns(prices, tmp_path):
     with pytest.raises(InputError, match="span 5 rows and so overlap"):
         computed(GRID, tmp_path, data=read_table(prices, prices=True, horizon=5), rolling=True)
+
+
+@pytest.mark.parametrize(("every", "overlaps"), [(4, True), (5, False), (6, False)])
+def test_returns_that_were_thinned_enough_no_longer_overlap(tmp_path, every, overlaps):
+    days = pd.bdate_range("2020-01-01", periods=150, name="date").delete([17, 60, 61])
+    pd.DataFrame({"A": 100 + np.sin(np.arange(len(days)))}, days).to_csv(tmp_path / "prices.csv")
+    thinned = read_table(tmp_path / "prices.csv", prices=True, horizon=5).iloc[::every]
+    cases = computed(GRID, tmp_path / "out", data=thinned, holdout=0.3).cases
+    assert (cases["train_rows"][0] + cases["test_rows"][0] < len(thinned)) == overlaps
