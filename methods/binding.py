@@ -21,6 +21,7 @@ from methods.problem import (
     Decision,
     Evaluation,
     FirstStage,
+    HorizonBound,
     HorizonCost,
     Move,
     Outcomes,
@@ -229,6 +230,10 @@ class BoundProblem:
     def solve_from(self, scenarios: Scenarios, start: Solution | None) -> Solution:
         """Return a convex chronological problem's solution, from a warm start."""
         return self._call("solve_from", scenarios, start)
+
+    def horizon_bound(self, rows: Rows, gap: float) -> HorizonBound | None:
+        """Return a bound on a convex chronological problem's optimum, if that is in reach."""
+        return self._call("horizon_bound", rows, gap)
 
     def horizon_cost(self, solution: Solution, rows: Rows) -> HorizonCost:
         """Return a convex chronological problem's cost on the full horizon."""

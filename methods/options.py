@@ -13,7 +13,8 @@ Probabilities = Annotated[Mode, Field(description="The limits on the probabiliti
 
 TOLERANCE = Field(
     title="SHARE",
-    description="In place of a size: the distance to reach, as a share of the best single row's.",
+    description="In place of a size: with a problem, the regret to prove. Without, the distance to "
+    "reach, as a share of the best single row's.",
 )
 
 

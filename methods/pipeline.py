@@ -52,7 +52,7 @@ def select(
 
     Args:
         data: A DataFrame or 2-D array of finite numbers, with a row per observation.
-        size: How many rows to choose. The two reduction methods take a `tolerance` instead.
+        size: How many rows to choose. The reductions and problem-driven can take a `tolerance`.
         method: A method's name, such as "fast-forward" or "swap". Or a function of your own,
             `(data, size, **options)`, which may also be named as "FILE.py:NAME". The default is
             "problem-driven" if there is a `problem`, and else "fast-forward".
@@ -91,7 +91,7 @@ def default_method(
 ) -> tuple[str, dict[str, Any]]:
     """The method and its options for a call that names no method. The given `options` stand."""
     if problem is not None:
-        for name in "keep_means", "tolerance", "approximate", "order", "refit":
+        for name in "keep_means", "approximate", "order", "refit":
             if options.get(name):
                 raise InputError(
                     f"`{name}` is for methods that go by the data alone, but with a model the "

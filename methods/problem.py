@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from numbers import Real
@@ -305,6 +305,18 @@ class HorizonCost:
 
 
 @dataclass(frozen=True, eq=False)
+class HorizonBound:
+    """What a decomposition of the full horizon knows of its optimum."""
+
+    bound: float
+    """No decision costs less."""
+    solution: Solution
+    """A decision near the optimum, with the optimum's prices."""
+    floor: Callable[[Decision], float]
+    """The least that the cuts allow a decision to cost."""
+
+
+@dataclass(frozen=True, eq=False)
 class PeriodFeatures:
     """What each period of a sequence means to one decision, in the units of the objective."""
 
@@ -326,6 +338,10 @@ class ConvexChronologicalProblem(ChronologicalProblem):
     @abstractmethod
     def solve_from(self, scenarios: Scenarios, start: Solution | None) -> Solution:
         """Return the best decision. `start` is the solution for similar scenarios."""
+
+    @abstractmethod
+    def horizon_bound(self, rows: Rows, gap: float) -> HorizonBound | None:
+        """Return a bound that is about `gap` below the optimum, if that is quickly had."""
 
     @abstractmethod
     def horizon_cost(self, solution: Solution, rows: Rows) -> HorizonCost:

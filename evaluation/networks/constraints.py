@@ -34,7 +34,7 @@ def refuse_joined_periods(program: NetworkProgram, timeline: Timeline) -> None:
     entries, storage, steps = program.matrix.tocoo(), program.storage, timeline.steps
     row, time = entries.row, program.column_blocks[entries.col]
     row_time = program.row_blocks[row]
-    is_timed = (row_time != TIMELESS) & ~np.isin(row, storage.balances)
+    is_timed = (row_time != TIMELESS) & ~_is_rewritten(program)[row]
     is_joining = is_timed & (time != TIMELESS) & (time // steps != row_time // steps)
     is_two_sided = np.isfinite(program.row_bounds[1] - program.row_bounds[0])[row]
     is_no_limit = is_timed & (is_two_sided | (time != row_time))
@@ -65,12 +65,12 @@ def check_constraints(reduced: Any, reconstructed: Any, timeline: Timeline) -> l
     """Refuse what differs between two networks' unlinked models, and name the user's sums."""
     program = NetworkProgram.of(reduced)
     refuse_joined_periods(program, timeline)
-    ours = _Signature.of(reduced, program, _all_but(program.storage.balances, program))
+    ours = _Signature.of(reduced, program, ~_is_rewritten(program))
     whole = NetworkProgram.of(reconstructed)
     # A constraint within one period is like a series: that of the representative stands for it.
     runs = whole.sole_runs(timeline.runs)
     elsewhere = np.flatnonzero((runs >= 0) & ~np.isin(runs, timeline.own))
-    rows = _all_but(np.append(whole.storage.balances, elsewhere), whole)
+    rows = _all_but(elsewhere, whole) & ~_is_rewritten(whole)
     if part := ours.difference(_Signature.of(reconstructed, whole, rows, timeline)):
         raise InputError(
             f"{part} means something else on the representative periods than on the full "
@@ -160,6 +160,11 @@ def _keys(network: Any, program: NetworkProgram, representatives: Indices) -> tu
         times = np.append(representatives, 0)[program.column_blocks[columns]]
         keys[columns], names[columns] = draws[members, times], name
     return keys, names
+
+
+def _is_rewritten(program: NetworkProgram) -> NDArray[np.bool_]:
+    """Tell which of PyPSA's own rows the linking sees to."""
+    return program.transitions | program.set_levels | ~_all_but(program.storage.balances, program)
 
 
 def _all_but(rows: Any, program: NetworkProgram) -> NDArray[np.bool_]:

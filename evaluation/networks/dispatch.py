@@ -106,6 +106,12 @@ class Dispatch:
             basis,
         )
 
+    def solution(self, capacities: Vector, run: Run) -> tuple[Vector, Vector]:
+        """Return the values and the duals of the network's own program in a `run`."""
+        lp = self._lp if run.unmet.any() else self._balanced_lp
+        point, duals, _ = lp.solve(self.costs, capacities, run.basis)
+        return point[: self._own], duals
+
     def run_apart(
         self,
         capacities: Vector,

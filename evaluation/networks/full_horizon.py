@@ -1,14 +1,16 @@
 """A network's model on a span of time: solved on scenarios, and judged on the full horizon."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from evaluation.networks.blocks import in_blocks, priced_rows, write_solution
 from evaluation.networks.building import ExtraFunctionality, build_model, quietly
 from evaluation.networks.condensed import Basis, Condensed
 from evaluation.networks.constraints import unmatched
@@ -18,13 +20,15 @@ from evaluation.networks.linking import link
 from evaluation.networks.program import NetworkProgram, find_capacities
 from evaluation.networks.source import source_of
 from evaluation.networks.timeline import SUMMED_WEIGHTINGS, Timeline
-from methods import Evaluation, InputError, Rows, Scenarios, Solution
+from methods import Evaluation, InputError, NoOptimumError, Rows, Scenarios, Solution
 from methods.arrays import Matrix, Vector
-from methods.lp.highs import InfeasibleError, expecting_an_optimum, minimise
-from methods.problem import Decision, HorizonCost, PeriodFeatures
+from methods.lp.benders import Bounded, bound_by_blocks, minimise_by_blocks, proven_gap
+from methods.lp.highs import InfeasibleError, expecting_an_optimum
+from methods.lp.options import SolveOptions
+from methods.problem import Decision, HorizonBound, HorizonCost, PeriodFeatures
 
 LEVEL_POINTS = 12
-_MANY_ROWS = 10_000  # from which an interior point method beats the simplex on these models
+_OPTIMUM_GAP, _REGRET_GAP = 1e-4, 1e-3
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,18 @@ class PricedSolution(Solution):
 
     prices: Prices | None = None
     basis: Basis | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class NetworkEvaluation(Evaluation):
+    """The cost of some capacities on the full horizon, with the `network` that runs on them."""
+
+    operate: Callable[[], Any] = field(repr=False)
+
+    @cached_property
+    def network(self) -> Any:
+        """The network on all its snapshots, with these capacities, its dispatch and its prices."""
+        return self.operate()
 
 
 class FullHorizon:
@@ -55,6 +71,10 @@ class FullHorizon:
         with quietly():
             self.program = NetworkProgram.of(network).with_period_sums(whole.runs)
             self._dispatch = Dispatch(network, self.program, self._columns, lost_load_cost)
+        self._in_blocks = in_blocks(
+            network, self._dispatch.with_imbalance if self._is_priced else self.program
+        )
+        self._bound: tuple[float, HorizonBound | None] = math.inf, None
         self._begins, self._periods = whole.begins, whole.chosen.reshape(len(rows), -1)
         timeless = np.flatnonzero(self.program.column_blocks < 0)
         self._among_timeless = np.searchsorted(timeless, self._columns)
@@ -91,27 +111,43 @@ class FullHorizon:
         linking = link(program, timeline)
         with _solving_on(f"these {len(scenarios)} periods"):
             best = Condensed(program, linking).minimise(like and like.basis)
-        stored = best.duals[program.storage.balances].sum(axis=1) / len(timeline.representatives)
-        sums = {
-            name: best.duals[program.sums & (program.row_names == name)]
-            for name in set(program.row_names[program.sums])
-        }
+        prices = _prices(program, best.duals, len(timeline.representatives))
         decision = self._decision(best.values[columns])
-        return PricedSolution(decision, best.cost, prices=Prices(stored, sums), basis=best.basis)
+        return PricedSolution(decision, best.cost, prices=prices, basis=best.basis)
 
-    def optimum(self) -> Solution:
-        """Return the best capacities for the full horizon."""
-        whole = self._dispatch.with_imbalance if self._is_priced else self.program
-        options = {"solver": "ipx"} if whole.matrix.shape[0] > _MANY_ROWS else {}
+    def optimum(self, gap: float = _OPTIMUM_GAP) -> Solution:
+        """Return the best capacities for the full horizon, to within a proven `gap`."""
+        program = self._in_blocks
         with _solving_on("all its snapshots"):
-            best = minimise(whole, presolve=True, options=options)
-        return Solution(
-            self._decision(best.values[self._columns]), float(whole.costs @ best.values)
-        )
+            best = minimise_by_blocks(
+                program, SolveOptions(gap=gap), most_blocks=len(program.costs)
+            )
+        if best.status == "interrupted":
+            raise KeyboardInterrupt
+        return Solution(self._decision(best.values[self._columns]), best.cost, gap=best.gap)
 
-    def evaluate(self, decision: Decision, rows: Rows) -> Evaluation:
+    def bound(self, gap: float) -> HorizonBound | None:
+        """Return a bound that is about `gap` below the optimum, if that is quickly had."""
+        if gap < self._bound[0]:
+            program, priced = self._in_blocks, priced_rows(self.program)
+            best = bound_by_blocks(program, gap, priced=priced, most_blocks=len(program.costs))
+            self._bound = gap, self._as_bound(best) if best else None
+        return self._bound[1]
+
+    def regret(self, decision: Decision, rows: Rows) -> float:
+        """Return the share of the optimum by which a decision is proved to exceed it at most."""
+        judged = self.evaluate(decision, rows)
+        if np.any(judged.infeasible):
+            return math.inf
+        if not (known := self.bound(_REGRET_GAP)):
+            best = self.optimum(_REGRET_GAP)
+            return proven_gap(judged.value, best.value - best.gap * abs(best.value))
+        return proven_gap(judged.value, known.bound)
+
+    def evaluate(self, decision: Decision, rows: Rows) -> NetworkEvaluation:
         """Return how a decision does. It is infeasible only if no operation meets all load."""
-        return self.confirm(self.judge(Solution(decision, 0), rows), rows).evaluation
+        judged = self.confirm(self.judge(Solution(decision, 0), rows), rows)
+        return NetworkEvaluation(**vars(judged.evaluation), operate=partial(self._operated, judged))
 
     def confirm(self, judged: HorizonCost, rows: Rows) -> HorizonCost:
         """Judge anew if load was left unmet only because meeting it cost more than the penalty."""
@@ -154,6 +190,23 @@ class FullHorizon:
         return PeriodFeatures(
             *(each[self._periods].sum(axis=1) for each in vars(by_snapshot).values())
         )
+
+    def _as_bound(self, best: Bounded) -> HorizonBound:
+        prices = _prices(self.program, np.nan_to_num(best.duals), len(self._whole.runs))
+        near = PricedSolution(self._decision(best.values[self._columns]), best.bound, prices=prices)
+
+        def floor(decision: Decision) -> float:
+            return best.floor(self._columns, self._capacities(decision)) if best.floor else -np.inf
+
+        return HorizonBound(best.bound, near, floor)
+
+    def _operated(self, judged: HorizonCost) -> Any:
+        if judged.details is None:
+            raise NoOptimumError("the network cannot be run with these capacities.")
+        network, capacities = self._built(self._whole.weightings), judged.solution.decision
+        values, duals = self._dispatch.solution(self._capacities(capacities), judged.details)
+        write_solution(network, values, duals, judged.cost)
+        return network
 
     @cached_property
     def _evenly_weighted(self) -> tuple[NetworkProgram, dict[str, float]]:
@@ -200,10 +253,20 @@ class FullHorizon:
         if network.model.type != "LP" or len(network.model.variables.sos):
             raise InputError(
                 "to judge a network, as problem-driven does, its model must be an LP, but this one "
-                "has modular capacities, quadratic costs or other such parts. Remove them from a "
-                'copy, or choose periods by distance alone, with `method="fast-forward"`.'
+                "has unit commitment, modular capacities, quadratic costs or the like. Relax the "
+                "first with `linearized_unit_commitment=True`, remove the others from a copy, "
+                'or choose periods by distance alone, with `method="fast-forward"`.'
             )
         return network
+
+
+def _prices(program: NetworkProgram, duals: Vector, snapshots: int) -> Prices:
+    """Return the prices in a program's duals. Its snapshots represent so many."""
+    sums = {
+        name: duals[program.sums & (program.row_names == name)]
+        for name in set(program.row_names[program.sums])
+    }
+    return Prices(duals[program.storage.balances].sum(axis=1) / snapshots, sums)
 
 
 def _numbers(program: NetworkProgram) -> Matrix:

@@ -152,13 +152,16 @@ def add_linking(network: Any, timeline: Timeline, checked_sums: Collection[str])
         )
         labels = np.append(labels, added.labels.values)
 
-    for name in sorted(set(program.row_names[np.diff(linking.changes.indptr) > 0])):
+    for name in sorted(
+        set(program.row_names[(np.diff(linking.changes.indptr) > 0) | linking.dropped])
+    ):
         constraint = model.constraints[name].mutable()
         rows = constraint.labels.copy(data=places(row_labels, constraint.labels.values))
         lhs = constraint.lhs + _expression(model, labels, linking.changes, rows)
         rhs = constraint.rhs + rows.copy(data=linking.initial[rows.values])
         model.remove_constraints(name)  # since a frozen one cannot be changed
-        model.add_constraints(lhs, constraint.sign, rhs, name=name, mask=rows >= 0)
+        is_kept = (rows >= 0) & ~linking.dropped[rows.values]
+        model.add_constraints(lhs, constraint.sign, rhs, name=name, mask=is_kept)
     lift_guard(model)
 
     lower, upper = linking.rows

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from evaluation.networks.constraints import refuse_joined_periods
@@ -38,6 +39,8 @@ class Linking:
     """Terms to add to the program's own rows."""
     initial: Vector
     """Constants to add to both sides of those."""
+    dropped: NDArray[np.bool_]
+    """Which of the program's own rows would tie a scenario to the one that is listed before it."""
     matrix: Any
     rows: Bounds
     """The new rows."""
@@ -61,7 +64,10 @@ class Linking:
         return wider.but(
             costs=wider.costs + self.costs,
             matrix=wider.matrix + self.changes,
-            row_bounds=tuple(side + self.initial for side in wider.row_bounds),
+            row_bounds=tuple(
+                np.where(self.dropped, free, side + self.initial)
+                for side, free in zip(wider.row_bounds, (-np.inf, np.inf), strict=True)
+            ),
         ).with_rows(self.matrix, self.rows)
 
 
@@ -115,6 +121,7 @@ class _Linker:
         repeated = self._limit_levels()
         self._open_scenarios()
         self._end_sums()
+        dropped = self._cut_transitions()
         own, height = len(program.costs), program.matrix.shape[0]
         reach, initial = np.full(self._width, np.inf), np.zeros(height)
         reach[self._shifts[:, self._timeline.own]] = 0
@@ -122,10 +129,11 @@ class _Linker:
         lower, upper = map(np.concatenate, zip(*self._sides, strict=True))
         lasts = -1 - np.unique(self._groups[::-1], return_index=True)[1]
         return Linking(
-            self._holding_costs() + self._tie_breaks(),
+            self._holding_costs() + self._switching_costs() + self._tie_breaks(),
             (-reach[own:], reach[own:]),
             self._changes.matrix(height, self._width),
             initial,
+            dropped,
             self._terms.matrix(len(lower), self._width),
             (lower, upper),
             self._shifts,
@@ -177,7 +185,7 @@ class _Linker:
         """Repeat each limit on levels, for each group of runs, at its worst shift."""
         program, storage = self._program, self._storage
         limits = np.setdiff1d(self._on_levels.row, storage.balances)
-        limits = limits[program.row_blocks[limits] != TIMELESS]
+        limits = limits[(program.row_blocks[limits] != TIMELESS) & ~program.set_levels[limits]]
         alike = np.setdiff1d(limits, self._limit_each_run())
         times, leaders = program.row_blocks[alike][:, None], self._leaders
         which, groups = np.nonzero((self._first[leaders] <= times) & (times <= self._last[leaders]))
@@ -242,6 +250,22 @@ class _Linker:
         self._changes.add(rows, levels[store, -1], -factors)
         self._changes.add(rows, levels[store, last], factors)
         self._changes.add(rows, self._shifts[store, -1], factors * self._left_at_end[store, -1])
+
+    def _cut_transitions(self) -> NDArray[np.bool_]:
+        """Keep ramps and commitment within each scenario, and return the rows of its first step."""
+        program, steps = self._program, self._timeline.steps
+        entries = program.matrix.tocoo()
+        own, times = program.row_blocks[entries.row], program.column_blocks[entries.col]
+        stray = program.transitions[entries.row] & (times >= 0) & (times // steps != own // steps)
+        self._changes.add(entries.row[stray], entries.col[stray], -entries.data[stray])
+        return program.transitions & (program.row_blocks % steps == 0)
+
+    def _switching_costs(self) -> Vector:
+        """Return the costs of starting and stopping in a scenario's other runs."""
+        program, costs, columns = self._program, np.zeros(self._width), self._program.unweighted
+        others = np.bincount(self._timeline.representatives)[program.column_blocks[columns]] - 1
+        costs[columns] = others * program.costs[columns]
+        return costs
 
     def _tie_breaks(self) -> Vector:
         """Make like capacities differ a little in cost, so that every solver builds the same.

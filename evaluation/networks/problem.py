@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
@@ -11,7 +11,14 @@ from pydantic import BaseModel, Field, field_validator
 from evaluation.networks.building import MODEL_OPTIONS
 from methods import Evaluation, Rows, Scenarios, Solution
 from methods.binding import Bindable, BoundProblem, Shared
-from methods.problem import ConvexChronologicalProblem, Decision, HorizonCost, PeriodFeatures, Sense
+from methods.problem import (
+    ConvexChronologicalProblem,
+    Decision,
+    HorizonBound,
+    HorizonCost,
+    PeriodFeatures,
+    Sense,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -53,16 +60,19 @@ class NetworkParameters(BaseModel, frozen=True, extra="forbid", allow_inf_nan=Fa
 
 
 class NetworkProblem(Bindable):
-    """Minimise the network's capital and running costs. The decision is its capacities."""
+    """Minimise the network's capital and running costs. The decision is its capacities.
 
-    def __init__(self, parameters: NetworkParameters) -> None:
-        self.parameters = parameters
+    A `variant` is a network with the same series, whose model takes the place of the rows' own.
+    """
+
+    def __init__(self, parameters: NetworkParameters, variant: Any = None) -> None:
+        self.parameters, self._variant = parameters, variant
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return NetworkProblem, (self.parameters,)
+        return NetworkProblem, (self.parameters, *[self._variant] * (self._variant is not None))
 
     def bound_to(self, history: Rows, shared: Shared) -> BoundProblem:
-        return BoundProblem(_BuiltNetwork(self.parameters, history), history)
+        return BoundProblem(_BuiltNetwork(self.parameters, history, self._variant), history)
 
 
 @dataclass
@@ -81,7 +91,8 @@ class _BuiltNetwork(ConvexChronologicalProblem):
 
     sense: Sense = "min"
 
-    def __init__(self, parameters: NetworkParameters, history: Rows) -> None:
+    def __init__(self, parameters: NetworkParameters, history: Rows, variant: Any) -> None:
+        self._variant = variant
         self.parameters, self._history, self._warm = parameters, history, _WarmStarts()
         self._horizons: dict[bool, tuple[Hashable, FullHorizon]] = {}
 
@@ -95,7 +106,8 @@ class _BuiltNetwork(ConvexChronologicalProblem):
         return Solution(solution.decision, solution.value)
 
     def evaluate(self, decision: Decision, rows: Rows) -> Evaluation:
-        return self._horizon(rows).evaluate(decision, rows)
+        horizon = self._horizon(rows)
+        return horizon.confirm(horizon.judge(Solution(decision, 0), rows), rows).evaluation
 
     def optimum(self, rows: Rows) -> Solution:
         return self._horizon(rows).optimum()
@@ -111,6 +123,9 @@ class _BuiltNetwork(ConvexChronologicalProblem):
             horizon.check(scenarios)
             self._warm = _WarmStarts(horizon.can_cut_out(scenarios))
         return horizon.solve(scenarios, start, cut_out=self._warm.can_cut_out)
+
+    def horizon_bound(self, rows: Rows, gap: float) -> HorizonBound | None:
+        return self._horizon(rows).bound(gap)
 
     def horizon_cost(self, solution: Solution, rows: Rows) -> HorizonCost:
         horizon, warm = self._horizon(rows), self._warm
@@ -136,6 +151,8 @@ class _BuiltNetwork(ConvexChronologicalProblem):
         )
         held, given = self._horizons.get(span == own), self.parameters
         if held is None or held[0] != span:
+            if self._variant is not None:
+                rows = replace(rows, source=replace(source_of(rows), network=self._variant))
             built = FullHorizon(rows, given.lost_load_cost, given.options, given.functions)
             held = self._horizons[span == own] = span, built
         return held[1]

@@ -1,10 +1,12 @@
 """The model that PyPSA builds for a network, as matrices whose rows and columns know their time."""
 
+import re
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
@@ -14,6 +16,10 @@ from methods.lp.program import NO_BLOCK, LinearProgram
 TIMELESS, _LEFT_OUT = NO_BLOCK, -2
 _SUMMING_TYPES = "primary_energy", "operational_limit"
 _NOMINAL = "-p_nom", "-s_nom", "-e_nom"
+_TRANSITIONS = (
+    r".*-(ramp_limit_|com-(transition|up-time|down-time|status|p-before|p-current|partly))"
+)
+_SET_LEVELS = r"Store-e_set|StorageUnit-state_of_charge_set"
 _STORAGE = {
     "Store": ("e", "e_cyclic", "e_initial"),
     "StorageUnit": ("state_of_charge", "cyclic_state_of_charge", "state_of_charge_initial"),
@@ -49,6 +55,8 @@ class NetworkProgram(LinearProgram):
     storage: Storage
     pypsas_sums: list[str]
     """The names of PyPSA's own constraints that sum over time."""
+    unweighted: Indices
+    """The columns whose costs lack their snapshot's weighting: those of starting and stopping."""
 
     @classmethod
     def of(cls, network: Any) -> "NetworkProgram":
@@ -60,12 +68,29 @@ class NetworkProgram(LinearProgram):
         for name, constraint in model.constraints.items():
             rows = places(found.clabels, constraint.labels.values)
             names[rows[rows >= 0]] = name
+        switching = [name for name in model.variables if name.endswith(("-start_up", "-shut_down"))]
+        switches = np.hstack([[-1], *(model[name].labels.values.ravel() for name in switching)])
         return cls(
             **vars(matrices_of(network, found)),
             row_names=names,
             storage=_storage(network, found),
             pypsas_sums=[*sums, "Generator-e_sum_min", "Generator-e_sum_max"],
+            unweighted=places(found.vlabels, switches[switches >= 0]),
         )
+
+    @cached_property
+    def transitions(self) -> NDArray[np.bool_]:
+        """Which rows are PyPSA's limits on ramps, and on starting and stopping."""
+        return self._named(_TRANSITIONS)
+
+    @cached_property
+    def set_levels(self) -> NDArray[np.bool_]:
+        """Which rows are PyPSA's that fix a storage level."""
+        return self._named(_SET_LEVELS)
+
+    def _named(self, pattern: str) -> NDArray[np.bool_]:
+        codes, names = pd.factorize(self.row_names)
+        return np.array([bool(re.match(pattern, name)) for name in names])[codes]
 
     @cached_property
     def sums(self) -> NDArray[np.bool_]:
@@ -143,6 +168,7 @@ class NetworkProgram(LinearProgram):
                 size_columns=places(columns, storage.size_columns),
             ),
             pypsas_sums=self.pypsas_sums,
+            unweighted=self.unweighted[:0],
         )
 
 

@@ -1,7 +1,8 @@
 """Reduce a network to a few of its periods."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from os import PathLike
 from typing import Any
 from uuid import uuid4
@@ -17,7 +18,7 @@ from evaluation.networks.building import (
     quietly,
 )
 from evaluation.networks.constraints import difference
-from evaluation.networks.full_horizon import FullHorizon
+from evaluation.networks.full_horizon import FullHorizon, NetworkEvaluation
 from evaluation.networks.guard import add_guard
 from evaluation.networks.in_pypsa import (
     add_linking,
@@ -31,7 +32,7 @@ from evaluation.networks.program import NetworkProgram, find_capacities
 from evaluation.networks.script import standalone_script
 from evaluation.networks.source import NetworkSource, source_of
 from evaluation.networks.timeline import META_KEY, Timeline
-from methods import Evaluation, InputError, PeriodSelection, Rows, Scenarios, Selection
+from methods import InputError, PeriodSelection, Rows, Scenarios, Selection
 from methods.data.history import History
 from methods.errors import validated
 from methods.method import Control
@@ -62,6 +63,7 @@ class ReducedNetwork:
     selection: PeriodSelection
     _parameters: NetworkParameters = field(repr=False)
     _rows: Rows = field(repr=False)
+    _scenarios: Scenarios = field(repr=False)
     _last: _Solve | None = field(default=None, repr=False)
 
     @classmethod
@@ -81,7 +83,22 @@ class ReducedNetwork:
             network.meta[META_KEY]["checked_sums"] = sums
         if losses := given.options.get("transmission_losses"):
             network.meta[META_KEY]["options"] = {"transmission_losses": losses}
-        return cls(network, selection_of(history, chosen, scenarios), given, history.rows)
+        selection = selection_of(history, chosen, scenarios)
+        return cls(network, selection, given, history.rows, scenarios)
+
+    @cached_property
+    def regret(self) -> float:
+        """The share of the optimum by which the reduced network's capacities cost more, at most.
+
+        It is proved on the full horizon, for the network as it was reduced, without later edits.
+        It is infinite if the capacities leave load unserved that has no price.
+        """
+        if self.selection.gap is not None and self.selection.method == "problem-driven":
+            return self.selection.gap
+        given = self._parameters
+        horizon = FullHorizon(self._rows, given.lost_load_cost, given.options, given.functions)
+        solution = horizon.solve(self._scenarios, cut_out=horizon.is_plain)
+        return horizon.regret(solution.decision, self._rows)
 
     def optimize(self, **keywords: Any) -> tuple[str, str]:
         """Solve `network` with its storage linked, and return PyPSA's status and condition.
@@ -104,22 +121,30 @@ class ReducedNetwork:
         self._need_solution()
         return true_levels(self.network)
 
-    def evaluate(self) -> Evaluation:
+    def evaluate(
+        self, other: Any = None, *, overshoot_cost: float | None = None
+    ) -> NetworkEvaluation:
         """Run the full horizon with the solved capacities, and return its cost and lost load.
 
         The model is the one that was last solved, with its options, its constraints and the edits
-        that `network` had then.
+        that `network` had then. `other` is a network to run in its place, such as another weather
+        year. With an `overshoot_cost`, limits on emissions may be exceeded at that price a unit.
+        The result's `network` has the dispatch and the prices at every snapshot.
         """
         self._need_solution()
         solve, given, model = self._last, self._parameters, self.network.model
         if solve is None or solve.model is not model:  # PyPSA was called directly
             solve = _Solve(model, self.network, given.options, given.functions)
         timeline = Timeline.from_meta(solve.inputs, solve.inputs.snapshots)
-        source = source_of(self._rows)
+        source, functions = source_of(self._rows), solve.functions
         whole = _with_true_series(solve.inputs, timeline, source.network)
         self._refuse_another_model(solve, timeline)
         rows = replace(self._rows, source=replace(source, network=whole, token=uuid4()))
-        horizon = FullHorizon(rows, given.lost_load_cost, solve.options, solve.functions)
+        if other is not None:
+            rows = NetworkSource.of(other).history(f"{timeline.steps * rows.step_hours:g}h").rows
+        if overshoot_cost is not None:
+            functions = [*functions, partial(_allow_overshoot, overshoot_cost)]
+        horizon = FullHorizon(rows, given.lost_load_cost, solve.options, functions)
         names, _, columns = find_capacities(self.network)
         capacities = dict(zip(names, model.matrices.sol[columns].tolist(), strict=True))
         return horizon.evaluate(capacities, rows)
@@ -150,6 +175,24 @@ class ReducedNetwork:
                 "options and its functions now give it. Solve it again with this object's "
                 "`optimize`, and pass your options and `extra_functionality` there."
             )
+
+
+def _allow_overshoot(cost: float, network: Any, snapshots: Any) -> None:
+    """Let each limit on emissions be exceeded at a `cost`, by its column `overshoot_opt`."""
+    if not 0 <= cost < np.inf:
+        raise InputError(f"`overshoot_cost` must be a number of 0 or more, not {cost!r}.")
+    model, limits = network.model, network.c.global_constraints.static
+    names = limits.index[(limits["type"] == "primary_energy") & (limits["sense"] == "<=")]
+    names = names[[f"GlobalConstraint-{name}" in model.constraints for name in names]]
+    if names.empty:
+        raise InputError("`overshoot_cost` needs a network with an upper limit on emissions.")
+    limits["overshoot_opt"] = 0.0
+    overshoot = model.add_variables(0, coords=[names], name="GlobalConstraint-overshoot")
+    for name in names:
+        limit = model.constraints[full_name := f"GlobalConstraint-{name}"].mutable()
+        model.remove_constraints(full_name)
+        model.add_constraints(limit.lhs - overshoot.loc[[name]].sum() <= limit.rhs, name=full_name)
+    model.objective += cost * overshoot.sum()
 
 
 def _with_true_series(reduced: Any, timeline: Timeline, original: Any) -> Any:
@@ -212,6 +255,8 @@ def reduce_network(
     size: int | None = None,
     method: str | Callable[..., Any] | None = None,
     *,
+    tolerance: float | None = None,
+    variants: Sequence[Any] = (),
     period: str = "day",
     seasons: Any = None,
     start_hour: int = 0,
@@ -226,6 +271,10 @@ def reduce_network(
         size: How many periods to choose; with seasons, in each.
         method: As for `select`. Unless one is named it is "problem-driven", which solves the
             network to choose the periods and their assignment. The others go by distance alone.
+        tolerance: In place of `size`: choose as few periods as can be proved to have at most this
+            regret, such as 0.01. For a method by distance it is that method's own option.
+        variants: Copies of the network with other costs or limits, or their paths, for which
+            "problem-driven" should choose the same periods.
         period: "day", "week" (from Monday), or a length such as "48h".
         seasons: As for `select_periods`.
         start_hour: The hour at which periods begin.
@@ -236,7 +285,7 @@ def reduce_network(
             keywords of `select`. Series are named like "loads.p_set.demand".
 
     Returns:
-        The `ReducedNetwork`, with its `network` and `selection`, and `optimize()`.
+        The `ReducedNetwork`, with its `network` and `selection`, `regret` and `optimize()`.
 
     Raises:
         InputError: PyPSA is missing, or the network has a part that cannot be reduced.
@@ -259,5 +308,19 @@ def reduce_network(
     problem = NetworkProblem(validated(NetworkParameters, given, "reduce_network"))
     history = NetworkSource.of(network).history(period, seasons=seasons, start_hour=start_hour)
     control = Control(options.pop("progress", None), options.pop("workers", 1))
-    chosen, scenarios = select_from(history, size, method, control, problem=problem, **options)
+    problems = [problem]
+    problems += [NetworkProblem(problem.parameters, _variant(each, history)) for each in variants]
+    if variants and method not in (None, "problem-driven"):
+        raise InputError("`variants` need problem-driven: other methods go by the series alone.")
+    options |= {} if tolerance is None else {"tolerance": tolerance}
+    chosen, scenarios = select_from(history, size, method, control, problem=problems, **options)
     return ReducedNetwork.of(history, chosen, scenarios, problem)
+
+
+def _variant(network: Any, history: History) -> Any:
+    """Return a variant's inputs, which must vary in time as the history's network does."""
+    own, base = NetworkSource.of(network), source_of(history.rows)
+    weightings = own.network.snapshot_weightings, base.network.snapshot_weightings
+    if not (own.series.equals(base.series) and weightings[0].equals(weightings[1])):
+        raise InputError("each of the `variants` must have the network's snapshots and series.")
+    return own.network

@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from evaluation.networks.blocks import in_blocks, priced_rows, write_solution
 from evaluation.networks.building import (
     MODEL_OPTIONS,
     ExtraFunctionality,
     build_model,
-    quietly,
 )
 from evaluation.networks.dispatch import balance_rows
-from evaluation.networks.program import TIMELESS, find_capacities, matrices_of, places
+from evaluation.networks.program import TIMELESS, find_capacities, matrices_of
 from evaluation.networks.source import inputs_of
 from evaluation.networks.timeline import META_KEY
 from methods import InputError
-from methods.arrays import Indices, Vector
+from methods.arrays import Indices
 from methods.errors import NoOptimumError, unknown, validated, warn
 from methods.lp.benders import Bounded, Progress, Status, minimise_by_blocks
 from methods.lp.blocks import with_slacks
@@ -28,7 +28,6 @@ from methods.lp.highs import InfeasibleError, OutOfTimeError, StoppedError, Unbo
 from methods.lp.options import SolveOptions
 from methods.lp.program import LinearProgram
 
-_BLOCKS, _FEWEST_STEPS, _MOST_STEPS = 52, 12, 168  # blocks that a horizon is cut in; their lengths
 _LISTED, _FAR = 3, 1e10
 
 
@@ -118,8 +117,7 @@ def solve_network(
     programs = [in_blocks(each, _matrices(each)) for each in years]
     whole, columns = _with_common_capacities(years, programs)
     starts = np.cumsum([0, *(each.matrix.shape[0] for each in programs)])
-    is_priced = (whole.row_bounds[0] == whole.row_bounds[1]) | (whole.row_blocks == TIMELESS)
-    best = _minimise(years, whole, columns, starts, np.flatnonzero(is_priced), solving, progress)
+    best = _minimise(years, whole, columns, starts, solving, progress)
     for k, each in enumerate(years):
         values, duals = best.values[columns[k]], best.duals[starts[k] : starts[k + 1]] * len(years)
         cost = best.cost if len(years) == 1 else float(programs[k].costs @ values)
@@ -133,45 +131,6 @@ def solve_network(
     capacities = dict(zip(names, (best.values[columns[0][built]] + 0.0).tolist(), strict=True))
     ending = best.status, best.rounds, relaxed
     return SolvedNetwork(years, capacities, best.cost, best.bound, best.gap, *ending)
-
-
-def in_blocks(network: Any, program: LinearProgram) -> LinearProgram:
-    """Return a network's program with its snapshots in blocks, of which a year has 52."""
-    count = len(network.snapshots)
-    blocks = max(min(_BLOCKS, count // _FEWEST_STEPS), round(count / _MOST_STEPS), 1)
-    model, grouped = network.model, []
-    for times, families, labels in (
-        (program.column_blocks, model.variables, model.variables.label_index.vlabels),
-        (program.row_blocks, model.constraints, model.constraints.label_index.clabels),
-    ):
-        scenarios = np.zeros(len(times) + 1, dtype=np.int64)  # the last takes masked labels
-        for _, family in families.items():
-            if "scenario" in family.labels.dims:
-                own = family.labels.transpose(..., "scenario").values
-                scenarios[places(labels, own)] = np.arange(own.shape[-1])
-        numbers = scenarios[:-1] * blocks + times * blocks // count
-        grouped.append(np.where(times == TIMELESS, TIMELESS, numbers))
-    return program.but(column_blocks=grouped[0], row_blocks=grouped[1])
-
-
-def write_solution(network: Any, values: Vector, duals: Vector, cost: float) -> None:
-    """Put a solution of a network's built model into the network, as PyPSA's `optimize` does."""
-    from linopy.constants import Result, Solution, Status
-
-    model = network.model
-    by_label = []
-    for families, labels, numbers in (
-        (model.variables, model.variables.label_index.vlabels, values),
-        (model.constraints, model.constraints.label_index.clabels, duals),
-    ):
-        by_label.append(np.full(max(each.range[1] for _, each in families.items()), np.nan))
-        by_label[-1][labels] = numbers + 0.0
-    solution = Solution(by_label[0], by_label[1], cost)
-    with quietly():
-        model.assign_result(Result(Status.from_termination_condition("optimal"), solution))
-        network.optimize.assign_solution()
-        network.optimize.assign_duals(False)
-        network.optimize.post_processing()
 
 
 def _matrices(network: Any) -> LinearProgram:
@@ -236,14 +195,15 @@ def _minimise(
     whole: LinearProgram,
     columns: list[Indices],
     starts: Indices,
-    priced: Indices,
     options: SolveOptions,
     progress: Callable[[Progress], object] | None,
 ) -> Bounded:
     """Solve the years' program, or say where it has no optimum. `starts` are their first rows."""
     count = int(whole.column_blocks.max()) + 1
     try:
-        return minimise_by_blocks(whole, options, progress, priced=priced, most_blocks=count)
+        return minimise_by_blocks(
+            whole, options, progress, priced=priced_rows(whole), most_blocks=count
+        )
     except InfeasibleError:
         where = _where_infeasible(years, whole, starts)
         raise NoOptimumError(f"the network is infeasible{where}.") from None

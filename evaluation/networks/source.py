@@ -18,12 +18,10 @@ from methods.arrays import Indices, Vector
 from methods.data.history import History
 
 _LISTED = 3
+_MAY_HAVE_GAPS = "e_set", "state_of_charge_set", "ramp_limit_up", "ramp_limit_down"
 _ACROSS_PERIODS = {
-    "committable": "unit commitment",
     "maintainable": "maintenance",
-    "ramp_limit_(up|down)": "a ramp limit",
     r"delay\d*": "a delay",
-    "e_set|state_of_charge_set": "a set level",
 }
 
 
@@ -164,8 +162,7 @@ def _refuse_links_across_periods(network: Any) -> None:
         for pattern, what in _ACROSS_PERIODS.items():
             for attribute in filter(re.compile(pattern).fullmatch, map(str, static.columns)):
                 values, varying = static[attribute], component.dynamic.get(attribute, static[[]])
-                is_off = pd.isna(component.defaults["default"].get(attribute, 0))
-                is_set = values.notna() if is_off else values.fillna(0).astype(bool)
+                is_set = values.fillna(0).astype(bool)
                 names = active.intersection(
                     [*values.index[is_set], *varying.dropna(axis=1, how="all")]
                 )
@@ -186,7 +183,7 @@ def _series(network: Any) -> pd.DataFrame:
                 label = f"{component.list_name}.{attribute}.{name}"
                 if np.isfinite(values).all():
                     columns[label] = values
-                elif len(np.unique(values)) > 1:
+                elif len(np.unique(values)) > 1 and attribute not in _MAY_HAVE_GAPS:
                     time = network.snapshots[np.isfinite(values).argmin()]
                     raise InputError(
                         f"the series {label} has no finite value at {time}, but has at other "

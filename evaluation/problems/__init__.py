@@ -32,7 +32,7 @@ DEFAULT_PROBLEM, NETWORK_PROBLEM = "portfolio", "pypsa"
 PROBLEMS = {
     "portfolio": BuiltIn(Portfolio, PortfolioParameters, {"risk_weight": RISK_WEIGHTS}),
     "energy": BuiltIn(Energy, EnergyParameters, {}, period="day"),
-    NETWORK_PROBLEM: BuiltIn(NetworkProblem, NetworkParameters, {}, period="day", revision=2),
+    NETWORK_PROBLEM: BuiltIn(NetworkProblem, NetworkParameters, {}, period="day", revision=3),
     "commitment": BuiltIn(Commitment, CommitmentParameters, {}, period="day"),
     "reservoir": BuiltIn(Reservoir, ReservoirParameters, {}),
 }

@@ -17,7 +17,7 @@ from methods.lp.highs import InfeasibleError, OutOfTimeError, minimise
 from methods.lp.master import Master
 from methods.lp.options import SolveOptions
 from methods.lp.program import NO_BLOCK, LinearProgram
-from methods.time_limit import TimeLimitReached, check_time, stopping_after
+from methods.time_limit import TimeLimitReached, check_time, seconds_left, stopping_after
 from methods.workers import holding
 
 Status = Literal["optimal", "time_limit", "interrupted"]
@@ -28,6 +28,7 @@ _FIRST_FACTOR = 0.03  # of the penalties. Mild ones keep the early cuts from bei
 _FEWEST_ROWS, _FEWEST_BLOCKS, _MASTER_SHARE = 20_000, 4, 0.05  # for a decomposition to pay
 _INTERIOR_ROWS = 10_000  # from which an interior point method beats the simplex on a whole LP
 _MOST_FACTOR, _MOST_RADIUS = 1e5, 1e9  # beyond which the program seems infeasible, or unbounded
+_QUICK_COLUMNS, _QUICK_ROUNDS = 4000, 80  # a master's most, for a bound that is only an aid
 _PATIENCE = 50  # rounds in which the gap must shrink by a tenth
 _EXACT = 1e-7  # the least gap that HiGHS's tolerances allow
 
@@ -101,19 +102,15 @@ def minimise_by_blocks(
     """
     gap, seconds = max(options.gap, _EXACT), options.time_limit or math.inf
     split = Split.of(program, most_blocks, np.zeros(0, np.int64) if priced is None else priced)
-    stage = split.columns[-1]
-    can = program.hessian is None and len(split) and len(stage)
-    can = can and program.integer.sum() == split.program.integer[stage].sum()
-    pays = len(split) >= _FEWEST_BLOCKS and program.matrix.shape[0] >= _FEWEST_ROWS
-    pays = pays and len(stage) <= _MASTER_SHARE * len(program.costs)
-    if not (can and (pays if options.decompose is None else options.decompose)):
+    is_wanted = _pays(split) if options.decompose is None else options.decompose
+    if not (is_wanted and _can_decompose(split)):
         return _minimise_whole(program, gap, seconds)
 
     rounds = _Rounds(program, split, gap, progress)
     try:
         with stopping_after(seconds):
             with suppress(ArithmeticError):  # the whole program says what is wrong, if anything
-                if rounds.converge(start, options.workers):
+                if rounds.run(rounds.is_proved, start, options.workers):
                     return rounds.result("optimal")
             whole = _minimise_whole(program, gap, math.inf)
             return replace(whole, bound=min(max(whole.bound, rounds.bound), whole.cost))
@@ -126,6 +123,39 @@ def minimise_by_blocks(
         if not rounds.has_point():
             raise
         return rounds.result("interrupted")
+
+
+def bound_by_blocks(
+    program: LinearProgram, gap: float, *, priced: Indices, most_blocks: int
+) -> Bounded | None:
+    """Return a bound on the optimum, or None if a tight one is not quickly had.
+
+    The point is near the optimum, but its blocks need not fit together, and then its cost is
+    infinite. The rounds take at most half of the time that is left.
+    """
+    split = Split.of(program, most_blocks, priced)
+    with suppress(ArithmeticError):
+        if program.matrix.shape[0] < _FEWEST_ROWS:
+            return _minimise_whole(program, gap, math.inf)
+        if _can_decompose(split) and _pays(split) and len(split.columns[-1]) <= _QUICK_COLUMNS:
+            rounds = _Rounds(program, split, max(gap, _EXACT), None)
+            with suppress(TimeLimitReached), stopping_after(seconds_left() / 2):
+                rounds.run(lambda: rounds.is_close() or len(rounds) >= _QUICK_ROUNDS)
+            return rounds.estimate() if len(rounds) else None
+    return None
+
+
+def _can_decompose(split: Split) -> bool:
+    """Whether there are a master and blocks, and the blocks are LPs."""
+    program, stage = split.program, split.columns[-1]
+    is_linear = program.hessian is None and program.integer.sum() == program.integer[stage].sum()
+    return bool(len(split) and len(stage) and is_linear)
+
+
+def _pays(split: Split) -> bool:
+    height, width = split.program.matrix.shape
+    is_large = len(split) >= _FEWEST_BLOCKS and height >= _FEWEST_ROWS
+    return is_large and len(split.columns[-1]) <= _MASTER_SHARE * width
 
 
 def _minimise_whole(program: LinearProgram, gap: float, seconds: float) -> Bounded:
@@ -175,8 +205,13 @@ class _Rounds:
         self._centre = self._feasible
         """The least cost with penalties, and its point."""
 
-    def converge(self, start: Vector | None, workers: int) -> bool:
-        """Run rounds until the gap is proved. Return False if they stall before that."""
+    def __len__(self) -> int:
+        return len(self._duals)
+
+    def run(
+        self, is_done: Callable[[], bool], start: Vector | None = None, workers: int = 1
+    ) -> bool:
+        """Run rounds until `is_done()`. Return False if they stall before that."""
         split, factor, gaps = self._split, _FIRST_FACTOR, []
         point, batches = self._first_point(start), min(workers, len(split))
         with holding(batches, split.run, lambda: split) as run:
@@ -185,20 +220,30 @@ class _Rounds:
                 self._learn(point, [answers[k % batches][k // batches] for k in range(len(split))])
                 bound, vertex = self._master.solve()
                 self.bound = max(self.bound, bound + self._program.offset)
-                if is_close := self._is_within_gap(self._centre[0]):
-                    self._repair()
-                self._tell()
-                if self._is_within_gap(self._feasible[0]):
+                if is_done():
                     return True
                 gaps.append(self._centre[0] - self.bound)
                 if len(gaps) > _PATIENCE and gaps[-1] > 0.9 * gaps[-_PATIENCE]:
                     break
-                if is_close or self._penalty > 2 * gaps[-1]:  # the optimum itself uses slacks
+                if (
+                    self.is_close() or self._penalty > 2 * gaps[-1]
+                ):  # the optimum itself uses slacks
                     point, factor, gaps = self._centre[1][split.columns[-1]], 10 * factor, []
                     self._centre = math.inf, self._centre[1]
                 else:
                     point = self._next_point(bound, vertex)
         return False
+
+    def is_close(self) -> bool:
+        """Whether the least cost with penalties is within the gap."""
+        return self._is_within_gap(self._centre[0])
+
+    def is_proved(self) -> bool:
+        """Whether a feasible point is within the gap. This also reports the progress."""
+        if self.is_close() and not self._is_within_gap(self._feasible[0]):
+            self._repair()
+        self._tell()
+        return self._is_within_gap(self._feasible[0])
 
     def has_point(self) -> bool:
         """Whether a feasible point is known, after a last try to repair the best one."""
@@ -206,9 +251,18 @@ class _Rounds:
         return math.isfinite(self._feasible[0])
 
     def result(self, status: Status) -> Bounded:
-        (cost, values), (height, width) = self._feasible, self._program.matrix.shape
+        """Return the best feasible point."""
+        return self._bounded(*self._feasible, status)
+
+    def estimate(self) -> Bounded:
+        """Return the point with the least cost with penalties."""
+        cost, values = self._centre
+        return self._bounded(math.inf if self._penalty else cost, values, "optimal")
+
+    def _bounded(self, cost: float, values: Vector, status: Status) -> Bounded:
+        height, width = self._program.matrix.shape
         duals = self._mixed_duals(values[self._split.columns[-1]])[:height]
-        bound, rounds = min(self.bound, cost), len(self._duals)
+        bound, rounds = min(self.bound, cost), len(self)
         return Bounded(values[:width], duals, cost, bound, status, rounds, self._floor)
 
     def _first_point(self, start: Vector | None) -> Vector:
@@ -294,7 +348,7 @@ class _Rounds:
         if self._progress:
             cost, seconds = self._feasible[0], time.monotonic() - self._began
             estimate, bound = min(cost, self._centre[0]), min(cost, self.bound)
-            self._progress(Progress(len(self._duals), cost, bound, estimate, seconds))
+            self._progress(Progress(len(self), cost, bound, estimate, seconds))
 
 
 def _typical(numbers: Vector) -> float:

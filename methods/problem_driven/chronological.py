@@ -3,8 +3,8 @@
 The first rounds each fit a whole new assignment to the periods' features under the decisions so
 far. A solver exploits whatever a few periods leave out, so their decisions scatter. The other
 rounds change the best assignments a little at a time, and keep a change only if its decision does
-better on the full horizon. Where the cost is convex, a mix of the decisions is better than any,
-and is aimed at.
+better on the full horizon. Where the cost is convex, a decomposition gives the optimum to aim at,
+cuts that rule sets out, and a bound. If that is out of reach, a mix of the decisions is aimed at.
 """
 
 import math
@@ -17,10 +17,10 @@ from methods.arrays import Matrix, Vector
 from methods.binding import BoundProblem
 from methods.data.rows import Rows
 from methods.data.scenarios import Scenarios
-from methods.errors import InputError, NoOptimumError
+from methods.errors import InputError, NoOptimumError, warn
 from methods.lp.cuts import Cuts
 from methods.method import Choice, Request
-from methods.problem import HorizonCost, PeriodFeatures, Solution
+from methods.problem import HorizonBound, HorizonCost, PeriodFeatures, Solution
 from methods.problem_driven.assigning import Aims, Assignment, Rules, improve, nudge, reassign
 from methods.problem_driven.search import ProblemDrivenOptions, Search, Trial, Verdict
 from methods.time_limit import check_time
@@ -29,6 +29,7 @@ _FITTING = 0.4  # the share of the rounds that fit a new assignment
 _TRIES, _BLIND_TRIES = 12, 2  # changes a round: with cuts that rule most out, and without
 _STALE, _PROGRESS = 3, 2e-4  # an assignment that gains less in so many rounds loses its turn
 _FIRST_AIM, _MIXES, _MIXED = 3, 2, 25  # the round; mixes a round; the best decisions that they take
+_ENOUGH, _BOUND_GAP = 2e-3, 1e-3  # the proven gap that ends a search; that of its bound
 _UNIT = 0.03  # the share of the objective by which an error in a feature counts 1
 _CLOSE = 0.02  # the share by which a decision is worse than the best when its features count half
 _WEIGHTLESS = 1e-6  # of the largest weight: such a row only binds, and is not in the first set
@@ -54,11 +55,11 @@ class ChronologicalSearch(Search[HorizonVerdict]):
     """
 
     def __init__(self, request: Request, options: ProblemDrivenOptions) -> None:
-        if options.gap is not None:
+        self._is_convex = all(each.is_convex for each in request.problems)
+        if options.gap is not None and not self._is_convex:
             raise InputError("no `gap` can be proved for a chronological problem. Leave it out.")
         super().__init__(request, options)
         self._rng, self._fitting = request.rng, math.ceil(_FITTING * options.rounds)
-        self._is_convex = all(each.is_convex for each in request.problems)
         counts = np.bincount(self._season_of)
         least, greatest = request.limits.between(request.size)
         fewest, most = np.floor(least * counts + 1e-9), np.ceil(greatest * counts - 1e-9)
@@ -67,6 +68,7 @@ class ChronologicalSearch(Search[HorizonVerdict]):
         self._features: dict[_Trial, PeriodFeatures] = {}
         self._idle: Counter[_Trial] = Counter()
         self._ideal: _Trial | None = None
+        self._optima: list[HorizonBound] = []
 
     def _first_choice(self, least_weight: float = _WEIGHTLESS) -> Choice:
         first = super()._first_choice(least_weight)
@@ -74,17 +76,52 @@ class ChronologicalSearch(Search[HorizonVerdict]):
         return self._choice(Assignment(first.indices, scenarios.assignment))
 
     def _round(self, number: int, best: _Trial | None) -> _Trial:
+        if number == 1 and self._is_convex:
+            self._aim_at_optimum()
         lively = [each for each in self._trials if not each.failure and self._idle[each] < _STALE]
         if number <= self._fitting or not lively:
             self._fit(best)
         else:
             self._climb(max(lively, key=Trial.merit))
-        if number >= _FIRST_AIM and self._is_convex:
+        if number >= _FIRST_AIM and self._is_convex and not self._optima:
             self._mix()
         return max(self._trials, key=Trial.merit)
 
     def _is_done(self, best: _Trial, number: int, last_better: int) -> bool:
-        return number - max(last_better, self._fitting) >= self._options.patience
+        gap, wanted = self._gap(best), self._options.gap
+        is_enough = gap is not None and gap <= (_ENOUGH if wanted is None else wanted)
+        return is_enough or number - max(last_better, self._fitting) >= self._options.patience
+
+    def _gap(self, best: _Trial) -> float | None:
+        """Return the largest share by which a variant's decision may miss its optimum."""
+        from methods.lp.benders import proven_gap  # which loads HiGHS
+
+        if not (self._optima and best.is_feasible):
+            return None
+        pairs = zip(best.verdicts, self._optima, strict=True)
+        return max(proven_gap(verdict.run.cost, each.bound) for verdict, each in pairs)
+
+    def _result(self, best: _Trial, advice: str) -> Choice:
+        choice, wanted = super()._result(best, advice), self._options.gap
+        if wanted is not None and (choice.gap is None or choice.gap > wanted):
+            why = "none could be proved" if choice.gap is None else f"{choice.gap:.3g} was proved"
+            warn(f"`gap={wanted}` was not reached: {why}.")
+        return choice
+
+    def _aim_at_optimum(self) -> None:
+        """Learn the periods' features at the optimum, if that of every variant is in reach."""
+        gap = min(_BOUND_GAP, math.inf if self._options.gap is None else self._options.gap / 3)
+        found = [each.horizon_bound(self._request.rows, gap) for each in self._request.problems]
+        if all(found):
+            self._optima = [each for each in found if each]
+            self._learn(self._judge(self._start, [each.solution for each in self._optima]))
+
+    def _floor(self, solutions: list[Solution]) -> float:
+        """Return a cost that the variants' decisions together cannot beat."""
+        floors = np.array([c.floor(_point(s)) for c, s in zip(self._cuts, solutions, strict=True)])
+        for k, each in enumerate(self._optima):
+            floors[k] = max(floors[k], each.floor(solutions[k].decision))
+        return float(floors.sum())
 
     def _fit(self, best: _Trial | None) -> None:
         """Try the start, or the best assignment after annealing it towards new aims."""
@@ -125,7 +162,7 @@ class ChronologicalSearch(Search[HorizonVerdict]):
             solutions = self._solve(choice, rival)
         except NoOptimumError:
             return rival
-        floor = sum(c.floor(_point(s)) for c, s in zip(self._cuts, solutions, strict=True))
+        floor = self._floor(solutions)
         if floor >= _cost(rival) - 1e-5 * abs(_cost(rival)) and not rival.merit()[0]:
             return rival
         return max(rival, self._judge(choice, solutions), key=Trial.merit)

@@ -12,7 +12,7 @@ from pydantic import Field
 from methods.arrays import Indices, Vector
 from methods.errors import NoOptimumError, warn
 from methods.method import Choice, Request, Round
-from methods.options import TIME_LIMIT, Count, Options, Seconds
+from methods.options import TIME_LIMIT, TOLERANCE, Count, Options, Seconds
 from methods.problem import Evaluation
 from methods.selectors.cells import choose_around
 from methods.selectors.reduction import ReductionOptions, choose_forward
@@ -30,6 +30,7 @@ class ProblemDrivenOptions(Options, frozen=True):
     gap: Annotated[float, Field(ge=0)] | None = Field(
         None, description="With an LP second stage, work for this proven gap, such as 0.001."
     )
+    tolerance: Annotated[Annotated[float, Field(ge=0, le=1)] | None, TOLERANCE] = None
     time_limit: Annotated[Seconds | None, TIME_LIMIT] = None
 
 

@@ -176,10 +176,8 @@ def test_weeks_by_season_represent_every_snapshot(method):
 @pytest.mark.parametrize(
     ("kind", "name", "attribute", "value"),
     [
-        ("Generator", "R1 gas", "committable", True),
-        ("Generator", "R1 gas", "ramp_limit_down", 0.5),
+        ("Generator", "R1 gas", "maintainable", True),
         ("Link", "R2 turbine", "delay", 6),
-        ("Store", "R1 hydrogen", "e_set", 0.0),
     ],
 )
 def test_what_joins_periods_is_named(awkward, kind, name, attribute, value):
