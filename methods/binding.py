@@ -59,7 +59,8 @@ def bind(problem: Any, history: Any, weights: Any = None) -> "BoundProblem":
     Bind again after changing a global or a file that the model reads.
 
     Args:
-        problem: One variant from `load_problem`, or an object of your own problem class.
+        problem: One variant from `load_problem`, or an object of your own problem class. One
+            that is bound already is bound anew.
         history: The rows that scenarios are selected from: a DataFrame, a 2-D array or `Rows`.
         weights: One non-negative number a row.
 
@@ -77,18 +78,28 @@ def bind(problem: Any, history: Any, weights: Any = None) -> "BoundProblem":
         >>> problem.sense, solution.value, problem.evaluate(solution.decision).value
         ('max', 250.0, 62.5)
     """
+    bound = adapt(only_variant(problem), Rows.of(history, weights), Shared())
+    bound.check()
+    return bound
+
+
+def only_variant(problem: Any) -> Any:
+    """Return a problem, or the one variant in a list."""
     if isinstance(problem, list | tuple):
         if len(problem) != 1:
             raise InputError(f"this takes one problem, not {len(problem)}. Pass each in turn.")
         (problem,) = problem
     check_problem(problem)
-    return bind_variants(problem, Rows.of(history, weights))[0]
+    return problem
 
 
 def bind_variants(
     problem: Any, history: Rows, shared: "Shared | None" = None
 ) -> list["BoundProblem"]:
-    """Bind a problem, or each of a list of variants, which then share what they build."""
+    """Bind a problem, or each of a list of variants, which then share what they build.
+
+    One that is bound already stays as it is, with what it has built.
+    """
     variants = problem if isinstance(problem, list | tuple) else [problem]
     if problem is None or not variants:
         raise InputError("problem-driven needs a problem. Pass one as `problem`.")

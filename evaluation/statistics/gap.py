@@ -19,7 +19,7 @@ from methods import (
     Selection,
 )
 from methods.arrays import Indices, Matrix, Vector
-from methods.binding import BoundProblem, bind
+from methods.binding import BoundProblem, bind_variants, only_variant
 from methods.data.history import History
 from methods.errors import validated
 from methods.problem import shortfall
@@ -113,7 +113,8 @@ def optimality_gap(
     given |= {} if batches is None else {"batches": batches}
     settings = validated(GapSettings, given, "optimality_gap")
     scenarios = _scenarios_of(data, selection, weights)
-    problem, rows = bind(problem, scenarios.history), scenarios.history.with_weight()
+    (problem,) = bind_variants(only_variant(problem), scenarios.history)
+    rows = scenarios.history.with_weight()
     check_gap(problem, rows, settings)
     evaluation = problem.evaluate(problem.solve(scenarios).decision, rows)
     return gap_interval(problem, rows, evaluation, settings)

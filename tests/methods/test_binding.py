@@ -39,6 +39,16 @@ def test_a_bound_problem_builds_each_row_once_for_all_calls():
     assert sorted(built) == list(range(21))
 
 
+def test_binding_a_bound_problem_again_takes_the_new_data_and_globals():
+    prices = [3.0]
+    model = ScenarioModel(lambda row: hiring(row.iloc[0], prices[0]), "own")
+    problem = bind(load_problem(model), [[4]])
+    assert problem.optimum().value == pytest.approx(4)
+    assert bind(problem, [[10]]).optimum().value == pytest.approx(10)
+    prices[0] = 0.5
+    assert bind(problem, [[4]]).optimum().value == pytest.approx(2)
+
+
 class Covering(Problem):
     """Own enough for every scenario."""
 
