@@ -44,7 +44,7 @@ class Verdict:
     infeasibility: float
     """How infeasible the decision is, from 0 to 1."""
     standard_error: float = 0.0
-    """That of `value`, while some rows' outcomes are estimates."""
+    """The standard error of `value`, while some rows' outcomes are estimates."""
     exact: bool = True
     is_sampled: bool = True
     """Whether it rests on all rows or on a random sample. Cuts alone flatter a decision."""
@@ -198,10 +198,8 @@ class Search(ABC, Generic[_Verdict]):
             ) from best.failure
         if any(each.infeasibility for each in best.verdicts):
             warn(f"the best set's decision is infeasible on some rows. {advice}.")
-        for verdict in [each for each in best.verdicts if each.breach and not each.infeasibility][
-            :1
-        ]:
-            risk = max(verdict.evaluation.risks, key=lambda each: each.breach)
+        if in_breach := [each for each in best.verdicts if each.breach and not each.infeasibility]:
+            risk = max(in_breach[0].evaluation.risks, key=lambda each: each.breach)
             warn(
                 f'no set kept "{risk.name}" within its limit of {risk.limit:g}. The best has '
                 f"{risk.level:.3g} on the data. {advice}."
