@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from methods.arrays import Vector
+from methods.bounded import BoundedSolution
 from methods.data.rows import Rows
 from methods.data.scenarios import Scenarios
 from methods.errors import InputError
@@ -210,6 +211,26 @@ class BoundProblem:
         """Return the best decision for all `rows`, by default the history, if that is in reach."""
         counted = self._counted(rows or self.history)
         return self._call("optimum", counted, checked=lambda x: x if x is None else _solution(x))
+
+    def decomposes(self) -> bool:
+        """Whether the optimum on the history is found by decomposition."""
+        is_able = hasattr(self._problem, "decomposes")
+        return is_able and self._call("decomposes", self._counted(self.history))
+
+    def optimum_within(
+        self, options: Any, progress: Callable[[Any], object] | None = None
+    ) -> BoundedSolution:
+        """Return a decision for the history with a bound, under these `SolveOptions`."""
+        if hasattr(self._problem, "optimum_within"):
+            return self._call("optimum_within", self._counted(self.history), options, progress)
+        if options.time_limit or options.decompose:
+            raise InputError(
+                "this problem solves itself, so it takes no time limit or decomposition."
+            )
+        if (best := self.optimum()) is None:
+            raise InputError("this problem offers no optimum on all rows.")
+        bound = best.value + best.gap * abs(best.value) * (1 if self.sense == "max" else -1)
+        return BoundedSolution(best.decision, best.value, best.gap, bound=bound)
 
     def evaluate(self, decision: Decision, rows: Rows | None = None) -> Evaluation:
         """Return how a `decision` does on `rows`, by default the history."""

@@ -5,8 +5,9 @@ from typing import Annotated
 
 from typer import Argument
 
+from evaluation.programs.choice import SolverChoice
 from methods.lp.options import SolveOptions
-from runner.cli.flags import Given, ProblemFlags, fields, output_flag, with_flags
+from runner.cli.flags import PERIODS, READING, Given, ProblemFlags, fields, output_flag, with_flags
 from runner.cli.terminal import run_command, stop_on_signals
 
 EXAMPLES = """
@@ -14,19 +15,29 @@ EXAMPLES = """
   python -m runner.solve network.nc --gap 0.01 --workers 4 --time-limit 600
   python -m runner.solve 2018.nc 2019.nc --out solved.nc
   python -m runner.solve network.nc --parameter transmission_losses=2
+  python -m runner.solve ssn.sto --sample 5000 --out decision.csv
+  python -m runner.solve demand.csv --problem my_model.py:MODEL
 """
 
 
-@with_flags({"Problem": fields(ProblemFlags, "parameters"), "Solving": fields(SolveOptions)})
+@with_flags(
+    {
+        "Problem": fields(ProblemFlags) | fields(SolverChoice, "solver solver_options"),
+        "Solving": fields(SolveOptions),
+        "Reading the data": READING | PERIODS,
+    }
+)
 def main(
     files: Annotated[
         list[Path],
-        Argument(metavar="FILE", help="A PyPSA network, or several as weather years."),
+        Argument(
+            metavar="FILE", help="A PyPSA network, or several as weather years; SMPS; or data."
+        ),
     ],
     *,
     out: Annotated[
         Path | None,
-        output_flag(metavar="FILE", help="Where to write the solution: for a network, a .nc file."),
+        output_flag(metavar="FILE", help="For a network, a .nc file; else CSV for the decision."),
     ] = None,
     given: Given,
 ) -> None:

@@ -1,7 +1,7 @@
 """One variant of a user's two-stage model, as a `Problem`."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, lru_cache, partial
@@ -12,22 +12,27 @@ import numpy as np
 from evaluation.models.compiling import compile_model
 from evaluation.models.coupling import find_coupling
 from evaluation.models.declarations import Declared, TwoStage, split_parameters
+from evaluation.models.decomposing import AllRowsSolve
 from evaluation.models.enforcing import limited, limited_outcomes
 from evaluation.models.limits import Limit, metric_names
 from evaluation.models.row_programs import RowPrograms
 from evaluation.programs.choice import SolverChoice
-from evaluation.programs.extensive_form import StochasticProgram
+from evaluation.programs.extensive_form import StochasticProgram, joined
 from evaluation.programs.other_solvers import has_time_limit
 from evaluation.programs.verifying import check_solver
 from evaluation.risk import Tail
 from methods import Evaluation, InputError, Outcomes, Rows, SeparableProblem, Solution
 from methods.arrays import Vector
 from methods.binding import Bindable, BoundProblem, Shared
+from methods.bounded import BoundedSolution
 from methods.errors import NoOptimumError
 from methods.lp.highs import StoppedError, expecting_an_optimum, relative_gap
+from methods.lp.options import SolveOptions
 from methods.problem import Decision, FirstStage, Sense, feasible_weights, shortfall
 
 _TRIAL_ROWS, _TRIAL_SECONDS = 5, 1.0
+_MANY_ROWS, _MANY_CONSTRAINTS = 200, 20_000  # from which decomposing pays
+_EXACT = 5e-7  # a gap that counts as none
 _COUPLED = (
     "the model's scenarios depend on one another: {}. List every variable that they share in "
     "first_stage, and put no probability, or sum over scenarios, in a constraint or outcome. "
@@ -93,6 +98,45 @@ class _CompiledModel(SeparableProblem):
 
     def solve(self, scenarios: Rows) -> Solution:
         return self._solve(scenarios, self._choice)
+
+    def optimum(self, rows: Rows) -> Solution:
+        if not self.decomposes(rows):
+            return self.solve(rows)
+        has_integers, choice = self._programs(rows)[0].integer.any(), self._choice
+        gap = min(choice.mip_gap or _EXACT, 0.5) if has_integers else _EXACT
+        best = self.optimum_within(rows, SolveOptions(gap=gap, time_limit=choice.solve_time_limit))
+        if best.status == "interrupted":
+            raise KeyboardInterrupt
+        return Solution(best.decision, best.value, best.gap)
+
+    def decomposes(self, rows: Rows) -> bool:
+        """Whether the second stage is an LP, and so large that decomposing it pays."""
+        if len(rows) < _MANY_ROWS or not self._can_decompose(rows):
+            return False
+        programs = self._programs(rows)
+        is_large = sum(len(each.row_blocks) for each in programs) >= _MANY_CONSTRAINTS
+        return is_large and all(map(_is_convex, programs))
+
+    def optimum_within(
+        self, rows: Rows, options: SolveOptions, progress: Callable[[Any], object] | None = None
+    ) -> BoundedSolution:
+        """Return a decision for all `rows` that is proved to be within a gap of the optimum."""
+        evaluate, sign = partial(self.evaluate, rows=rows), 1 if self.sense == "max" else -1
+        solve = AllRowsSolve(rows, sign, self._solve, evaluate, self._choice, options)
+        programs, program = self._programs(rows), None
+        is_hard = len(rows) >= _MANY_ROWS and not all(map(_is_convex, programs))
+        is_wanted = (
+            is_hard or self.decomposes(rows) if options.decompose is None else options.decompose
+        )
+        if is_wanted and self._can_decompose(rows):
+            program = joined(programs).with_objective(rows.weights, **self.risk.model_dump())
+        return solve.run(program, programs[0].first_stage, progress)
+
+    def _can_decompose(self, rows: Rows) -> bool:
+        """Whether the model is linear, its rows are apart, and no solver or option was named."""
+        if self.declared.limits or not self._choice.is_highs or self._choice.solver_options:
+            return False
+        return not any(each.squares for each in self._programs(rows))
 
     def outcomes(self, decision: Decision, rows: Rows) -> Outcomes:
         return self._outcomes(decision, rows, self._choice)

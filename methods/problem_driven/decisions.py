@@ -8,6 +8,7 @@ then corrects it, and tells how far it may be off.
 
 import math
 import time
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -16,7 +17,9 @@ from numpy.typing import NDArray
 from methods.arrays import Indices, Matrix, Vector
 from methods.data.rows import Rows
 from methods.distances.costs import Costs
+from methods.errors import NoOptimumError
 from methods.lp.cuts import Cuts, gives_cuts
+from methods.lp.options import SolveOptions
 from methods.method import Request
 from methods.problem import Decision, Evaluation, Outcomes
 from methods.problem_driven.search import STANDARD_ERRORS, Verdict
@@ -265,6 +268,20 @@ class DecisionPool:
             self.refine(self.verdict_on(aim, np.zeros(1, dtype=np.int64)), fully=True)
             self._solve_master()
         return bool(aim)
+
+    def aim_at_optimum(self, gap: float) -> None:
+        """Take the bound and the decision of a decomposition, if the model is large enough."""
+        if not self._problem.decomposes():
+            return
+        seconds = seconds_left() / 2 if 0 < seconds_left() < math.inf else None
+        options = SolveOptions(gap=min(gap, 0.5), time_limit=seconds)
+        with suppress(NoOptimumError):
+            best = self._problem.optimum_within(options)
+            if best.status == "interrupted":
+                raise KeyboardInterrupt
+            verdict = self.verdict_on(best.decision, np.zeros(1, dtype=np.int64))
+            self.refine(verdict, fully=True)
+            self._bound = min(self._bound, verdict.sign * best.bound)
 
     def settle_bound(self) -> None:
         """Bring the bound up to date, and close the directions that the cuts leave open."""

@@ -40,6 +40,7 @@ _LARGEST_SHARE = 3  # times 1/S. No larger probability means an effective size o
 _REPEATS = 6  # rounds without a new decision that end the search
 _BENDERS_ROUNDS = 2, 4, 7, 12  # those that also judge the solution of the master problem
 _ENOUGH, _ROUNDING = 1e-3, 1e-9  # a proven gap that ends the search, unless another is given
+_DECOMPOSING, _WIDE = 7, 0.01  # the round after which so wide a gap is left to the decomposition
 _FAR = 0.1  # of the rows' mean absolute contribution
 _BEYOND = 1.01  # times a constraint's tail: a probability that it cannot ignore
 
@@ -80,6 +81,8 @@ class IndependentSearch(Search[RowVerdict]):
         for pool in self._pools:
             if number in _BENDERS_ROUNDS or (gap is not None and pool.relative_gap > gap / 2):
                 pool.benders_step()
+            if number == _DECOMPOSING and pool.relative_gap > (_WIDE if gap is None else gap):
+                pool.aim_at_optimum((_ENOUGH if gap is None else gap) / 2)
         best = self._leader(fully=False)
         # A small gap is no proof until all rows have been seen.
         return self._leader(fully=True) if self._is_enough(best) else best

@@ -5,13 +5,22 @@ from pathlib import Path
 from evaluation.networks.problem import NetworkParameters
 from evaluation.networks.solve import SolvedNetwork, solve_network
 from evaluation.networks.source import is_network
+from evaluation.problems import default_period
+from evaluation.smps.files import find_files, is_smps
+from evaluation.variants import load_variants
+from methods.binding import bind
+from methods.bounded import BoundedSolution
 from methods.errors import InputError, validated
-from methods.lp.benders import Bounded
 from methods.lp.options import SolveOptions
 from runner.atomic import protect, write_files
-from runner.cli.flags import Given, among
-from runner.cli.terminal import note, say, say_table, waiting
-from runner.network_files import network_files
+from runner.cli.flags import CUTTING, READING, SOLVING, Given, among, spelled
+from runner.cli.select_notes import describe_decision
+from runner.cli.terminal import note, prints_as_notes, say, say_table, waiting
+from runner.export.csv_tables import csv_bytes
+from runner.network_files import network_files, read_input
+from runner.plan.cases import history_of
+from runner.plan.experiment import with_solver
+from runner.read.options import ReadOptions
 
 _ENDINGS = {
     "time_limit": "The time ran out, so this is the best solution so far.",
@@ -22,18 +31,52 @@ _ENDINGS = {
 def solve_files(files: list[Path], out: Path | None, given: Given) -> None:
     """Solve the model in `files` with the `given` flags."""
     options = validated(SolveOptions, among(given, SolveOptions.model_fields), "solve")
-    if others := [each for each in files if not is_network(each)]:
-        raise InputError(f"{others[0]} is no PyPSA network: a .nc or .h5 file, or a CSV folder.")
-    _solve_networks(files, out, options, given)
+    if not all(map(is_network, files)):
+        _solve_rows(files, out, options, given)
+    elif others := given.keys() - {"parameters", *SolveOptions.model_fields}:
+        raise InputError(f"{spelled(min(others))} cannot go with a network.")
+    else:
+        _solve_networks(files, out, options, given)
 
 
-def say_bounds(solved: Bounded | SolvedNetwork) -> None:
-    """Print a solve's cost and bound, and why it ended early if it did."""
+def say_bounds(solved: BoundedSolution | SolvedNetwork, value: str) -> None:
+    """Print a solve's `value` and bound, and why it ended early if it did."""
     how = f"{solved.rounds} rounds of decomposition" if solved.rounds else "one solve of the whole"
-    bounds = f"Cost {solved.cost:,.11g}, bound {solved.bound:,.11g}"
+    bounds = f"{value}, bound {solved.bound:,.11g}"
     say(f"{bounds}: a gap of {solved.gap:.3%}, by {how}.")
     if solved.status in _ENDINGS:
         note(_ENDINGS[solved.status])
+
+
+def _solve_rows(files: list[Path], out: Path | None, options: SolveOptions, given: Given) -> None:
+    """Solve a two-stage problem on all the rows of a table, or all the scenarios of SMPS."""
+    named = given.get("problem") or next(map(str, filter(is_smps, files)), None)
+    if not named:
+        other = next(each for each in files if not is_network(each))
+        raise InputError(f"{other} is no PyPSA network or SMPS file, so it needs --problem.")
+    if out and out.suffix.lower() not in (".csv", ""):
+        raise InputError(f"`out` must be a .csv file for a decision, not {out}.")
+    protect([*files, *(find_files(Path(named)) if is_smps(named) else ())], [out] if out else [])
+    period = given.get("period") or default_period(named)
+    reading = validated(ReadOptions, among(given, READING), "the reading flags")
+    table = read_input(files, reading, keep_gaps=bool(period))
+    note(table.summary)
+    history = history_of(table, period, **among(given, CUTTING))
+    history.need_real_steps("a problem")
+    parameters = with_solver(given.get("parameters", {}), among(given, SOLVING))
+    with waiting("Solving") as show, prints_as_notes():
+        variant, *others = load_variants(named, parameters, Path())
+        if others:
+            listed = ", ".join(variant.columns)
+            raise InputError(f"solve takes one variant. Give {listed} one value with --parameter.")
+        best = bind(variant.problem, history.rows).optimum_within(options, show)
+    if out:
+        write_files({out: csv_bytes(["name", "value"], best.decision.items())})
+    say_bounds(best, f"Objective {best.value:,.11g}")
+    if best.is_relaxed and best.status != "optimal":
+        note("The bound ignores the second stage's integers, so the true gap may be much smaller.")
+    say(f"Decision: {describe_decision(best.decision)}.")
+    note(f"Wrote {out}." if out else "To keep the whole decision, pass --out decision.csv.")
 
 
 def _solve_networks(
@@ -52,7 +95,7 @@ def _solve_networks(
         solved = solve_network(files, **dict(options), progress=show, **parameters.options)
     for network, path in zip(solved.networks, outs, strict=False):
         write_files(dict(network_files(network, path).items()))
-    say_bounds(solved)
+    say_bounds(solved, f"Cost {solved.cost:,.11g}")
     if built := solved.capacities:
         say_table(["extendable", "capacity"], built.items())
     note(f"Wrote {', '.join(map(str, outs))}." if outs else "To keep it, pass --out solved.nc.")

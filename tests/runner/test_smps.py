@@ -82,3 +82,15 @@ def test_a_data_set_that_names_a_problem_has_no_other(folder):
     labels = {s.case.dataset.name: {v.label for v in s.variants.values()} for s in plan.sets}
     assert labels == {"stocks": {"portfolio"}, "days": {"days"}, "plants": {"plants"}}
     assert [case.train.has_periods for case in plan.cases] == [False, True, False]
+
+
+def test_solve_takes_smps_or_a_table_with_its_problem(folder):
+    program = read_smps(folder / "plants.sto")
+    best = program.problem.optimum(program.rows)
+    program.data.assign(p=program.weights).to_csv(folder / "table.csv")
+    for data in "plants.sto --decompose", "table.csv --weight-column p --problem plants.sto":
+        done = call("solve", *data.split(), "--gap=0", "--out=decision.csv", cwd=folder)
+        assert float(done.stdout.split()[1].rstrip(",")) == pytest.approx(best.value)
+        decision = pd.read_csv(folder / "decision.csv", index_col=0)["value"]
+        assert decision.to_dict() == pytest.approx(best.decision, abs=1e-3)
+    assert "needs --problem" in call("solve", "table.csv", cwd=folder, status=2).stderr
