@@ -312,7 +312,8 @@ class _Rounds:
     def _repair(self) -> None:
         """Make the best point feasible: hold its first stage, and solve all the rest as one LP."""
         program, (estimate, values) = self._program, self._centre
-        if estimate >= self._feasible[0] or not self._split.links.any():
+        is_beaten = self._feasible[0] <= estimate < math.inf
+        if is_beaten or not (len(values) and self._split.links.any()):
             return
         fixed = np.flatnonzero((program.column_blocks == NO_BLOCK) | program.integer)
         with suppress(ArithmeticError):

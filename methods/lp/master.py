@@ -95,11 +95,10 @@ class Master:
 
     def duals(self, decision: Vector) -> tuple[Vector, Vector]:
         """Return the duals of the stage's rows and of the cuts, with the integers of `decision`."""
-        solver, height = self._solver, self._stage.matrix.shape[0]
-        self._confine(solver, -np.inf, np.inf)
-        if self._stage.integer.any():
-            solver, _ = self._continuous_copy(decision, -np.inf, np.inf, {})
-        duals = optimum_of(solver).duals
+        solver, _ = self._continuous_copy(decision, -np.inf, np.inf, {})  # Ctrl-C may stop our own
+        if (basis := self._solver.getBasis()).valid:
+            solver.setBasis(basis)
+        duals, height = optimum_of(solver).duals, self._stage.matrix.shape[0]
         return duals[:height] * self.unit, duals[self._first_cut :]
 
     def _continuous_copy(

@@ -1,5 +1,7 @@
 """The decomposition against SciPy's solve of the whole, on seeded random programs."""
 
+import time
+
 import numpy as np
 import pytest
 from scipy import optimize, sparse
@@ -8,6 +10,7 @@ from methods.lp.benders import minimise_by_blocks
 from methods.lp.highs import InfeasibleError, UnboundedError
 from methods.lp.options import SolveOptions
 from methods.lp.program import NO_BLOCK, LinearProgram
+from methods.time_limit import seconds_left
 
 FIRST, OWN, ROWS, BLOCKS = 4, 6, 4, 5
 
@@ -95,6 +98,17 @@ def test_ctrl_c_gives_the_best_point_so_far():
 
     found = solve(random_program(1), interrupt, gap=0)
     assert found.status == "interrupted"
+    assert_true(found, random_program(1))
+
+
+def test_a_time_limit_gives_the_best_point_so_far_with_its_prices():
+    def dawdle(state):
+        if np.isfinite(state.cost):
+            time.sleep(seconds_left())
+
+    found = solve(random_program(1), dawdle, gap=0, time_limit=2)
+    assert found.status == "time_limit"
+    assert np.isfinite(found.duals).all()
     assert_true(found, random_program(1))
 
 
