@@ -29,7 +29,7 @@ def path(tmp_path):
 
 
 def test_no_string_in_the_reader_names_a_flag():
-    sources = list((ROOT / "runner" / "files" / "reading").rglob("*.py"))
+    sources = list((ROOT / "runner" / "read").rglob("*.py"))
     assert sources
     assert not [
         (source.name, node.value)
