@@ -29,6 +29,7 @@ _FITTING = 0.4  # the share of the rounds that fit a new assignment
 _TRIES, _BLIND_TRIES = 12, 2  # changes a round: with cuts that rule most out, and without
 _STALE, _PROGRESS = 3, 2e-4  # an assignment that gains less in so many rounds loses its turn
 _FIRST_AIM, _MIXES, _MIXED = 3, 2, 25  # the round; mixes a round; the best decisions that they take
+_AIMED_FITTING = 4  # the most such rounds, if the optimum is known
 _ENOUGH, _BOUND_GAP = 2e-3, 1e-3  # the proven gap that ends a search; that of its bound
 _UNIT = 0.03  # the share of the objective by which an error in a feature counts 1
 _CLOSE = 0.02  # the share by which a decision is worse than the best when its features count half
@@ -114,6 +115,7 @@ class ChronologicalSearch(Search[HorizonVerdict]):
         found = [each.horizon_bound(self._request.rows, gap) for each in self._request.problems]
         if all(found):
             self._optima = [each for each in found if each]
+            self._fitting = min(self._fitting, _AIMED_FITTING)
             self._learn(self._judge(self._start, [each.solution for each in self._optima]))
 
     def _floor(self, solutions: list[Solution]) -> float:
@@ -131,7 +133,10 @@ class ChronologicalSearch(Search[HorizonVerdict]):
             assignment = reassign(assignment, self._aims(), self._rules, self._rng, heat)
         choice = self._choice(assignment)
         try:
-            self._trials.append(self._judge(choice, self._solve(choice, best)))
+            solutions = self._solve(choice, best)
+            if best and self._optima and best.is_feasible and self._floor(solutions) >= _cost(best):
+                return
+            self._trials.append(self._judge(choice, solutions))
             self._learn(self._trials[-1])
         except NoOptimumError as failure:
             self._trials.append(Trial(choice, failure=failure))
