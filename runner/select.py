@@ -36,7 +36,7 @@ def main(
 ) -> None:
     """Choose rows or periods of a file as scenarios.
 
-    They are written with their probabilities. With --problem, they are chosen for its decision.
+    They are written with probabilities. With --problem, they suit its decision.
     """
     from runner.cli.select_files import select_from_files
     from runner.cli.select_next import select_next

@@ -28,7 +28,7 @@ class SelectFlags(BaseModel, frozen=True):
         None, title="SECONDS", description="For methods that have a limit."
     )
     options: dict[str, Any] = Field(default_factory=dict, description="An option of the method.")
-    next: bool = Field(False, description="Choose for what follows the last row, such as tomorrow.")
+    next: bool = Field(False, description="Choose for what follows the last row.")
     tree: list[Any] | None = Field(
         None, title="N,N,…", description="Build a tree, with so many children in each stage."
     )
