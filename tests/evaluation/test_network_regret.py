@@ -57,7 +57,7 @@ def test_another_year_is_run_with_the_same_capacities_and_may_overshoot(two_days
 def test_a_tolerance_holds_for_the_network_and_for_its_variant():
     network, variant = tiny(1), tiny(1)
     variant.generators.loc["wind", "capital_cost"] /= 2
-    reduced = solved(reduce_network(network, tolerance=0.05, variants=[variant], rounds=3))
+    reduced = solved(reduce_network(network, tolerance=0.05, variants=[variant]))
     assert len(reduced.selection.labels) < 6
     assert reduced.evaluate().value / pypsas_optimum(network) - 1 <= reduced.regret + 1e-6 <= 0.05
     reduced.network.generators.loc["wind", "capital_cost"] /= 2
