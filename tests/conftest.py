@@ -28,8 +28,11 @@ FIRST = [
     "runner/test_networks.py",
     # Then the longest, so that the processes end together.
     "runner/test_cluster.py",
+    "evaluation/test_networks_against_pypsa.py",
     "runner/test_faults.py",
     "test_docs.py",
+    "evaluation/test_solve_network.py",
+    "evaluation/test_network_regret.py",
     "runner/test_library.py",
     "test_tutorials.py",
     "runner/test_sweep.py",

@@ -52,4 +52,4 @@ jobs:
         with:
           python-version: ${{ matrix.python }}
       - run: pip install uv && uv venv && uv pip install -e . --group dev
-      - run: .venv/bin/python -m pytest
+      - run: .venv/bin/python -m pytest -m ""

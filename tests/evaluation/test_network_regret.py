@@ -54,6 +54,7 @@ def test_another_year_is_run_with_the_same_capacities_and_may_overshoot(two_days
     assert emitted > 0
 
 
+@pytest.mark.slow
 def test_a_tolerance_holds_for_the_network_and_for_its_variant():
     network, variant = tiny(1), tiny(1)
     variant.generators.loc["wind", "capital_cost"] /= 2

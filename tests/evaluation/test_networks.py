@@ -51,6 +51,7 @@ def limit_solar(network, snapshots):
     network.model.add_constraints(levels >= 700, name="reserve")
 
 
+@pytest.mark.slow
 def test_with_every_day_kept_the_result_is_the_full_models(awkward):
     whole = awkward.copy(snapshots=awkward.snapshots[2:])
     whole.optimize(extra_functionality=limit_solar, **QUIET)
@@ -64,6 +65,7 @@ def test_with_every_day_kept_the_result_is_the_full_models(awkward):
     assert optimum.value == pytest.approx(whole.objective, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_a_saved_network_gives_what_pypsa_finds_on_the_reconstructed_series(awkward, tmp_path):
     reduced = reduce_network(awkward, 3, "random", seed=1)
     assignment, times = reduced.selection.assignment, awkward.snapshots
@@ -126,6 +128,7 @@ def test_a_warm_start_and_the_order_of_the_scenarios_change_no_value(awkward):
         assert moved.value >= (judged.cost + judged.slopes @ step) * (1 - 1e-7)
 
 
+@pytest.mark.slow
 def test_a_decision_costs_what_pypsa_finds_with_its_capacities_fixed():
     network = generate_network(days=30, regions=1)
     plain, driven = (

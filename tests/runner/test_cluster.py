@@ -101,6 +101,7 @@ def test_a_submitted_job_with_its_own_environment_gives_the_local_results(
     assert_same_tables(tmp_path / "out", swept[0])
 
 
+@pytest.mark.slow
 def test_a_users_model_travels_to_the_workers(joining, tmp_path):
     flags = "--methods=random", "--sizes=5", "--seeds=1", "--no-track-sets", "--no-plots"
     example = ROOT / "examples" / "newsvendor.toml"

@@ -53,6 +53,7 @@ def test_killing_the_driver_at_random_loses_and_duplicates_nothing(experiment, t
 
 
 @pytest.mark.skipif(not hasattr(psutil.Process, "rlimit"), reason="needs Linux's rlimit")
+@pytest.mark.slow
 def test_a_full_disk_stops_cleanly_and_a_rerun_completes(experiment, swept, tmp_path):
     out = tmp_path / "out"
     copy_empty_database(out / "mlflow.db")
@@ -109,6 +110,7 @@ def faulty(tmp_path_factory):
     return folder / "out", [len(list(folder.glob(f"starts-{seed}/*"))) for seed in range(40)]
 
 
+@pytest.mark.slow
 def test_a_killed_worker_costs_nothing(faulty, experiment, tmp_path):
     out, starts = faulty
     assert starts[10] == 2

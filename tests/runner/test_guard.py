@@ -87,6 +87,7 @@ def test_sigterm_stops_a_stuck_check(model, tmp_path):
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs CPU affinity")
+@pytest.mark.slow
 def test_an_awkward_machine_and_a_plot_that_crashes_cost_only_the_figure(model, tmp_path):
     """A long TMPDIR, one allowed CPU, a Latin-1 terminal, and a module that hides one of ours."""
     (scratch := tmp_path / ("t" * 60)).mkdir()

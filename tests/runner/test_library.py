@@ -223,6 +223,7 @@ def sweep(*sizes):
 """
 
 
+@pytest.mark.slow
 def test_a_notebook_resumes_a_sweep_after_an_interrupt_and_beside_its_own_ray(tmp_path):
     copy_empty_database(tmp_path / "out" / "mlflow.db")
     kernel, notebook = start_new_kernel(cwd=str(tmp_path))
