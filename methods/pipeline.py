@@ -263,10 +263,11 @@ class Selector:
         assert isinstance(options, ReductionOptions)
         by_size = options.model_copy(update={"tolerance": None})
         allowed = [allowed_distance(request, options) for request in requests]
+        means = relative_means(whole.rows)
         while len(choice.indices) < len(whole.weights):
             parts = [_within(choice, members) for members in groups]
             distances = [distance_of(*pair, options) for pair in zip(parts, requests, strict=True)]
-            errors = choice.probabilities @ relative_means(whole.rows)[choice.indices]
+            errors = choice.probabilities @ means[choice.indices]
             if np.less_equal(distances, allowed).all() and abs(errors).max() <= options.keep_means:
                 break
             choices = []

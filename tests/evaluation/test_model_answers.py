@@ -10,9 +10,7 @@ import pytest
 
 from evaluation import ScenarioModel, StageModel, State, TwoStage, load_problem, optimality_gap
 from methods import (
-    Evaluation,
     InputError,
-    Problem,
     Rows,
     Scenarios,
     SelectionWarning,
@@ -23,6 +21,7 @@ from methods import (
 )
 from methods.data.history import History
 from runner import run_sweep
+from tests.methods.covering import Covering
 
 pytestmark = pytest.mark.filterwarnings("ignore:the set's own value")
 
@@ -112,19 +111,6 @@ def test_a_sweep_in_this_process_sees_a_changed_file(tmp_path):
         done = run_sweep(grid, NEEDS, tmp_path / "out", problem=variants, in_process=True)
         expected = least_cost(NEEDS["need"], price)
         assert done.results["optimum"].tolist() == pytest.approx([expected] * 2)
-
-
-class Covering(Problem):
-    """Own enough for every scenario."""
-
-    sense = "min"
-
-    def solve(self, scenarios):
-        return Solution({"own": scenarios.values.max()}, scenarios.values.max())
-
-    def evaluate(self, decision, rows):
-        own = decision["own"]
-        return Evaluation(own, np.full(len(rows), own), rows.values[:, 0] > own)
 
 
 @pytest.mark.parametrize(

@@ -16,6 +16,7 @@ from methods import (
     select,
     select_periods,
 )
+from tests.methods.covering import Covering
 
 pytestmark = pytest.mark.filterwarnings("ignore:the set's own value")
 
@@ -47,19 +48,6 @@ def test_binding_a_bound_problem_again_takes_the_new_data_and_globals():
     assert bind(problem, [[10]]).optimum().value == pytest.approx(10)
     prices[0] = 0.5
     assert bind(problem, [[4]]).optimum().value == pytest.approx(2)
-
-
-class Covering(Problem):
-    """Own enough for every scenario."""
-
-    sense = "min"
-
-    def solve(self, scenarios):
-        return Solution({"own": scenarios.values.max()}, scenarios.values.max())
-
-    def evaluate(self, decision, rows):
-        own = decision["own"]
-        return Evaluation(own, np.full(len(rows), own), rows.values[:, 0] > own)
 
 
 def test_a_users_class_never_sees_a_weight_of_zero():
